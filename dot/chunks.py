@@ -1,0 +1,61 @@
+"""Block, combine, finalise: all that solvers and geometries know about running in parallel."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any, Protocol, TypeAlias
+
+Combine: TypeAlias = Callable[[Any, Any], Any]
+
+
+def add(left: Any, right: Any) -> Any:
+    """Sum two results: tuples and dicts entry by entry, lists end to end."""
+    if isinstance(left, tuple):
+        return tuple(add(*pair) for pair in zip(left, right, strict=True))
+    if isinstance(left, dict):
+        return merge(add, left, right)
+    return None if left is None else left + right
+
+
+def merge(combine: Combine, left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
+    return left | {key: combine(left[key], value) if key in left else value for key, value in right.items()}
+
+
+class Chunks(Protocol):
+    """Objects that stay where they were loaded: in this process, or on the workers of a cluster."""
+
+    def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+        """Run ``function(chunk, *args)`` for every chunk, and combine the results in order."""
+
+
+def apply(chunks: Sequence[Any], function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+    """`Chunks` for a list, in this thread."""
+    result = function(chunks[0], *args)
+    for chunk in chunks[1:]:
+        result = combine(result, function(chunk, *args))
+    return result
+
+
+_NAME = "dask-ot-pass"
+
+
+@cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max_workers=1024, thread_name_prefix=_NAME)
+
+
+def in_threads(function: Callable[[int], Any], count: int) -> list[Any]:
+    """function(0) to function(count - 1) side by side, the first of them in this thread.
+
+    A pass can be shorter than it takes to schedule a graph, so this goes straight to a pool.
+    """
+    if count == 1 or threading.current_thread().name.startswith(_NAME):
+        return [function(number) for number in range(count)]
+    others = [_pool(os.getpid()).submit(function, number) for number in range(1, count)]
+    try:
+        return [function(0), *(other.result() for other in others)]
+    except BaseException:
+        wait(others)
+        raise

@@ -1,0 +1,29 @@
+"""What the package raises and warns."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The input or the options cannot be used. Nothing was changed."""
+
+
+class JobError(RuntimeError):
+    """A job could not go on, because of its cluster, its disk or its numbers. What it stored is kept."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A job stopped before it reached the accuracy that was asked for. Its bounds still hold."""
+
+
+def suggestion(given: object, known: Iterable[str]) -> str:
+    """The end of a message about a name that is not one of `known`."""
+    names = list(known)
+    close = difflib.get_close_matches(str(given), names, n=1)
+    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from: {', '.join(names)}."
+
+
+def require_choice(what: str, given: object, known: Iterable[str]) -> None:
+    names = list(known)
+    if not isinstance(given, str) or given not in names:
+        raise InputError(f"Unknown {what} {given!r}. {suggestion(given, names)}")
