@@ -1,0 +1,1 @@
+"""The hot loops. Nothing here knows about Dask, solvers or stores."""

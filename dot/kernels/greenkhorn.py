@@ -1,0 +1,80 @@
+"""Greenkhorn's greedy updates, each O(n), in the log domain."""
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.kernels import simd
+from dot.kernels.jit import inlined, kernel
+from dot.kernels.pairs import MATRIX_ROWS, costs_from
+from dot.kernels.powers import LN_2, LOG2_E, exp2, log2
+from dot.kernels.simd import load_first, maximum, store_first
+
+
+@inlined
+def _worst(mass: Array, sums: Array, scratch: Array) -> tuple[int, float, float]:
+    """Where rho(a, r) = r - a + a ln(a / r) is largest, its value there, and the L1 error."""
+    count = len(mass)
+    top = error = simd.filled(load_first(mass, 0, 0, 0), 0)
+    for i in range(0, count, simd.lanes(mass)):
+        a, r = load_first(mass, i, count - i, 0), maximum(load_first(sums, i, count - i, 0), 1e-300)
+        excess = (r - a) / a
+        direct = r - a - a * LN_2 * log2(maximum(r / a, 1e-300))
+        # Near the optimum the direct form is all rounding.
+        rho = simd.if_above(simd.absolute(excess), 1e-4, direct, a * excess * excess * 0.5)
+        rho = simd.if_above(a, 0, rho, 0)
+        store_first(scratch, i, count - i, rho)
+        top, error = maximum(rho, top), error + simd.absolute(r - a)
+    worst, place = simd.largest(top), 0
+    while place < count - 1 and not scratch[place] >= worst:
+        place += 1
+    return place, worst, simd.total(error)
+
+
+@inlined
+def _rescale(costs: Array, other: Array, other_sums: Array, old: float, mass: float, reg: float) -> float:
+    """The potential that gives one line its mass. The sums across it follow the change."""
+    count, lanes = len(other), simd.lanes(other)
+    top = simd.filled(load_first(other, 0, 0, 0), -np.inf)
+    for j in range(0, count, lanes):
+        level = simd.fma(load_first(costs, j, count - j, 0), -1 / reg, load_first(other, j, count - j, -np.inf))
+        store_first(costs, j, count - j, level)
+        top = maximum(level, top)
+    peak, total = simd.largest(top), simd.filled(top, 0)
+    for j in range(0, count, lanes):
+        term = exp2((load_first(costs, j, count - j, -np.inf) - peak) * LOG2_E)
+        store_first(costs, j, count - j, term)
+        total = total + term
+    share = mass / simd.total(total)
+    change = share - np.exp(old + peak)
+    for j in range(count):
+        other_sums[j] += change * costs[j]
+    return float(np.log(mass) - np.log(simd.total(total)) - peak)
+
+
+@kernel
+def update(
+    kind: int, x: Array, y: Array, a: Array, b: Array, u: Array, v: Array, rows: Array, columns: Array,
+    reg: float, count: int, tol: float,
+) -> int:  # fmt: skip
+    """Make up to `count` updates in place, and return how many. For a matrix, x is the matrix."""
+    line = np.empty(max(len(a), len(b)))
+    for done in range(count):
+        i, row_rho, row_error = _worst(a, rows, line)
+        j, column_rho, column_error = _worst(b, columns, line)
+        if row_error + column_error <= tol or max(row_rho, column_rho) <= 0:
+            return done
+        if row_rho > column_rho:
+            if kind == MATRIX_ROWS:
+                for place in range(len(b)):
+                    line[place] = x[i, place]
+            else:
+                costs_from(kind, x[:, i], y, 0, len(b), line, 0)
+            u[i], rows[i] = _rescale(line, v, columns, u[i], a[i], reg), a[i]
+        else:
+            if kind == MATRIX_ROWS:
+                for place in range(len(a)):
+                    line[place] = x[place, j]
+            else:
+                costs_from(kind, y[:, j], x, 0, len(a), line, 0)
+            v[j], columns[j] = _rescale(line, u, rows, v[j], b[j], reg), b[j]
+    return count

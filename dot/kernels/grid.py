@@ -1,0 +1,219 @@
+"""Soft and hard maxima on a grid, one axis at a time, at the speed of small matrix products.
+
+A number travels as ``mantissa * 2**exponent`` with an exponent of unlimited range. So a whole
+pass costs one ``exp`` and one ``log`` per bin, at any regularisation, and cannot underflow.
+The lanes of a vector are neighbouring lines of the grid; such a bundle of lines is a *panel*.
+Each axis is read as the first and written as the last, so that a pass restores the order.
+"""
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.kernels import simd
+from dot.kernels.grid_tables import ROW_BLOCK
+from dot.kernels.jit import inlined, kernel
+from dot.kernels.powers import (
+    LN_2,
+    LOG2_E,
+    exp2_fraction,
+    exp2_whole,
+    exponent,
+    log2,
+    mantissa,
+    nearest,
+)
+from dot.kernels.simd import aligned, fma, load, maximum, store
+
+_EMPTY = -1e30  # the exponent of zero: finite, so that differences of exponents stay numbers
+
+
+@inlined
+def _tiles_that_matter(
+    levels: Array, length: int, width: int, table: Array, ramp: int, slack: float, peaks: Array, reach: Array
+) -> None:  # fmt: skip
+    """For the first output of each tile, the first and last input tile within `slack` of its best.
+
+    The cost is convex, so both move only forwards with the output. An output tile therefore needs
+    the inputs from its own first to the next tile's last.
+    """
+    lanes, count = simd.lanes(levels), -(-length // width)
+    floor = simd.filled(load(levels, 0), _EMPTY)
+    first = 0
+    for edge in range(count + 1):
+        origin = ramp + length - 1 - min(edge * width, length - 1)
+        best = floor
+        for tile in range(first, count):
+            peak = floor
+            for j in range(tile * width, min(tile * width + width, length)):
+                peak = maximum(load(levels, j * lanes) + table[np.uintp(origin + j)], peak)
+            store(peaks, tile * lanes, peak)
+            best = maximum(best, peak)
+        threshold = maximum(best - slack, _EMPTY / 2)
+        last = count - 1
+        while first <= last and not simd.any_reaches(load(peaks, first * lanes), threshold):
+            first += 1
+        while first <= last and not simd.any_reaches(load(peaks, last * lanes), threshold):
+            last -= 1
+        reach[edge, 0], reach[edge, 1] = first, last
+
+
+@inlined
+def _product(inputs: Array, count: int, table: Array, small: int, stride: int, rows: int, out: Array) -> None:
+    """out[i] = sum over j of table[small + j * stride + i] * inputs[j]."""
+    lanes = simd.lanes(inputs)
+    # Sums that start just above zero never become denormal, which would be very slow.
+    start = simd.filled(load(inputs, 0), 1e-300 if inputs.itemsize == 8 else 1e-36)
+    for i in range(0, rows, ROW_BLOCK):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = start
+        for j in range(count):
+            x, at = load(inputs, j * lanes), small + j * stride + i
+            s0 = fma(x, table[np.uintp(at)], s0)
+            s1 = fma(x, table[np.uintp(at + 1)], s1)
+            s2 = fma(x, table[np.uintp(at + 2)], s2)
+            s3 = fma(x, table[np.uintp(at + 3)], s3)
+            s4 = fma(x, table[np.uintp(at + 4)], s4)
+            s5 = fma(x, table[np.uintp(at + 5)], s5)
+            s6 = fma(x, table[np.uintp(at + 6)], s6)
+            s7 = fma(x, table[np.uintp(at + 7)], s7)
+        store(out, i * lanes, s0)
+        store(out, (i + 1) * lanes, s1)
+        store(out, (i + 2) * lanes, s2)
+        store(out, (i + 3) * lanes, s3)
+        store(out, (i + 4) * lanes, s4)
+        store(out, (i + 5) * lanes, s5)
+        store(out, (i + 6) * lanes, s6)
+        store(out, (i + 7) * lanes, s7)
+
+
+@inlined
+def _soft_panel(
+    source: Array, target: Array, half: int, length: int, width: int, table: Array, start: int,
+    reach: Array, scaled: Array, sums: Array,
+) -> None:  # fmt: skip
+    """Multiply a panel with the Gibbs kernel. Mantissas lie `half` after their exponents."""
+    lanes, count = simd.lanes(source), -(-length // width)
+    stride = width + -width % ROW_BLOCK
+    floor = simd.filled(load(source, 0), _EMPTY)
+    for tile in range(count):
+        rows, to = min(width, length - tile * width), tile * width * lanes
+        first, last = reach[tile, 0], reach[tile + 1, 1]
+        if first > last:
+            for i in range(rows):
+                store(target, to + i * lanes, floor)
+                store(target, half + to + i * lanes, simd.filled(floor, 1))
+        for other in range(first, last + 1):
+            columns, at = min(width, length - other * width), other * width * lanes
+            record = start + 2 * length - 1 + (tile - other + count - 1) * (width + 2) * stride
+            top = floor
+            for j in range(columns):
+                level = load(source, at + j * lanes) + table[np.uintp(record + stride + j)]
+                store(scaled, j * lanes, level)
+                top = maximum(level, top)
+            for j in range(columns):
+                factor = exp2_whole(load(scaled, j * lanes) - top)
+                store(scaled, j * lanes, load(source, half + at + j * lanes) * factor)
+            _product(scaled, columns, table, record + 2 * stride, stride, rows, sums)
+            for i in range(rows):
+                value, place = load(sums, i * lanes), to + i * lanes
+                level = exponent(value) + top + table[np.uintp(record + i)]
+                value = mantissa(value)
+                if other > first:
+                    before = load(target, place)
+                    higher = maximum(before, level)
+                    kept = load(target, half + place) * exp2_whole(before - higher)
+                    value, level = fma(value, exp2_whole(level - higher), kept), higher
+                store(target, place, level)
+                store(target, half + place, value)
+
+
+@inlined
+def _hard_panel(source: Array, target: Array, length: int, width: int, table: Array, start: int, reach: Array) -> None:
+    lanes = simd.lanes(source)
+    floor = simd.filled(load(source, 0), -np.inf)
+    for i in range(0, length, 4):
+        tile = i // width
+        b0 = b1 = b2 = b3 = floor
+        for j in range(reach[tile, 0] * width, min((reach[tile + 1, 1] + 1) * width, length)):
+            x, at = load(source, j * lanes), start + length - 1 + i - j
+            b0 = maximum(x + table[np.uintp(at)], b0)
+            b1 = maximum(x + table[np.uintp(at + 1)], b1)
+            b2 = maximum(x + table[np.uintp(at + 2)], b2)
+            b3 = maximum(x + table[np.uintp(at + 3)], b3)
+        store(target, i * lanes, b0)
+        store(target, (i + 1) * lanes, b1)
+        store(target, (i + 2) * lanes, b2)
+        store(target, (i + 3) * lanes, b3)
+
+
+@inlined
+def _read_panel(
+    array: Array, at: int, stride: int, lines: int, length: int, form: int, panel: Array, half: int
+) -> None:
+    """`form` is 0 for plain values, 1 for logarithms, 2 for exponents followed by mantissas."""
+    lanes = simd.lanes(array)
+    for j in range(length):
+        level = simd.load_first(array, at + j * stride, lines, _EMPTY)
+        if form == 1:
+            power = maximum(level * LOG2_E, _EMPTY)
+            level = nearest(power)
+            store(panel, half + j * lanes, exp2_fraction(power - level))
+        elif form == 2:
+            second = array.size // 2 + at + j * stride
+            store(panel, half + j * lanes, simd.load_first(array, second, lines, 1))
+        store(panel, j * lanes, level)
+
+
+@inlined
+def _write_panel(array: Array, at: int, lines: int, length: int, form: int, panel: Array, half: int) -> None:
+    lanes = simd.lanes(array)
+    if form == 1:
+        for i in range(length):
+            level = load(panel, i * lanes)
+            value = (log2(load(panel, half + i * lanes)) + level) * LN_2
+            store(panel, i * lanes, simd.if_above(level, _EMPTY / 2, value, -np.inf))
+    for i in range(0, length, lanes):
+        simd.store_transposed(array, at + i, length, lines, length - i, panel, i * lanes)
+        if form == 2:
+            second = array.size // 2 + at + i
+            simd.store_transposed(array, second, length, lines, length - i, panel, half + i * lanes)
+
+
+@kernel
+def sweep(
+    values: Array, out: Array, between: Array, layout: Array, table: Array, soft: bool,
+    axes: tuple[int, int], part: tuple[int, int],
+) -> None:  # fmt: skip
+    """For each row of `values`: log sum_j exp(values[j] - C[i, j] / reg), or max_j values[j] - C[i, j].
+
+    `between` holds the results between axes: one or two rows, each twice as long as a row of
+    `values`. Threads that share one grid each take `part` = (number, of) of one of the `axes`.
+    """
+    lanes, size = simd.lanes(values), values.shape[1]
+    longest, widest = layout[:, 0].max(), layout[:, 1].max()
+    half = (longest + lanes) * lanes
+    source, target = aligned(values, 2 * half), aligned(values, 2 * half)
+    scaled, sums = aligned(values, widest * lanes), aligned(values, (widest + ROW_BLOCK) * lanes)
+    peaks, reach = aligned(values, half), np.zeros((longest + 1, 2), np.int64)
+    precision = 54.0 if values.itemsize == 8 else 25.0
+    for item in range(len(values)):
+        for axis in range(axes[0], axes[1]):
+            length, width, start = layout[axis, 0], layout[axis, 1], layout[axis, 2]
+            lines, is_first, is_last = size // length, axis == 0, axis == len(layout) - 1
+            origin = values[item] if is_first else between[(axis - 1) % 2]
+            goal = out[item] if is_last else between[axis % 2]
+            reads = (1 if is_first else 2) if soft else 0
+            writes = (1 if is_last else 2) if soft else 0
+            slack = precision + np.log2(length) if soft else 0.0
+            panels = -(-lines // lanes)
+            for panel in range(panels * part[0] // part[1], panels * (part[0] + 1) // part[1]):
+                line = panel * lanes
+                _read_panel(origin, line, lines, lines - line, length, reads, source, half)
+                if width < length:
+                    _tiles_that_matter(source, length, width, table, start, slack, peaks, reach)
+                else:
+                    reach[0, 0] = reach[1, 1] = 0
+                if soft:
+                    _soft_panel(source, target, half, length, width, table, start, reach, scaled, sums)
+                else:
+                    _hard_panel(source, target, length, width, table, start, reach)
+                _write_panel(goal, line * length, lines - line, length, writes, target, half)

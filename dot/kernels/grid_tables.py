@@ -1,0 +1,104 @@
+"""The small kernels that a separable cost needs along each axis of a grid.
+
+An axis is cut into tiles. Between an output tile and an input tile, the Gibbs kernel is
+``2**(row_tilt[i] + column_tilt[j]) * small[j, i]``. The tilts are whole numbers that carry its
+huge range, and the tiles are narrow enough that `small` cannot underflow. All of it depends only
+on how many tiles apart the two are.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.kernels.powers import LOG2_E
+
+ROW_BLOCK = 8  # outputs that the compiled product keeps in registers
+_WIDEST_TILE = 32
+# Binary orders of magnitude that `small` may span: the format's range, less its precision.
+_RANGE = {"float64": 900.0, "float32": 80.0}
+
+
+class Axis(NamedTuple):
+    """One axis of a grid, with the cost ``(spacing * steps) ** power``."""
+
+    length: int
+    spacing: float
+    power: int
+
+    def cost(self, steps: Array) -> Array:
+        return (self.spacing * np.abs(steps)) ** self.power
+
+
+class Tiles(NamedTuple):
+    """Entry d of each array serves an output tile that lies d - (count - 1) tiles after the input."""
+
+    row_tilt: Array
+    column_tilt: Array
+    small: Array
+
+
+def tiles(axis: Axis, reg: float, dtype: str, weighted: bool) -> Tiles:
+    """Tile one axis. With `weighted`, the kernel is multiplied by the cost."""
+    reach = (_RANGE[dtype] * reg / LOG2_E) ** (1 / axis.power) / axis.spacing
+    width = int(min(2 * (reach // 2) + 1, _WIDEST_TILE, axis.length))
+    if ROW_BLOCK < width < axis.length:
+        width -= width % ROW_BLOCK
+    count = math.ceil(axis.length / width)
+    inside = np.arange(width)
+    steps = width * np.arange(1 - count, count)[:, None, None] + inside - inside[:, None]
+    cost = axis.cost(steps)
+    level = cost * (-LOG2_E / reg)
+    centre = width // 2
+    row_tilt = np.rint(level[:, centre, :])
+    column_tilt = np.rint(level[:, :, centre] - level[:, centre, centre, None])
+    small = np.exp2(level - row_tilt[:, None, :] - column_tilt[:, :, None])
+    if weighted:
+        unit = round(math.log2(axis.cost(1)))
+        small *= np.ldexp(cost, -unit)
+        row_tilt += unit
+    return Tiles(row_tilt, column_tilt, small)
+
+
+class Packed(NamedTuple):
+    """All axes in one array. A row of `layout` is: length, tile width, start in `table`.
+
+    An axis starts with its ramp, the log2 kernel for each step from 1 - length to length - 1.
+    One record per distance between tiles follows: row tilts, column tilts, `small`.
+    """
+
+    layout: Array
+    table: Array
+
+
+def _pack(parts: list[tuple[int, int, Array]], dtype: str) -> Packed:
+    starts = np.cumsum([0] + [numbers.size for *_, numbers in parts])
+    layout = [(length, width, start) for (length, width, _), start in zip(parts, starts, strict=False)]
+    table = np.concatenate([numbers for *_, numbers in parts] + [np.zeros(ROW_BLOCK)])
+    return Packed(np.array(layout, dtype=np.int64), table.astype(dtype))
+
+
+def _ramp(axis: Axis) -> Array:
+    return -axis.cost(np.arange(1 - axis.length, axis.length))
+
+
+@lru_cache(maxsize=64)
+def soft_tables(axes: tuple[Axis, ...], reg: float, dtype: str, weighted_axis: int = -1) -> Packed:
+    parts = []
+    for number, axis in enumerate(axes):
+        row_tilt, column_tilt, small = tiles(axis, reg, dtype, number == weighted_axis)
+        width = small.shape[1]
+        records = np.zeros((len(small), width + 2, width + -width % ROW_BLOCK))
+        records[:, 0, :width], records[:, 1, :width] = row_tilt, column_tilt
+        records[:, 2:, :width] = small
+        numbers = np.concatenate([_ramp(axis) * (LOG2_E / reg), records.ravel()])
+        parts.append((axis.length, width, numbers))
+    return _pack(parts, dtype)
+
+
+@lru_cache(maxsize=8)
+def hard_tables(axes: tuple[Axis, ...]) -> Packed:
+    """Ramps alone, in units of the cost."""
+    return _pack([(axis.length, 2 * ROW_BLOCK, _ramp(axis)) for axis in axes], "float64")

@@ -1,0 +1,201 @@
+"""One fused pass over all pairs of two point sets, or over a matrix: cost, maximum, exp and sum.
+
+Coordinates lie dimension by dimension, shape (d, n). The lanes of a vector are neighbouring
+outputs, so points should come sorted in space: inputs that cannot matter to a tile are dropped.
+For a matrix, an input's one "coordinate" is its index.
+"""
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.kernels import simd
+from dot.kernels.jit import inlined, kernel
+from dot.kernels.powers import LN_2, LOG2_E, exp2, log2
+from dot.kernels.simd import aligned, fma, load, load_wide, maximum, store
+
+SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, MATRIX_ROWS, MATRIX_COLUMNS = range(5)
+HARD, SOFT, MEAN_COST = range(3)
+
+_RUN = 48  # inputs whose costs to one tile stay in the first-level cache
+GROUP = 16  # tiles that share a first, coarse filter
+
+
+@inlined
+def _add_term(kind: int, cost: Array, step: Array) -> Array:
+    return cost + simd.absolute(step) if kind == CITYBLOCK else fma(step, step, cost)
+
+
+@inlined
+def costs_from(kind: int, point: Array, y: Array, start: int, count: int, out: Array, at: int) -> None:
+    """The costs from `point` to `count` points of y, from number `start`, into ``out[at:]``."""
+    for j in range(0, count, simd.lanes(y)):
+        cost = simd.filled(simd.load_first(y, 0, 0, 0), 0)
+        for axis in range(len(y)):
+            there = simd.load_first(y, axis * y.shape[1] + start + j, count - j, 0)
+            cost = _add_term(kind, cost, there - point[axis])
+        simd.store_first(out, at + j, count - j, simd.sqrt(cost) if kind == EUCLIDEAN else cost)
+
+
+@kernel
+def fill_costs(kind: int, x: Array, y: Array, out: Array) -> None:
+    for i in range(x.shape[1]):
+        costs_from(kind, x[:, i], y, 0, y.shape[1], out, i * y.shape[1])
+
+
+@inlined
+def _filter(
+    kind: int, x: Array, start: int, stop: int, source: Array, count: int, target: Array,
+    scale: float, slack: float, levels: Array, box: Array,
+) -> int:  # fmt: skip
+    """Copy the inputs that can come within `slack` of the best, for some output in x[:, start:stop].
+
+    An input's lead over the one that is best at the centre of the outputs' box can grow only so
+    much inside the box. The bound does not loosen when the potentials are steep.
+    """
+    dimensions, stride, lanes = len(x), source.shape[1], simd.lanes(source)
+    radius = 0.0
+    for axis in range(dimensions):
+        low = high = x[axis, start]
+        for i in range(start, stop):
+            low, high = min(low, x[axis, i]), max(high, x[axis, i])
+        box[0, axis], box[1, axis] = (low + high) / 2, (high - low) / 2
+        radius += box[1, axis] if kind == CITYBLOCK else box[1, axis] ** 2
+    costs_from(kind, box[0], source[:dimensions], 0, count, levels, 0)
+    top = simd.filled(load(levels, 0), -np.inf)
+    for j in range(0, count, lanes):
+        value = simd.load_first(source, dimensions * stride + j, count - j, -np.inf)
+        level = fma(simd.load_first(levels, j, count - j, 0), -scale, value)
+        store(levels, j, level)
+        top = maximum(level, top)
+    best, winner = simd.largest(top), 0
+    while not simd.any_reaches(load(levels, winner), best):
+        winner += lanes
+    while levels[winner] < best:
+        winner += 1
+    threshold = best - slack
+    if kind != SQEUCLIDEAN:
+        threshold -= 2 * scale * (radius if kind == CITYBLOCK else np.sqrt(radius))
+    kept = 0
+    for j in range(0, count, lanes):
+        level = load(levels, j)
+        if kind == SQEUCLIDEAN:
+            for axis in range(dimensions):
+                step = load(source, axis * stride + j) - source[axis, winner]
+                level = fma(simd.absolute(step), 2 * scale * box[1, axis], level)
+        if simd.any_reaches(level, threshold):  # neighbours mostly share their fate: keep them all
+            for row in range(dimensions + 1):
+                store(target, row * stride + kept, load(source, row * stride + j))
+            kept += min(lanes, count - j)
+    return kept
+
+
+@inlined
+def _cost_lanes(kind: int, x: Array, start: int, here: Array, inputs: Array, j: int) -> Array:
+    """The costs between one tile of outputs and input j."""
+    width = simd.wide_lanes(here)
+    if kind == MATRIX_COLUMNS:
+        at = int(inputs[0, j]) * x.shape[1] + start
+        return simd.load_wide_first(x, at, x.shape[1] - start, 0)
+    if kind == MATRIX_ROWS:
+        column = np.uintp(inputs[0, j])
+        for i in range(min(width, len(x) - start)):
+            here[np.uintp(i)] = x[np.uintp(start + i), column]
+        return load_wide(here, 0)
+    cost = simd.filled(load_wide(here, 0), 0)
+    for axis in range(len(x)):
+        cost = _add_term(kind, cost, load_wide(here, axis * width) - inputs[axis, np.uintp(j)])
+    return simd.sqrt(cost) if kind == EUCLIDEAN else cost
+
+
+@inlined
+def _tile(
+    kind: int, mode: int, x: Array, start: int, inputs: Array, count: int, scale: float,
+    here: Array, costs: Array, out: Array,
+) -> None:  # fmt: skip
+    width, last, size = simd.wide_lanes(here), len(inputs) - 1, out.shape[1]
+    if kind < MATRIX_ROWS:
+        for axis in range(len(x)):
+            store(here, axis * width, simd.load_wide_first(x, axis * size + start, size - start, 0))
+    total = spent = simd.filled(load_wide(here, 0), 0)
+    top = simd.filled(total, -np.inf)
+    for first in range(0, count, _RUN):
+        run, before = min(_RUN, count - first), top
+        for j in range(run):
+            cost = _cost_lanes(kind, x, start, here, inputs, first + j)
+            store(costs, j * width, cost)
+            top = maximum(fma(cost, -scale, inputs[last, np.uintp(first + j)]), top)
+        if mode == HARD:
+            continue
+        shrink = exp2(before - top)
+        total, spent = total * shrink, spent * shrink
+        for j in range(run):
+            cost = load_wide(costs, j * width)
+            term = exp2(fma(cost, -scale, inputs[last, np.uintp(first + j)]) - top)
+            total = total + term
+            if mode == MEAN_COST:
+                spent = fma(simd.if_above(term, 0, cost, 0), term, spent)
+    if mode != HARD:
+        total = maximum(total, 0.5)  # at least 1, unless no input reaches this output
+        top = (log2(total) + top) * LN_2
+    simd.store_first(out, start, size - start, top)
+    if mode == MEAN_COST:
+        simd.store_first(out, size + start, size - start, spent / total)
+
+
+@kernel
+def sweep(kind: int, mode: int, x: Array, y: Array, values: Array, reg: float, skip: bool, out: Array) -> None:
+    """For each row h of `values`, reduce h[j] - C[i, j] / reg over the inputs j, into ``out[row, 0]``.
+
+    HARD takes the maximum and SOFT the log-sum-exp. MEAN_COST also puts the mean cost under the
+    weights of that sum into ``out[row, 1]``. x and y hold one point set for all rows, or one each.
+    """
+    size, count, width = out.shape[2], values.shape[1], simd.wide_lanes(values)
+    dimensions = x.shape[1] if kind < MATRIX_ROWS else 1
+    unit = 1.0 if mode == HARD else LOG2_E
+    scale = unit / reg
+    slack = 0.0 if mode == HARD else (53 if values.itemsize == 8 else 24) + np.log2(count)
+    here, costs = aligned(values, dimensions * width), aligned(values, _RUN * width)
+    levels, box = aligned(values, count + width), np.zeros((2, dimensions), values.dtype)
+    lists = np.zeros((3, dimensions + 1, count + width), values.dtype)
+    every, near, nearest = lists[0], lists[1], lists[2]
+    for row in range(len(values)):
+        outputs, inputs, result = x[row % len(x)], y[row % len(y)], out[row]
+        present = 0
+        for j in range(count):
+            if values[row, j] > -np.inf:
+                for axis in range(dimensions):
+                    every[axis, present] = inputs[axis, j] if kind < MATRIX_ROWS else j
+                every[dimensions, present] = values[row, j] * unit
+                present += 1
+        for group in range(0, size, GROUP * width):
+            end, close = min(group + GROUP * width, size), 0
+            if skip and present:
+                close = _filter(kind, outputs, group, end, every, present, near, scale, slack, levels, box)
+            for start in range(group, end, width):
+                chosen, number = every, present
+                if close:
+                    stop = min(start + width, end)
+                    number = _filter(kind, outputs, start, stop, near, close, nearest, scale, slack, levels, box)
+                    chosen = nearest
+                _tile(kind, mode, outputs, start, chosen, number, scale, here, costs, result)
+
+
+@kernel
+def gibbs_rows(cost: Array, shift: Array, reg: float, floor: float, gain: float, out: Array, tops: Array) -> None:
+    """out[i] = 2**gain * exp(shift - cost[i] / reg - tops[i]), where tops[i] makes the peak 2**gain.
+
+    Entries more than `floor` binary orders below the peak become zero.
+    """
+    lanes, count = simd.lanes(cost), cost.shape[1]
+    for i in range(len(cost)):
+        top = simd.filled(simd.load_first(cost, 0, 0, 0), -np.inf)
+        for j in range(0, count, lanes):
+            given = simd.load_first(shift, j, count - j, -np.inf)
+            level = fma(simd.load_first(cost, i * count + j, count - j, 0), -1 / reg, given)
+            simd.store_first(out, i * count + j, count - j, level)
+            top = maximum(level, top)
+        tops[i] = peak = simd.largest(top)
+        for j in range(0, count, lanes):
+            level = (simd.load_first(out, i * count + j, count - j, 0) - peak) * LOG2_E
+            value = simd.if_above(level, -floor, exp2(level) * 2.0**gain, 0)
+            simd.store_first(out, i * count + j, count - j, value)

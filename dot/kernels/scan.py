@@ -1,0 +1,41 @@
+"""One read of a block of costs: its range, its faults, and sums that identify it."""
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.kernels.jit import inlined, kernel
+
+
+@inlined
+def _scramble(bits: np.uint64) -> np.uint64:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@kernel
+def scan(cost: Array, rows: Array, columns: Array) -> tuple[float, float, int, int, float, int, int]:
+    """Returns the finite low and high, the count of +inf, the flat place of the first NaN or -inf
+    (or -1), the largest size on the diagonal, and hashes of the block and of its transpose.
+
+    The hashes add up over blocks, so they do not depend on how a matrix is chunked.
+    """
+    low, high, forbidden, fault, diagonal = np.inf, -np.inf, 0, -1, 0.0
+    bits, digest, mirrored = cost.view(np.uint64), np.uint64(0), np.uint64(0)
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            value = cost[i, j]
+            if value == np.inf:
+                forbidden += 1
+            elif value > -np.inf:
+                low, high = min(low, value), max(high, value)
+            elif fault < 0:
+                fault = i * len(columns) + j
+            if rows[i] == columns[j]:
+                diagonal = max(diagonal, abs(value))
+        for j in range(len(columns)):
+            mixed = _scramble(bits[i, j])
+            digest += _scramble(mixed + np.uint64((rows[i] << 32) + columns[j]))
+            mirrored += _scramble(mixed + np.uint64((columns[j] << 32) + rows[i]))
+    return low, high, forbidden, fault, diagonal, digest, mirrored  # type: ignore[return-value]

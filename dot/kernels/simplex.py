@@ -1,0 +1,258 @@
+"""The network simplex method on a dense block of costs.
+
+Rows are nodes 0 to n - 1 and columns follow. The basis is a strongly feasible spanning tree
+(Cunningham, 1976), which rules out cycling. It is held in preorder, so that a subtree is a slice.
+`flow[x]` is the mass on the arc between node x and its parent. `price` holds f for rows and -g
+for columns, so a subtree's prices all shift alike.
+"""
+
+import math
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.kernels import simd
+from dot.kernels.jit import inlined, kernel, reduction
+from dot.kernels.pairs import gibbs_rows
+
+PARENT, SIZE, PLACE, ORDER, SPARE = range(5)  # the rows of `tree`
+
+_ROWS_PER_PIVOT = 3
+_WARM_PASSES = 10
+_WARM_SHARPNESS = 8  # the warm start's regularisation is the mean excess cost over this
+COST_ROUNDING = 2e-14  # added to a plan's cost, so that rounding cannot take it below the optimum
+STRAY_MASS = 1e-13  # up to this much on forbidden moves is rounding of the masses
+
+
+@inlined
+def _lowest(cost: Array, row: int, price: Array) -> float:
+    """min over j of cost[row, j] - g[j]."""
+    n, k = cost.shape
+    lanes = simd.lanes(cost)
+    whole = k - k % lanes
+    low = simd.load_first(cost, row * k + whole, k - whole, np.inf)
+    low = low + simd.load_first(price, n + whole, k - whole, 0)
+    for j in range(0, whole, lanes):
+        low = simd.minimum(simd.load(cost, row * k + j) + simd.load(price, n + j), low)
+    return float(-simd.largest(0 - low))
+
+
+@inlined
+def _column_of(cost: Array, row: int, price: Array, low: float) -> int:
+    n, k = cost.shape
+    j, lanes = 0, simd.lanes(cost)
+    while j + lanes < k and not simd.any_reaches(low, simd.load(cost, row * k + j) + simd.load(price, n + j)):
+        j += lanes
+    while j < k - 1 and cost[row, j] + price[n + j] > low:
+        j += 1
+    return j
+
+
+@inlined
+def _reprice(cost: Array, tree: Array, price: Array) -> None:
+    """Prices afresh from the tree, which clears the rounding of earlier updates."""
+    n = len(cost)
+    price[tree[ORDER, 0]] = 0
+    for place in range(1, len(price)):
+        node = tree[ORDER, place]
+        parent = tree[PARENT, node]
+        price[node] = price[parent] + (cost[node, parent - n] if node < n else -cost[parent, node - n])
+
+
+@reduction
+def _warm_prices(cost: Array, a: Array, b: Array, price: Array) -> None:
+    """Column prices from a few blurry Sinkhorn passes, which saves about half of the pivots."""
+    n, k = cost.shape
+    means, weights, tops = np.zeros(k), np.empty_like(cost), np.empty(n)
+    for i in range(n):
+        for j in range(k):
+            means[j] += a[i] * cost[i, j]
+    price[n:] = -means
+    reg = 0.0
+    for i in range(n):
+        reg -= a[i] * _lowest(cost, i, price) / _WARM_SHARPNESS
+    if not reg > 1e-9 * np.abs(means).max():
+        return
+    gibbs_rows(cost, means / reg, reg, 200.0, 0.0, weights, tops)
+    scaling, sums = b.copy(), np.empty(k)
+    for _ in range(_WARM_PASSES):
+        sums[:] = 1e-60
+        for i in range(n):
+            total = 1e-60
+            for j in range(k):
+                total += weights[i, j] * scaling[j]
+            total = a[i] / total
+            for j in range(k):
+                sums[j] += weights[i, j] * total
+        for j in range(k):
+            scaling[j] = min(max(b[j] / sums[j], 1e-60), 1e60)
+    for j in range(k):
+        price[n + j] -= reg * (np.log(scaling[j]) - np.log(b[j]))
+
+
+@kernel
+def price_forbidden(cost: Array) -> float:
+    """Replace +inf by a cost that exceeds any detour, and return it; inf if nothing is forbidden."""
+    flat, low, high = cost.ravel(), np.inf, -np.inf
+    if np.isfinite(flat).all():
+        return np.inf
+    for value in flat:
+        if value < np.inf:
+            low, high = min(low, value), max(high, value)
+    penalty = 1.0 if low > high else high + (max(high - low, abs(high)) or 1.0) * sum(cost.shape)
+    np.minimum(flat, penalty, flat)
+    return penalty
+
+
+@kernel
+def first_tree(cost: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Fill each row from the open columns that are cheapest at the warm prices."""
+    n, k = cost.shape
+    tree, flow, price = np.zeros((5, n + k), np.uint32), np.zeros(n + k), np.zeros(n + k)
+    parent, size, place, closed = tree[PARENT], tree[SIZE], tree[PLACE], tree[SPARE]
+    _warm_prices(cost, a, b, price)
+    stride = int(0.618 * n) + 1  # neighbouring rows in turn would push each other far out
+    while math.gcd(stride, n) > 1:
+        stride += 1
+    room, count, open_columns = b.copy(), 0, k
+    for turn in range(1, n + 1):
+        i = turn * stride % n
+        left = a[i]
+        while True:
+            j = _column_of(cost, i, price, _lowest(cost, i, price))
+            if open_columns == 1 or (left < room[j] and turn < n):
+                break
+            # A tie closes the column, so that only rows hang on empty arcs.
+            parent[n + j], flow[n + j], price[n + j] = i, room[j], np.inf
+            closed[count] = n + j
+            left, count, open_columns = max(left - room[j], 0.0), count + 1, open_columns - 1
+        parent[i], flow[i], closed[count] = n + j, left, i
+        room[j] -= left
+        count += 1
+    root = parent[0]
+    parent[root], size[:] = root, 1
+    for turn in range(count):  # children close before their parents
+        node = closed[turn]
+        place[node] = size[parent[node]]
+        size[parent[node]] += size[node]
+    tree[ORDER, 0] = root
+    for turn in range(count - 1, -1, -1):
+        node = closed[turn]
+        place[node] += place[parent[node]]
+        tree[ORDER, place[node]] = node
+    _reprice(cost, tree, price)
+    return tree, flow, price
+
+
+@inlined
+def _pivot(tree: Array, flow: Array, price: Array, n: int, row: int, column: int, saving: float) -> float:
+    """Bring the arc from `row` to `column` into the tree, and return the mass that it takes."""
+    step, leaving, on_row_side = np.inf, np.uint32(0), True
+    join, goal = np.uint32(row), np.int64(tree[PLACE, column])
+    while not 0 <= goal - tree[PLACE, join] < tree[SIZE, join]:
+        if join < n and flow[join] < step:
+            step, leaving = flow[join], join
+        join = tree[PARENT, join]
+    node = np.uint32(column)
+    while node != join:
+        if node >= n and flow[node] <= step:
+            step, leaving, on_row_side = flow[node], node, False
+        node = tree[PARENT, node]
+
+    inner, outer = (np.uint32(row), np.uint32(column)) if on_row_side else (np.uint32(column), np.uint32(row))
+    moved, old = np.int64(tree[SIZE, leaving]), np.int64(tree[PLACE, leaving])
+    node, change = outer, -step
+    while node != join:
+        flow[node] += change
+        tree[SIZE, node] += moved
+        node, change = tree[PARENT, node], -change
+
+    # Turn the path from `inner` to `leaving` upside down, and list the subtree in its new order.
+    node, above, mass, change = inner, outer, step, -step
+    listed, low = 0, np.int64(tree[PLACE, inner])
+    high = low
+    while above != leaving:
+        start, below = np.int64(tree[PLACE, node]), listed
+        stop = start + tree[SIZE, node]
+        for place in range(start, low):
+            tree[SPARE, np.uintp(listed + place - start)] = tree[ORDER, np.uintp(place)]
+        listed += low - start
+        for place in range(high, stop):
+            tree[SPARE, np.uintp(listed + place - high)] = tree[ORDER, np.uintp(place)]
+        listed += stop - high
+        low, high = start, stop
+        following, next_mass = tree[PARENT, node], flow[node] + change
+        tree[PARENT, node], flow[node], tree[SIZE, node] = above, mass, moved - below
+        node, above, mass, change = following, node, next_mass, -change
+    while node != join:
+        flow[node] += change
+        tree[SIZE, node] -= moved
+        node, change = tree[PARENT, node], -change
+
+    new = np.int64(tree[PLACE, outer]) + 1
+    if new <= old:
+        for place in range(old - 1, new - 1, -1):
+            node = tree[ORDER, np.uintp(place)]
+            tree[ORDER, np.uintp(place + moved)], tree[PLACE, node] = node, place + moved
+    else:
+        new -= moved
+        for place in range(old, new):
+            node = tree[ORDER, np.uintp(place + moved)]
+            tree[ORDER, np.uintp(place)], tree[PLACE, node] = node, place
+    shift = -saving if on_row_side else saving
+    for place in range(moved):
+        node = tree[SPARE, np.uintp(place)]
+        tree[ORDER, np.uintp(new + place)], tree[PLACE, node] = node, new + place
+        price[node] += shift
+    return step
+
+
+@kernel
+def improve(cost: Array, a: Array, tree: Array, flow: Array, price: Array) -> float:
+    """One pass over the costs, with a pivot every few rows. Returns an estimate of the gap, 0 at the optimum."""
+    n = len(cost)
+    gap, groups = 0.0, -(-n // _ROWS_PER_PIVOT)
+    for group in range(groups):
+        saving, row, row_low = 0.0, -1, 0.0
+        for i in range(group, n, groups):
+            low = _lowest(cost, i, price)
+            gain = price[i] - low
+            if gain > 0:
+                gap += a[i] * gain
+                if gain > saving:
+                    saving, row, row_low = gain, i, low
+        if row >= 0:
+            column = n + _column_of(cost, row, price, row_low)
+            _pivot(tree, flow, price, n, row, column, saving)
+    _reprice(cost, tree, price)
+    return gap
+
+
+@kernel
+def bounds(
+    cost: Array, a: Array, b: Array, tree: Array, flow: Array, price: Array, penalty: float
+) -> tuple[float, float, float, float]:
+    """The cost of the tree's plan, a lower bound, their rounding, and the mass on forbidden moves."""
+    n = len(cost)
+    upper = lower = size = spent = stray = 0.0
+    for node in range(len(price)):
+        parent = tree[PARENT, node]
+        if parent == node:
+            continue
+        move = cost[node, parent - n] if node < n else cost[parent, node - n]
+        if move < penalty:
+            upper += flow[node] * move
+            spent += flow[node] * abs(move)
+        else:
+            stray += flow[node]
+        term = a[node] * _lowest(cost, node, price) if node < n else -b[node - n] * price[node]
+        lower += term
+        size += abs(term)
+    noise = size * 1e-15 * np.sqrt(len(price))
+    return upper + spent * COST_ROUNDING, min(lower - noise, upper), noise, stray
+
+
+@kernel
+def is_optimal(estimate: float, upper: float, noise: float) -> bool:
+    """Whether a pass found nothing but rounding to gain. Stopping sooner saves next to no time."""
+    return estimate <= 8 * noise + 1e-13 * abs(upper)
