@@ -1,0 +1,1 @@
+"""Where mass lives, and the cost of moving it as an operator."""

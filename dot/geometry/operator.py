@@ -1,0 +1,103 @@
+"""The cost as an operator: the few questions that every solver is written against.
+
+Vectors come in batches of shape (rows, bins), in float64, on any device; the answer is on the same
+device. `axis` is the axis of the cost that is summed over: 1 gives one number per row of the cost.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dot.arrays import Array, beside, expectation, finite_or, log, namespace, on_host
+from dot.chunks import Combine, add
+from dot.kernels.pairs import HARD, MEAN_COST, SOFT
+from dot.kernels.tiles import TILE_ENTRIES
+
+Index: TypeAlias = slice | Array
+ALL = slice(None)
+
+
+class Operator(ABC):
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def soft(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
+        """log of the sum of exp(h - C / reg), computed in `dtype`. An empty bin has h = -inf."""
+
+    @abstractmethod
+    def hard(self, g: Array, axis: int = 1) -> Array:
+        """The minimum of C - g."""
+
+    @abstractmethod
+    def plan_cost(self, u: Array, v: Array, reg: float) -> Array:
+        """<C, X> for the plan X[i, j] = exp(u[i] + v[j] - C[i, j] / reg)."""
+
+    def product_cost(self, rows: Array, columns: Array) -> Array:
+        """<C, X> for X[i, j] = rows[i] * columns[j], leaving out forbidden moves."""
+        return self.plan_cost(log(rows), log(columns), 1e300)
+
+    @abstractmethod
+    def block(self, rows: Index, columns: Index) -> Array:
+        """Some of the costs, on the host. The caller must not change them."""
+
+    def fold(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+        """Combine ``function(costs, rows, columns, *args)`` over strips of whole columns, on the host."""
+        n, k = self.shape
+        width, result = max(1, TILE_ENTRIES // n), None
+        for start in range(0, k, width):
+            columns = slice(start, min(start + width, k))
+            part = function(self.block(ALL, columns), np.arange(n), np.arange(start, columns.stop), *args)
+            result = combine(result, part) if start else part
+        return result
+
+    def select(self, problems: Array) -> "Operator":
+        """The operator for some rows of the batch. Most operators serve all rows alike."""
+        return self
+
+
+class Resident(Operator):
+    """An operator whose data is in this process, and is copied to a device when first needed there."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.shape = shape
+        self._derived: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_derived": {}}
+
+    def _kept(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self._derived:
+            self._derived[key] = make()
+        return self._derived[key]
+
+    def _beside(self, name: Any, values: Array, like: Array) -> Array:
+        """`values` with the device and type of `like`."""
+        key = name, None if on_host(like) else str(like.device), str(like.dtype)
+        return self._kept(key, lambda: namespace(like).astype(beside(values, like), like.dtype, copy=False))
+
+    def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:
+        if dtype == "float64":
+            return reduce(h)
+        xp = namespace(h)
+        top = finite_or(xp.max(h, axis=1, keepdims=True), 0.0)  # a constant would eat the few digits
+        return xp.astype(reduce(xp.astype(h - top, xp.float32)), xp.float64) + top
+
+
+class Pairwise(Resident):
+    """An operator that visits every pair of bins, in one kernel with three modes."""
+
+    @abstractmethod
+    def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
+        """See `kernels.pairs.sweep`."""
+
+    def _soft(self, h: Array, reg: float, axis: int, dtype: str) -> Array:
+        return self._lowered(lambda values: self._sweep(SOFT, values, reg, axis)[:, 0, :], h, dtype)
+
+    def hard(self, g: Array, axis: int = 1) -> Array:
+        return -self._sweep(HARD, g, 1.0, axis)[:, 0, :]
+
+    def plan_cost(self, u: Array, v: Array, reg: float) -> Array:
+        result = self._sweep(MEAN_COST, v, reg, 1)
+        return expectation(result[:, 1, :], namespace(u).exp(u + result[:, 0, :]))

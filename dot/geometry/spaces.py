@@ -1,0 +1,210 @@
+"""The public descriptions of a space. They check their input and compute nothing."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dot.arrays import Array, to_host
+from dot.errors import InputError, require_choice
+
+Cost: TypeAlias = str | Callable[[Array, Array], Array]
+
+GRID_COSTS = ("sqeuclidean", "euclidean", "cityblock")
+POINT_COSTS = (*GRID_COSTS, "cosine")
+MAX_BINS = 2**27
+_LARGEST_COORDINATE = 1e140  # squares of differences, and their sums, must stay finite
+
+
+def numbers(values: Any, what: str) -> Array:
+    """`values` as a float64 array in memory."""
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else to_host(values)
+        if array.dtype.kind in "biufO":
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Expected {what} to be an array of numbers: {error}") from None
+    raise InputError(f"Expected {what} to hold real numbers, but the type is {array.dtype}.")
+
+
+def first_place(mask: Array) -> Any:
+    """The index of the first true entry, as a user would write it."""
+    place = tuple(int(index) for index in np.unravel_index(np.argmax(mask), mask.shape))
+    return place[0] if len(place) == 1 else place
+
+
+def check_masses(masses: Array, what: str) -> None:
+    if not (masses.min(initial=0.0) >= 0 and masses.max(initial=0.0) < np.inf):
+        place = first_place(~((masses >= 0) & (masses < np.inf)))
+        value = masses[place]
+        fault = "NaN" if np.isnan(value) else f"{'a negative' if value < 0 else 'an infinite'} mass ({value:g})"
+        raise InputError(
+            f"Found {fault} in {what} at index {place}. Masses must be finite and not negative: "
+            "set such entries to 0, or mend the data."
+        )
+    if not masses.any():
+        raise InputError(f"There is no mass in {what}: it is empty or all zero. Leave it out, or mend the data.")
+
+
+def _coordinates(points: Any, what: str) -> Array:
+    array = numbers(points, what)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise InputError(f"Expected {what} to have shape (n, d) with n, d >= 1, but the shape is {array.shape}.")
+    array = array.reshape(len(array), -1)
+    if not (usable := np.abs(array) < _LARGEST_COORDINATE).all():
+        row, column = first_place(~usable)
+        value = "NaN" if np.isnan(array[row, column]) else array[row, column]
+        raise InputError(
+            f"Found {value} in {what} at point {row}, coordinate {column}. "
+            f"Coordinates must be finite and below {_LARGEST_COORDINATE:g}: remove that point."
+        )
+    return array
+
+
+def check_cost(cost: Cost) -> None:
+    if not callable(cost):
+        require_choice("cost", cost, POINT_COSTS)
+
+
+class Grid:
+    """Bins on a regular grid.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        Bins along each axis.
+    spacing : float or sequence of float
+        The distance between neighbouring bins: one number, or one per axis.
+    cost : {"sqeuclidean", "euclidean", "cityblock"}
+
+    Examples
+    --------
+    >>> Grid((28, 28), spacing=0.5)
+    Grid((28, 28), spacing=(0.5, 0.5), cost='sqeuclidean')
+    """
+
+    def __init__(
+        self, shape: int | Sequence[int], spacing: float | Sequence[float] = 1.0, cost: str = "sqeuclidean"
+    ) -> None:
+        try:
+            self.shape = tuple(operator.index(length) for length in np.atleast_1d(shape))
+        except (TypeError, ValueError):
+            self.shape = ()
+        if not self.shape or min(self.shape) < 1:
+            raise InputError(f"Expected a grid's shape to be positive whole numbers, but got {shape!r}.")
+        if math.prod(self.shape) > MAX_BINS:
+            raise InputError(f"A grid may have at most {MAX_BINS:,} bins, but {self.shape} has more.")
+        steps = numbers(spacing, "the spacing")
+        if steps.shape not in ((), (1,), (len(self.shape),)) or not np.all((steps > 1e-140) & (steps < 1e130)):
+            raise InputError(
+                f"Expected the spacing to be one positive, finite number or {len(self.shape)} of them, "
+                f"one per axis, but got {spacing!r}."
+            )
+        require_choice("cost on a grid", cost, GRID_COSTS)
+        self.spacing: tuple[float, ...] = tuple(np.broadcast_to(steps, len(self.shape)).tolist())
+        self.cost = cost
+
+    def __repr__(self) -> str:
+        return f"Grid({self.shape}, spacing={self.spacing}, cost={self.cost!r})"
+
+
+class Points:
+    """Bins at given coordinates. The cost matrix is computed tile by tile.
+
+    Parameters
+    ----------
+    x : array of shape (n, d) or (n,)
+        Where `a`, or the input measures, live.
+    y : array of shape (k, d) or (k,), optional
+        Where `b`, or the barycenter, lives. By default, at `x`.
+    cost : {"sqeuclidean", "euclidean", "cityblock", "cosine"} or callable
+        A callable takes blocks of shapes (p, d) and (q, d) and returns costs of shape (p, q).
+    """
+
+    def __init__(self, x: Array, y: Array | None = None, cost: Cost = "sqeuclidean") -> None:
+        self.x = _coordinates(x, "the points x")
+        self.y = self.x if y is None else _coordinates(y, "the points y")
+        check_cost(cost)
+        self.cost = cost
+        if self.x.shape[1] != self.y.shape[1] and not callable(cost):
+            raise InputError(
+                f"Expected points of one dimension, but got {self.x.shape[1]} and {self.y.shape[1]} coordinates."
+            )
+        if cost == "cosine":
+            for points in (self.x, self.y):
+                if not (away := points.any(axis=1)).all():
+                    raise InputError(
+                        f"Point {first_place(~away)} is the zero vector, which has no cosine cost. Remove it."
+                    )
+
+    def __repr__(self) -> str:
+        return f"Points({len(self.x)} x {len(self.y)}, dimension={self.x.shape[1]}, cost={self.cost!r})"
+
+
+class Matrix:
+    """Bins with a given matrix of costs.
+
+    Parameters
+    ----------
+    cost : NumPy, CuPy, Dask or Zarr array of shape (n, k)
+        Rows belong to `a` (or the input measure), columns to `b` (or the barycenter).
+        +inf forbids a move. Dask and Zarr arrays are read by the workers.
+    """
+
+    def __init__(self, cost: Array) -> None:
+        if type(cost).__module__.startswith("xarray"):
+            cost = cost.data
+        self.cost = cost if hasattr(cost, "chunks") else numbers(cost, "the cost matrix")
+        shape = self.cost.shape
+        if len(shape) != 2 or not all(length >= 1 for length in shape):
+            raise InputError(f"Expected the cost matrix to have shape (n, k), but the shape is {shape}.")
+        if self.cost.dtype.kind not in "biuf":
+            raise InputError(f"Expected the cost matrix to hold real numbers, but the type is {self.cost.dtype}.")
+
+    def __repr__(self) -> str:
+        return f"Matrix({self.cost.shape[0]} x {self.cost.shape[1]})"
+
+
+class Cloud:
+    """A measure that brings its own support.
+
+    Parameters
+    ----------
+    points : array of shape (n, d) or (n,)
+    weights : array of shape (n,), optional
+        The mass of each point. By default, 1 / n.
+    """
+
+    def __init__(self, points: Array, weights: Array | None = None) -> None:
+        self.points = _coordinates(points, "a cloud")
+        count = len(self.points)
+        self.weights = np.full(count, 1 / count) if weights is None else numbers(weights, "a cloud's weights")
+        if self.weights.shape != (count,):
+            raise InputError(f"Expected {count} weights, one per point, but their shape is {self.weights.shape}.")
+        check_masses(self.weights, "a cloud's weights")
+
+    def __repr__(self) -> str:
+        return f"Cloud({len(self.points)} points, dimension={self.points.shape[1]})"
+
+
+Space: TypeAlias = Grid | Points | Matrix
+
+
+def sides(space: Space) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shapes of a measure on the rows of the cost, and of one on its columns."""
+    if isinstance(space, Grid):
+        return space.shape, space.shape
+    if isinstance(space, Points):
+        return (len(space.x),), (len(space.y),)
+    return (space.cost.shape[0],), (space.cost.shape[1],)
+
+
+def sizes(space: Space) -> tuple[int, int]:
+    rows, columns = sides(space)
+    return math.prod(rows), math.prod(columns)
+
+
+def is_lazy(space: Space) -> bool:
+    return isinstance(space, Matrix) and not isinstance(space.cost, np.ndarray)
