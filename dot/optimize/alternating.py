@@ -1,0 +1,94 @@
+"""Accelerated alternating minimisation (Guminov, Dvurechensky, Tupitsa and Gasnikov, 2021)."""
+
+import math
+from typing import Any
+
+from dot.optimize.gradient import doubled, fresh, halved, step_size
+from dot.optimize.problem import Problem, averaged, rounding
+from dot.state import State
+
+_MOST_TRIALS = 40
+
+
+class Alternating:
+    """Algorithms 1 and 2 of the paper. With `backtracking`, a search for L replaces the line search.
+
+    The state is that of the methods in `gradient`.
+    """
+
+    def __init__(self, problem: Problem, backtracking: bool = False) -> None:
+        self.problem, self.backtracking = problem, backtracking
+
+    def start(self, point: Any) -> State:
+        anchor = self.problem.mix("anchor", 1, point, 0, point)
+        return fresh(point, anchor=anchor, value=math.inf, share=0.5, lipschitz=1.0)
+
+    def _probe(self, state: State, share: float) -> None:
+        state.probe = self.problem.mix("probe", 1 - share, state.point, share, state.anchor)
+        state.evaluation = self.problem.evaluate(state.probe)
+
+    def _greedy_step(self, state: State) -> tuple[Any, float, float]:
+        norms = self.problem.block_norms(state.evaluation)
+        block = max(range(len(norms)), key=norms.__getitem__)
+        moved, decrease = self.problem.block_step(state.probe, state.evaluation, block)
+        return moved, max(decrease, 0.0), sum(norms)
+
+    def _search_line(self, state: State) -> None:
+        """Find a probe that is no higher than the point, and where the anchor lies uphill.
+
+        That is all the proof uses of the exact minimum on the segment.
+        """
+        direction = self.problem.mix("direction", 1, state.anchor, -1, state.point)
+        low, high, share = 0.0, 1.0, state.share
+        low_slope = high_slope = first_slope = math.nan
+        for _ in range(_MOST_TRIALS):
+            self._probe(state, share)
+            slope = self.problem.inner(state.evaluation.gradient, direction)
+            rise = state.evaluation.value - state.value
+            if share == 0:
+                first_slope, rise = slope, 0.0
+            elif abs(rise) <= rounding(state.value):
+                rise = first_slope + slope
+            if rise <= 0 and (slope >= 0 or share == 1):
+                state.share = min(1.0, 1.2 * share) if share else state.share / 2
+                return
+            if rise <= 0:
+                low, low_slope = share, slope
+            else:
+                high, high_slope = share, slope
+            if math.isnan(low_slope):
+                share = 0.0
+            elif math.isnan(high_slope):
+                share = min(1.0, 2 * low)
+            else:
+                root = low_slope / (low_slope - high_slope) if high_slope > 0 else 0.4
+                share = low + (high - low) * min(max(1.3 * root, 0.02), 0.9)  # aim just past the minimum
+        self._probe(state, low)
+
+    def step(self, state: State) -> None:
+        problem = self.problem
+        if self.backtracking:
+            lipschitz = halved(state.lipschitz)
+            while True:
+                size = step_size(lipschitz, state.weight)
+                self._probe(state, size / (state.weight + size))
+                moved, decrease, norm = self._greedy_step(state)
+                if decrease >= norm / (2 * lipschitz):
+                    break
+                if decrease == 0:  # at the optimum, up to rounding
+                    size = 0.0
+                    break
+                lipschitz = doubled(lipschitz)
+            state.lipschitz = lipschitz
+        else:
+            self._search_line(state) if state.weight else self._probe(state, 0.0)
+            moved, decrease, norm = self._greedy_step(state)
+            size = step_size(norm / (2 * decrease), state.weight) if decrease and norm else 0.0
+        value = state.evaluation.value - decrease
+        state.overshot = value > state.value + rounding(value)
+        state.weight += size
+        if size or state.average is None:
+            primal = problem.primal(state.probe, state.evaluation)
+            state.average = averaged(state.average, primal, size / (state.weight or 1))
+        state.anchor = problem.mix("anchor", 1, state.anchor, -size, state.evaluation.gradient)
+        state.point, state.value = problem.mix("point", 1, moved, 0, moved), value

@@ -1,0 +1,54 @@
+"""L-BFGS (Nocedal, 1980) for a convex function, one step at a time.
+
+SciPy's cannot be stepped or checkpointed, and stops when values no longer differ. This line
+search reads only slopes, so it goes on to a gradient near rounding.
+"""
+
+from dot.arrays import Array
+from dot.optimize.gradient import fresh
+from dot.optimize.problem import Problem
+from dot.state import State
+
+_MEMORY = 12
+_MOST_TRIALS = 50
+
+
+class QuasiNewton:
+    def __init__(self, problem: Problem, lipschitz: float) -> None:
+        self.problem, self.lipschitz = problem, lipschitz
+
+    def start(self, point: Array) -> State:
+        return fresh(point, evaluation=None, moves=[], changes=[])
+
+    def _direction(self, state: State) -> Array:
+        direction, shares = -state.evaluation.gradient, []
+        pairs = list(zip(state.moves, state.changes, strict=True))
+        for move, change in reversed(pairs):
+            shares.append(move @ direction / (move @ change))
+            direction = direction - shares[-1] * change
+        direction = direction * (
+            pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ pairs[-1][1]) if pairs else 1 / self.lipschitz
+        )
+        for move, change in pairs:
+            direction = direction + (shares.pop() - change @ direction / (move @ change)) * move
+        return direction
+
+    def step(self, state: State) -> None:
+        state.evaluation = before = state.evaluation or self.problem.evaluate(state.point)
+        direction = self._direction(state)
+        descent = before.gradient @ direction
+        low, high, size = 0.0, None, 1.0
+        for _ in range(_MOST_TRIALS):
+            point = state.point + size * direction
+            after = self.problem.evaluate(point)
+            slope = after.gradient @ direction
+            if not descent < 0 or 0.9 * descent <= slope <= -0.3 * descent:
+                break
+            low, high = (size, high) if slope < 0 else (low, size)
+            size = 4 * low if high is None else low + 0.4 * (high - low)
+        move, change = point - state.point, after.gradient - before.gradient
+        useful = move @ change > 1e-200
+        state.moves = [*state.moves, move][-_MEMORY:] if useful else []
+        state.changes = [*state.changes, change][-_MEMORY:] if useful else []
+        state.point = state.probe = point
+        state.evaluation = after

@@ -1,0 +1,121 @@
+"""Iterative Bregman projections (Benamou et al., 2015): plain, or with Anderson mixing as ``auto``.
+
+The debiased barycenter (Janati, Cuturi and Gramfort, 2020) adds a scaling d with ``d * K d = q``.
+A pass is one call to the chunks: the residuals are taken from the barycenter of the pass before,
+and the driver corrects their products for the difference.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dot.arrays import Array, finite_or, logsumexp
+from dot.chunks import Chunks
+from dot.geometry.survey import Survey
+from dot.solvers import lower, scaling
+from dot.solvers.measures import Measures
+from dot.solvers.problem import Certificate
+from dot.state import State
+
+
+@dataclass(frozen=True)
+class Barycenter:
+    chunks: Chunks  # of Measures
+    weights: Array
+    size: int
+    survey: Survey
+    debias: bool
+    last_reg: float | None
+
+    def debias_part(self, reg: float, debias_error: float) -> float:
+        """At a blurry stage d converges slowly, and would be thrown away, so only the last stage waits for it."""
+        return debias_error if reg == self.last_reg else 0.0
+
+    def certify(self, reg: float, log_debias: Array, debias_error: float, exact_sums: bool) -> list[Certificate]:
+        """Bounds from the potentials of the chunks' last pass. The barycenter is their mean column sum."""
+        barycenter = self.chunks(Measures.columns)
+        barycenter /= barycenter.sum()
+        log_debias = finite_or(log_debias, 0.0)
+        numbers, columns, costs = self.chunks(Measures.certify, barycenter, log_debias, reg, self.survey, exact_sums)
+        error, repair, rows, size, uncertified = map(float, numbers)
+        bound = max(rows + float(columns.min()) - lower.ROUNDING * size, self.survey.low)
+        costs = np.concatenate(costs)
+        cost = max(float(self.weights @ costs), bound)
+        error += debias_error
+        return [Certificate(cost, bound, repair, error, reg, uncertified == 0, barycenter=barycenter, costs=costs)]
+
+
+def debias_step(log_debias: Array, log_barycenter: Array, blurred: Array) -> tuple[Array, float]:
+    """How ln d should change, and the L1 distance of ``d * K d`` from the barycenter."""
+    own = log_debias + blurred
+    error = np.abs(np.exp(np.minimum(own, 50.0)) - np.exp(np.minimum(log_barycenter, 50.0))).sum()
+    return finite_or((log_barycenter - own) / 2, 0.0), float(error)
+
+
+class Ibp:
+    """`state.shared` has two rows: the weighted mean of the chunks' log column sums, and ln d."""
+
+    def __init__(self, problem: Barycenter, accelerated: bool, dtype: str = "float64") -> None:
+        self.problem, self.depth, self.dtype = problem, scaling.DEPTH if accelerated else 0, dtype
+
+    def begin(self, regs: Array) -> State:
+        self.problem.chunks(Measures.reset, self.depth)
+        size = self.problem.size
+        state = State(reg=float(regs[0]), shared=np.zeros((2, size)), target=np.full(size, -np.log(size)))
+        self._forget(state)
+        return state
+
+    def _forget(self, state: State) -> None:
+        state.mixer, state.error, state.earlier_reg, state.earlier = scaling.new_mixer(1, self.depth), 1.0, 0.0, None
+        state.steps, state.residuals = np.zeros((2, self.depth, *state.shared.shape))
+
+    def _mixed(self, state: State) -> Array:
+        return state.shared - np.einsum("s,sij->ij", state.mixer.weights[0], state.steps)
+
+    def _move(self, state: State, reg: float) -> None:
+        regs, barycenter = np.array([[state.earlier_reg], [state.reg], [reg]]), np.exp(state.target)
+        predict = self.depth > 0
+        self.problem.chunks(Measures.move, barycenter, regs, predict)
+        mean = state.shared[:1]
+        moved, potential = scaling.moved(finite_or(mean, 0.0), state.earlier, barycenter, regs)
+        state.shared[:1] = np.where(np.isfinite(mean), moved, mean)
+        state.earlier, state.earlier_reg, state.reg, state.error = potential if predict else None, state.reg, reg, 1.0
+        scaling.forget(state.mixer, slice(None))
+
+    def iterate(self, state: State, regs: Array) -> Array:
+        if regs[0] != state.reg:
+            self._move(state, float(regs[0]))
+        problem, mixer = self.problem, state.mixer
+        state.dtype = scaling.precision(self.dtype, problem.survey, regs, np.array([state.error]))
+        mean, state.log_debias = self._mixed(state)
+        report, mean, blurred = problem.chunks(
+            Measures.sweep, mean + state.log_debias, state.target, state.log_debias if problem.debias else None,
+            state.reg, (mixer.weights, mixer.slot), state.dtype,
+        )  # fmt: skip
+        log_barycenter, change, state.debias_error = mean + state.log_debias, np.zeros(problem.size), 0.0
+        if problem.debias:
+            change, state.debias_error = debias_step(state.log_debias, log_barycenter, blurred)
+        shared = np.stack([mean, state.log_debias + change])
+        if self.depth:
+            state.steps[mixer.slot] = finite_or(shared, 0.0) - finite_or(state.shared, 0.0)
+            drift = finite_or(finite_or(state.target, 0.0) - log_barycenter, 0.0)
+            state.residuals[mixer.slot] = np.exp(state.target / 2) * np.stack([drift, change])
+            products = np.einsum("sij,ij->is", state.residuals, state.residuals[mixer.slot])
+            report[scaling.PRODUCTS] += products[1] - products[0]
+            scaling.mix(mixer, report[None], state.dtype, is_objective=not problem.debias)
+        state.shared, state.target = shared, log_barycenter - logsumexp(log_barycenter)
+        state.error = float(report[scaling.ERROR]) + problem.debias_part(state.reg, state.debias_error)
+        return np.array([state.error])
+
+    def certify(self, state: State, problems: Array) -> list[Certificate]:
+        return self.problem.certify(state.reg, state.log_debias, state.debias_error, state.dtype == "float64")
+
+    def save(self, state: State, write: Callable[[int, Array], None]) -> None:
+        self.problem.chunks(Measures.save, write, state.mixer.weights)
+
+    def load(self, state: State, read: Callable[[int, int], Array]) -> None:
+        """Go on from a checkpoint, which holds the next start but not the mixing history."""
+        self.problem.chunks(Measures.load, read, self.depth)
+        state.shared = self._mixed(state)
+        self._forget(state)
