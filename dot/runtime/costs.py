@@ -1,0 +1,92 @@
+"""Cutting a cost into blocks, as tasks that make them where they will stay."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import Array, to_host
+from dot.chunks import apply
+from dot.devices import Device
+from dot.geometry.blocks import Block, BlockOperator
+from dot.geometry.build import column_groups, operator_for, restricted
+from dot.geometry.dense import MatrixOperator
+from dot.geometry.operator import Operator
+from dot.geometry.spaces import Matrix, Space, is_lazy, sizes
+from dot.runtime.executor import Task
+from dot.runtime.planner import Layout
+
+Groups = tuple[list[Array], list[Array]]
+
+
+def as_dask(array: Any) -> Any:
+    import dask.array as da
+
+    if isinstance(array, da.Array):
+        return array
+    return da.from_array(array, chunks=array.chunks or "auto", name=False)
+
+
+def _matrix(cost: Array, cache_bytes: float) -> Operator:
+    return MatrixOperator(to_host(cost), cache_bytes)
+
+
+def whole(space: Space, cache_bytes: float, threads: int = 1) -> Any:
+    """The operator; for a stored matrix, a Dask object that makes it on a worker."""
+    if isinstance(space, Matrix) and is_lazy(space):
+        import dask
+
+        return dask.delayed(_matrix, pure=False)(as_dask(space.cost), cache_bytes)
+    return operator_for(space, cache_bytes, threads)
+
+
+@dataclass
+class _Reread:
+    block: Any
+
+    def __call__(self) -> Operator:
+        return _matrix(self.block.compute(scheduler="synchronous", optimize_graph=False), 0)
+
+
+def _make(shared: Operator | None, place: tuple[Any, ...], source: Any, cache_bytes: float, device: Device) -> Block:
+    groups, bins = place
+    if shared is not None:
+        source = restricted(shared, *bins, cache_bytes)
+    elif not isinstance(source, _Reread):
+        source = _matrix(source, cache_bytes)
+    return Block(groups, bins, source, device)
+
+
+def _runs(size: int, length: int) -> list[Array]:
+    return [np.arange(start, min(start + length, size)) for start in range(0, size, length)]
+
+
+def blocks(space: Space, layout: Layout, device: Device) -> tuple[Groups, list[Task], Operator | None]:
+    """The groups of bins, a task for each block, and what the tasks share."""
+    assert layout.cost_block is not None
+    (n, k), shared = sizes(space), None
+    groups = _runs(n, layout.cost_block[0]), _runs(k, layout.cost_block[1])
+    if not isinstance(space, Matrix):
+        shared = operator_for(space)
+        groups = groups[0], column_groups(shared, len(groups[1]))
+    array = None if not isinstance(space, Matrix) else as_dask(space.cost) if is_lazy(space) else space.cost
+    tasks = []
+    for number, (i, j) in enumerate(np.ndindex(*map(len, groups))):
+        rows, columns = groups[0][i], groups[1][j]
+        source = None if array is None else array[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        # The blocks that are held are spread evenly, so that every worker has as much to read.
+        if (number + 1) * layout.blocks_held % layout.cost_blocks >= layout.blocks_held:
+            import dask
+
+            source = _Reread(dask.optimize(source)[0])
+        tasks.append(Task(_make, (((i, j), (rows, columns)), source, layout.cache_bytes, device)))
+    return groups, tasks, shared
+
+
+def for_one_task(space: Space, layout: Layout, device: Device) -> Any:
+    """The operator for tasks that each need all costs: whole if it fits, and else read block by block."""
+    if layout.cost_block is None:
+        return whole(space, layout.cache_bytes)
+    groups, tasks, shared = blocks(space, layout, device)
+    return BlockOperator(groups, partial(apply, [make(shared, *arguments) for make, arguments in tasks]))

@@ -1,0 +1,78 @@
+"""What jobs need from Dask, whether that is threads in this process or a cluster."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from dot.chunks import Chunks
+
+
+class WorkersLost(Exception):
+    """Some chunks are gone with their worker. The driver recovers from this."""
+
+
+@dataclass(frozen=True)
+class Worker:
+    address: str
+    threads: int
+    memory: float  # bytes that a job's arrays may take
+
+
+class Task(NamedTuple):
+    """``function(shared, *arguments)``. Arguments that are Dask collections arrive computed."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+class Executor(Protocol):
+    task_seconds: float  # what one more task adds to a pass
+    is_remote: bool
+
+    def workers(self) -> list[Worker]:
+        """The present workers, after waiting for the first."""
+
+    def on_each(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        """The result of a quick call on each worker, by address."""
+
+    def seat(self, tasks: Sequence[Task], shared: Any, seats: Sequence[str]) -> Chunks:
+        """Make one chunk per task and keep it in place. `seats` has a worker's address for each thread to use."""
+
+    def release(self) -> None:
+        """Drop all chunks."""
+
+    def hold(self, pieces: Sequence[Any], size: float) -> list[Any]:
+        """Compute the Dask collections among `pieces` once, for use as arguments of many tasks. They take `size` bytes."""
+
+    def stream(self, tasks: Iterable[Task], shared: Any) -> Iterator[Any]:
+        """Results as they come, with a bounded number of tasks in flight. Tasks must be safe to repeat."""
+
+
+def is_lazy(value: Any) -> bool:
+    return hasattr(type(value), "__dask_graph__")
+
+
+def spread(items: Sequence[Any], count: int) -> list[Sequence[Any]]:
+    """At most `count` runs of neighbouring items, as even as can be."""
+    count = min(count, len(items))
+    return [items[len(items) * part // count : len(items) * (part + 1) // count] for part in range(count)]
+
+
+def connect(client: Any, patience: float | None) -> AbstractContextManager[Executor]:
+    """The given client or address, else the current client, else threads."""
+    if client is None and "distributed" in sys.modules:
+        from distributed import default_client
+
+        try:
+            client = default_client()
+        except ValueError:
+            client = None
+    if client is None:
+        from dot.runtime.threads import threads
+
+        return threads()
+    from dot.runtime.cluster import cluster
+
+    return cluster(client, patience)

@@ -1,0 +1,51 @@
+"""Starting worker processes on this machine. Everything listens on loopback only."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from dot.errors import InputError
+
+LOOPBACK = "127.0.0.1"
+
+
+@contextlib.contextmanager
+def local_client(
+    workers: int, threads: int | None = None, memory_limit: Any = None, gpu: bool = False
+) -> Iterator[Any]:
+    """A client of `workers` new processes; with `gpu`, one per GPU through dask-cuda."""
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+
+    if workers < 1 or (threads is not None and threads < 1):
+        raise InputError(f"Expected at least one worker and one thread, but got {workers} and {threads or 1}.")
+    kind: Any = LocalCluster
+    if gpu:
+        try:
+            from dask_cuda import LocalCUDACluster as kind  # type: ignore[no-redef]
+        except ImportError:
+            raise InputError(
+                "Local GPU workers need dask-cuda: install dask-ot with the extra [cuda12] or [cuda13]."
+            ) from None
+    environment = dict(os.environ)
+    try:
+        with (
+            kind(
+                n_workers=workers,
+                threads_per_worker=threads or (1 if gpu else max(1, CPU_COUNT // workers)),
+                memory_limit=memory_limit or "auto",
+                host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+                preload=["dot.runtime.signals"],
+            ) as cluster,
+            Client(cluster, set_as_default=False) as client,
+        ):
+            yield client
+    finally:
+        # Nannies leave their limits on BLAS threads in this process.
+        for name in set(os.environ) - set(environment):
+            del os.environ[name]

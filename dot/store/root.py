@@ -1,0 +1,186 @@
+"""The root of a store: whose it is, what job it holds, and its variables."""
+
+import contextlib
+import json
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from dot.arrays import Array
+from dot.errors import InputError
+from dot.locations import absolute, filesystem, is_url, require_writable, shown
+from dot.store.failures import reading, writing
+from dot.store.lock import locked
+
+FORMAT, VERSION = "dask-ot", 1
+CHECKSUMMED: Any = (zarr.codecs.ZstdCodec(level=1), zarr.codecs.Crc32cCodec())
+
+
+def flush(location: str, name: str) -> None:
+    """Zarr does not wait for the disk, and a commit must not get there before what it names."""
+    if not is_url(location) and os.name == "posix":
+        top = Path(location, name)
+        for path in (top, *top.rglob("*")):
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                with contextlib.suppress(PermissionError):
+                    os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
+def attributes(location: str) -> dict[str, Any] | None:
+    """Those of our store at `location`; None if there is none."""
+    files, root = filesystem(location)
+    try:
+        found = json.loads(files.cat_file(f"{root}/zarr.json")).get("attributes", {})
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, AttributeError):
+        return None
+    except Exception as error:  # remote file systems have their own
+        raise InputError(f"Cannot reach {shown(location)}: {shown(error)}") from None
+    if found.get("format") != FORMAT:
+        return None
+    if found.get("format_version") != VERSION:
+        raise InputError(
+            f"The store {shown(location)} has format version {found.get('format_version')}, which is newer than "
+            f"version {VERSION} of this release. Upgrade dask-ot. The store is unchanged."
+        )
+    return dict(found)
+
+
+def check_target(location: str) -> dict[str, Any] | None:
+    """Refuse a place that is not ours or cannot be written. Returns the attributes of a store that is there."""
+    if (found := attributes(location)) is None:
+        files, root = filesystem(location)
+        names = [] if not files.exists(root) else [name.rpartition("/")[2] for name in files.ls(root, detail=False)]
+        # A job that was killed while it made the store leaves its lock, and perhaps half a file.
+        began = any(files.exists(f"{root}/checkpoint/{name}") for name in ("lock", "lease")) if names else False
+        if files.isfile(root) or any(
+            not (began and (name == "checkpoint" or name.endswith(".partial"))) for name in names
+        ):
+            raise InputError(
+                f"{shown(location)} exists and is not a dask-ot store, so it is left alone, even with overwrite. "
+                "Choose another place."
+            )
+    if found is None or not found["finished"]:
+        require_writable(location)
+    return found
+
+
+def require_same_job(location: str, found: Mapping[str, Any], job: Mapping[str, Any]) -> None:
+    differences = [f"it holds a {found['kind']} job"] if found["kind"] != job["kind"] else []
+    if not differences:
+        for name, value in job["settings"].items():
+            if (stored := found["settings"].get(name)) != value:
+                differences.append(f"{name} is {stored!r} there and {value!r} here")
+        inputs = [name for name, value in job["fingerprint"].items() if found["fingerprint"].get(name) != value]
+        differences += [f"the input differs in its {' and '.join(inputs)}"] if inputs else []
+    if differences:
+        raise InputError(
+            f"The store {shown(location)} belongs to another job: {'; '.join(differences)}. "
+            "Choose another store, or replace this one with overwrite=True (--overwrite)."
+        )
+
+
+class Store:
+    """Opened for reading, or claimed by a job. Writing the root's attributes commits."""
+
+    def __init__(self, location: Any, check_claim: Callable[[], None] | None = None) -> None:
+        self.location, self._check_claim = absolute(location), check_claim
+        if (found := attributes(self.location)) is None:
+            raise InputError(f"There is no dask-ot store at {shown(location)}.")
+        self.attributes, self.group = found, self._open()
+
+    def _open(self) -> zarr.Group:
+        mode: Any = "r" if self._check_claim is None else "r+"
+        return zarr.open_group(self.location, mode=mode, zarr_format=3, use_consolidated=False)
+
+    def commit(self, **changes: Any) -> None:
+        assert self._check_claim is not None
+        self._check_claim()
+        changes["updated"] = datetime.now(UTC).isoformat(timespec="seconds")
+        with writing(self.location):
+            self.group.update_attributes(changes)
+            flush(self.location, "zarr.json")
+        self.attributes |= changes
+
+    def remove(self, name: str) -> None:
+        files, root = filesystem(self.location)
+        with writing(self.location), contextlib.suppress(FileNotFoundError):
+            files.rm(f"{root}/{name}", recursive=True)
+
+    def members(self, group: str = "") -> list[str]:
+        """The Zarr nodes in a group. Other files there are the user's."""
+        files, root = filesystem(self.location)
+        paths = [path.rstrip("/") for path in files.ls(f"{root}/{group}", detail=False)]
+        return [path.rpartition("/")[2] for path in paths if files.exists(f"{path}/zarr.json")]
+
+    def add(self, variables: Mapping[str, tuple[tuple[str, ...], Array]], **layout: Any) -> None:
+        """Write whole variables. Without values, given as a dtype, `layout` has their shape and chunks."""
+        self.group = self._open()
+        with writing(self.location):
+            for name, (dimensions, values) in variables.items():
+                array = None if isinstance(values, np.dtype) else np.asarray(values)
+                dtype = values if array is None else array.dtype
+                options = layout if array is None else {"shape": array.shape}
+                stored = self.group.create_array(
+                    name, dtype=str if dtype.kind in "UTO" else dtype, fill_value=np.nan if dtype.kind == "f" else None,
+                    dimension_names=dimensions or None, compressors=CHECKSUMMED, overwrite=True, **options,
+                )  # fmt: skip
+                if array is not None and array.size:
+                    stored[...] = array
+
+    def consolidate(self) -> None:
+        """Lets xarray open the store in one read. Our own reads never rely on it."""
+        with writing(self.location), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that this is not yet in the Zarr 3 specification, and the lock file
+            self.group = zarr.consolidate_metadata(self.group.store)
+
+    def array(self, name: str) -> Any:
+        with reading(self.location, name):
+            return self.group[name]
+
+    def read(self, name: str) -> Array:
+        with reading(self.location, name):
+            return self.array(name)[...]
+
+
+@contextlib.contextmanager
+def claim(location: str, job: Mapping[str, Any], overwrite: bool) -> Iterator[Store]:
+    """Lock the store for `job` (its kind, settings and fingerprint), making it or starting afresh as needed."""
+    with contextlib.ExitStack() as stack:
+        try:
+            check = stack.enter_context(locked(location))
+        except OSError as error:
+            raise InputError(f"Cannot write {shown(location)}: {shown(error)}. Choose another place.") from None
+        if (found := attributes(location)) is not None and not overwrite:
+            require_same_job(location, found, job)
+            yield Store(location, check)
+            return
+        fresh = {
+            "format": FORMAT,
+            "format_version": VERSION,
+            **job,
+            "finished": False,
+            "variables": [],
+            "checkpoints": [],
+        }
+        files, root = filesystem(location)
+        with writing(location):
+            if found is None:
+                zarr.create_group(location, attributes=fresh, zarr_format=3)
+            store = Store(location, check)
+            store.group.attrs.put(fresh)
+            store.attributes = fresh
+            files.pipe_file(f"{root}/checkpoint/zarr.json", b'{"zarr_format": 3, "node_type": "group"}')
+        slots = [f"checkpoint/{name}" for name in store.members("checkpoint")] if found else []
+        for name in [*store.members(), *slots] if found else []:
+            if name != "checkpoint":
+                store.remove(name)
+        yield store
