@@ -1,0 +1,235 @@
+"""Arrays in files: .npy, .npz, Zarr, NetCDF, HDF5 and NIfTI. Opening one reads only its header."""
+
+import json
+import math
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.errors import InputError
+from dot.io.collection import MAX_MEASURES, check_stored
+from dot.io.options import choose, parsing
+from dot.locations import filesystem, is_url, shown
+
+MAX_PACKED_BYTES = 2**32  # an .npz member cannot be read in parts
+_MAX_NUMBERS = 2**44
+
+
+@dataclass
+class Source:
+    """One array. ``read(rows)`` reads a slice of its first axis, and can be sent to a worker."""
+
+    shape: tuple[int, ...]
+    read: Callable[[slice], Array]
+    kind: str
+    is_stack: bool = True  # whether, given alone, its first axis counts measures
+    spacing: tuple[float, ...] | None = None
+    chunked: Callable[[], Any] | None = None  # the same as a Zarr or xarray array, with its own chunks
+    notes: list[str] = field(default_factory=list)
+
+
+def _check(path: str, shape: tuple[int, ...], dtype: Any) -> None:
+    if np.dtype(dtype).kind not in "biuf":
+        note = " Objects are never unpickled." if np.dtype(dtype).kind == "O" else ""
+        raise InputError(f"Expected {shown(path)} to hold real numbers, but the type is {dtype}.{note}")
+    if not shape or 0 in shape:
+        raise InputError(f"{shown(path)} holds no measure: its shape is {shape}.")
+    if math.prod(shape) > _MAX_NUMBERS or max(shape) > 20 * MAX_MEASURES:
+        raise InputError(f"Too large: {shown(path)} claims the shape {shape}.")
+
+
+def _npy_header(file: IO[bytes], path: str, size: int) -> tuple[tuple[int, ...], bool, Any]:
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    header = (np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0)(file)
+    shape, _, dtype = header
+    _check(path, shape, dtype)
+    if math.prod(shape) * dtype.itemsize > size - file.tell():
+        raise InputError(f"{shown(path)} claims the shape {shape}, but is too short for that. It may be cut off.")
+    return header
+
+
+def _read_npy(path: str, rows: slice) -> Array:
+    with parsing(path):
+        if not is_url(path):
+            return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[rows])
+        files, name = filesystem(path)
+        with files.open(name) as file:
+            shape, is_fortran, dtype = _npy_header(file, path, files.size(name))
+            if is_fortran:
+                return np.frombuffer(file.read(), dtype).reshape(shape, order="F")[rows]
+            (start, stop, _), step = rows.indices(shape[0]), math.prod(shape[1:]) * dtype.itemsize
+            file.seek(start * step, 1)
+            return np.frombuffer(file.read((stop - start) * step), dtype).reshape(-1, *shape[1:])
+
+
+def npy(path: str, variable: str | None) -> Source:
+    files, name = filesystem(path)
+    with files.open(name) as file:
+        return Source(_npy_header(file, path, files.size(name))[0], partial(_read_npy, path), "NumPy array")
+
+
+def _read_npz(path: str, member: str, rows: slice) -> Array:
+    files, name = filesystem(path)
+    with parsing(path), files.open(name) as file, np.load(file, allow_pickle=False) as archive:
+        return archive[member][rows].copy()
+
+
+def npz(path: str, variable: str | None) -> Source:
+    files, name = filesystem(path)
+    with files.open(name) as file, zipfile.ZipFile(file) as archive:
+        member = choose([each[:-4] for each in archive.namelist() if each.endswith(".npy")], variable, path, "array")
+        if (size := archive.getinfo(f"{member}.npy").file_size) > MAX_PACKED_BYTES:
+            raise InputError(f"Too large: {shown(path)} unpacks to {size:,} bytes. Beyond 4 GiB, use .npy or Zarr.")
+        with archive.open(f"{member}.npy") as packed:
+            shape = _npy_header(packed, path, size)[0]
+
+    def chunked() -> Any:  # one task unpacks it for all
+        import dask
+        import dask.array as da
+
+        return da.from_delayed(dask.delayed(_read_npz)(path, member, slice(None)), shape, dtype=float)
+
+    return Source(shape, partial(_read_npz, path, member), f"array {member!r}", chunked=chunked)
+
+
+def _read_rows(opener: Callable[[], Any], path: str, rows: slice) -> Array:
+    with parsing(path):
+        return np.asarray(opener()[rows])
+
+
+def _refuse_pickles(path: str) -> None:
+    """xarray reads coordinates as it opens a group, so look at the metadata first."""
+    files, root = filesystem(path)
+    for name in (*files.glob(f"{root}/*/.zarray"), *files.glob(f"{root}/.zarray")):
+        metadata = json.loads(files.cat_file(name))
+        if any(
+            (codec or {}).get("id") == "pickle"
+            for codec in [metadata.get("compressor"), *(metadata.get("filters") or ())]
+        ):
+            raise InputError(
+                f"Refusing {shown(path)}: it holds pickled data, which can run code. Save it as plain numbers."
+            )
+
+
+def _zarr_array(path: str) -> Any:
+    import zarr
+
+    array = zarr.open_array(path, mode="r")
+    check_stored(array, shown(path))
+    return array
+
+
+def _labelled(path: str, name: str, engine: str, **options: Any) -> Any:
+    import xarray
+
+    group, _, leaf = name.rpartition("/")
+    return xarray.open_dataset(path, engine=engine, group=group or None, chunks={}, decode_timedelta=False, **options)[
+        leaf
+    ]
+
+
+def _variable(
+    path: str, kind: str, found: dict[str, tuple[Any, Any]], variable: str | None, opener: Callable[..., Any]
+) -> Source:
+    """`found` has the shape and type of each array that is not a coordinate."""
+    numeric = [name for name, (shape, dtype) in found.items() if shape and np.dtype(dtype).kind in "biuf"]
+    name = choose(list(found) if variable in found else numeric, variable, path, "array of numbers")
+    _check(path, *found[name])
+    array = partial(opener, name)
+    return Source(found[name][0], partial(_read_rows, array, path), f"{kind} variable {name!r}", chunked=array)
+
+
+def _zarr_member(path: str, has_dimensions: bool, name: str) -> Any:
+    return _labelled(path, name, "zarr", consolidated=False) if has_dimensions else _zarr_array(f"{path}/{name}")
+
+
+def zarr_store(path: str, variable: str | None) -> Source:
+    import zarr
+
+    _refuse_pickles(path)
+    node = zarr.open(path, mode="r", use_consolidated=False) if _is_group(path) else _zarr_array(path)
+    if isinstance(node, zarr.Array):
+        if variable is not None:
+            raise InputError(f"{shown(path)} is a single array, so --variable does not apply.")
+        _check(path, node.shape, node.dtype)
+        array = partial(_zarr_array, path)
+        return Source(node.shape, partial(_read_rows, array, path), "Zarr array", chunked=array)
+    if node.attrs.get("format") == "dask-ot" and node.attrs["kind"] == "barycenter" and variable is None:
+        source = zarr_store(path, "barycenter")
+        source.is_stack = False
+        return source
+    arrays = dict(node.arrays())
+    for name, array in arrays.items():
+        check_stored(array, f"{shown(path)}/{name}")
+    dimensions = {
+        name: getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+        for name, array in arrays.items()
+    }
+    found = {
+        name: (array.shape, array.dtype) for name, array in arrays.items() if list(dimensions[name] or ()) != [name]
+    }
+    has_dimensions = all(dimensions[name] or not array.shape for name, array in arrays.items())
+    return _variable(path, "Zarr", found, variable, partial(_zarr_member, path, has_dimensions))
+
+
+def _is_group(path: str) -> bool:
+    files, root = filesystem(path)
+    if files.exists(f"{root}/zarr.json"):
+        return bool(json.loads(files.cat_file(f"{root}/zarr.json")).get("node_type") == "group")
+    return bool(files.exists(f"{root}/.zgroup"))
+
+
+def hierarchical(path: str, variable: str | None) -> Source:
+    """NetCDF 3 and 4, and plain HDF5."""
+    files, name = filesystem(path)
+    with files.open(name) as file:
+        if file.read(3) == b"CDF":
+            import xarray
+
+            with xarray.open_dataset(path, engine="scipy", decode_timedelta=False) as dataset:
+                found = {str(key): (array.shape, array.dtype) for key, array in dataset.data_vars.items()}
+            return _variable(path, "NetCDF", found, variable, partial(_labelled, path, engine="scipy"))
+        import h5netcdf  # noqa: F401  # xarray would not name it
+        import h5py
+
+        found = {}
+
+        def note(key: str, node: Any) -> None:
+            if isinstance(node, h5py.Dataset) and not node.is_scale:
+                found[key] = node.shape, node.dtype
+
+        with h5py.File(file, "r") as opened:
+            opened.visititems(note)
+    opener = partial(_labelled, path, engine="h5netcdf", phony_dims="sort")
+    return _variable(path, "HDF5", found, variable and variable.lstrip("/"), opener)
+
+
+def _read_nifti(path: str, shape: tuple[int, ...], is_series: bool, rows: slice) -> Array:
+    import nibabel
+
+    with parsing(path):
+        data: Any = nibabel.load(path).dataobj  # type: ignore[attr-defined]
+        return (
+            np.moveaxis(data[:, :, :, rows], 3, 0).reshape(-1, *shape[1:])
+            if is_series
+            else np.reshape(data, shape)[rows]
+        )
+
+
+def nifti(path: str, variable: str | None) -> Source:
+    import nibabel
+
+    image: Any = nibabel.load(path)
+    _check(path, image.shape, image.get_data_dtype())
+    if math.prod(image.shape[4:]) > 1:
+        raise InputError(f"Expected {path} to have at most four axes, but its shape is {image.shape}.")
+    is_series = math.prod(image.shape[3:]) > 1
+    shape = (image.shape[3], *image.shape[:3]) if is_series else image.shape[:3]
+    spacing = tuple(float(str(zoom)) for zoom in image.header.get_zooms()[:3])  # 0.7, not its float32 neighbour
+    kind = f"NIfTI volume ({''.join(map(str, nibabel.aff2axcodes(image.affine)))}, {image.header.get_xyzt_units()[0]})"
+    return Source(tuple(map(int, shape)), partial(_read_nifti, path, shape, is_series), kind, is_series, spacing)

@@ -1,0 +1,109 @@
+"""Images as masses: brightness from 0 to 1, times opacity."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.errors import InputError
+from dot.geometry.spaces import MAX_BINS
+from dot.io.arrays import Source
+from dot.io.options import parsing
+from dot.locations import filesystem, shown
+
+_LUMA = np.array([299, 587, 114])  # ITU-R BT.601, in thousandths so that grey stays exact
+_ORIENTATION, _TURNED = 0x0112, (5, 6, 7, 8)
+
+
+@contextlib.contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    """A Pillow image; or, for a TIFF of a type that Pillow lacks, a tifffile series."""
+    from PIL import Image, UnidentifiedImageError
+
+    files, name = filesystem(path)
+    with parsing(path), files.open(name) as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # our own limit applies
+        try:
+            image = Image.open(file)
+        except Image.DecompressionBombError:
+            raise InputError(f"Too large: {shown(path)} claims more than the limit of {MAX_BINS:,} pixels.") from None
+        except UnidentifiedImageError:
+            if not path.lower().endswith((".tif", ".tiff")):
+                raise InputError(f"Cannot read {shown(path)}: it is not an image, or it is damaged.") from None
+            import tifffile
+
+            file.seek(0)
+            with tifffile.TiffFile(file) as tiff:
+                yield tiff.pages
+        else:
+            yield image
+
+
+def _pixels(image: Any, page: int) -> Array:
+    """(height, width) or (height, width, channels), the right way up."""
+    if not hasattr(image, "mode"):
+        return image[page].asarray()
+    from PIL import ImageOps
+
+    image.seek(page)
+    image = ImageOps.exif_transpose(image)
+    if image.mode.startswith(("I", "F")) or (image.mode == "L" and "transparency" not in image.info):
+        return np.asarray(image)
+    return np.asarray(image.convert("RGBA"))
+
+
+def _masses(pixels: Array, invert: bool) -> Array:
+    # Unsigned pixels have a white; for the others, the brightest one stands in.
+    white = np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else None
+    values, opacity = pixels.astype(np.float64), 1.0
+    if values.ndim == 3:
+        opacity = values[..., -1] / (white or 1) if values.shape[2] in (2, 4) else 1.0
+        values = values[..., :3] @ _LUMA / 1000 if values.shape[2] >= 3 else values[..., 0]
+    return opacity * ((white or values.max()) - values if invert else values) / (white or 1)
+
+
+def _read(path: str, pages: int, invert: bool, rows: slice) -> Array:
+    with _opened(path) as image:
+        if pages == 1:
+            return _masses(_pixels(image, 0), invert)[rows]
+        frames = [_masses(_pixels(image, page), invert) for page in range(pages)[rows]]
+        if len({frame.shape for frame in frames}) > 1:
+            raise InputError(f"The pages of {shown(path)} differ in size.")
+        return np.stack(frames)
+
+
+def image(path: str, invert: bool) -> Source:
+    with _opened(path) as opened:
+        if hasattr(opened, "mode"):
+            # A camera's JPEG may carry a preview as a second frame.
+            pages, shape = 1 if opened.format == "MPO" else getattr(opened, "n_frames", 1), opened.size[::-1]
+            _require_small(path, shape)
+            # Pillow has already turned the size of a TIFF.
+            if opened.format != "TIFF" and opened.getexif().get(_ORIENTATION) in _TURNED:
+                shape = shape[::-1]
+        else:
+            pages, shape = len(opened), opened[0].shape[:2]
+            _require_small(path, shape)
+    kind = "inverted image" if invert else "image"
+    return Source((pages, *shape) if pages > 1 else shape, partial(_read, path, pages, invert), kind, pages > 1)
+
+
+def _require_small(path: str, shape: tuple[int, int]) -> None:
+    if shape[0] * shape[1] > MAX_BINS:
+        raise InputError(
+            f"Too large: {shown(path)} claims {shape[0]:,} x {shape[1]:,} pixels. The limit is {MAX_BINS:,}."
+        )
+
+
+def ink_hint(source: Source) -> list[str]:
+    """A hint, if the first page is dark marks on a light or transparent ground."""
+    page = source.read(slice(0, 1))[0] if source.is_stack else source.read(slice(None))
+    border = np.concatenate([page[0], page[-1], page[:, 0], page[:, -1]])
+    is_paper = np.quantile(border, 0.1) > 0.7 * page.max() and page.min() < 0.5 * page.max()
+    if is_paper or not page.any():
+        return ["This looks like dark ink on white, where the paper would count as mass. If so, add --invert."]
+    return []

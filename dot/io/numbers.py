@@ -1,0 +1,40 @@
+"""Files that hold something other than measures."""
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.errors import InputError
+from dot.io.listing import listed
+from dot.io.options import Reading, parsing
+from dot.io.read import open_array
+from dot.io.table import Table
+from dot.locations import shown
+
+
+def read_numbers(source: str, what: str) -> Array:
+    """A plain array of numbers for `what`: a cost matrix, a support, or weights. Zarr stays lazy."""
+    with parsing(source):
+        files, _, is_named = listed(source)
+        if not is_named or files[0][1] == "image":
+            raise InputError(f"Expected {what} to be one array or table, but {shown(source)} is not.")
+        path, kind = files[0]
+        if kind == "table":
+            table = Table(path, Reading())
+            label = table.label_column(table.columns)
+            return table.numbers([column for column in table.columns if column != label])
+        found = open_array(path, kind, Reading())
+        if found.chunked is not None:
+            return found.chunked()
+        if np.prod(found.shape, dtype=float) <= 2**24:
+            return found.read(slice(None))
+        import dask
+        import dask.array as da
+
+        rows = max(1, 2**22 // int(np.prod(found.shape[1:])))
+        strips = [slice(start, min(start + rows, found.shape[0])) for start in range(0, found.shape[0], rows)]
+        return da.concatenate(
+            [
+                da.from_delayed(dask.delayed(found.read)(strip), (strip.stop - strip.start, *found.shape[1:]), float)
+                for strip in strips
+            ]
+        )

@@ -1,0 +1,71 @@
+"""How files are to be read."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from dot.errors import InputError, require_choice, suggestion
+from dot.locations import shown
+
+
+@dataclass(frozen=True)
+class Reading:
+    """See `dot.read`."""
+
+    form: str | None = None
+    variable: str | None = None
+    invert: bool = False
+    resize: int | Sequence[int] | None = None
+    count: int | None = None
+    digit: int | None = None
+    header: bool | None = None
+    label: str | None = None
+    columns: Sequence[str] | None = None
+    group: str | None = None
+    weight: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.form is not None:
+            require_choice("form", self.form, ("stack", "single", "cloud"))
+        if self.decimal is not None:
+            require_choice("decimal mark", self.decimal, (".", ","))
+        if self.count is not None and not (isinstance(self.count, int) and self.count >= 1):
+            raise InputError(f"Expected count to be a whole number of at least 1, but got {self.count!r}.")
+
+    def allow_only(self, source: str, *names: str) -> None:
+        """An option that does not apply to a kind of file is an error, not ignored."""
+        for name, value in vars(self).items():
+            if (
+                name not in (*names, "resize", "count")
+                and value is not None
+                and (value is not False or name == "header")
+            ):
+                raise InputError(f"The option {name} (--{name}) does not apply to {shown(source)}.")
+
+
+def choose(names: Sequence[str], wanted: str | None, path: str, what: str) -> str:
+    """One of the arrays or sheets in a file."""
+    if not names:
+        raise InputError(f"{shown(path)} holds no {what}.")
+    if wanted is None and len(names) > 1:
+        raise InputError(f"{shown(path)} holds more than one {what}: {', '.join(names)}. Name one with --variable.")
+    if wanted is not None and wanted not in names:
+        raise InputError(f"{shown(path)} has no {what} {wanted!r}. {suggestion(wanted, names)}")
+    return wanted or names[0]
+
+
+@contextlib.contextmanager
+def parsing(path: str, extra: str = "formats") -> Iterator[None]:
+    """Parsers fail on a bad file in ways of their own. Each becomes an error that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except ImportError as error:
+        raise InputError(
+            f"Reading {shown(path)} needs {error.name or error}: install dask-ot with the extra [{extra}]."
+        ) from None
+    except Exception as error:
+        raise InputError(f"Cannot read {shown(path)}: {shown(error) or type(error).__name__}") from error

@@ -1,0 +1,180 @@
+"""Reading measures from files, for Python and the command line alike."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from dot.errors import InputError, require_choice
+from dot.geometry.spaces import Cloud
+from dot.io import arrays, images
+from dot.io.arrays import Source
+from dot.io.collection import Collection, check_size, collect, has_clouds, part, shape_of
+from dot.io.listing import listed
+from dot.io.options import Reading, parsing
+from dot.io.resize import resized_collection, target_shape
+from dot.io.samples import read_sample
+from dot.io.stacks import from_arrays, require_alike, stems
+from dot.io.tables import read_table
+from dot.locations import is_url, shown
+
+_OPENERS = {
+    "npy": arrays.npy,
+    "npz": arrays.npz,
+    "zarr": arrays.zarr_store,
+    "hierarchical": arrays.hierarchical,
+    "nifti": arrays.nifti,
+}
+_TABLE_OPTIONS = ("form", "variable", "header", "label", "columns", "group", "weight", "decimal", "encoding")
+
+
+def read(*sources: str | os.PathLike[str], **options: Any) -> Collection:
+    """Measures from files, read lazily where the format allows.
+
+    Parameters
+    ----------
+    *sources : str or path
+        Files, folders, patterns, URLs, ``sample:rings`` or ``sample:mnist``. ``SOURCE#3`` is measure 3 alone.
+    form : {"stack", "single", "cloud"}, optional
+        Whether a file holds a measure per row or page, is one measure, or is a list of points.
+        By default one file is a stack, and each of several files is one measure.
+    variable : str, optional
+        The array, variable or sheet, where a file has several.
+    invert : bool
+        For images of dark ink on white.
+    resize : int or sequence of int, optional
+        The shape to bring each measure to.
+    count, digit : int, optional
+        Take the first `count` measures; of ``sample:mnist``, only this `digit`.
+    header : bool, optional
+    label, group, weight : str, optional
+    columns : sequence of str, optional
+        A table's columns, by name or by number from 1.
+    decimal : {".", ","}, optional
+    encoding : str, optional
+
+    Examples
+    --------
+    >>> read("sample:rings", count=3, resize=32)
+    Collection(3 measures of shape (32, 32))
+    """
+    for name in options:
+        require_choice("option", name, [each.name for each in fields(Reading)])
+    return read_sources([os.fspath(source) for source in sources], Reading(**options))
+
+
+def read_sources(sources: Sequence[str], reading: Reading, as_one: bool = False) -> Collection:
+    """With `as_one`, a file is by default one measure and not a stack."""
+    if not sources:
+        raise InputError("Expected at least one file to read.")
+    picks = [_pick(source) for source in sources]
+    if len(sources) == 1 and (picks[0][1] is not None or sources[0].startswith("sample:")):
+        collection = _picked(*picks[0], reading)
+    elif any(number is not None or source.startswith("sample:") for source, number in picks):
+        collection = _joined(
+            [read_sources([source], replace(reading, count=None), True) for source in sources], sources
+        )
+    else:
+        collection = _from_files(sources, reading, as_one)
+    if reading.count is not None and picks[0][1] is None:
+        if reading.count > len(collection):
+            raise InputError(f"The input has {len(collection)} measures, but count is {reading.count}.")
+        collection = part(collection, 0, reading.count)
+    return collection if reading.resize is None else resized_collection(collection, reading.resize)
+
+
+def _pick(source: str) -> tuple[str, int | None]:
+    found = re.fullmatch(r"(.+)#([0-9]+)", source)
+    return (found[1], int(found[2])) if found and not os.path.exists(source) else (source, None)
+
+
+def _picked(source: str, number: int | None, reading: Reading) -> Collection:
+    if source.startswith("sample:"):
+        if reading.resize is not None:
+            target_shape(reading.resize, np.atleast_1d(reading.resize))
+        whole = read_sample(source.removeprefix("sample:"), reading, (number or 0) + 1)
+    else:
+        whole = _from_files([source], reading, False)
+    if number is not None and number >= len(whole):
+        raise InputError(f"{shown(source)} has {len(whole)} measures, numbered from 0, so there is no number {number}.")
+    return (
+        whole
+        if number is None
+        else replace(part(whole, number, number + 1), notes=[*whole.notes, f"Took number {number}."])
+    )
+
+
+def open_array(path: str, kind: str, reading: Reading) -> Source:
+    with parsing(path):
+        return images.image(path, reading.invert) if kind == "image" else _OPENERS[kind](path, reading.variable)
+
+
+def _from_files(sources: Sequence[str], reading: Reading, as_one: bool) -> Collection:
+    files, notes = [], []
+    for source in sources:
+        with parsing(source, "s3" if is_url(source) else "formats"):
+            found, skipped, is_named = listed(source)
+        files, notes = files + found, notes + skipped
+    paths, is_alone = [path for path, _ in files], len(sources) == 1 and is_named and not as_one
+    for kind, path in {kind: path for path, kind in files}.items():
+        special = {"table": _TABLE_OPTIONS, "image": ("form", "invert"), "npy": ("form",), "nifti": ("form",)}
+        reading.allow_only(path, *special.get(kind, ("form", "variable")))
+    if reading.form == "cloud" or any(kind == "table" for _, kind in files):
+        collection = _joined([_in_memory(path, kind, reading, is_alone) for path, kind in files], paths)
+    else:
+        opened = [open_array(path, kind, reading) for path, kind in files]
+        collection = from_arrays(opened, paths, reading, is_alone)
+        if files[0][1] == "image" and not reading.invert:
+            notes += images.ink_hint(opened[0])
+    return replace(collection, notes=collection.notes + notes)
+
+
+def _in_memory(path: str, kind: str, reading: Reading, is_alone: bool) -> Collection:
+    if kind == "table":
+        with parsing(path):
+            return read_table(path, reading, is_alone)
+    source = open_array(path, kind, reading)
+    if reading.form != "cloud":
+        return from_arrays([source], [path], reading, is_alone)
+    if kind in ("image", "nifti") or len(source.shape) > 3:
+        raise InputError(f"Cannot read {shown(path)} as clouds: expected an array of shape (n, d) or (m, n, d).")
+    check_size((1, *source.shape), shown(path))
+    points = source.read(slice(None))
+    try:
+        clouds = [Cloud(each) for each in (points if points.ndim == 3 else [points])]
+    except InputError as error:
+        raise InputError(f"{shown(path)}: {error}") from None
+    return Collection(
+        clouds, None if points.ndim == 3 else stems([path]), notes=[f"{PurePath(path).name}: points by row."]
+    )
+
+
+def _joined(parts: list[Collection], paths: Sequence[str]) -> Collection:
+    if len(parts) == 1:
+        return parts[0]
+    require_alike(
+        ["clouds" if has_clouds(each) else "histograms" for each in parts], paths, "measures that are", "Give one kind."
+    )
+    loaded = [each.load() for each in parts]
+    if has_clouds(parts[0]):
+        require_alike([clouds[0].points.shape[1] for clouds in loaded], paths, "dimension", "Give one kind.")
+    else:
+        require_alike([shape_of(each, 0) for each in parts], paths, "shape", "Leave it out.")
+    labels = [
+        label
+        for each, stem in zip(parts, stems(paths), strict=True)
+        for label in (
+            [stem]
+            if len(each) == 1 and "#" not in stem
+            else each.labels or [f"{stem}#{number}" for number in range(len(each))]
+        )
+    ]
+    # Files that were read alike need one note.
+    notes = list({note.partition(": ")[2] or note: note for each in reversed(parts) for note in each.notes}.values())
+    return replace(
+        collect([measure for each in loaded for measure in each]), labels=labels, notes=notes, spacing=parts[0].spacing
+    )

@@ -1,0 +1,77 @@
+"""Changing the number of bins without moving or losing mass."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.errors import InputError
+from dot.io.collection import Collection, Lazy, check_size, has_clouds, shape_of
+
+
+def target_shape(resize: int | Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
+    sizes = np.atleast_1d(resize)
+    if sizes.dtype.kind not in "iu" or len(sizes) not in (1, len(shape)) or sizes.min() < 1:
+        raise InputError(
+            f"Expected resize to be one positive whole number or {len(shape)} of them, but got {resize!r}."
+        )
+    return tuple(np.broadcast_to(sizes, len(shape)).tolist())
+
+
+def resized(measures: Array, shape: Sequence[int]) -> Array:
+    """Each new bin gets the mass of the part of the old bins that it covers. `measures` is (m, *old shape)."""
+    from scipy import sparse
+
+    measures = np.asarray(measures, dtype=np.float64)
+    # A negative mass could cancel against its neighbours, and escape the check.
+    measures = np.where(measures < 0, np.nan, measures)
+    for axis, new in enumerate(shape, 1):
+        old = measures.shape[axis]
+        cuts = np.union1d(np.arange(old + 1) * new, np.arange(new + 1) * old)
+        shares = sparse.csr_array((np.diff(cuts) / new, (cuts[:-1] // old, cuts[:-1] // new)), (new, old))
+        lines = np.moveaxis(measures, axis, 0)
+        measures = np.moveaxis((shares @ lines.reshape(old, -1)).reshape(new, *lines.shape[1:]), 0, axis)
+    return measures
+
+
+def _read_resized(read: Callable[[], Array], shape: tuple[int, ...]) -> Array:
+    return resized(read(), shape)
+
+
+def resized_collection(collection: Collection, resize: int | Sequence[int]) -> Collection:
+    if has_clouds(collection):
+        raise InputError("The option resize does not apply to clouds.")
+    old, data = shape_of(collection, 0), collection._data
+    if (shape := target_shape(resize, old)) == old:
+        return collection
+    if collection._axes and collection.spacing is None:
+        raise InputError("The option resize needs evenly spaced coordinates.")
+    check_size((len(collection), *shape), "the resized input")
+    if isinstance(data, Lazy):
+        # One measure at a time, since the originals may be far larger than the planner knows.
+        def reader(start: int, stop: int) -> Callable[[], Array]:
+            return partial(
+                _read_each, [partial(_read_resized, data.reader(row, row + 1), shape) for row in range(start, stop)]
+            )
+
+        new: Any = Lazy((len(collection), *shape), reader)
+    elif isinstance(data, np.ndarray):
+        new = resized(data, shape)
+    else:
+        whole = data.rechunk(("auto", *old))
+        new = whole.map_blocks(resized, shape, chunks=(whole.chunks[0], *shape), dtype=float)
+    spacing = collection.spacing and tuple(
+        step * before / after for step, before, after in zip(collection.spacing, old, shape, strict=True)
+    )
+    notes = [
+        *collection.notes,
+        f"Resized to {' x '.join(map(str, shape))}" + (f", spacing {spacing}." if spacing else "."),
+    ]
+    return replace(collection, _data=new, spacing=spacing, notes=notes, _axes={})
+
+
+def _read_each(readers: list[Callable[[], Array]]) -> Array:
+    return np.concatenate([read() for read in readers])

@@ -1,0 +1,100 @@
+"""Opened arrays and images as one lazy collection."""
+
+import bisect
+import itertools
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.errors import InputError
+from dot.io.arrays import Source
+from dot.io.collection import Collection, Lazy, check_size, collect
+from dot.io.options import Reading, parsing
+from dot.io.resize import resized, target_shape
+from dot.locations import shown
+
+
+def stems(paths: Sequence[str]) -> list[str]:
+    """File names without their endings; with more of the path, where that is needed to tell them apart."""
+    short = [PurePath(re.sub(r"(?i)\.gz$", "", shown(path))).stem for path in paths]
+    if len(set(short)) == len(set(paths)):
+        return short
+    return [os.path.relpath(shown(path), os.path.commonpath([shown(each) for each in paths])) for path in paths]
+
+
+def require_alike(values: Sequence[Any], paths: Sequence[str], what: str, remedy: str) -> None:
+    usual = Counter(values).most_common(1)[0][0]
+    for value, path in zip(values, paths, strict=True):
+        if value != usual:
+            raise InputError(
+                f"{shown(path)} has {what} {value}, but {shown(paths[values.index(usual)])} has {usual}. {remedy}"
+            )
+
+
+def _read_parts(
+    parts: list[tuple[Callable[[slice], Array], slice | None]], shape: tuple[int, ...], resize: bool
+) -> Array:
+    blocks = (read(slice(None))[None] if rows is None else read(rows) for read, rows in parts)
+    return np.concatenate([resized(block, shape) if resize else block for block in blocks])
+
+
+def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_alone: bool) -> Collection:
+    first = sources[0]
+    is_stack = reading.form == "stack" or (
+        reading.form is None and is_alone and first.is_stack and len(first.shape) > 1
+    )
+    shapes = [source.shape[is_stack:] for source in sources]
+    counts = [source.shape[0] if is_stack else 1 for source in sources]
+    for count, shape, path in zip(counts, shapes, paths, strict=True):
+        if not shape:
+            raise InputError(f"{shown(path)} has one axis, so it cannot be a stack of measures.")
+        check_size((count, *shape), shown(path))
+    require_alike([len(shape) for shape in shapes], paths, "a number of axes of", "Leave it out.")
+    require_alike([source.spacing for source in sources], paths, "spacing", "Resample it first.")
+    if first.spacing is not None:
+        require_alike([source.kind for source in sources], paths, "the layout", "Reorient it first.")
+    shape, differ = shapes[0], len(set(shapes)) > 1
+    if reading.resize is None or first.spacing is not None:
+        require_alike(shapes, paths, "shape", "Leave it out, or bring all to one shape with --resize.")
+    elif differ:
+        shape = target_shape(reading.resize, shape)
+    labels = (
+        None
+        if is_stack and len(paths) == 1
+        else [
+            f"{stem}#{number}" if is_stack else stem
+            for stem, count in zip(stems(paths), counts, strict=True)
+            for number in range(count)
+        ]
+    )
+    what = f"{len(paths)} file(s), {first.kind}: {sum(counts)} measure(s) of {' x '.join(map(str, shape))}"
+    notes = [what + (f", spacing {first.spacing}." if first.spacing else ".")]
+    if len(sources) == 1 and first.chunked is not None:
+        with parsing(paths[0]):
+            found = collect(first.chunked() if is_stack else [first.chunked()])
+        axes = [f"Axes {', '.join(found._axes)}, spacing {found.spacing or 'uneven'}."] if found._axes else []
+        return replace(found, labels=found.labels or labels, notes=notes + axes)
+    ends = list(itertools.accumulate(counts))
+
+    def reader(start: int, stop: int) -> Callable[[], Array]:
+        parts = []
+        for number in range(bisect.bisect_right(ends, start), bisect.bisect_left(ends, stop) + 1):
+            offset = ends[number] - counts[number]
+            parts.append((sources[number].read, slice(max(start - offset, 0), stop - offset) if is_stack else None))
+        return partial(_read_parts, parts, shape, differ)
+
+    collection = Collection(Lazy((ends[-1], *shape), reader), labels, first.spacing, notes)
+    if first.chunked is None or is_stack:
+        return collection
+    with parsing(paths[0]):  # several labelled files: they must agree on their coordinates
+        labelled = [source.chunked() for source in sources if source.chunked]
+        grid = collect(labelled) if len(labelled) == len(sources) and hasattr(labelled[0], "dims") else collection
+    return replace(collection, spacing=grid.spacing, _axes=grid._axes)

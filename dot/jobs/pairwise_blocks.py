@@ -1,0 +1,121 @@
+"""The tasks of a pairwise job, which run on the workers. Each is safe to repeat."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.geometry.operator import Operator
+from dot.geometry.spaces import Cloud
+from dot.jobs import inputs
+from dot.solvers.pairs import OUTCOME, PairSolver, Side
+from dot.state import Status
+from dot.store.pairs import Matrices, unsolved
+
+
+@dataclass
+class Tally:
+    """What the driver knows of the pairs. It does not grow with their number."""
+
+    counts: Counter[int] = field(default_factory=Counter)  # by status; each solved problem counts once
+    iterations: int = 0
+    error: float = 0.0
+    reg: float = math.inf
+    uncertified: bool = False
+
+    def add(self, other: "Tally") -> None:
+        self.counts.update(other.counts)
+        self.iterations, self.error = max(self.iterations, other.iterations), max(self.error, other.error)
+        self.reg, self.uncertified = min(self.reg, other.reg), self.uncertified or other.uncertified
+
+
+@dataclass(frozen=True)
+class Block:
+    rows: slice
+    columns: slice
+    is_diagonal: bool  # the same measures on both sides
+    mirrored: bool
+    skips_diagonal: bool  # a measure is at no cost from itself
+    retry: bool  # solve again what stopped at a lower max_iter
+
+    def own_pairs(self) -> Array:
+        """Which entries this block solves. The others follow from them."""
+        own = np.ones((self.rows.stop - self.rows.start, self.columns.stop - self.columns.start), bool)
+        if self.is_diagonal:
+            own = np.triu(own) if self.mirrored else own
+            np.fill_diagonal(own, not self.skips_diagonal)
+        return own
+
+    def missing(self, status: Array) -> Array:
+        return self.own_pairs() & ((status == Status.UNSOLVED) | (self.retry & (status == Status.MAX_ITER)))
+
+
+def inspect(
+    _: Any, piece: Any, first: int, labels: list[str] | None, what: str, digests: bool
+) -> tuple[int, bytes, Array]:
+    """Check a run of measures. Returns `first`, their digests and the sizes of their supports."""
+    rows = piece if isinstance(piece[0], Cloud) else inputs.masses_of(piece, first, labels, what)
+    sizes = [np.count_nonzero(row.weights if isinstance(row, Cloud) else row) for row in rows]
+    return first, inputs.row_digests(rows) if digests else b"", np.array(sizes)
+
+
+def _side(piece: Any) -> Side:
+    if isinstance(piece[0], Cloud):
+        return Side([inputs.normalised(cloud.weights) for cloud in piece], piece)
+    return Side(inputs.normalised(inputs.masses_of(piece, 0, None)))
+
+
+def _solver(operator: Operator | None, template: PairSolver) -> PairSolver:
+    return PairSolver(**vars(template) | {"operator": operator})
+
+
+def self_terms(
+    operator: Operator | None, template: PairSolver, piece: Any, first: int, deadline: float
+) -> tuple[int, Array]:
+    side = _side(piece)
+    return first, _solver(operator, template).solve(
+        side, side, np.arange(len(piece))[:, None].repeat(2, axis=1), deadline
+    )
+
+
+def solve_block(
+    operator: Operator | None, template: PairSolver, left: Any, right: Any, block: Block, values: dict[str, Array] | None,
+    matrices: Matrices | None, own_terms: tuple[Array, Array] | None, deadline: float,
+) -> tuple[Block, Tally, dict[str, Array] | None]:  # fmt: skip
+    """Solve what `values` lacks, by default everything. Write the block to `matrices`, or else return it."""
+    values = values or unsolved(block.own_pairs().shape, own_terms is not None)
+    values = {name: array.copy() for name, array in values.items()}
+    numbers = np.argwhere(block.missing(values["status"]))
+    known = (
+        np.zeros(len(numbers), bool) if own_terms is None or not block.is_diagonal else numbers[:, 0] == numbers[:, 1]
+    )
+    found = np.empty(len(numbers), OUTCOME)
+    found[~known] = _solver(operator, template).solve(_side(left), _side(right), numbers[~known], deadline)
+    new = {}
+    if own_terms is not None:
+        found[known] = own_terms[0][numbers[known, 0]]
+        terms = own_terms[0][numbers[:, 0]], own_terms[1][numbers[:, 1]]
+        for term in terms:  # a divergence is only as good as its three parts
+            found["status"] = np.where(found["status"] == Status.CONVERGED, term["status"], found["status"])
+        name = "cost" if template.choice.goal.reg is None else "objective"
+        with np.errstate(invalid="ignore"):
+            difference = np.maximum(found[name] - terms[0][name] / 2 - terms[1][name] / 2, 0)
+        new["divergence"] = np.where(found["status"] == Status.CONVERGED, difference, np.nan)
+    solved = found["status"] != Status.UNSOLVED
+    for name, array in values.items():
+        array[*numbers[solved].T] = (new[name] if name in new else found[name])[solved]
+        if block.is_diagonal and block.mirrored:
+            array[*numbers[solved].T[::-1]] = array[*numbers[solved].T]
+        if block.is_diagonal and block.skips_diagonal:
+            np.fill_diagonal(array, Status.CONVERGED if name == "status" else 0)
+    if matrices is not None:
+        matrices.write(block.rows, block.columns, values)
+    found = found[solved]
+    tally = Tally(
+        Counter(found["status"].tolist()), int(found["iterations"].max(initial=0)), float(found["error"].max(initial=0)),
+        float(found["reg"].min(initial=math.inf)), bool((np.isinf(found["cost"]) & np.isfinite(found["lower"])).any()),
+    )  # fmt: skip
+    return block, tally, values if matrices is None else None

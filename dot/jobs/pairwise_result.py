@@ -1,0 +1,141 @@
+"""The result of `dot.pairwise`."""
+
+import math
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.io import plots
+from dot.jobs.results import Bounded, Path
+from dot.runtime.costs import as_dask
+from dot.state import Status
+
+DIMENSIONS = {name: ["row", "column"] for name in ("cost", "lower", "status", "divergence")} | {
+    "row": ["row"],
+    "column": ["column"],
+}
+_IN_MEMORY = 4096**2
+
+
+class PairwiseResult(Bounded):
+    """Matrices with a row for each measure and a column for each of `others`.
+
+    They are NumPy arrays, read from a store on first use; beyond 4096 x 4096 entries, those of a store
+    are Dask arrays. A pair that is not solved is NaN, and an infeasible one is inf.
+
+    Attributes
+    ----------
+    cost, lower : matrices
+    status : matrix of Status numbers
+    distance : matrix
+        The square root of the cost for "sqeuclidean"; else the cost.
+    divergence : matrix or None
+    labels, other_labels : list of str
+    converged : bool
+        Whether every pair did.
+    iterations, marginal_error, reg
+        The most, the largest and the smallest over the pairs.
+    """
+
+    _kind = "pairwise"
+
+    def _matrix(self, name: str) -> Array:
+        values = self._variables[name]
+        if isinstance(values, np.ndarray):
+            return values
+        if values.size > _IN_MEMORY:
+            return as_dask(values)
+        from dot.store.failures import reading
+
+        with reading(str(values.store_path), name):
+            return values[...]
+
+    @cached_property
+    def status(self) -> Array:
+        return self._matrix("status")
+
+    def _solved(self, name: str) -> Array:
+        # The status is written last and read first, so a job that still runs is seen consistently.
+        status, values = self.status, self._matrix(name)
+        return values if self.converged else np.where(status == Status.UNSOLVED, np.nan, values)
+
+    @cached_property
+    def cost(self) -> Array:
+        return self._solved("cost")
+
+    @cached_property
+    def lower(self) -> Array:
+        return self._solved("lower")
+
+    @cached_property
+    def divergence(self) -> Array | None:
+        return self._solved("divergence") if self._settings["debias"] else None
+
+    @property
+    def distance(self) -> Array:
+        return np.sqrt(self.cost) if self._settings["cost"] == "sqeuclidean" else self.cost
+
+    @property
+    def labels(self) -> list[str]:
+        return [str(label) for label in self._variables["row"]]
+
+    @property
+    def other_labels(self) -> list[str]:
+        return [str(label) for label in self._variables["column"]]
+
+    @property
+    def _counts(self) -> Counter[str]:
+        return Counter(self._layout["tally"]["counts"])
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._counts[str(Status.CONVERGED)] == self._layout["tally"]["total"])
+
+    def _number(self, name: str) -> float:
+        value = self._layout["tally"][name]
+        return math.nan if value is None else float(value)
+
+    @property
+    def iterations(self) -> int:
+        return int(self._number("iterations"))
+
+    @property
+    def certified(self) -> bool:
+        """Whether every solved pair has both bounds."""
+        return not self._layout["tally"]["uncertified"]
+
+    def _summary(self) -> dict[str, Any]:
+        total = self._layout["tally"]["total"]
+        others = {name: count for name, count in self._counts.items() if name != str(Status.CONVERGED) and count}
+        return {
+            "shape": list(self._variables["cost"].shape), "pairs": total, "solved": self._counts.total(), **others,
+            "status": "converged" if self.converged else "unfinished" if self._counts.total() < total else "stopped short",
+            "converged": self.converged, "certified": self.certified, "method": self.method,
+        }  # fmt: skip
+
+    def _shortfall(self) -> str:
+        total = self._layout["tally"]["total"]
+        counts = self._counts + Counter({str(Status.UNSOLVED): total - self._counts.total()})
+        parts = [
+            f"{counts[str(status)]:,} {status} ({status.message})"
+            for status in Status
+            if status != Status.CONVERGED and counts[str(status)]
+        ]
+        return f"Not all of the {total:,} pairs converged: {'; '.join(parts)}. See `status`."
+
+    def _array(self, name: str) -> Array:
+        return getattr(self, name) if len(DIMENSIONS.get(name, ())) == 2 else super()._array(name)
+
+    def _exports(self) -> dict[str, tuple[list[str], ...]]:
+        names = [*(["divergence"] if self._settings["debias"] else []), "cost", "distance", "lower", "status"]
+        return dict.fromkeys(names, (self.labels, self.other_labels))
+
+    def plot(self, path: Path | None = None) -> Any:
+        """A heat map of the distances, or with ``debias=True`` of the divergences."""
+        name = "divergence" if self._settings["debias"] else "distance"
+        with plots.figure((6.5, 5.5), path) as figure:
+            plots.matrix(figure, getattr(self, name), (self.labels, self.other_labels), name)
+        return figure

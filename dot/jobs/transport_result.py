@@ -1,0 +1,165 @@
+"""The result of `dot.transport`."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.errors import InputError
+from dot.geometry.grid import coordinates
+from dot.geometry.spaces import Grid, Points, Space, numbers
+from dot.io import plots
+from dot.jobs.plan import PlanView
+from dot.jobs.results import Bounded, Path
+from dot.solvers.problem import Entries, Plan
+
+DIMENSIONS = (
+    {name: ["bin_a"] for name in ("potential_a", "plan_u", "plan_patch_a")}
+    | {name: ["bin_b"] for name in ("potential_b", "plan_v", "plan_patch_b")}
+    | {name: ["entry"] for name in ("plan_rows", "plan_columns", "plan_masses")}
+    | {"points_a": ["bin_a", "coordinate"], "points_b": ["bin_b", "coordinate"], "label": ["measure"]}
+)
+_PLAN_PIXELS, _MOST_LINES = 400, 600
+
+
+def plan_variables(plan: Plan) -> dict[str, Any]:
+    variables = dict(zip(("plan_rows", "plan_columns", "plan_masses"), plan.entries, strict=True))
+    if plan.reg:
+        variables |= {
+            "plan_u": plan.u,
+            "plan_v": plan.v,
+            "plan_patch_a": plan.patch_rows,
+            "plan_patch_b": plan.patch_columns,
+        }
+    return variables
+
+
+class TransportResult(Bounded):
+    """Adds to the bounds:
+
+    Attributes
+    ----------
+    potentials : pair of arrays
+        f and g, shaped like `a` and `b`, in units of the cost. With `reg` and entropy, the plan before
+        rounding is ``exp((f + g - C) / reg)``, and they are -inf on empty bins. Otherwise they are
+        the feasible point that gives `lower`.
+    plan : dask.array.Array of shape (n, k)
+        The plan whose cost is `cost`.
+    sparse_plan : scipy.sparse.csr_array
+        The same, where it is sparse: from a simplex method, or a regulariser other than entropy.
+    objective : float
+        The regularised value.
+    divergence : float or None
+        With ``debias=True``, the Sinkhorn divergence.
+    """
+
+    _kind = "transport"
+
+    def __init__(
+        self,
+        variables: Mapping[str, Any],
+        settings: Mapping[str, Any],
+        layout: Mapping[str, Any],
+        space: Space | None = None,
+    ) -> None:
+        super().__init__(variables, settings, layout)
+        if space is None and settings["shape"] is not None:
+            space = Grid(settings["shape"], settings["spacing"], settings["cost"])
+        elif space is None and "points_a" in variables:
+            space = Points(variables["points_a"], variables["points_b"], settings["cost"])
+        self._space = space
+
+    @property
+    def potentials(self) -> tuple[Array, Array]:
+        f, g = (self._ready(self._array(f"potential_{side}")) for side in "ab")
+        return f.reshape(self._layout["shapes"][0]), g.reshape(self._layout["shapes"][1])
+
+    @property
+    def objective(self) -> float:
+        return self._number("objective")
+
+    @property
+    def divergence(self) -> float | None:
+        return self._number("divergence") if self._settings["debias"] else None
+
+    @cached_property
+    def _view(self) -> PlanView:
+        entries = Entries(*(self._ready(self._array(f"plan_{name}")) for name in Entries._fields))
+        dense = [self._array(f"plan_{name}") for name in ("u", "v", "patch_a", "patch_b")]
+        plan = Plan(entries) if dense[0] is None else Plan(entries, self.reg, *dense)
+        n, k = map(math.prod, self._layout["shapes"])
+        return PlanView(plan, self._settings["mass"] or 1.0, (n, k), self._space)
+
+    @property
+    def plan(self) -> Any:
+        return self._view.lazy()
+
+    @property
+    def sparse_plan(self) -> Any:
+        if self._view.plan.reg:
+            raise InputError("An entropic plan is not sparse. Use `plan`, or solve with regularizer='l2'.")
+        return self._view.sparse
+
+    def apply(self, values: Array) -> Array:
+        """The plan times `values`, which has one number or one row for each bin of `b`."""
+        values, (rows, columns) = numbers(values, "the values"), map(tuple, self._layout["shapes"])
+        size = math.prod(columns)
+        if values.shape[: len(columns)] == columns:
+            shape = rows + values.shape[len(columns) :]
+        elif values.shape[:1] == (size,):
+            shape = (math.prod(rows), *values.shape[1:])
+        else:
+            raise InputError(f"Expected values with {size} rows, one per bin of b, but their shape is {values.shape}.")
+        if not np.isfinite(values).all():
+            raise InputError("Expected the values to be finite.")
+        return self._view.times(values.reshape(size, -1)).reshape(shape)
+
+    def _summary(self) -> dict[str, Any]:
+        more = {"objective": self.objective} if self._settings["reg"] else {}
+        return super()._summary() | more | ({"divergence": self.divergence} if self._settings["debias"] else {})
+
+    def _exports(self) -> dict[str, tuple[list[str], ...]]:
+        return {"plan": ()}
+
+    def _draw_plan(self, axes: Any) -> None:
+        space, (n, k) = self._space, self._view.shape
+        if isinstance(space, Grid) and len(space.shape) > 1:
+            x = y = coordinates(space.shape, space.spacing, np.arange(n)).T
+        elif isinstance(space, Points) and space.x.shape[1] == space.y.shape[1] > 1:
+            x, y = space.x, space.y
+        else:
+            steps = {axis: math.ceil(size / _PLAN_PIXELS) for axis, size in enumerate((n, k))}
+            sums = np.add.reduceat(
+                self._view.times(np.eye(math.ceil(k / steps[1])).repeat(steps[1], axis=0)[:k]),
+                np.arange(0, n, steps[0]),
+            )
+            plots.plan(axes, np.maximum(sums, 0), (n, k))
+            return
+        sums = self._view.times(np.column_stack([np.ones(k), y[:, :2]]))
+        random, plan = np.random.default_rng(0), self._view.plan
+        arrives = self._view.sparse.sum(axis=0) > 0 if not plan.reg else np.isfinite(plan.v)
+        starts, ends = (
+            random.permutation(np.flatnonzero(mask)) for mask in (sums[:, 0] > 1e-3 * sums[:, 0].max(), arrives)
+        )
+        some = sums[starts[:_MOST_LINES]]
+        plots.moves(
+            axes,
+            x[starts[:_MOST_LINES]],
+            some[:, 0],
+            some[:, 1:] / some[:, :1],
+            y[ends[: 5 * _MOST_LINES]],
+            isinstance(space, Grid),
+        )
+
+    def plot(self, path: Path | None = None) -> Any:
+        """The plan, where the costs are at hand, and the bounds closing."""
+        has_plan = self._space is not None or not self._view.plan.reg
+        with plots.figure((8.5 if has_plan else 4, 3.8), path) as figure:
+            if has_plan:
+                left, right = figure.subfigures(1, 2, width_ratios=[1.5, 1])
+                self._draw_plan(left.subplots())
+            plots.convergence(right if has_plan else figure, self.history)
+        return figure
