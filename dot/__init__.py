@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dot.jobs.open import open
     from dot.jobs.pairwise import pairwise
     from dot.jobs.pairwise_result import PairwiseResult
+    from dot.jobs.scaling import project_scaling, scaling_study
     from dot.jobs.transport import transport
     from dot.jobs.transport_result import TransportResult
     from dot.solvers.regularizers import GroupLasso, Regularizer
@@ -40,7 +41,9 @@ __all__ = [
     "open",
     "optimize",
     "pairwise",
+    "project_scaling",
     "read",
+    "scaling_study",
     "transport",
 ]
 
@@ -56,6 +59,7 @@ __getattr__, __dir__ = _exports(
         "dot.jobs.open": "open",
         "dot.jobs.pairwise": "pairwise",
         "dot.jobs.pairwise_result": "PairwiseResult",
+        "dot.jobs.scaling": "project_scaling scaling_study",
         "dot.jobs.transport": "transport",
         "dot.jobs.transport_result": "TransportResult",
         "dot.optimize": "optimize",

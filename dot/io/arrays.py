@@ -213,7 +213,7 @@ def _read_nifti(path: str, shape: tuple[int, ...], is_series: bool, rows: slice)
     import nibabel
 
     with parsing(path):
-        data: Any = nibabel.load(path).dataobj  # type: ignore[attr-defined]
+        data: Any = nibabel.load(path).dataobj
         return (
             np.moveaxis(data[:, :, :, rows], 3, 0).reshape(-1, *shape[1:])
             if is_series

@@ -22,7 +22,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "legend.frameon": False,
 }
-_MASS, _INK = "magma_r", "#1b1b1b"
+_MASS, _INK = "bone_r", "#1b1b1b"  # no mass is white
 
 
 @contextlib.contextmanager
@@ -132,7 +132,10 @@ def convergence(canvas: Any, history: Mapping[str, Array]) -> None:
     panels = canvas.subplots(1 + has_error, 1, sharex=True, squeeze=False)[:, 0]
     known = np.isfinite(history["cost"])
     cost, lower = history["cost"][known], history["lower"][known]
-    panels[0].fill_between(steps[known], lower, cost, color="C0", alpha=0.15, linewidth=0)
+    if known.any():
+        panels[0].axhspan(lower[-1], cost[-1], color="C0", alpha=0.15, linewidth=0)  # where the optimum is known to lie
+        margin = max(0.1 * (cost.max() - lower.min()), 0.01 * abs(cost[-1])) or 1.0
+        panels[0].set_ylim(lower.min() - margin, cost.max() + margin)
     for values, label, colour in ((cost, "cost", "C3"), (lower, "lower", "C0")):
         panels[0].plot(steps[known], values, marker="o", markersize=3, color=colour, label=label)
     panels[0].set(title="Bounds on the optimum", ylabel="cost")
@@ -143,7 +146,7 @@ def convergence(canvas: Any, history: Mapping[str, Array]) -> None:
         )
         panels[1].set(ylabel="marginal error")
         _log_axis(panels[1])
-    panels[-1].set(xlabel="iteration")
+    panels[-1].set(xlabel="iteration", xlim=(0, 1.04 * steps[-1]))
     panels[-1].xaxis.get_major_locator().set_params(integer=True)
 
 

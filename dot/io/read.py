@@ -95,7 +95,7 @@ def _pick(source: str) -> tuple[str, int | None]:
 def _picked(source: str, number: int | None, reading: Reading) -> Collection:
     if source.startswith("sample:"):
         if reading.resize is not None:
-            target_shape(reading.resize, np.atleast_1d(reading.resize))
+            target_shape(reading.resize, np.atleast_1d(reading.resize).tolist())
         whole = read_sample(source.removeprefix("sample:"), reading, (number or 0) + 1)
     else:
         whole = _from_files([source], reading, False)
@@ -114,7 +114,7 @@ def open_array(path: str, kind: str, reading: Reading) -> Source:
 
 
 def _from_files(sources: Sequence[str], reading: Reading, as_one: bool) -> Collection:
-    files, notes = [], []
+    files, notes = list[tuple[str, str]](), list[str]()
     for source in sources:
         with parsing(source, "s3" if is_url(source) else "formats"):
             found, skipped, is_named = listed(source)

@@ -113,7 +113,8 @@ def implicit_factorization(
         counts, check_number("confidence", confidence), check_number("penalty", penalty)
     )
     start = np.random.default_rng(seed).normal(0, 0.1, (sum(counts.shape), check_number("rank", rank, whole=True)))
-    solution = aam(problem, start, **{"tol": 1e-4} | options)
+    options.setdefault("tol", 1e-4)
+    solution = aam(problem, start, **options)
     return Factors(solution.x[: counts.shape[0]], solution.x[counts.shape[0] :], solution)
 
 

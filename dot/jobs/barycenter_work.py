@@ -137,7 +137,7 @@ class BarycenterWork(Spread):
             shared = costs.whole(
                 self.spaces[0], layout.cache_bytes, self.lone_threads if layout.measure_chunks == 1 else 1
             )
-        self.chunks: Chunks = self.executor.seat(self._tasks(layout), shared, layout.seats)
+        self.chunks: Chunks = self._seated(self.executor.seat(self._tasks(layout), shared, layout.seats))
         if self.survey is None:
             self._inspect(shared)
         assert self.survey is not None
@@ -146,6 +146,10 @@ class BarycenterWork(Spread):
             Barycenter(self.chunks, self.weights, self.size, self.survey, self.debias, choice.goal.reg), choice
         )
         self.solver = Annealed(self.method, catalog.schedule_for(choice, self.survey, self.size, len(self.weights)))
+
+    def _seated(self, chunks: Chunks) -> Chunks:
+        """A scaling study puts its meter here."""
+        return chunks
 
     def _inspect(self, shared: Any) -> None:
         space = self.spaces[0]

@@ -99,7 +99,7 @@ def masses_of(piece: Any, first: int, labels: Sequence[str] | None, what: str = 
     masses = numbers(items, "the measures")
     rows = masses.reshape(len(masses), -1)
     tops = rows.max(axis=1)
-    for row in np.flatnonzero(~((rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf))):
+    for row in np.flatnonzero(~((rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf))).tolist():
         check_masses(masses[row], f"{what} {first + row}" + (f" ({labels[row]!r})" if labels else ""))
     return rows
 

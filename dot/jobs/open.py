@@ -7,6 +7,7 @@ from dot.jobs.keeping import stored_variables
 from dot.jobs.minimize import Solution
 from dot.jobs.pairwise_store import stored_result
 from dot.jobs.results import Path
+from dot.jobs.scaling import as_dataset
 from dot.jobs.transport_result import TransportResult
 from dot.store.root import Store
 
@@ -21,5 +22,7 @@ def open(store: Path) -> Any:
     kind = opened.attributes["kind"]
     if kind == "pairwise":
         return stored_result(opened)
+    if kind == "scaling":
+        return as_dataset(stored_variables(opened))
     result = {"barycenter": BarycenterResult, "transport": TransportResult, "optimize": Solution}[kind]
     return result(stored_variables(opened), opened.attributes["settings"], opened.attributes["layout"])

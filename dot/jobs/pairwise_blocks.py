@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -68,15 +68,11 @@ def _side(piece: Any) -> Side:
     return Side(inputs.normalised(inputs.masses_of(piece, 0, None)))
 
 
-def _solver(operator: Operator | None, template: PairSolver) -> PairSolver:
-    return PairSolver(**vars(template) | {"operator": operator})
-
-
 def self_terms(
     operator: Operator | None, template: PairSolver, piece: Any, first: int, deadline: float
 ) -> tuple[int, Array]:
     side = _side(piece)
-    return first, _solver(operator, template).solve(
+    return first, replace(template, operator=operator).solve(
         side, side, np.arange(len(piece))[:, None].repeat(2, axis=1), deadline
     )
 
@@ -93,7 +89,7 @@ def solve_block(
         np.zeros(len(numbers), bool) if own_terms is None or not block.is_diagonal else numbers[:, 0] == numbers[:, 1]
     )
     found = np.empty(len(numbers), OUTCOME)
-    found[~known] = _solver(operator, template).solve(_side(left), _side(right), numbers[~known], deadline)
+    found[~known] = replace(template, operator=operator).solve(_side(left), _side(right), numbers[~known], deadline)
     new = {}
     if own_terms is not None:
         found[known] = own_terms[0][numbers[known, 0]]

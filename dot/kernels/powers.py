@@ -36,7 +36,7 @@ def _bits(builder: Any, x: Any) -> Any:
 def _polynomial(builder: Any, x: Any, target: Callable[..., Any], degree: int, domain: list[float]) -> Any:
     """Horner's rule for the Chebyshev interpolant of `target`."""
     fit = np.polynomial.Chebyshev.interpolate(target, degree, domain)
-    *rest, leading = fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    *rest, leading = map(float, fit.convert(kind=np.polynomial.Polynomial).coef.real)
     value = constant(x, leading)
     for coefficient in reversed(rest):
         value = call(builder, "fmuladd", value, x, constant(x, coefficient))

@@ -222,7 +222,7 @@ def _loaders(width: int) -> tuple[Any, Any, Any]:
 
         def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
             padding = _as_vector(context, builder, values[3], fill, vector)
-            return _Memory(context, builder, array, values[0], vector).load(*values[1:3], padding)
+            return _Memory(context, builder, array, values[0], vector).load(values[1], values[2], padding)
 
         return vector(array, types.intp, types.intp, fill), generate
 

@@ -67,13 +67,16 @@ def _warm_prices(cost: Array, a: Array, b: Array, price: Array) -> None:
     for i in range(n):
         for j in range(k):
             means[j] += a[i] * cost[i, j]
-    price[n:] = -means
-    reg = 0.0
+    reg = size = 0.0
+    for j in range(k):
+        price[n + j], size = -means[j], max(size, abs(means[j]))
     for i in range(n):
         reg -= a[i] * _lowest(cost, i, price) / _WARM_SHARPNESS
-    if not reg > 1e-9 * np.abs(means).max():
+    if not reg > 1e-9 * size:
         return
-    gibbs_rows(cost, means / reg, reg, 200.0, 0.0, weights, tops)
+    for j in range(k):
+        means[j] /= reg
+    gibbs_rows(cost, means, reg, 200.0, 0.0, weights, tops)
     scaling, sums = b.copy(), np.empty(k)
     for _ in range(_WARM_PASSES):
         sums[:] = 1e-60
@@ -93,14 +96,15 @@ def _warm_prices(cost: Array, a: Array, b: Array, price: Array) -> None:
 @kernel
 def price_forbidden(cost: Array) -> float:
     """Replace +inf by a cost that exceeds any detour, and return it; inf if nothing is forbidden."""
-    flat, low, high = cost.ravel(), np.inf, -np.inf
-    if np.isfinite(flat).all():
-        return np.inf
-    for value in flat:
+    low, high, allowed = np.inf, -np.inf, 0
+    for value in cost.flat:
         if value < np.inf:
-            low, high = min(low, value), max(high, value)
-    penalty = 1.0 if low > high else high + (max(high - low, abs(high)) or 1.0) * sum(cost.shape)
-    np.minimum(flat, penalty, flat)
+            low, high, allowed = min(low, value), max(high, value), allowed + 1
+    if allowed == cost.size:
+        return np.inf
+    penalty = high + (max(high - low, abs(high)) or 1.0) * sum(cost.shape) if allowed else 1.0
+    for place in np.ndindex(cost.shape):
+        cost[place] = min(cost[place], penalty)
     return penalty
 
 
@@ -176,10 +180,10 @@ def _pivot(tree: Array, flow: Array, price: Array, n: int, row: int, column: int
         stop = start + tree[SIZE, node]
         for place in range(start, low):
             tree[SPARE, np.uintp(listed + place - start)] = tree[ORDER, np.uintp(place)]
-        listed += low - start
+        listed += int(low - start)
         for place in range(high, stop):
             tree[SPARE, np.uintp(listed + place - high)] = tree[ORDER, np.uintp(place)]
-        listed += stop - high
+        listed += int(stop - high)
         low, high = start, stop
         following, next_mass = tree[PARENT, node], flow[node] + change
         tree[PARENT, node], flow[node], tree[SIZE, node] = above, mass, moved - below

@@ -49,13 +49,13 @@ class Cluster:
         self._names: list[str] = []
         self._warned = 0.0
 
-    def workers(self) -> list[Worker]:
+    def workers(self, at_least: int = 1) -> list[Worker]:
         patience = self._patience or (_LATER_WAIT if self._seen_workers else _FIRST_WAIT)
         began = time.monotonic()
-        while not (present := self._present()):
+        while len(present := self._present()) < at_least:
             if time.monotonic() - began > patience:
                 raise JobError(
-                    f"The cluster had no workers for {patience:g} seconds. Start some, "
+                    f"The cluster had {'no' if at_least == 1 else f'fewer than {at_least}'} workers for {patience:g} seconds. Start some, "
                     "or raise worker_timeout if they are still in a queue."
                 )
             if time.monotonic() - began > 2 and self._warned < began:

@@ -52,7 +52,7 @@ class _Reread:
 def _make(shared: Operator | None, place: tuple[Any, ...], source: Any, cache_bytes: float, device: Device) -> Block:
     groups, bins = place
     if shared is not None:
-        source = restricted(shared, *bins, cache_bytes)
+        source = restricted(shared, bins[0], bins[1], cache_bytes)
     elif not isinstance(source, _Reread):
         source = _matrix(source, cache_bytes)
     return Block(groups, bins, source, device)

@@ -98,7 +98,8 @@ class Driver:
         while True:
             self.work.solver.step(state)
             now, self._furthest = time.monotonic(), max(self._furthest, state.iterations)
-            self._note(state, now - began)
+            for iteration, record, earlier in (*vars(state).pop("passed", ()), (state.iterations, state.record, 0.0)):
+                self._note(iteration, record, now - began + earlier)
             status = Status(state.status) or self._limit_reached(state)
             if status != Status.UNSOLVED:
                 result = self._result(state, status)
@@ -124,12 +125,12 @@ class Driver:
             return Status.MAX_ITER
         return Status.MAX_TIME if time.time() >= self.limits.deadline else Status.UNSOLVED
 
-    def _note(self, state: State, seconds: float) -> None:
-        row = {"iteration": state.iterations, "seconds": seconds, **vars(state.record)}
+    def _note(self, iteration: int, record: State, seconds: float) -> None:
+        row = {"iteration": iteration, "seconds": seconds, **vars(record)}
         for name in ("marginal_error", "value"):
             if not math.isfinite(row.get(name, 0.0)):
                 raise JobError(
-                    f"The {name.replace('_', ' ')} became {row[name]} at iteration {state.iterations}. "
+                    f"The {name.replace('_', ' ')} became {row[name]} at iteration {iteration}. "
                     "The problem's numbers may be too large or too small for float64."
                 )
         rows = self._rows

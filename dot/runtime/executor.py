@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Protocol
 
 from dot.chunks import Chunks
 
+FAN_IN = 8  # results that one task of the tree combines
+
 
 class WorkersLost(Exception):
     """Some chunks are gone with their worker. The driver recovers from this."""
@@ -31,8 +33,8 @@ class Executor(Protocol):
     task_seconds: float  # what one more task adds to a pass
     is_remote: bool
 
-    def workers(self) -> list[Worker]:
-        """The present workers, after waiting for the first."""
+    def workers(self, at_least: int = 1) -> list[Worker]:
+        """The present workers, after waiting for `at_least` of them if more can come."""
 
     def on_each(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
         """The result of a quick call on each worker, by address."""

@@ -15,9 +15,8 @@ from distributed.comm import CommClosedError
 from dot.chunks import Combine, add
 from dot.errors import InputError, JobError
 from dot.runtime import residents
-from dot.runtime.executor import WorkersLost
+from dot.runtime.executor import FAN_IN, WorkersLost
 
-_FAN_IN = 8
 _WATCH_SECONDS = 0.5
 LOSSES = (KilledWorker, CancelledError, asyncio.CancelledError, CommClosedError)
 
@@ -86,8 +85,8 @@ class Pinned:
 
         token = unique("call")
         level = [pinned(address, "pass", residents.call, name, token, request) for name, address in self.seats]
-        while len(level) > _FAN_IN:
-            groups = [level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN)]
+        while len(level) > FAN_IN:
+            groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
             level = [
                 pinned(group[0][0], "combine", _combine, combine, *(future for _, future in group)) for group in groups
             ]

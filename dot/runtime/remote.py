@@ -1,6 +1,5 @@
 """A solver that lives whole on one worker and runs in bursts, so that round trips do not set its pace."""
 
-import math
 import time
 from typing import Any
 
@@ -26,12 +25,14 @@ class Resident:
         return self._summary()
 
     def burst(self, max_iter: int) -> dict[str, Any]:
-        state, end = self.state, time.monotonic() + _BURST_SECONDS
+        """`passed` has the iterations before the last, each with its record and its time relative to the last."""
+        state, began, passed = self.state, time.monotonic(), list[tuple[int, State, float]]()
         while True:
             self.solver.step(state)
-            has_bounds = math.isfinite(state.record.lower) and state.record.reg > 0
-            if state.status or state.iterations >= max_iter or has_bounds or time.monotonic() > end:
-                return self._summary()
+            now = time.monotonic()
+            if state.status or state.iterations >= max_iter or now > began + _BURST_SECONDS:
+                return self._summary() | {"passed": [(number, record, then - now) for number, record, then in passed]}
+            passed.append((state.iterations, state.record, now))
 
     def finish(self) -> tuple[Any, dict[str, Any]]:
         return self.solver.finish(self.state), self._summary()

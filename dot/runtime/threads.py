@@ -42,7 +42,7 @@ class Threads:
     def __init__(self) -> None:
         self._worker = Worker("this process", dask.config.get("num_workers", None) or CPU_COUNT, process_memory())
 
-    def workers(self) -> list[Worker]:
+    def workers(self, at_least: int = 1) -> list[Worker]:
         return [self._worker]
 
     def on_each(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:

@@ -69,7 +69,7 @@ class DualMethod:
         last = dual.certify(self.truth, run.probe, run.evaluation)
         if run.average is not None and len(run.average) > len(dual.masses) and self.on_average:
             plan = run.average[len(dual.masses) :].reshape(self.truth.operator.shape)
-            entries, cost, certified, repair = round_entries(self.truth, Entries(*np.nonzero(plan), plan[plan != 0]))
+            entries, cost, certified, repair = round_entries(self.truth, Entries.of(plan))
             if certified and cost < last.cost:
                 return [replace(last, cost=max(cost, last.lower), repair=repair, certified=True, plan=Plan(entries))]
         return [last]

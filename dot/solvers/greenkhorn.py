@@ -42,7 +42,7 @@ class Greenkhorn:
                 potential[:] = potential * ratio + (1 - ratio) * finite_or(log(mass), 0.0) / 2
             self._refresh(state)
         vectors = (part[0] for part in (a, b, state.u, state.v, state.rows, state.columns))
-        greenkhorn.update(*self.form, *vectors, state.reg, a.size + b.size, 0.0)  # type: ignore[call-arg,arg-type]
+        greenkhorn.update(*self.form, *vectors, state.reg, a.size + b.size, 0.0)  # type: ignore[call-arg]
         self._refresh(state)
         return np.abs(state.rows - a).sum(axis=1) + np.abs(state.columns - b).sum(axis=1)
 

@@ -45,6 +45,11 @@ class Entries(NamedTuple):
         return Entries(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
     @staticmethod
+    def of(plan: Array) -> "Entries":
+        rows, columns = np.nonzero(plan)
+        return Entries(rows, columns, plan[rows, columns])
+
+    @staticmethod
     def joined(parts: "list[Entries]") -> "Entries":
         return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -58,7 +58,7 @@ class GroupLasso(SquaredNorm):
     def __init__(self, groups: Sequence[object] | Array, strength: float) -> None:
         if not strength >= 0:
             raise InputError(f"Expected the group lasso's strength to be at least 0, but got {strength!r}.")
-        self._groups, self._strength = np.unique(groups, return_inverse=True)[1], float(strength)
+        self._groups, self._strength = np.unique(np.asarray(groups), return_inverse=True)[1], float(strength)
 
     def _norms(self, plan: Array) -> Array:
         if len(plan) != len(self._groups):
@@ -121,7 +121,7 @@ class RegularizedDual(Dual):
         conjugate, rows, columns, _ = self._terms(point, False)
         sums, wanted = [rows[self.bins[0]], columns[self.bins[1]]], [self.masses]
         if self.problem.partial:
-            sums, wanted = [*sums, [rows.sum()]], [*wanted, [1.0]]
+            sums, wanted = [*sums, rows.sum(keepdims=True)], [*wanted, np.ones(1)]
         target = np.concatenate(wanted)
         return State(
             value=conjugate / self.mass - float(point @ target), gradient=np.concatenate(sums) / self.mass - target

@@ -7,6 +7,7 @@ are `due` in any case, and a `status`.
 import math
 from dataclasses import dataclass
 
+from dot.arrays import Array
 from dot.geometry.survey import Survey
 from dot.solvers.problem import Certificate
 from dot.state import State, Status
@@ -26,7 +27,7 @@ class Goal:
     rtol: float = 0.0
     atol: float = 0.0
 
-    def allowed_gap(self, cost: float) -> float:
+    def allowed_gap(self, cost: Array) -> Array:
         return self.atol + self.rtol * abs(cost)
 
     def is_met(self, bounds: Certificate) -> bool:

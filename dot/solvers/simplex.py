@@ -111,7 +111,7 @@ class Exact(OneStep):
         if log["result_code"] not in (optimal, out_of_pivots):
             raise JobError(f"POT's network simplex failed: {log['warning']}")
         self.finished = log["result_code"] == optimal
-        found = _certificate(self.problem, network, Entries(*np.nonzero(plan), plan[plan != 0]), log["v"] * unit)
+        found = _certificate(self.problem, network, Entries.of(plan), log["v"] * unit)
         if self.finished:
             return found
         assert found.plan is not None

@@ -75,7 +75,7 @@ class _Lease:
         self._files.pipe_file(self._path, json.dumps(self._own | {"beat": time.time()}).encode())
 
     def _is_ours(self) -> bool:
-        return (self._read() or self._own)["token"] == self._own["token"]
+        return bool((self._read() or self._own)["token"] == self._own["token"])
 
     def _is_alive(self, holder: dict[str, Any]) -> bool:
         if holder["host"] == self._own["host"]:

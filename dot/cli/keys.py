@@ -1,0 +1,118 @@
+"""Every setting of a job, once: it is both a flag and a key of a job file."""
+
+from typing import Any, NamedTuple
+
+JOBS = ("barycenter", "transport", "pairwise")
+
+
+class Key(NamedTuple):
+    """`kind` is a type, or "path", "paths", "floats", "ints", "names" or "weights"."""
+
+    kind: Any
+    help: str
+    jobs: tuple[str, ...] = JOBS
+
+
+_BARYCENTER, _TRANSPORT, _PAIRWISE, _SCALING = ("barycenter",), ("transport",), ("pairwise",), ("scaling",)
+_ALL = (*JOBS, "scaling")
+
+POSITIONAL = ("measures", "a", "b")
+SECTIONS: dict[str, dict[str, Key]] = {
+    "input": {
+        "measures": Key("paths", "files, folders, patterns, sample:rings or sample:mnist", _BARYCENTER + _PAIRWISE),
+        "a": Key("path", "the first measure; FILE#3 is number 3 of a stack", _TRANSPORT),
+        "b": Key("path", "the second measure", _TRANSPORT),
+        "others": Key("paths", "compare with these, not with each other (may be repeated)", _PAIRWISE),
+        "weights": Key("weights", "one per measure, as 1,3 or in a file", _BARYCENTER),
+        "count": Key(int, "take the first N measures", _BARYCENTER + _PAIRWISE),
+        "digit": Key(int, "of sample:mnist, take only this digit"),
+        "form": Key(str, "what a file holds: stack, single or cloud"),
+        "variable": Key(str, "the array, variable or sheet, where a file has several"),
+        "invert": Key(bool, "for images of dark ink on white"),
+        "resize": Key("ints", "bring each measure to this shape, as 64 or 64x48"),
+        "header": Key(bool, "whether a table's first row names its columns"),
+        "label": Key(str, "the column of labels, by name or number; or none"),
+        "columns": Key("names", "the columns of masses or coordinates, as x,y"),
+        "group": Key(str, "the column that says which cloud a point belongs to"),
+        "weight": Key(str, "the column of the points' weights; or none"),
+        "decimal": Key(str, "a table's decimal mark, . or ,"),
+        "encoding": Key(str, "a table's text encoding"),
+    },
+    "space": {
+        "cost": Key(str, "sqeuclidean (default), euclidean, cityblock; on points also cosine"),
+        "spacing": Key("floats", "the grid's step: one number, or one per axis as 1,1,2.5"),
+        "points": Key("path", "a file with the coordinates of the bins"),
+        "matrix": Key("path", "a file with the cost matrix"),
+        "support": Key("path", "a file with the points that a barycenter of clouds may use", _BARYCENTER),
+    },
+    "solver": {
+        "rtol": Key(float, "solve until cost - lower <= atol + rtol * cost"),
+        "atol": Key(float, "see rtol"),
+        "reg": Key(float, "solve the regularised problem instead; in units of the cost"),
+        "tol": Key(float, "with reg, the L1 error of the marginals"),
+        "method": Key(str, "auto (default), or a method's name"),
+        "debias": Key(bool, "take out the bias of the regularisation"),
+        "mass": Key(float, "move only this much mass", _TRANSPORT),
+        "regularizer": Key(str, "entropy (default) or l2", _TRANSPORT),
+        "anneal": Key(bool, "with reg, whether to come down to it in stages"),
+        "recipe": Key(bool, "use the method's published recipe for the accuracy atol"),
+        "prox_weight": Key(float, "a fixed L for the proximal methods"),
+        "max_iter": Key(int, "stop after this many iterations"),
+        "max_time": Key(float, "stop after this many seconds"),
+        "dtype": Key(str, "float64 (default) or float32"),
+        "device": Key(str, "cpu (default), gpu or auto"),
+        "chunks": Key("ints", "override the planner's chunks"),
+    },
+    "sweep": {
+        "measures": Key("ints", "the numbers of measures to try", _SCALING),
+        "sides": Key("ints", "the sides of the square grids to try", _SCALING),
+        "workers": Key("ints", "the numbers of workers to try", _SCALING),
+        "passes": Key(int, "passes to time for each", _SCALING),
+    },
+    "output": {
+        "store": Key("path", "the Zarr store; the same command resumes it", _ALL),
+        "overwrite": Key(bool, "replace a store that holds another job", _ALL),
+        "checkpoint_every": Key(float, "seconds between checkpoints", _BARYCENTER + _TRANSPORT),
+        "plot": Key("path", "write a picture: .png, .pdf or .svg"),
+        "csv": Key("path", "write the matrix of costs, or of divergences, with its labels", _PAIRWISE),
+        "export": Key("path", "write the main array as .npy, .csv, .png or .tif"),
+        "plan": Key("path", "write the plan as a new Zarr array", _TRANSPORT),
+    },
+    "cluster": {
+        "workers": Key(int, "start this many worker processes here", _ALL),
+        "threads": Key(int, "threads per worker", _ALL),
+        "scheduler": Key(str, "the address of a running Dask scheduler", _ALL),
+        "memory_limit": Key(str, "memory per worker, as 4GB", _ALL),
+        "worker_timeout": Key(float, "seconds to wait for a cluster without workers"),
+    },
+}
+
+_SHARED = {
+    "workers": Key(int, "worker jobs, or pods", _ALL),
+    "cores": Key(int, "cores per worker", _ALL),
+    "memory": Key(str, "memory per worker", _ALL),
+    "gpus": Key(int, "GPUs per worker", _ALL),
+    "driver_memory": Key(str, "memory of the driver and its scheduler", _ALL),
+    "tls": Key(bool, "encrypt and authenticate the cluster's connections", _ALL),
+}
+PLATFORMS: dict[str, dict[str, Key]] = {
+    "slurm": _SHARED
+    | {
+        "walltime": Key(str, "of a worker job", _ALL),
+        "driver_walltime": Key(str, "of the driver job", _ALL),
+        "queue": Key(str, "the workers' partition", _ALL),
+        "driver_queue": Key(str, "the driver's partition", _ALL),
+        "account": Key(str, "the account to charge", _ALL),
+        "interface": Key(str, "the network interface to use", _ALL),
+        "host": Key(str, "the address to listen on", _ALL),
+        "setup": Key("names", "shell lines that run first in every job", _ALL),
+        "directives": Key("names", "more sbatch options for the workers", _ALL),
+    },
+    "kubernetes": _SHARED
+    | {
+        "image": Key(str, "a container image with dask-ot", _ALL),
+        "namespace": Key(str, "where the job runs", _ALL),
+        "volume": Key(str, "a persistent volume claim that stands for the job file's folder", _ALL),
+        "secret": Key(str, "a secret whose entries become environment variables", _ALL),
+    },
+}

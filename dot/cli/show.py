@@ -1,0 +1,27 @@
+"""`dask-ot show`."""
+
+from argparse import Namespace
+
+from dot.cli import report
+from dot.errors import InputError
+from dot.jobs.open import open as open_result
+from dot.store.root import Store
+
+
+def command(given: Namespace) -> int:
+    output = {name: getattr(given, name) for name in ("plot", "csv", "export") if getattr(given, name)}
+    if given.array and not {"csv", "export"} & set(output):
+        raise InputError("--array chooses what --export or --csv writes. Give one of them too.")
+    report.check_outputs(output, [given.store])
+    about, result = Store(given.store).attributes, open_result(given.store)
+    if about["kind"] == "scaling":
+        if output:
+            raise InputError("A scaling sweep has no picture or array to write. See notebooks/scaling.ipynb.")
+        print(result.to_dataframe().to_json(orient="records") if given.json else result.to_dataframe().to_string())
+        return 0
+    report.write_outputs(result, output, given.array)
+    asked = {name: value for name, value in about["settings"].items() if value is not None and value is not False}
+    state = {"finished": about["finished"], "updated": about.get("updated")}
+    settings = asked if given.json else ", ".join(f"{name}={value}" for name, value in asked.items())
+    report.print_summary({"job": about["kind"]} | result._summary() | state | {"settings": settings}, given.json)
+    return 0
