@@ -7,9 +7,11 @@ from array_api_compat import array_namespace
 
 Array: TypeAlias = Any
 
+_HOST = (np.ndarray, np.generic)
+
 
 def on_host(array: Array) -> bool:
-    return isinstance(array, np.ndarray | np.generic)
+    return isinstance(array, _HOST)
 
 
 def namespace(array: Array) -> Any:
@@ -54,4 +56,4 @@ def finite_or(values: Array, fill: float) -> Array:
 def expectation(values: Array, mass: Array) -> Array:
     """The sum of values * mass along the last axis, where an empty bin counts 0 whatever its value."""
     xp = namespace(values)
-    return xp.sum(xp.where(mass > 0, values, 0.0) * mass, axis=-1)
+    return xp.vecdot(xp.where(mass > 0, values, 0.0), mass)

@@ -83,7 +83,7 @@ class GridOperator(Resident):
 
     def _soft(self, h: Array, reg: float, weighted_axis: int = -1) -> Array:
         if on_host(h):
-            return self._compiled(h, soft_tables(self.axes, reg, h.dtype.name, weighted_axis), True)
+            return self._compiled(h, soft_tables(self.axes, reg, f"float{8 * h.itemsize}", weighted_axis), True)
         return self._portable(h, reg, weighted_axis)
 
     def soft(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:

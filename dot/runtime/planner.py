@@ -277,8 +277,11 @@ def for_pairwise(
     if edge is None:
         seconds = pair_seconds * counts[0] * counts[1] / 2
         # Many blocks per thread even out the load, and a short block loses little when it is killed.
-        block_seconds = min(_BLOCK_SECONDS, max(seconds / (24 * machines.threads), 40 * machines.task_seconds, 0.05))
-        edge = max(1, min(round(math.sqrt(block_seconds / pair_seconds)), _LARGEST_BLOCK, _SHARED_NUMBERS // bins))
+        block_seconds = min(_BLOCK_SECONDS, max(seconds / (12 * machines.threads), 40 * machines.task_seconds, 0.05))
+        edge = round(math.sqrt(block_seconds / pair_seconds))
+        # Fill a batch too, if that leaves blocks for every thread.
+        edge = max(edge, min(math.isqrt(batch_size(bins)), math.isqrt(counts[0] * counts[1] // (8 * machines.threads))))
+        edge = max(1, min(edge, _LARGEST_BLOCK, _SHARED_NUMBERS // bins))
     layout.measures_per_chunk = min(edge, max(counts))
     layout.measure_chunks, layout.seats = math.ceil(max(counts) / edge), machines.seats(machines.threads)
     batch = min(layout.measures_per_chunk**2, batch_size(bins))

@@ -18,6 +18,8 @@ from dot.solvers.measures import Measures
 from dot.solvers.problem import Certificate
 from dot.state import State
 
+_DEPTH = 5  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
+
 
 @dataclass(frozen=True)
 class Barycenter:
@@ -36,7 +38,7 @@ class Barycenter:
         """Bounds from the potentials of the chunks' last pass. The barycenter is their mean column sum."""
         barycenter = self.chunks(Measures.columns)
         barycenter /= barycenter.sum()
-        log_debias = finite_or(log_debias, 0.0)
+        log_debias = finite_or(log_debias + np.zeros(self.size), 0.0)
         numbers, columns, costs = self.chunks(Measures.certify, barycenter, log_debias, reg, self.survey, exact_sums)
         error, repair, rows, size, uncertified = map(float, numbers)
         bound = max(rows + float(columns.min()) - lower.ROUNDING * size, self.survey.low)
@@ -54,15 +56,17 @@ def debias_step(log_debias: Array, log_barycenter: Array, blurred: Array) -> tup
 
 
 class Ibp:
-    """`state.shared` has two rows: the weighted mean of the chunks' log column sums, and ln d."""
+    """`state.shared` has the weighted mean of the chunks' log column sums and, when debiasing, ln d below it."""
 
     def __init__(self, problem: Barycenter, accelerated: bool, dtype: str = "float64") -> None:
-        self.problem, self.depth, self.dtype = problem, scaling.DEPTH if accelerated else 0, dtype
+        self.problem, self.depth, self.dtype = problem, _DEPTH if accelerated else 0, dtype
 
     def begin(self, regs: Array) -> State:
         self.problem.chunks(Measures.reset, self.depth)
         size = self.problem.size
-        state = State(reg=float(regs[0]), shared=np.zeros((2, size)), target=np.full(size, -np.log(size)))
+        state = State(
+            reg=float(regs[0]), shared=np.zeros((1 + self.problem.debias, size)), target=np.full(size, -np.log(size))
+        )
         self._forget(state)
         return state
 
@@ -71,7 +75,7 @@ class Ibp:
         state.steps, state.residuals = np.zeros((2, self.depth, *state.shared.shape))
 
     def _mixed(self, state: State) -> Array:
-        return state.shared - np.einsum("s,sij->ij", state.mixer.weights[0], state.steps)
+        return state.shared - np.tensordot(state.mixer.weights[0], state.steps, 1)
 
     def _move(self, state: State, reg: float) -> None:
         regs, barycenter = np.array([[state.earlier_reg], [state.reg], [reg]]), np.exp(state.target)
@@ -88,23 +92,32 @@ class Ibp:
             self._move(state, float(regs[0]))
         problem, mixer = self.problem, state.mixer
         state.dtype = scaling.precision(self.dtype, problem.survey, regs, np.array([state.error]))
-        mean, state.log_debias = self._mixed(state)
+        mixed = self._mixed(state)
+        log_debias = mixed[1] if problem.debias else None
         report, mean, blurred = problem.chunks(
-            Measures.sweep, mean + state.log_debias, state.target, state.log_debias if problem.debias else None,
-            state.reg, (mixer.weights, mixer.slot), state.dtype,
-        )  # fmt: skip
-        log_barycenter, change, state.debias_error = mean + state.log_debias, np.zeros(problem.size), 0.0
-        if problem.debias:
-            change, state.debias_error = debias_step(state.log_debias, log_barycenter, blurred)
-        shared = np.stack([mean, state.log_debias + change])
+            Measures.sweep,
+            mixed.sum(axis=0),
+            state.target,
+            log_debias,
+            state.reg,
+            (mixer.weights, mixer.slot),
+            state.dtype,
+        )
+        log_barycenter, shared, changes = mean, [mean], []
+        state.log_debias, state.debias_error = 0.0 if log_debias is None else log_debias, 0.0
+        if log_debias is not None:
+            log_barycenter = mean + log_debias
+            change, state.debias_error = debias_step(log_debias, log_barycenter, blurred)
+            shared, changes = [mean, log_debias + change], [change]
         if self.depth:
-            state.steps[mixer.slot] = finite_or(shared, 0.0) - finite_or(state.shared, 0.0)
-            drift = finite_or(finite_or(state.target, 0.0) - log_barycenter, 0.0)
-            state.residuals[mixer.slot] = np.exp(state.target / 2) * np.stack([drift, change])
-            products = np.einsum("sij,ij->is", state.residuals, state.residuals[mixer.slot])
-            report[scaling.PRODUCTS] += products[1] - products[0]
+            with np.errstate(invalid="ignore"):  # a column that is closed to some measure stays at -inf
+                state.steps[mixer.slot] = finite_or(shared - state.shared, 0.0)
+                drift = finite_or(state.target - log_barycenter, 0.0)
+            newest = state.residuals[mixer.slot] = np.exp(state.target / 2) * np.array([drift, *changes])
+            for row, sign in zip(range(len(newest)), (-1, 1), strict=False):
+                report[scaling.PRODUCTS] += sign * (state.residuals[:, row] @ newest[row])
             scaling.mix(mixer, report[None], state.dtype, is_objective=not problem.debias)
-        state.shared, state.target = shared, log_barycenter - logsumexp(log_barycenter)
+        state.shared, state.target = np.array(shared), log_barycenter - logsumexp(log_barycenter)
         state.error = float(report[scaling.ERROR]) + problem.debias_part(state.reg, state.debias_error)
         return np.array([state.error])
 

@@ -88,11 +88,23 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, sums: tuple[
 
 
 def certify(
-    problem: Transport, u: Array, v: Array, reg: float, sums: tuple[Array, Array] | None = None
+    problem: Transport,
+    u: Array,
+    v: Array,
+    reg: float,
+    sums: tuple[Array, Array] | None = None,
+    guess: Array | None = None,
 ) -> list[Certificate]:
-    """Both bounds for each problem of a batch, from any potentials (in units of `reg`)."""
+    """Both bounds for each problem of a batch, from any potentials (in units of `reg`).
+
+    `guess` is another column potential, in units of the cost, which may give a better lower bound.
+    """
     rounded = round_plans(problem, u, v, reg, sums)
     bounds, f, g = lower.transport_bound(problem, reg * v)
+    if guess is not None:
+        other = lower.transport_bound(problem, guess)
+        better = other[0] > bounds
+        bounds[better], f[better], g[better] = (part[better] for part in other)
     vectors = [to_host(part) for part in (rounded.u, rounded.v, rounded.patch_rows, rounded.patch_columns)]
     u, v = to_host(u), to_host(v)
     return [

@@ -17,7 +17,6 @@ from dot.kernels.scaling import Target
 from dot.solvers.problem import take
 from dot.state import State
 
-DEPTH = 6  # passes that Anderson mixing remembers; more did not save passes
 ERROR, MERIT, PRODUCTS = 0, 1, slice(2, None)  # the columns of a pass's report
 
 

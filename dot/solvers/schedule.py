@@ -121,5 +121,7 @@ class Schedule:
             wanted = 0.7 * max(allowed - blur, 0.3 * blur) * error_per_cost
             stage.target = min(max(wanted, error / 30), 0.7 * error)
         else:
-            stage.reg = self._next_reg(stage, iteration, 0.5 if blur > 1.1 * allowed else math.sqrt(0.5))
+            stage.reg = self._next_reg(
+                stage, iteration, 0.25 if blur > 4 * allowed else 0.5 if blur > 1.1 * allowed else math.sqrt(0.5)
+            )
             stage.target = min(max(0.4 * max(allowed, blur / 16) * error_per_cost, 1e-14), _FIRST_TARGET)

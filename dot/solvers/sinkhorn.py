@@ -7,6 +7,8 @@ from dot.solvers import rounding, scaling
 from dot.solvers.problem import Certificate, Transport, take
 from dot.state import State
 
+_DEPTH = 8  # passes that Anderson mixing remembers
+
 
 def _floor(sums: Array, limits: Array) -> Array:
     """Raise log sums so that fitting to `limits` gives the projection onto r <= limits, sum r = 1.
@@ -26,7 +28,7 @@ class Sinkhorn:
     """Iterates on `problem`; bounds are for `truth`, which differs only under a paper's recipe."""
 
     def __init__(self, problem: Transport, truth: Transport, accelerated: bool, dtype: str = "float64") -> None:
-        self.depth, self.dtype = scaling.DEPTH if accelerated else 0, dtype
+        self.depth, self.dtype = _DEPTH if accelerated else 0, dtype
         self._use(problem, truth)
 
     def _use(self, problem: Transport, truth: Transport) -> None:
@@ -75,6 +77,16 @@ class Sinkhorn:
         state.errors = report[:, scaling.ERROR].copy()
         return state.errors
 
+    def _limit(self, state: State, some: Array, sums: Array) -> Array | None:
+        """Where the last two stages point for no regularisation at all. That bounds more tightly than either."""
+        earlier, now = state.earlier[some], state.regs[some]
+        if not self.depth or self.problem.partial or not (earlier > now).all():
+            return None
+        b = take(self.problem.b, some)
+        potential = (sums - finite_or(log(b), 0.0) / 2) * float(now[0])
+        slope = beside((now / (earlier - now))[:, None], sums)
+        return -(potential + slope * (potential - take(state.rows.earlier, some)))
+
     def certify(self, state: State, problems: Array) -> list[Certificate]:
         self._settle(state)
         found: dict[int, Certificate] = {}
@@ -85,7 +97,14 @@ class Sinkhorn:
             truth = self.truth.select(some)
             u, v, sums = (take(part, some) for part in (state.rows.u, state.rows.v, state.rows.sums))
             known = finite_or(log(truth.a), 0.0) - finite_or(u, 0.0), sums
-            bounds = rounding.certify(truth, u, v, float(reg), known if reuse and not truth.survey.forbidden else None)
+            bounds = rounding.certify(
+                truth,
+                u,
+                v,
+                float(reg),
+                known if reuse and not truth.survey.forbidden else None,
+                self._limit(state, some, sums),
+            )
             found |= dict(zip(some, bounds, strict=True))
         return [found[number] for number in problems]
 

@@ -1,0 +1,46 @@
+"""python -m benchmarks [NAME ...]: each workload runs in a fresh process, with all its contenders."""
+
+import importlib
+import os
+import subprocess
+import sys
+
+WORKLOADS = {
+    "smooth": "barycenters",
+    "sharp": "barycenters",
+    "large": "barycenters",
+    "mnist_pairs": "pairs",
+    "photo_pairs": "pairs",
+    "fixed_reg_pairs": "pairs",
+    "cloud_pass": "clouds",
+    "kernels": "limits",
+    "methods": "methods",
+    "two_workers": "workers",
+    "checkpoints": "workers",
+    "commands": "commands",
+    "big_clouds": "scale",
+    "big_matrix": "scale",
+    "volumes": "scale",
+    "many_measures": "scale",
+    "many_pairs": "scale",
+}
+
+
+def main(names):
+    if unknown := set(names) - set(WORKLOADS):
+        sys.exit(f"Unknown workload {min(unknown)}. Choose from: {', '.join(WORKLOADS)}")
+    if len(names) != 1:
+        failed = [
+            name
+            for name in names or WORKLOADS
+            if subprocess.run([sys.executable, "-m", "benchmarks", name], check=False).returncode
+        ]
+        sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
+    for backend in ("PYTORCH", "JAX", "CUPY", "TENSORFLOW"):  # POT would otherwise test each array against all
+        os.environ[f"POT_BACKEND_DISABLE_{backend}"] = "1"
+    print(f"\n## {names[0]}", flush=True)
+    getattr(importlib.import_module(f"benchmarks.{WORKLOADS[names[0]]}"), names[0])()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
