@@ -27,9 +27,17 @@ def _pot(method, dtype, images, reg, iterations):
     return partial(solve, images.astype(dtype), reg, method=method, numItermax=iterations, stopThr=0, warn=False)
 
 
-def _pot_dense(images, reg, iterations):
+def _pot_dense(dtype, images, reg, iterations):
     cost, columns = ot.dist(grid_points(images.shape[1])), images.reshape(len(images), -1).T.copy()
-    return partial(ot.bregman.barycenter, columns, cost, reg, numItermax=iterations, stopThr=0, warn=False)
+    return partial(
+        ot.bregman.barycenter,
+        columns.astype(dtype),
+        cost.astype(dtype),
+        reg,
+        numItermax=iterations,
+        stopThr=0,
+        warn=False,
+    )
 
 
 def _ott(log, dtype, images, reg, iterations):
@@ -50,10 +58,12 @@ def _peers(images):
     peers = {}
     for dtype in ("float32", "float64"):
         peers[f"POT convolutional, {dtype}"] = partial(_pot, "sinkhorn", dtype)
+        if images[0].size < 1000:
+            peers[f"POT dense, {dtype}"] = partial(_pot_dense, dtype)
         peers[f"OTT-JAX grid, {dtype}"] = partial(_ott, False, dtype)
         peers[f"OTT-JAX grid, log, {dtype}"] = partial(_ott, True, dtype)
     peers["POT convolutional, log, float64"] = partial(_pot, "sinkhorn_log", "float64")
-    return peers | ({"POT dense, float64": _pot_dense} if images[0].size < 1000 else {})
+    return peers
 
 
 def _distance(found, reference):

@@ -19,7 +19,9 @@ _ALL = (*JOBS, "scaling")
 POSITIONAL = ("measures", "a", "b")
 SECTIONS: dict[str, dict[str, Key]] = {
     "input": {
-        "measures": Key("paths", "files, folders, patterns, sample:rings or sample:mnist", _BARYCENTER + _PAIRWISE),
+        "measures": Key(
+            "paths", "files, folders, patterns, sample:rings, sample:clouds or sample:mnist", _BARYCENTER + _PAIRWISE
+        ),
         "a": Key("path", "the first measure; FILE#3 is number 3 of a stack", _TRANSPORT),
         "b": Key("path", "the second measure", _TRANSPORT),
         "others": Key("paths", "compare with these, not with each other (may be repeated)", _PAIRWISE),

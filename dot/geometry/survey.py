@@ -24,7 +24,8 @@ class Survey:
 
     @property
     def span(self) -> float:
-        return self.high - self.low or abs(self.high) or 1.0
+        """The range of the costs, kept clear of their rounding."""
+        return max(self.high - self.low, 1e-6 * self.size) or 1.0
 
     @property
     def size(self) -> float:
@@ -57,7 +58,7 @@ def smallest_step(costs: Array) -> float:
 def of_boxes(kind: int, x: Array, y: Array, same: bool) -> Survey:
     """For a named cost between points x and y, each (d, n)."""
     low, high = cost_range(kind, x, y)
-    return Survey(low, high, (high - low or high or 1.0) / 1e3, symmetric=same, vanishes=same)
+    return Survey(low, high, (max(high - low, 1e-6 * high) or 1.0) / 1e3, symmetric=same, vanishes=same)
 
 
 def _scan(costs: Array, rows: Array, columns: Array) -> tuple[float, float, int, float, int, int]:

@@ -138,6 +138,8 @@ def read_rows(path: str, reading: Reading) -> tuple[list[Row], str, str]:
             raise InputError(f"{shown(path)} has no sheets, so --variable does not apply.")
         text, note = _decode(data, reading.encoding)
         text = text.rstrip("\x1a")
+        if comments := re.match(r"(# [^\r\n]*(\r\n?|\n))+", text):  # blanked, so that rows keep their numbers
+            text = re.sub(r"[^\r\n]", "", comments[0]) + text[comments.end() :]
         declared = re.match(r'"?sep=([,;|\t])"?(?=[\r\n])', text)
         delimiter = declared[1] if declared else _delimiter(text, reading.decimal)
         rows, note = _split(text[declared.end() if declared else 0 :], delimiter), f"{note}, {_DELIMITERS[delimiter]}"

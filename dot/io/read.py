@@ -38,7 +38,8 @@ def read(*sources: str | os.PathLike[str], **options: Any) -> Collection:
     Parameters
     ----------
     *sources : str or path
-        Files, folders, patterns, URLs, ``sample:rings`` or ``sample:mnist``. ``SOURCE#3`` is measure 3 alone.
+        Files, folders, patterns, URLs, ``sample:rings``, ``sample:clouds`` or ``sample:mnist``.
+        ``SOURCE#3`` is measure 3 alone.
     form : {"stack", "single", "cloud"}, optional
         Whether a file holds a measure per row or page, is one measure, or is a list of points.
         By default one file is a stack, and each of several files is one measure.
@@ -84,7 +85,7 @@ def read_sources(sources: Sequence[str], reading: Reading, as_one: bool = False)
         if reading.count > len(collection):
             raise InputError(f"The input has {len(collection)} measures, but count is {reading.count}.")
         collection = part(collection, 0, reading.count)
-    return collection if reading.resize is None else resized_collection(collection, reading.resize)
+    return collection
 
 
 def _pick(source: str) -> tuple[str, int | None]:
@@ -94,8 +95,6 @@ def _pick(source: str) -> tuple[str, int | None]:
 
 def _picked(source: str, number: int | None, reading: Reading) -> Collection:
     if source.startswith("sample:"):
-        if reading.resize is not None:
-            target_shape(reading.resize, np.atleast_1d(reading.resize).tolist())
         whole = read_sample(source.removeprefix("sample:"), reading, (number or 0) + 1)
     else:
         whole = _from_files([source], reading, False)
@@ -130,7 +129,8 @@ def _from_files(sources: Sequence[str], reading: Reading, as_one: bool) -> Colle
         collection = from_arrays(opened, paths, reading, is_alone)
         if files[0][1] == "image" and not reading.invert:
             notes += images.ink_hint(opened[0])
-    return replace(collection, notes=collection.notes + notes)
+    collection = replace(collection, notes=collection.notes + notes)
+    return collection if reading.resize is None else resized_collection(collection, reading.resize)
 
 
 def _in_memory(path: str, kind: str, reading: Reading, is_alone: bool) -> Collection:

@@ -21,7 +21,6 @@ from dot.solvers.schedule import Goal
 
 MAX_ITER, RTOL = 100_000, 0.01
 _TOL = {"barycenter": 1e-5, "transport": 1e-6, "pairwise": 1e-6}
-_ATOL_IN_CELLS = 1e-6
 
 
 class _UnknownOption(InputError, TypeError):
@@ -191,7 +190,9 @@ def scaled(choice: Choice, survey: Survey, default_reg: float = math.nan) -> Cho
         raise InputError(
             f"reg={goal.reg:g} is below the rounding of these costs. For the unregularised problem, give rtol."
         )
-    return replace(choice, goal=replace(goal, atol=_ATOL_IN_CELLS * survey.cell) if math.isnan(goal.atol) else goal)
+    # Tiny beside the range of the costs, but not swayed by a few huge entries.
+    tiny = float(np.clip(1e-9 * survey.span, 1e-6 * survey.cell, 1e-3 * survey.cell))
+    return replace(choice, goal=replace(goal, atol=tiny) if math.isnan(goal.atol) else goal)
 
 
 def settings(choice: Choice, **more: Any) -> dict[str, Any]:

@@ -85,7 +85,7 @@ def _gradient(chunk: Measures, columns: Array, log_columns: Array) -> tuple[Arra
 def _block_step(chunk: Measures, name: str, block: int) -> None:
     vectors = chunk.rows.vectors
     vectors["moved"] = tuple(
-        part - (side == block) * vectors["excess"][side] for side, part in enumerate(vectors[name])
+        part - float(side == block) * vectors["excess"][side] for side, part in enumerate(vectors[name])
     )
 
 

@@ -40,12 +40,16 @@ class Barycenter:
         barycenter /= barycenter.sum()
         log_debias = finite_or(log_debias + np.zeros(self.size), 0.0)
         numbers, columns, costs = self.chunks(Measures.certify, barycenter, log_debias, reg, self.survey, exact_sums)
-        error, repair, rows, size, uncertified = map(float, numbers)
+        error, repair, rows, size, uncertified, noise = map(float, numbers)
         bound = max(rows + float(columns.min()) - lower.ROUNDING * size, self.survey.low)
         costs = np.concatenate(costs)
         cost = max(float(self.weights @ costs), bound)
         error += debias_error
-        return [Certificate(cost, bound, repair, error, reg, uncertified == 0, barycenter=barycenter, costs=costs)]
+        return [
+            Certificate(
+                cost, bound, repair, error, reg, uncertified == 0, noise=noise, barycenter=barycenter, costs=costs
+            )
+        ]
 
 
 def debias_step(log_debias: Array, log_barycenter: Array, blurred: Array) -> tuple[Array, float]:

@@ -85,7 +85,7 @@ class Measures:
     def certify(
         self, barycenter: Array, log_debias: Array, reg: float, survey: Survey, exact_sums: bool
     ) -> tuple[Array, Array, list[Array]]:
-        """Weighted sums of (error, repair, row term of the bound, its size, uncertified), the column term, and the costs."""
+        """Weighted sums of the numbers that `Barycenter.certify` unpacks; the bound's column term; the costs."""
         rows, xp = self.rows, namespace(self.mass)
         target = xp.broadcast_to(beside(barycenter[None], self.mass), rows.v.shape)
         known = finite_or(self.log_mass, 0.0) - finite_or(rows.u, 0.0), rows.levels
@@ -95,7 +95,14 @@ class Measures:
         f, g = lower.transforms(self.operator, reg * (rows.v - beside(log_debias, self.mass)), self.mass)
         f = finite_or(f, 0.0)
         size = expectation(xp.abs(f), self.mass) + expectation(xp.abs(finite_or(g, 0.0)), target)
-        numbers = [rounded.error, rounded.repair, to_host(expectation(f, self.mass)), to_host(size), ~rounded.certified]
+        numbers = [
+            rounded.error,
+            rounded.repair,
+            to_host(expectation(f, self.mass)),
+            to_host(size),
+            ~rounded.certified,
+            rounded.noise,
+        ]
         return np.array(numbers) @ to_host(self.weights), self.mean(g), [rounded.cost]
 
     def save(self, write: Callable[[int, Array], None], weights: Array) -> None:

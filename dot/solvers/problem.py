@@ -77,6 +77,7 @@ class Certificate:
     reg: float
     certified: bool = True  # if not, `cost` is that of a plan that misses the marginals by `error`
     objective: float = np.nan
+    noise: float = 0.0  # what `cost` includes against rounding; it grows as reg shrinks
     plan: Plan | None = None
     potentials: tuple[Array, Array] | None = None  # of the regularised problem
     feasible_potentials: tuple[Array, Array] | None = None

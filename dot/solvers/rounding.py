@@ -30,6 +30,7 @@ class Rounded:
     error: Array
     objective: Array
     certified: Array
+    noise: Array
 
 
 def _capped(potential: Array, sums: Array, mass: Array) -> Array:
@@ -82,9 +83,10 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, sums: tuple[
                 share[number], entries[number], patch[number] = routed
         u = u + xp.asarray(log(share)[:, None], device=u.device)
         kept, missing = kept * share, 1 - share * (1 - missing)
-    cost = kept + patch + noise * problem.survey.size
+    noise = noise * problem.survey.size
+    cost = kept + patch + noise
     repair = np.abs(patch - missing * cost) + missing * np.abs(cost - problem.survey.low)
-    return Rounded(u, v, patch_rows, patch_columns, entries, cost, repair, error, objective, certified)
+    return Rounded(u, v, patch_rows, patch_columns, entries, cost, repair, error, objective, certified, noise)
 
 
 def certify(
@@ -116,6 +118,7 @@ def certify(
             reg=reg,
             certified=bool(rounded.certified[row]),
             objective=float(rounded.objective[row]),
+            noise=float(rounded.noise[row]),
             plan=Plan(rounded.entries[row], reg, *(vector[row] for vector in vectors)),
             potentials=(reg * u[row], reg * v[row]),
             feasible_potentials=(f[row], g[row]),

@@ -117,7 +117,9 @@ class Schedule:
         """The gap is the cost of mending the marginals plus the blur. Attack the part that is in the way."""
         allowed, blur = self.goal.allowed_gap(bounds.cost), bounds.cost - bounds.lower - bounds.repair
         error_per_cost = error / max(bounds.repair, 1e-300)
-        if blur < 0.8 * allowed or bounds.repair > blur:
+        if bounds.noise > max(allowed, (bounds.cost - bounds.lower) / 2):
+            stage.status = Status.STALLED
+        elif blur < 0.8 * allowed or bounds.repair > blur:
             wanted = 0.7 * max(allowed - blur, 0.3 * blur) * error_per_cost
             stage.target = min(max(wanted, error / 30), 0.7 * error)
         else:

@@ -27,7 +27,7 @@ def _certificate(problem: Transport, network: Network, arcs: Entries, prices: Ar
         abs(rows.sum() - 1) if problem.partial else np.abs(rows - problem.a).sum() + np.abs(columns - problem.b).sum()
     )
     return Certificate(
-        cost, float(bound), 0.0, float(error), 0.0, cost < np.inf, cost, Plan(entries), feasible_potentials=(f, g)
+        cost, float(bound), 0.0, float(error), 0.0, cost < np.inf, cost, plan=Plan(entries), feasible_potentials=(f, g)
     )
 
 

@@ -1,0 +1,127 @@
+"""A job in real processes, and the means to disturb it. Only processes that it started are signalled."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+
+import dot
+
+# Each is long in round trips and not in arithmetic, so that it lasts on a fast machine too.
+COMMANDS = {
+    "barycenter": "barycenter sample:rings --resize 16 --method ibp --reg 0.3 --tol 1e-6 --chunks 2 --checkpoint-every 0.3",
+    "transport": "transport sample:rings sample:rings --resize 16 --method sinkhorn --reg 0.3 --tol 1e-7 --chunks 128 --checkpoint-every 0.3",
+    "pairwise": "pairwise sample:rings --resize 12 --count 44 --chunks 2",
+}
+
+
+def wait_until(condition, seconds=180, pause=0.02):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(pause)
+    return found
+
+
+def undisturbed(job):
+    rings = dot.read(
+        "sample:rings", resize=12 if job == "pairwise" else 16, count=44 if job == "pairwise" else 8
+    ).load()
+    if job == "pairwise":
+        return dot.pairwise(rings)
+    return (
+        dot.barycenter(rings, reg=0.3, tol=1e-9)
+        if job == "barycenter"
+        else dot.transport(*rings[:2], reg=0.3, tol=1e-10)
+    )
+
+
+def assert_matches(store, expected):
+    found = dot.open(store)
+    assert found.converged
+    np.testing.assert_allclose([found.cost, found.lower], [expected.cost, expected.lower], rtol=1e-4)
+    if hasattr(found, "barycenter"):
+        assert np.abs(found.barycenter - expected.barycenter).sum() < 1e-3
+
+
+class Run:
+    def __init__(self, job, store, workers=2):
+        self.store, self.job = store, job
+        command = [
+            sys.executable,
+            "-m",
+            "dot",
+            *COMMANDS[job].split(),
+            "-o",
+            str(store),
+            "--workers",
+            str(workers),
+            "--threads",
+            "1",
+        ]
+        self.log = store.with_suffix(".log")
+        with self.log.open("a") as log:
+            self.driver = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT, start_new_session=True)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.driver.pid, signal.SIGKILL)  # the group that this run leads
+        self.driver.wait()
+
+    @property
+    def is_over(self):
+        return self.driver.poll() is not None
+
+    def workers(self):
+        with contextlib.suppress(psutil.Error):
+            return [child for child in self.driver.children() if "--multiprocessing-fork" in child.cmdline()]
+        return []
+
+    def _committed(self):
+        with contextlib.suppress(OSError):
+            return json.loads((self.store / "zarr.json").read_text())["attributes"]["checkpoints"]
+        return []
+
+    def _mark(self):
+        return len(list(self.store.glob("status/c/*/*"))) if self.job == "pairwise" else self._committed()
+
+    def wait_for_progress(self):
+        """Until something new is stored twice, since the first may have been under way."""
+        for _ in range(2):
+            before = self._mark()
+            wait_until(lambda before=before: self.is_over or (self._mark() or before) != before)
+
+    def wait_for_a_write(self):
+        """Until a checkpoint, or a block, is half written."""
+        if self.job == "pairwise":
+            wait_until(lambda: self.is_over or len(list(self.store.glob("cost/c/*/*"))) > self._mark(), pause=0)
+        else:
+            wait_until(
+                lambda: (
+                    self.is_over
+                    or {path.parent.name for path in self.store.glob("checkpoint/*/state")} - set(self._committed())
+                ),
+                pause=0.001,
+            )
+
+    def kill(self, victim):
+        """Returns whether there was anything to kill."""
+        chosen = {"driver": [self.driver], "worker": self.workers()[:1], "workers": self.workers()}[victim]
+        if self.is_over:
+            return False
+        for process in chosen:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
+        return bool(chosen)
+
+    def end(self):
+        return self.driver.wait(300)

@@ -1,0 +1,112 @@
+"""Jobs through a real, private SLURM on loopback."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dot
+from tests.chaos import wait_until
+
+pytestmark = pytest.mark.skipif(
+    not all(map(shutil.which, ("slurmctld", "slurmd", "munged"))) or os.geteuid() != 0,
+    reason="SLURM is not installed, or this is not root",
+)
+CLUSTER = '[output]\nstore = "out.zarr"\n{}\n[cluster.slurm]\nworkers = 2\nmemory = "1GB"\ndriver_memory = "1GB"\nhost = "127.0.0.1"\n'
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def ask(*command):
+    return subprocess.run(command, capture_output=True, text=True, check=False).stdout.split()
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    host = socket.gethostname()
+    if {found[4][0] for found in socket.getaddrinfo(host, None, socket.AF_INET)} != {"127.0.0.1"}:
+        pytest.skip("SLURM listens on the address of the host name, which here is not loopback")
+    with tempfile.TemporaryDirectory() as name, pytest.MonkeyPatch.context() as patch:
+        folder, node = Path(name), host.partition(".")[0]
+        folder.chmod(0o755)
+        settings = {
+            "ClusterName": "test", "SlurmctldHost": f"{node}(127.0.0.1)", "SlurmctldPort": free_port(), "SlurmdPort": free_port(),
+            "CommunicationParameters": "NoCtldInAddrAny,NoInAddrAny", "SlurmUser": "root", "AuthInfo": f"socket={folder}/munge.sock",
+            "StateSaveLocation": folder / "state", "SlurmdSpoolDir": folder / "spool", "SlurmctldPidFile": folder / "ctld.pid",
+            "SlurmdPidFile": folder / "d.pid", "ProctrackType": "proctrack/linuxproc", "TaskPlugin": "task/none",
+            "SelectType": "select/cons_tres", "SelectTypeParameters": "CR_Core", "SlurmdParameters": "config_overrides",
+            "SchedulerParameters": "batch_sched_delay=0,sched_interval=1",
+            "NodeName": f"{node} NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000", "PartitionName": "test Nodes=ALL Default=YES State=UP",
+        }  # fmt: skip
+        (folder / "slurm.conf").write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+        patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+        subprocess.run(["mungekey", "--create", "--keyfile", folder / "munge.key"], check=True)
+        munge = [
+            f"--{flag}={folder}/munge.{end}"
+            for flag, end in (("key-file", "key"), ("socket", "sock"), ("pid-file", "pid"), ("seed-file", "seed"))
+        ]
+        daemons = []
+        try:
+            for command in (["munged", "--foreground", *munge], ["slurmctld", "-D"], ["slurmd", "-D"]):
+                daemons.append(subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
+                wait_until((folder / "munge.sock").exists, 20)
+            wait_until(lambda: ask("sinfo", "-h", "-o", "%T") == ["idle"], 60, 0.3)
+            yield
+        finally:
+            ask("scancel", "--partition=test")
+            wait_until(lambda: not ask("squeue", "-h"), 90, 0.3)
+            for daemon in reversed(daemons):
+                daemon.send_signal(signal.SIGTERM)
+                daemon.wait(30)
+
+
+def submit(cli, text):
+    folder = Path("a folder's $name")
+    folder.mkdir()
+    (folder / "job.toml").write_text(text)
+    code, out, err = cli("submit", folder / "job.toml", "--json")
+    assert code == 0, err
+    return folder, json.loads(out)["job_id"], Path(json.loads(out)["log"])
+
+
+def test_a_barycenter_outlives_a_cancelled_worker_job(slurm, cli):
+    text = 'job = "barycenter"\n[input]\nmeasures = "sample:rings"\nresize = 16\n[solver]\nmethod = "ibp"\nreg = 0.2\ntol = 1e-7\nchunks = 2\n'
+    folder, number, log = submit(cli, text + CLUSTER.format("checkpoint_every = 0.5"))
+
+    def says(words):
+        return log.exists() and words in log.read_text()
+
+    def is_over():
+        return number not in ask("squeue", "-h", "-o", "%i")
+
+    wait_until(lambda: says("Checkpoint") or is_over(), pause=0.2)
+    assert json.loads(cli("show", folder / "out.zarr", "--json")[1])["iterations"] > 0, log.read_text()
+    ask("scancel", "--name=dask-ot-worker")
+    wait_until(is_over, 300, 0.5)
+    assert says("Replacing") and says("Resuming from iteration"), log.read_text()
+    expected = dot.barycenter(dot.read("sample:rings", resize=16), reg=0.2, tol=1e-9)
+    assert np.abs(dot.open(folder / "out.zarr").barycenter - expected.barycenter).sum() < 1e-3
+    assert "tls://127.0.0.1" in next(log.parent.glob("worker-*.log")).read_text()
+    wait_until(lambda: not ask("squeue", "-h"), 60, 0.3)
+    assert not list(log.parent.glob(".keys-*"))
+
+
+def test_a_pairwise_job(slurm, cli):
+    folder, _, log = submit(
+        cli, 'job = "pairwise"\n[input]\nmeasures = "sample:rings"\nresize = 12\n' + CLUSTER.format('csv = "out.csv"')
+    )
+    wait_until(lambda: not ask("squeue", "-h"), 300, 0.5)
+    assert (folder / "out.csv").exists(), log.read_text()
+    np.testing.assert_allclose(
+        dot.open(folder / "out.zarr").cost, dot.pairwise(dot.read("sample:rings", resize=12)).cost
+    )

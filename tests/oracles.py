@@ -1,0 +1,92 @@
+"""Answers that owe nothing to the code under test, and the inputs that many tests share."""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+from scipy.spatial.distance import cdist
+
+import dot
+
+LINE = np.linspace(0, 1, 41)
+UNIT_LINE = dot.Grid(41, 1 / 40)
+
+
+def bump(mean, deviation):
+    values = np.exp(-((LINE - mean) ** 2) / (2 * deviation**2))
+    return values / values.sum()
+
+
+def moments(masses, places=LINE):
+    mean = masses @ places
+    return mean, np.sqrt(masses @ (places - mean) ** 2)
+
+
+def histograms(random, count, size, empty=0.3):
+    masses = random.random((count, size)) * (random.random((count, size)) > empty)
+    masses[np.arange(count), random.integers(size, size=count)] += 0.1
+    return masses / masses.sum(axis=1, keepdims=True)
+
+
+def dense(space):
+    if isinstance(space, dot.Matrix):
+        return np.asarray(space.cost, dtype=float)
+    if isinstance(space, dot.Grid):
+        points = np.argwhere(np.ones(space.shape)) * space.spacing
+        return cdist(points, points, space.cost)
+    return space.cost(space.x, space.y) if callable(space.cost) else cdist(space.x, space.y, space.cost)
+
+
+def cubic_cost(x, y):
+    """Asymmetric, and written for any array library."""
+    step = x[:, None, 0] - y[None, :, 0]
+    return step**2 + 0.3 * step**3
+
+
+def spaces(seed=0):
+    random = np.random.default_rng(seed)
+    x, y = random.random((13, 3)), random.random((9, 3))
+    forbidden = np.where(np.abs(np.arange(10)[:, None] - np.arange(10)) > 7, np.inf, random.random((10, 10)))
+    return {
+        "line": dot.Grid(12, 0.3),
+        "grid": dot.Grid((3, 5), (0.5, 0.2)),
+        "cityblock volume": dot.Grid((2, 3, 1, 2), (1, 2, 5, 0.5), "cityblock"),
+        "euclidean grid": dot.Grid((3, 4), cost="euclidean"),
+        **{cost: dot.Points(x, y, cost) for cost in ("sqeuclidean", "euclidean", "cityblock", "cosine")},
+        "function": dot.Points(x, y, cubic_cost),
+        "matrix": dot.Matrix(random.normal(size=(11, 14))),
+        "forbidden": dot.Matrix(forbidden),
+    }
+
+
+def _sums(n, k):
+    return sparse.kron(sparse.eye(n), np.ones((1, k))), sparse.kron(np.ones((1, n)), sparse.eye(k))
+
+
+def _solve(costs, free=0, **constraints):
+    allowed = np.isfinite(costs)
+    bounds = [(0, None if each else 0) for each in allowed] + [(0, None)] * free
+    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    found = linprog(np.r_[np.where(allowed, costs, 0), np.zeros(free)], bounds=bounds, options=options, **constraints)
+    return found.fun if found.status == 0 else np.inf
+
+
+def lp_transport(a, b, costs, mass=None):
+    rows = sparse.vstack(_sums(*costs.shape))
+    if mass is None:
+        return _solve(costs.ravel(), A_eq=rows, b_eq=np.r_[a / a.sum(), b / b.sum()])
+    return _solve(costs.ravel(), A_ub=rows, b_ub=np.r_[a, b], A_eq=np.ones((1, costs.size)), b_eq=[mass])
+
+
+def lp_barycenter(measures, costs, weights):
+    k = costs[0].shape[1]
+    rows, columns = (sparse.block_diag(parts) for parts in zip(*(_sums(*cost.shape) for cost in costs), strict=True))
+    matrix = sparse.bmat([[rows, None], [columns, -sparse.vstack([sparse.eye(k)] * len(costs))]])
+    objective = np.concatenate([weight * cost.ravel() for weight, cost in zip(weights, costs, strict=True)])
+    return _solve(objective, k, A_eq=matrix, b_eq=np.concatenate([*measures, np.zeros(k * len(costs))]))
+
+
+def assert_brackets(result, optimum):
+    """Up to the accuracy of the LP solver."""
+    slack = 1e-9 * max(abs(optimum), 1e-3)
+    assert result.certified
+    assert result.lower - slack <= optimum <= result.cost + slack

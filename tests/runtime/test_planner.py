@@ -1,0 +1,46 @@
+import logging
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import dot
+
+RANDOM = np.random.default_rng(0)
+
+
+def test_a_job_that_cannot_fit_is_refused_with_figures_and_a_remedy():
+    with pytest.raises(dot.InputError, match=r"needs about [\d.]+ TiB .* is available\. Add workers"):
+        dot.barycenter(da.ones((10**6, 512, 512), chunks=(10**4, 512, 512)))
+    with pytest.raises(dot.InputError, match="Give a store"):
+        dot.pairwise(da.ones((10**6, 4)))
+
+
+def test_the_choice_is_logged_and_can_be_overridden(caplog):
+    with caplog.at_level(logging.INFO, "dot"):
+        layout = dot.barycenter(np.ones((10, 30)), chunks=(4, 16), dry_run=True)
+    assert (layout.measure_chunks, layout.cost_blocks) == (3, 4)
+    assert "3 chunk(s) of up to 4" in caplog.text and "memory per worker" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore::dot.errors.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("job", "arguments", "options"),
+    [
+        (dot.barycenter, (RANDOM.random((2000, 28, 28)),), {}),
+        (dot.barycenter, (RANDOM.random((600, 28, 28)),), {"method": "aam"}),
+        (dot.barycenter, (RANDOM.random((3, 64, 64, 64)),), {"debias": True}),
+        (dot.barycenter, (RANDOM.random((50, 2000)), dot.Points(RANDOM.random((2000, 2)))), {}),
+        (dot.transport, tuple(RANDOM.random((2, 512, 512))), {}),
+        (dot.transport, (dot.Cloud(RANDOM.random((2000, 2))), dot.Cloud(RANDOM.random((2000, 2)))), {}),
+        (dot.pairwise, (RANDOM.random((8, 64, 64)),), {"reg": 10}),
+    ],
+)
+def test_peak_memory_is_within_the_estimate(job, arguments, options):
+    job(*arguments, **options, max_iter=1)  # compiling takes memory of its own
+    tracemalloc.start()
+    job(*arguments, **options, max_iter=12)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= job(*arguments, **options, dry_run=True).memory_per_worker

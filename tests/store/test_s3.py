@@ -1,0 +1,81 @@
+"""Inputs and stores on S3, against moto on loopback."""
+
+import io
+import json
+import logging
+
+import fsspec
+import numpy as np
+import pytest
+import zarr
+from moto.server import ThreadedMotoServer
+from PIL import Image
+
+import dot
+from dot.locations import shown
+from dot.runtime.launch import local_client
+from dot.store import lock
+
+IMAGES, SECRET = dot.read("sample:rings", count=4, resize=10).load(), "not-a-real-secret"
+
+
+@pytest.fixture(scope="module")
+def s3():
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    environment = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}", "AWS_ACCESS_KEY_ID": "testing",
+        "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_EC2_METADATA_DISABLED": "true", "AWS_DEFAULT_REGION": "us-east-1", "NO_PROXY": "127.0.0.1",
+    }  # fmt: skip
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in environment.items():
+            patch.setenv(name, value)
+        files = fsspec.filesystem("s3", use_listings_cache=False)
+        files.mkdir("bucket")
+        yield files
+    server.stop()
+
+
+def test_inputs(s3):
+    with s3.open("bucket/stack.npy", "wb") as file:
+        np.save(file, IMAGES)
+    zarr.create_array("s3://bucket/stack.zarr", data=IMAGES, chunks=(1, 10, 10))
+    for number, image in enumerate(IMAGES):
+        Image.fromarray(image.astype("float32")).save(buffer := io.BytesIO(), "TIFF")
+        s3.pipe_file(f"bucket/scans/{number}.tif", buffer.getvalue())
+    for source in ("stack.npy", "stack.zarr", "scans", "scans/*.tif"):
+        np.testing.assert_allclose(dot.read(f"s3://bucket/{source}").load(), IMAGES, atol=1e-7)
+    np.testing.assert_array_equal(dot.read("s3://bucket/stack.npy#2").load(), IMAGES[2:3])
+    with pytest.raises(dot.InputError, match="not a dask-ot store"):
+        dot.barycenter(IMAGES, store="s3://bucket/scans", overwrite=True)
+
+
+def test_workers_write_and_resume_with_no_credentials_stored(s3, caplog):
+    with local_client(1, 1) as client, caplog.at_level(logging.INFO, "dot"):
+        for job in (dot.barycenter, dot.pairwise):
+            options = {"store": f"s3://bucket/{job.__name__}.zarr", "client": client, "reg": 2, "chunks": 2}
+            with pytest.warns(dot.ConvergenceWarning):
+                job(IMAGES, max_iter=3, **options)
+            assert job(IMAGES, **options).converged
+            np.testing.assert_allclose(dot.open(options["store"]).cost, job(IMAGES, reg=2).cost, rtol=1e-3)
+    assert not any(SECRET.encode() in data for data in s3.cat(s3.find("bucket")).values()) and SECRET not in caplog.text
+
+
+def test_a_lease_blocks_only_while_its_job_lives(s3, monkeypatch):
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.1)
+    with lock.locked("s3://bucket/busy.zarr"):
+        holder = json.loads(s3.cat_file("bucket/busy.zarr/checkpoint/lease"))
+        for host in (holder["host"], "another host"):
+            with monkeypatch.context() as patch, pytest.raises(dot.InputError, match="in use"):
+                patch.setattr("socket.gethostname", lambda host=host: host)
+                patch.setattr(lock, "BEAT_SECONDS", 0.5)
+                dot.barycenter(IMAGES, store="s3://bucket/busy.zarr")
+    for dead in ({"since": 0}, {"host": "another host"}):
+        s3.pipe_file("bucket/busy.zarr/checkpoint/lease", json.dumps(holder | dead).encode())
+        with lock.locked("s3://bucket/busy.zarr") as check:
+            check()
+
+
+def test_messages_drop_credentials():
+    assert shown("Cannot open s3://key:se/cret@bucket/a.zarr?token=abc now") == "Cannot open s3://bucket/a.zarr now"
