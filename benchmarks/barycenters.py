@@ -72,7 +72,7 @@ def _distance(found, reference):
 
 
 def _race(make, step_seconds, reference, goal, cap, plain):
-    """The fewest iterations that reach the goal, on a ladder of 10% steps. Returns a verdict, and (seconds, L1) points."""
+    """Find the fewest iterations that reach the goal, to 10%. Returns a verdict, and (seconds, L1) points."""
     points, low, high = [], 0, None
     most, count = max(2, int(cap / step_seconds)), 0
     while high is None or high > 1.1 * low + 1:
@@ -125,7 +125,8 @@ def _compare(name, images, reg, goal, cap_ratio):
             elif verdict == "capped":
                 say(
                     peer,
-                    f"L1 {points[-1][1]:.1e} after {points[-1][0]:.0f} s: dask-ot is at least {points[-1][0] / seconds:.0f} times as fast",
+                    f"L1 {points[-1][1]:.1e} after {points[-1][0]:.0f} s: dask-ot is at least "
+                    f"{points[-1][0] / seconds:.0f} times as fast",
                 )
             else:
                 say(peer, verdict)

@@ -54,7 +54,8 @@ def _against_emd2(images):
     assert np.all((result.lower[upper] <= np.multiply(exact, 1 + 1e-9)) & (exact <= result.cost[upper] * (1 + 1e-9)))
     say(
         "dask-ot",
-        f"{ours:.2f} s for {len(pairs):,} pairs; all bracket emd2, largest gap {np.max(1 - result.lower[upper] / result.cost[upper]):.1e}",
+        f"{ours:.2f} s for {len(pairs):,} pairs; all bracket emd2, largest gap "
+        f"{np.max(1 - result.lower[upper] / result.cost[upper]):.1e}",
     )
     say(f"POT emd2 on {CPU_COUNT} processes", f"{theirs:.1f} s: dask-ot is {theirs / ours:.1f} times as fast")
 
@@ -99,7 +100,8 @@ def _pot_batch(left, right, reg, tol, method):
     return partial(solve, stop)
 
 
-def _ott_batch(left, right, reg, tol, log):
+def _ott_batch(left, right, reg, tol):
+    """In scaling mode, which survives this regularisation and is far faster than the log mode."""
     import jax
     from ott.geometry.grid import Grid
     from ott.solvers.linear import solve
@@ -107,8 +109,8 @@ def _ott_batch(left, right, reg, tol, log):
     jax.config.update("jax_enable_x64", True)
 
     def one(a, b):
-        found = solve(Grid(grid_size=(28, 28), epsilon=reg), a, b, lse_mode=log, threshold=tol, max_iterations=5000)
-        return jax.numpy.abs(found.marginal(1) - a).sum() + jax.numpy.abs(found.marginal(0) - b).sum()
+        found = solve(Grid(grid_size=(28, 28), epsilon=reg), a, b, lse_mode=False, threshold=tol, max_iterations=1000)
+        return found.errors[jax.numpy.argmin(found.errors > -1) - 1]  # its last L1 error; the other marginal is exact
 
     batched, (a, b) = jax.jit(jax.vmap(one)), (side.reshape(len(side), -1) for side in (left, right))
 
@@ -120,14 +122,13 @@ def _ott_batch(left, right, reg, tol, log):
 
 
 def fixed_reg_pairs(reg=2e-3, tol=1e-3):
-    rows, columns = np.split(digits(32), 2)
+    rows, columns = np.split(digits(24), 2)
     ours, result = timed(partial(dot.pairwise, rows, unit_square(28), others=columns, reg=reg, tol=tol), 4)
-    say("dask-ot", f"{ours:.2f} s for 256 pairs, marginal error {result.marginal_error:.1e}")
-    left, right = np.repeat(rows, 16, axis=0), np.tile(columns, (16, 1, 1))
+    say("dask-ot", f"{ours:.2f} s for 144 pairs, marginal error {result.marginal_error:.1e}")
+    left, right = np.repeat(rows, 12, axis=0), np.tile(columns, (12, 1, 1))
     peers = {
         "POT solve_batch": partial(_pot_batch, method="sinkhorn"),
-        "OTT-JAX vmap, grid": partial(_ott_batch, log=False),
-        "OTT-JAX vmap, grid, log": partial(_ott_batch, log=True),
+        "OTT-JAX vmap, grid": _ott_batch,
     }
     for name, make in peers.items():
         with np.errstate(all="ignore"):

@@ -46,7 +46,8 @@ def _measure(job, warm_up, memory_limit):
     say("client and scheduler", f"peak {memory[1, 0]:.0f} MB")
     say(
         "worker",
-        f"peak {memory[1, 1:].max():.0f} MB, of which the job {(memory[1] - memory[0])[1:].max():.0f} MB; planned {plan.memory_per_worker / 1e6:.0f} MB",
+        f"peak {memory[1, 1:].max():.0f} MB, of which the job {(memory[1] - memory[0])[1:].max():.0f} MB; planned "
+        f"{plan.memory_per_worker / 1e6:.0f} MB",
     )
     return result
 

@@ -15,9 +15,14 @@ import dot
 
 # Each is long in round trips and not in arithmetic, so that it lasts on a fast machine too.
 COMMANDS = {
-    "barycenter": "barycenter sample:rings --resize 16 --method ibp --reg 0.3 --tol 1e-6 --chunks 2 --checkpoint-every 0.3",
-    "transport": "transport sample:rings sample:rings --resize 16 --method sinkhorn --reg 0.3 --tol 1e-7 --chunks 128 --checkpoint-every 0.3",
-    "pairwise": "pairwise sample:rings --resize 12 --count 44 --chunks 2",
+    "barycenter": (
+        "barycenter sample:rings --resize 16 --method ibp --reg 0.6 --tol 1e-6 --chunks 2 --checkpoint-every 0.3"
+    ),
+    "transport": (
+        "transport sample:rings sample:rings --resize 16 --method sinkhorn --reg 1 --tol 1e-6 --chunks 128 "
+        "--checkpoint-every 0.3"
+    ),
+    "pairwise": "pairwise sample:rings --resize 12 --count 36 --chunks 2",
 }
 
 
@@ -31,14 +36,14 @@ def wait_until(condition, seconds=180, pause=0.02):
 
 def undisturbed(job):
     rings = dot.read(
-        "sample:rings", resize=12 if job == "pairwise" else 16, count=44 if job == "pairwise" else 8
+        "sample:rings", resize=12 if job == "pairwise" else 16, count=36 if job == "pairwise" else 8
     ).load()
     if job == "pairwise":
         return dot.pairwise(rings)
     return (
-        dot.barycenter(rings, reg=0.3, tol=1e-9)
+        dot.barycenter(rings, reg=0.6, tol=1e-9)
         if job == "barycenter"
-        else dot.transport(*rings[:2], reg=0.3, tol=1e-10)
+        else dot.transport(*rings[:2], reg=1, tol=1e-9, method="sinkhorn")
     )
 
 

@@ -77,7 +77,8 @@ def command(given: Namespace) -> int:
     else:
         for worker in workers:
             print(
-                f"{worker['address']}: {worker['threads']} thread(s) on {worker['cpu']}, {format_bytes(max(worker['memory'], 0))} for jobs"
+                f"{worker['address']}: {worker['threads']} thread(s) on {worker['cpu']}, "
+                f"{format_bytes(max(worker['memory'], 0))} for jobs"
             )
             print(
                 f"  GPU: {worker['gpu']}\n  "

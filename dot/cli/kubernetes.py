@@ -99,9 +99,13 @@ def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dic
     )
     driver = ["dask-ot", "run", json.dumps(tables), "--driver-on", "kubernetes", "--verbose", "--scheduler", address]
     scheduler = pod(
-        "scheduler", ["dask", "scheduler", "--protocol", protocol, "--port", str(_PORT), *quiet], 1, settings["driver_memory"],
-        ports=[port | {"containerPort": _PORT}], readinessProbe={"tcpSocket": {"port": _PORT}, "periodSeconds": 5},
-    )  # fmt: skip
+        "scheduler",
+        ["dask", "scheduler", "--protocol", protocol, "--port", str(_PORT), *quiet],
+        1,
+        settings["driver_memory"],
+        ports=[port | {"containerPort": _PORT}],
+        readinessProbe={"tcpSocket": {"port": port["name"]}, "periodSeconds": 5},
+    )
     selector = {"dask.org/cluster-name": name, "dask.org/component": "scheduler"}
     cluster = {
         "scheduler": {

@@ -28,7 +28,8 @@ def check_outputs(output: Mapping[str, Any], inputs: list[str]) -> None:
         files, root = filesystem(absolute(output["plan"]))
         if files.exists(root) and not _is_our_plan(files, root):
             raise InputError(
-                f"{shown(output['plan'])} exists and is not a plan of dask-ot, so it is left alone. Choose another place."
+                f"{shown(output['plan'])} exists and is not a plan of dask-ot, so it is left alone. Choose "
+                "another place."
             )
         if files.exists(root) and not output.get("overwrite"):
             raise InputError(f"{shown(output['plan'])} already holds a plan. Choose another place, or add --overwrite.")

@@ -53,13 +53,20 @@ def _worker_options(settings: dict[str, Any]) -> dict[str, Any]:
     if "host" in settings:
         arguments += ["--host", settings["host"]]
     options = {
-        "cores": settings["cores"], "processes": 1, "memory": f"{settings['memory']}B", "walltime": settings["walltime"],
-        "queue": settings.get("queue"), "account": settings.get("account"), "interface": settings.get("interface"),
-        "job_name": "dask-ot-worker", "python": shlex.quote(sys.executable), "worker_extra_args": arguments,
+        "cores": settings["cores"],
+        "processes": 1,
+        "memory": f"{settings['memory']}B",
+        "walltime": settings["walltime"],
+        "queue": settings.get("queue"),
+        "account": settings.get("account"),
+        "interface": settings.get("interface"),
+        "job_name": "dask-ot-worker",
+        "python": shlex.quote(sys.executable),
+        "worker_extra_args": arguments,
         "job_script_prologue": settings["setup"],
         "job_extra_directives": [f"--output={_LOGS}/worker-%j.log", *settings["directives"]],
         "job_mem": f"{math.ceil(settings['memory'] / 2**20)}M",
-    }  # fmt: skip
+    }
     if settings["gpus"]:  # dask-cuda starts a process for each GPU of the job
         options["job_extra_directives"].append(f"--gres=gpu:{settings['gpus']}")
         options |= {
@@ -87,11 +94,17 @@ def submit(job: Job, path: Path, changes: Sequence[str], dry_run: bool) -> str |
         *(f"--set={change}" for change in changes),
     ]
     directives = {
-        "job-name": "dask-ot", "output": f"{_LOGS}/driver-%j.log", "open-mode": "append", "ntasks": 1, "cpus-per-task": 1,
-        "mem": f"{math.ceil(settings['driver_memory'] / 2**20)}M", "time": settings["driver_walltime"],
+        "job-name": "dask-ot",
+        "output": f"{_LOGS}/driver-%j.log",
+        "open-mode": "append",
+        "ntasks": 1,
+        "cpus-per-task": 1,
+        "mem": f"{math.ceil(settings['driver_memory'] / 2**20)}M",
+        "time": settings["driver_walltime"],
         "signal": "B:TERM@60",  # time to save before the wall time ends
-        "partition": settings.get("driver_queue", settings.get("queue")), "account": settings.get("account"),
-    }  # fmt: skip
+        "partition": settings.get("driver_queue", settings.get("queue")),
+        "account": settings.get("account"),
+    }
     lines = [
         "#!/usr/bin/env bash",
         *(f"#SBATCH --{name}={value}" for name, value in directives.items() if value is not None),

@@ -74,7 +74,7 @@ class MatrixOperator(_Entrywise):
             cost = self._beside("cost", self.cost, h)[None]
         out = results_for(mode, h, self.shape[1 - axis])
         kind = pairs.MATRIX_ROWS if axis else pairs.MATRIX_COLUMNS
-        pairs.sweep(kind, mode, cost, cost, np.ascontiguousarray(h), reg, False, out)
+        pairs.sweep(kind, mode, cost, cost, np.ascontiguousarray(h), reg, pairs.UNSORTED, out)
         return out
 
 

@@ -59,11 +59,11 @@ def _centred(sets: Sequence[Array], like: Array) -> list[Array]:
     return [points - centre for points in sets]
 
 
-def _fused(kind: int, mode: int, x: Array, y: Array, h: Array, reg: float, skip: bool) -> Array:
+def _fused(kind: int, mode: int, x: Array, y: Array, h: Array, reg: float, order: int) -> Array:
     """The pass over point sets (sets, d, n) on the device of `h`."""
     if on_host(h):
         out = results_for(mode, h, x.shape[2])
-        pairs.sweep(kind, mode, x, y, np.ascontiguousarray(h), reg, skip, out)
+        pairs.sweep(kind, mode, x, y, np.ascontiguousarray(h), reg, order, out)
         return out
     if hasattr(h, "__cuda_array_interface__"):
         return cuda.sweep(kind, mode, x, y, h, reg)
@@ -111,10 +111,10 @@ class PointsOperator(Cached):
         (out_order, x), (in_order, y) = sides[1 - axis], sides[axis]
         x, y = self._beside(1 - axis, x, h), self._beside(axis, y, h)
         if not sort:
-            return _fused(self.kind, mode, x, y, h, reg, False)
+            return _fused(self.kind, mode, x, y, h, reg, pairs.UNSORTED)
         low, high = self._kept("range", lambda: cost_range(self.kind, self.x, self.y))
         skip = mode == pairs.HARD or (high - low) / reg > 100
-        result = _fused(self.kind, mode, x, y, h[:, in_order], reg, skip)
+        result = _fused(self.kind, mode, x, y, h[:, in_order], reg, pairs.SKIP if skip else pairs.SORTED)
         out = np.empty_like(result)
         out[:, :, out_order] = result
         return out
@@ -150,7 +150,7 @@ class CloudPairs(Pairwise):
 
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
         sets = [self._beside(side, points, h) for side, points in enumerate(_centred([self.x, self.y], h))]
-        return _fused(self.kind, mode, sets[1 - axis], sets[axis], h, reg, False)
+        return _fused(self.kind, mode, sets[1 - axis], sets[axis], h, reg, pairs.UNSORTED)
 
     def block(self, rows: Index, columns: Index) -> Array:
         (x,), (y,) = self.x, self.y  # only a batch of one has a single cost matrix

@@ -176,7 +176,8 @@ def collect(measures: Any) -> Collection:
     data = measures if is_plain or hasattr(measures, "chunks") else numbers(measures, "the measures")
     if len(data.shape) < 2 or not all(length >= 1 for length in data.shape):
         raise InputError(
-            f"Expected measures of shape (m, *shape), with at least one measure and one bin, but the shape is {data.shape}."
+            "Expected measures of shape (m, *shape), with at least one measure and one bin, but the shape is "
+            f"{data.shape}."
         )
     if data.dtype.kind not in "biuf":
         raise InputError(f"Expected the measures to hold real numbers, but the type is {data.dtype}.")

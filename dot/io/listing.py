@@ -39,7 +39,8 @@ def _usable(paths: list[str], source: str) -> tuple[list[tuple[str, str]], list[
         raise InputError(f"Found no file that can be read in {shown(source)}.")
     if len(ranked) > 1 and ranked[1] != "text" and len(groups[ranked[0]]) == len(groups[ranked[1]]):
         raise InputError(
-            f"{shown(source)} has as many {ranked[0]} as {ranked[1]} files. Name the ones you mean, as in 'folder/*.png'."
+            f"{shown(source)} has as many {ranked[0]} as {ranked[1]} files. Name the ones you mean, as in "
+            "'folder/*.png'."
         )
     chosen = set(groups[ranked[0]])
     skipped = [path.rpartition("/")[2] for path in visible if path not in chosen]

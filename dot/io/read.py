@@ -7,8 +7,6 @@ from dataclasses import fields, replace
 from pathlib import PurePath
 from typing import Any
 
-import numpy as np
-
 from dot.errors import InputError, require_choice
 from dot.geometry.spaces import Cloud
 from dot.io import arrays, images
@@ -16,7 +14,7 @@ from dot.io.arrays import Source
 from dot.io.collection import Collection, check_size, collect, has_clouds, part, shape_of
 from dot.io.listing import listed
 from dot.io.options import Reading, parsing
-from dot.io.resize import resized_collection, target_shape
+from dot.io.resize import resized_collection
 from dot.io.samples import read_sample
 from dot.io.stacks import from_arrays, require_alike, stems
 from dot.io.tables import read_table

@@ -110,7 +110,8 @@ class Table:
             heads_numbers and is_monotone and _is_word(corner)
         ):
             raise InputError(
-                f"{self.path}, row {line}: it is unclear whether {', '.join(map(text, [corner, *rest][:4]))}... names the "
+                f"{self.path}, row {line}: it is unclear whether "
+                f"{', '.join(map(text, [corner, *rest][:4]))}... names the "
                 "columns or is data. Say which with --header or --no-header."
             )
         return False
@@ -153,7 +154,8 @@ class Table:
         stems = [re.sub(r"[-+.,\d\s]+", "#", folded(self.names[column])) for column in among] if self.names else []
         if len(stems) > 2 and len(set(stems[1:])) == 1 and "#" in stems[1] and stems[0] != stems[1]:
             raise InputError(
-                f"{self.path}, {self.title(among[0])}: its name is unlike the others, so it is unclear whether it holds "
+                f"{self.path}, {self.title(among[0])}: its name is unlike the others, so it is unclear "
+                "whether it holds "
                 f"labels or masses. Say which with --label {among[0] + 1} or --label none."
             )
         return None

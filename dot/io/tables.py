@@ -49,7 +49,8 @@ def _histograms(table: Table, reading: Reading, is_alone: bool) -> Collection:
     is_line = 1 in masses.shape
     if reading.form is None and not is_alone and not is_line:
         raise InputError(
-            f"{table.path} has {len(masses)} rows of {len(columns)} numbers, which could be a cloud, one 2-D measure, or a "
+            f"{table.path} has {len(masses)} rows of {len(columns)} numbers, which could be a cloud, one 2-D "
+            "measure, or a "
             "histogram per row. Say which with --form cloud, --form single or --form stack."
         )
     if reading.form == "single" or (reading.form is None and (not is_alone or len(columns) == 1)):

@@ -69,7 +69,7 @@ def barycenter(
     ([0.0, 0.0, 1.0, 0.0, 0.0], True)
     """
     given = Options.of(options)
-    choice, collection = given.choice("barycenter"), inputs.measures_from(measures)
+    choice, collection = given.choice("barycenter", debias), inputs.measures_from(measures)
     spaces, shares = _spaces(collection, space, support, given.cost), _weights(weights, len(collection))
     keeping.check_store(given)
     with connect(given.client, given.worker_timeout) as executor:
@@ -117,7 +117,8 @@ def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[S
     for number, each in enumerate(spaces):
         if sizes(each)[1] != sizes(spaces[0])[1]:
             raise InputError(
-                f"Space {number} has {sizes(each)[1]} columns, but space 0 has {sizes(spaces[0])[1]}: all share the barycenter's bins."
+                f"Space {number} has {sizes(each)[1]} columns, but space 0 has {sizes(spaces[0])[1]}: all share "
+                "the barycenter's bins."
             )
     inputs.check_shapes(measures, spaces, 0)
     return spaces

@@ -71,7 +71,8 @@ def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> S
         return Points(_mesh(located[0]), _mesh(located[1]) if apart else None, cost)
     if rows.spacing and columns.spacing and rows.spacing != columns.spacing:
         raise InputError(
-            f"The spacing is {rows.spacing} on one side and {columns.spacing} on the other. Resample one, or give a space."
+            f"The spacing is {rows.spacing} on one side and {columns.spacing} on the other. Resample one, or "
+            "give a space."
         )
     return Grid(shape_of(rows, 0), rows.spacing or columns.spacing or 1.0, cost)
 
@@ -82,7 +83,8 @@ def check_shape(shape: tuple[int, ...], space: Space, side: int, what: str) -> N
         math.prod(shape) == math.prod(expected) and (len(shape) == 1 or not isinstance(space, Grid))
     ):
         raise InputError(
-            f"Expected {what} to have shape {expected}, for the {('rows', 'columns')[side]} of {space!r}, but its shape is {shape}. "
+            f"Expected {what} to have shape {expected}, for the {('rows', 'columns')[side]} of {space!r}, but its "
+            f"shape is {shape}. "
             "Bring all measures to one shape, or give a space that fits."
         )
 

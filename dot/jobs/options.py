@@ -21,6 +21,7 @@ from dot.solvers.schedule import Goal
 
 MAX_ITER, RTOL = 100_000, 0.01
 _TOL = {"barycenter": 1e-5, "transport": 1e-6, "pairwise": 1e-6}
+_DEBIASED_TOL = 1e-4  # debiasing is a deconvolution, whose last digits come slowly
 
 
 class _UnknownOption(InputError, TypeError):
@@ -101,7 +102,8 @@ class Options(Running):
             setattr(self, name, check_number(name, getattr(self, name), zero=name in ("rtol", "atol")))
         if self.wants_gap and (self.reg is not None or self.tol is not None):
             raise InputError(
-                "Give either reg and tol, for the regularised problem, or rtol and atol, for the unregularised one; not both."
+                "Give either reg and tol, for the regularised problem, or rtol and atol, for the unregularised "
+                "one; not both."
             )
         if self.wants_gap and not (self.rtol or self.atol):
             raise InputError("Expected rtol or atol to be above 0: no solver can close the gap wholly.")
@@ -131,7 +133,7 @@ class Options(Running):
             raise InputError(f"Expected chunks to be {meaning}, but got {self.chunks!r}.")
         return (*(check_number("chunks", size, whole=True) for size in given), *[None] * (most - len(given)))
 
-    def choice(self, kind: str, **more: Any) -> Choice:
+    def choice(self, kind: str, debias: bool = False, **more: Any) -> Choice:
         """A `reg` or `atol` that depends on the costs is NaN until `scaled` is called."""
         is_barycenter = kind == "barycenter"
         if self.wants_gap or (self.reg is None and not is_barycenter):
@@ -141,7 +143,7 @@ class Options(Running):
                 rtol=self.rtol or 0.0 if self.wants_gap else RTOL, atol=math.nan if self.atol is None else self.atol
             )
         else:
-            goal = Goal(self.reg or math.nan, self.tol or _TOL[kind])
+            goal = Goal(self.reg or math.nan, self.tol or (_DEBIASED_TOL if is_barycenter and debias else _TOL[kind]))
         if self.anneal is False and goal.reg is None and not self.recipe:
             raise InputError("Solving to rtol or atol needs annealing. Give reg, or leave anneal out.")
         as_published = is_barycenter and self.method in ("ibp", "aam", "aam-backtracking")

@@ -78,9 +78,16 @@ def self_terms(
 
 
 def solve_block(
-    operator: Operator | None, template: PairSolver, left: Any, right: Any, block: Block, values: dict[str, Array] | None,
-    matrices: Matrices | None, own_terms: tuple[Array, Array] | None, deadline: float,
-) -> tuple[Block, Tally, dict[str, Array] | None]:  # fmt: skip
+    operator: Operator | None,
+    template: PairSolver,
+    left: Any,
+    right: Any,
+    block: Block,
+    values: dict[str, Array] | None,
+    matrices: Matrices | None,
+    own_terms: tuple[Array, Array] | None,
+    deadline: float,
+) -> tuple[Block, Tally, dict[str, Array] | None]:
     """Solve what `values` lacks, by default everything. Write the block to `matrices`, or else return it."""
     values = values or unsolved(block.own_pairs().shape, own_terms is not None)
     values = {name: array.copy() for name, array in values.items()}
@@ -111,7 +118,10 @@ def solve_block(
         matrices.write(block.rows, block.columns, values)
     found = found[solved]
     tally = Tally(
-        Counter(found["status"].tolist()), int(found["iterations"].max(initial=0)), float(found["error"].max(initial=0)),
-        float(found["reg"].min(initial=math.inf)), bool((np.isinf(found["cost"]) & np.isfinite(found["lower"])).any()),
-    )  # fmt: skip
+        Counter(found["status"].tolist()),
+        int(found["iterations"].max(initial=0)),
+        float(found["error"].max(initial=0)),
+        float(found["reg"].min(initial=math.inf)),
+        bool((np.isinf(found["cost"]) & np.isfinite(found["lower"])).any()),
+    )
     return block, tally, values if matrices is None else None

@@ -111,10 +111,19 @@ class PairwiseResult(Bounded):
         total = self._layout["tally"]["total"]
         others = {name: count for name, count in self._counts.items() if name != str(Status.CONVERGED) and count}
         return {
-            "shape": list(self._variables["cost"].shape), "pairs": total, "solved": self._counts.total(), **others,
-            "status": "converged" if self.converged else "unfinished" if self._counts.total() < total else "stopped short",
-            "converged": self.converged, "certified": self.certified, "method": self.method,
-        }  # fmt: skip
+            "shape": list(self._variables["cost"].shape),
+            "pairs": total,
+            "solved": self._counts.total(),
+            **others,
+            "status": "converged"
+            if self.converged
+            else "unfinished"
+            if self._counts.total() < total
+            else "stopped short",
+            "converged": self.converged,
+            "certified": self.certified,
+            "method": self.method,
+        }
 
     def _shortfall(self) -> str:
         total = self._layout["tally"]["total"]

@@ -96,9 +96,14 @@ def _measure(executor: Executor, measures: int, side: int, workers: int, passes:
     work.compute_seconds = work.sent_bytes = 0.0
     seconds = _median_seconds(lambda: work.method.iterate(state, regs), passes)
     return {
-        "measures": measures, "bins": side**2, "workers": workers, "threads": len(work.layout.seats), "pass_seconds": seconds,
-        "compute_seconds": work.compute_seconds / passes, "bytes_per_pass": work.sent_bytes / passes,
-    }  # fmt: skip
+        "measures": measures,
+        "bins": side**2,
+        "workers": workers,
+        "threads": len(work.layout.seats),
+        "pass_seconds": seconds,
+        "compute_seconds": work.compute_seconds / passes,
+        "bytes_per_pass": work.sent_bytes / passes,
+    }
 
 
 def as_dataset(variables: dict[str, Array]) -> Any:
@@ -108,9 +113,15 @@ def as_dataset(variables: dict[str, Array]) -> Any:
 
 
 def scaling_study(
-    client: Any = None, *, measures: Sequence[int] = (256,), sides: Sequence[int] = (64,), workers: Sequence[int] = (1,),
-    passes: int = 10, store: Any = None, overwrite: bool = False,
-) -> Any:  # fmt: skip
+    client: Any = None,
+    *,
+    measures: Sequence[int] = (256,),
+    sides: Sequence[int] = (64,),
+    workers: Sequence[int] = (1,),
+    passes: int = 10,
+    store: Any = None,
+    overwrite: bool = False,
+) -> Any:
     """Time a barycenter pass on generated rings, for every combination of `measures`, `sides` and `workers`.
 
     Each run uses the first `workers` of the client's workers. A store that holds the same sweep is returned as it is.

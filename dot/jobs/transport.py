@@ -66,7 +66,8 @@ def transport(
         or not (isinstance(space, Points) or len(set(sizes(space))) == 1)
     ):
         raise InputError(
-            "debias=True needs balanced, entropic transport, and the costs within each measure: a Grid, Points or a square Matrix."
+            "debias=True needs balanced, entropic transport, and the costs within each measure: a Grid, Points "
+            "or a square Matrix."
         )
     keeping.check_store(given)
     name = regularizer if isinstance(regularizer, str) else type(regularizer).__name__

@@ -10,13 +10,15 @@ import numpy as np
 from dot.arrays import Array
 from dot.kernels import simd
 from dot.kernels.jit import inlined, kernel
-from dot.kernels.powers import LN_2, LOG2_E, exp2, log2
+from dot.kernels.powers import LN_2, LOG2_E, add_exp2, exp2, log2
 from dot.kernels.simd import aligned, fma, load, load_wide, maximum, store
 
 SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, MATRIX_ROWS, MATRIX_COLUMNS = range(5)
 HARD, SOFT, MEAN_COST = range(3)
+UNSORTED, SORTED, SKIP = range(3)  # whether tiles are compact in space, and then whether to filter their inputs
 
 _RUN = 48  # inputs whose costs to one tile stay in the first-level cache
+_MOST_CANCELLED = 256.0
 GROUP = 16  # tiles that share a first, coarse filter
 
 
@@ -142,8 +144,58 @@ def _tile(
         simd.store_first(out, size + start, size - start, spent / total)
 
 
+@inlined
+def _squared_tile(
+    x: Array, start: int, inputs: Array, count: int, scale: float, here: Array, levels: Array, run: Array, out: Array
+) -> bool:
+    """SOFT for the squared cost, at one multiply-add per pair and dimension.
+
+    Around a point c of the tile, |x - y|**2 = |x - c|**2 - 2 (x - c).(y - c) + |y - c|**2. For a tile
+    so wide that large terms would cancel, this returns False. `run` gets y - c and the last term for some inputs at a time.
+    Three dimensions stay in registers; with fewer, the scratch space for the others stays zero.
+    """
+    last = max(len(x), 3) * _RUN
+    width, dimensions, size, stride = simd.wide_lanes(here), len(x), out.shape[1], inputs.shape[1]
+    total = own = simd.filled(load_wide(here, 0), 0)
+    top = simd.filled(total, -np.inf)
+    for axis in range(dimensions):
+        offset = simd.load_wide_first(x, axis * size + start, size - start, x[axis, start]) - x[axis, start]
+        own = fma(offset, offset, own)
+        store(here, axis * width, offset * (2 * scale))
+    if simd.any_reaches(own * scale, _MOST_CANCELLED):
+        return False
+    for first in range(0, count, _RUN):
+        length, before = min(_RUN, count - first), top
+        for j in range(0, length, simd.lanes(here)):
+            level = load(inputs, dimensions * stride + first + j)
+            for axis in range(dimensions):
+                step = load(inputs, axis * stride + first + j) - x[axis, start]
+                store(run, axis * _RUN + j, step)
+                level = fma(step * -scale, step, level)
+            store(run, last + j, level)
+        x0, x1, x2 = load_wide(here, 0), load_wide(here, width), load_wide(here, 2 * width)
+        for j in range(length):
+            wide = fma(x0, run[np.uintp(j)], run[np.uintp(last + j)])
+            wide = fma(x2, run[np.uintp(2 * _RUN + j)], fma(x1, run[np.uintp(_RUN + j)], wide))
+            store(levels, j * width, wide)
+            top = maximum(wide, top)
+        if dimensions > 3:
+            top = before
+            for j in range(length):
+                wide = load_wide(levels, j * width)
+                for axis in range(3, dimensions):
+                    wide = fma(load_wide(here, axis * width), run[np.uintp(axis * _RUN + j)], wide)
+                store(levels, j * width, wide)
+                top = maximum(wide, top)
+        total = total * exp2(before - top)
+        for j in range(length):
+            total = add_exp2(load_wide(levels, j * width) - top, total)
+    simd.store_first(out, start, size - start, (log2(maximum(total, 0.5)) + fma(own, -scale, top)) * LN_2)
+    return True
+
+
 @kernel
-def sweep(kind: int, mode: int, x: Array, y: Array, values: Array, reg: float, skip: bool, out: Array) -> None:
+def sweep(kind: int, mode: int, x: Array, y: Array, values: Array, reg: float, order: int, out: Array) -> None:
     """For each row h of `values`, reduce h[j] - C[i, j] / reg over the inputs j, into ``out[row, 0]``.
 
     HARD takes the maximum and SOFT the log-sum-exp. MEAN_COST also puts the mean cost under the
@@ -154,9 +206,10 @@ def sweep(kind: int, mode: int, x: Array, y: Array, values: Array, reg: float, s
     unit = 1.0 if mode == HARD else LOG2_E
     scale = unit / reg
     slack = 0.0 if mode == HARD else (53 if values.itemsize == 8 else 24) + np.log2(count)
-    here, costs = aligned(values, dimensions * width), aligned(values, _RUN * width)
+    here, costs = aligned(values, (dimensions + 2) * width), aligned(values, _RUN * width)
     levels, box = aligned(values, count + width), np.zeros((2, dimensions), values.dtype)
     lists = np.zeros((3, dimensions + 1, count + width), values.dtype)
+    run = aligned(values, (dimensions + 3) * _RUN)
     every, near, nearest = lists[0], lists[1], lists[2]
     for row in range(len(values)):
         outputs, inputs, result = x[row % len(x)], y[row % len(y)], out[row]
@@ -169,7 +222,7 @@ def sweep(kind: int, mode: int, x: Array, y: Array, values: Array, reg: float, s
                 present += 1
         for group in range(0, size, GROUP * width):
             end, close = min(group + GROUP * width, size), 0
-            if skip and present:
+            if order == SKIP and present:
                 close = _filter(kind, outputs, group, end, every, present, near, scale, slack, levels, box)
             for start in range(group, end, width):
                 chosen, number = every, present
@@ -177,7 +230,9 @@ def sweep(kind: int, mode: int, x: Array, y: Array, values: Array, reg: float, s
                     stop = min(start + width, end)
                     number = _filter(kind, outputs, start, stop, near, close, nearest, scale, slack, levels, box)
                     chosen = nearest
-                _tile(kind, mode, outputs, start, chosen, number, scale, here, costs, result)
+                is_squared = order != UNSORTED and kind == SQEUCLIDEAN and mode == SOFT
+                if not (is_squared and _squared_tile(outputs, start, chosen, number, scale, here, costs, run, result)):
+                    _tile(kind, mode, outputs, start, chosen, number, scale, here, costs, result)
 
 
 @kernel

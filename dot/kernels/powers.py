@@ -80,6 +80,17 @@ def _exp2(builder: Any, x: Any) -> Any:
     return builder.fmul(_fraction_power(builder, builder.fsub(x, whole)), power)
 
 
+def _add_exp2(builder: Any, x: Any, total: Any) -> Any:
+    x, whole, power = _whole_power(builder, x)
+    return call(builder, "fmuladd", _fraction_power(builder, builder.fsub(x, whole)), power, total)
+
+
+@intrinsic
+def add_exp2(_: Any, x: Any, total: Any) -> Any:
+    """total + 2**x."""
+    return lanewise(_add_exp2, x, total)
+
+
 def _log2(builder: Any, x: Any) -> Any:
     exponent = _exponent(builder, builder.fmul(x, constant(x, math.sqrt(2))))
     near_one = builder.fmul(x, _whole_power(builder, builder.fneg(exponent))[2])

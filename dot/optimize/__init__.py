@@ -61,7 +61,9 @@ __all__ = [
 __getattr__, __dir__ = _exports(
     __name__,
     {
-        "dot.jobs.applications": "block_least_squares elastic_net electoral_clustering entropy_linear implicit_factorization ridge",
+        "dot.jobs.applications": (
+            "block_least_squares elastic_net electoral_clustering entropy_linear implicit_factorization ridge"
+        ),
         "dot.jobs.minimize": "Solution aam accelerated_gradient apdagd apdamd fgm model_gradient primal_dual_aam",
         "dot.optimize.constrained": "Constrained StronglyConvex",
         "dot.optimize.model": "LinearModel Model",

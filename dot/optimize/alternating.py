@@ -7,7 +7,7 @@ from dot.optimize.gradient import doubled, fresh, halved, step_size
 from dot.optimize.problem import Problem, averaged, rounding
 from dot.state import State
 
-_MOST_TRIALS = 40
+_MOST_TRIALS = 20
 
 
 class Alternating:
@@ -48,14 +48,16 @@ class Alternating:
             if share == 0:
                 first_slope, rise = slope, 0.0
             elif abs(rise) <= rounding(state.value):
-                rise = first_slope + slope
+                rise = slope if slope < 0 else first_slope + slope  # the trapezoid rule
             if rise <= 0 and (slope >= 0 or share == 1):
-                state.share = min(1.0, 1.2 * share) if share else state.share / 2
+                state.share = min(max(1.2 * share or state.share / 2, 1e-4), 1.0)
                 return
             if rise <= 0:
                 low, low_slope = share, slope
             else:
                 high, high_slope = share, slope
+            if high - low < 1e-3 * high:  # what is left is rounding
+                break
             if math.isnan(low_slope):
                 share = 0.0
             elif math.isnan(high_slope):

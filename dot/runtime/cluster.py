@@ -55,7 +55,8 @@ class Cluster:
         while len(present := self._present()) < at_least:
             if time.monotonic() - began > patience:
                 raise JobError(
-                    f"The cluster had {'no' if at_least == 1 else f'fewer than {at_least}'} workers for {patience:g} seconds. Start some, "
+                    f"The cluster had {'no' if at_least == 1 else f'fewer than {at_least}'} workers for "
+                    f"{patience:g} seconds. Start some, "
                     "or raise worker_timeout if they are still in a queue."
                 )
             if time.monotonic() - began > 2 and self._warned < began:
@@ -116,11 +117,18 @@ class Cluster:
         shared = self._started([shared])[0] if is_lazy(shared) else self._send(shared, seats[0])
         installs = [
             self.client.submit(
-                residents.install, name, self.client.id, self._send(group, address), shared, [next(loaded) for _ in own],
-                key=unique("load"), workers=[address], allow_other_workers=False,
+                residents.install,
+                name,
+                self.client.id,
+                self._send(group, address),
+                shared,
+                [next(loaded) for _ in own],
+                key=unique("load"),
+                workers=[address],
+                allow_other_workers=False,
             )
             for (name, address), group, own in zip(placed, plain, lazy, strict=True)
-        ]  # fmt: skip
+        ]
         gather_watching(self.client, installs, seats[: len(groups)])
         return Pinned(placed, self.client)
 

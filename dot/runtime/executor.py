@@ -46,7 +46,7 @@ class Executor(Protocol):
         """Drop all chunks."""
 
     def hold(self, pieces: Sequence[Any], size: float) -> list[Any]:
-        """Compute the Dask collections among `pieces` once, for use as arguments of many tasks. They take `size` bytes."""
+        """Compute the Dask collections among `pieces` once, for many tasks to use. They take `size` bytes."""
 
     def stream(self, tasks: Iterable[Task], shared: Any) -> Iterator[Any]:
         """Results as they come, with a bounded number of tasks in flight. Tasks must be safe to repeat."""

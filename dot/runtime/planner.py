@@ -83,7 +83,8 @@ class Layout:
                 f"cost: {self.cost_blocks:,} chunk(s) of {rows:,} x {columns:,}, {read:,} read again in each pass"
             )
         lines.append(
-            f"memory per worker: {format_bytes(int(self.memory_per_worker))} of {format_bytes(int(self.memory_available))} available"
+            f"memory per worker: {format_bytes(int(self.memory_per_worker))} of "
+            f"{format_bytes(int(self.memory_available))} available"
         )
         lines.append(f"work per pass: {self.work_per_pass:.3g} operations")
         return "\n".join(lines)
@@ -92,8 +93,10 @@ class Layout:
         self.memory_per_worker += more
         if self.memory_per_worker > self.memory_available:
             raise InputError(
-                f"This {self.job} job cannot fit: it needs about {format_bytes(int(self.memory_per_worker))} of memory on each of "
-                f"{self.workers} worker(s), and {format_bytes(int(max(self.memory_available, 0)))} is available. {remedy}"
+                f"This {self.job} job cannot fit: it needs about {format_bytes(int(self.memory_per_worker))} of "
+                "memory on each of "
+                f"{self.workers} worker(s), and {format_bytes(int(max(self.memory_available, 0)))} is "
+                f"available. {remedy}"
             )
 
     @property
@@ -271,7 +274,8 @@ def for_pairwise(
     """For clouds, `space` is that of the largest pair. `result_bytes` is what the client holds."""
     if result_bytes > process_memory():
         raise InputError(
-            f"A matrix of {counts[0]:,} x {counts[1]:,} needs {format_bytes(int(result_bytes))} of memory. Give a store."
+            f"A matrix of {counts[0]:,} x {counts[1]:,} needs {format_bytes(int(result_bytes))} of memory. "
+            "Give a store."
         )
     layout, bins = _new("pairwise", machines, pass_work(space)[0]), max(sizes(space))
     if edge is None:

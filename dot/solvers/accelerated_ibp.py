@@ -153,14 +153,14 @@ class AcceleratedIbp:
         self.dual.reg, state.change = state.reg, None
         self.method.step(state.run)
         evaluation = state.run.evaluation
-        if self.problem.debias:
+        if self.problem.debiases_at(state.reg):
             blurred = self.dual.now(Measures.blurred, state.log_debias, state.reg)
             # The dual is blind to the total mass, so take d at the scale where d * K d has mass one.
             blurred = blurred - logsumexp(state.log_debias + blurred)
             target = evaluation.log_columns - logsumexp(evaluation.log_columns)
             change, state.debias_error = debias_step(state.log_debias, target, blurred)
             state.change = change if evaluation.error < 2 * state.debias_error else None
-        return np.array([evaluation.error + self.problem.debias_part(state.reg, state.debias_error)])
+        return np.array([evaluation.error + self.problem.debias_part(state.debias_error)])
 
     def certify(self, state: State, problems: Array) -> list[Certificate]:
         return self.problem.certify(state.reg, state.log_debias, state.debias_error, False)

@@ -63,20 +63,24 @@ class Choice:
         proximal, other = method.startswith("prox-"), self.regularizer is not None
         refusals = {
             "it solves the unregularised problem, so it takes no reg": method == "exact" and fixed,
-            "only entropy gives it its closed-form steps; for another regularizer use auto, fgm, apdagd or apdamd":
-                other and method not in ("auto", *_GRADIENT),
-            "it cannot keep the inequalities of partial transport; use auto, sinkhorn, fgm, apdagd or apdamd":
-                self.mass is not None and method in ("greenkhorn", *_AAM),
-            "it needs float64 for its tests of progress; float32 is for auto, sinkhorn, ibp and the prox methods, with entropy":
-                self.dtype == "float32" and not self.is_scaling,
-            "it runs on the CPU alone, as do regularizers other than entropy": self.device != CPU and not self.runs_on_gpu,
+            "only entropy gives it its closed-form steps; for another regularizer use auto, fgm, apdagd or apdamd": other
+            and method not in ("auto", *_GRADIENT),
+            "it cannot keep the inequalities of partial transport; use auto, sinkhorn, fgm, apdagd or apdamd": self.mass
+            is not None
+            and method in ("greenkhorn", *_AAM),
+            "it needs float64; float32 is for auto, sinkhorn, ibp and the prox methods, with entropy": self.dtype
+            == "float32"
+            and not self.is_scaling,
+            "it runs on the CPU alone, as do regularizers other than entropy": self.device != CPU
+            and not self.runs_on_gpu,
             "prox_weight is the L of prox-sinkhorn and prox-ibp": self.prox_weight is not None and not proximal,
             "its outer steps are its annealing, so anneal=False does not apply": proximal and not self.anneal,
             "no paper gives it a recipe; leave recipe out": self.recipe and method in ("auto", "exact", "fgm"),
-            "the papers' recipes are for balanced, entropic transport": self.recipe and (other or self.mass is not None),
-            "a recipe needs the accuracy as atol, with no rtol and no reg":
-                self.recipe and (fixed or self.goal.rtol > 0 or not self.goal.atol > 0),
-        }  # fmt: skip
+            "the papers' recipes are for balanced, entropic transport": self.recipe
+            and (other or self.mass is not None),
+            "a recipe needs the accuracy as atol, with no rtol and no reg": self.recipe
+            and (fixed or self.goal.rtol > 0 or not self.goal.atol > 0),
+        }
         for reason, applies in refusals.items():
             if applies:
                 raise InputError(f"Cannot use method={method!r} here: {reason}.")

@@ -19,6 +19,7 @@ from dot.solvers.problem import Certificate
 from dot.state import State
 
 _DEPTH = 5  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
+_DEBIAS_RISE = 0.3
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,13 @@ class Barycenter:
     debias: bool
     last_reg: float | None
 
-    def debias_part(self, reg: float, debias_error: float) -> float:
-        """At a blurry stage d converges slowly, and would be thrown away, so only the last stage waits for it."""
-        return debias_error if reg == self.last_reg else 0.0
+    def debiases_at(self, reg: float) -> bool:
+        """At a blurry stage d collapses and is slow to recover, so it waits for the last stage, if that is known."""
+        return self.debias and self.last_reg in (None, reg)
+
+    def debias_part(self, debias_error: float) -> float:
+        """A gap can close without d having converged."""
+        return 0.0 if self.last_reg is None else debias_error
 
     def certify(self, reg: float, log_debias: Array, debias_error: float, exact_sums: bool) -> list[Certificate]:
         """Bounds from the potentials of the chunks' last pass. The barycenter is their mean column sum."""
@@ -97,7 +102,9 @@ class Ibp:
         problem, mixer = self.problem, state.mixer
         state.dtype = scaling.precision(self.dtype, problem.survey, regs, np.array([state.error]))
         mixed = self._mixed(state)
-        log_debias = mixed[1] if problem.debias else None
+        log_debias = None
+        if problem.debiases_at(state.reg):  # mixing is blind to bins without mass, where it could blow d up
+            log_debias = mixed[1] = np.minimum(mixed[1], state.shared[1] + _DEBIAS_RISE)
         report, mean, blurred = problem.chunks(
             Measures.sweep,
             mixed.sum(axis=0),
@@ -107,12 +114,13 @@ class Ibp:
             (mixer.weights, mixer.slot),
             state.dtype,
         )
-        log_barycenter, shared, changes = mean, [mean], []
+        log_barycenter, shared, changes = mean, [mean, *state.shared[1:]], list(state.shared[1:] * 0)
         state.log_debias, state.debias_error = 0.0 if log_debias is None else log_debias, 0.0
         if log_debias is not None:
             log_barycenter = mean + log_debias
             change, state.debias_error = debias_step(log_debias, log_barycenter, blurred)
             shared, changes = [mean, log_debias + change], [change]
+        report[scaling.ERROR] += problem.debias_part(state.debias_error)
         if self.depth:
             with np.errstate(invalid="ignore"):  # a column that is closed to some measure stays at -inf
                 state.steps[mixer.slot] = finite_or(shared - state.shared, 0.0)
@@ -120,9 +128,9 @@ class Ibp:
             newest = state.residuals[mixer.slot] = np.exp(state.target / 2) * np.array([drift, *changes])
             for row, sign in zip(range(len(newest)), (-1, 1), strict=False):
                 report[scaling.PRODUCTS] += sign * (state.residuals[:, row] @ newest[row])
-            scaling.mix(mixer, report[None], state.dtype, is_objective=not problem.debias)
+            scaling.mix(mixer, report[None], state.dtype, is_objective=log_debias is None)
         state.shared, state.target = np.array(shared), log_barycenter - logsumexp(log_barycenter)
-        state.error = float(report[scaling.ERROR]) + problem.debias_part(state.reg, state.debias_error)
+        state.error = float(report[scaling.ERROR])
         return np.array([state.error])
 
     def certify(self, state: State, problems: Array) -> list[Certificate]:

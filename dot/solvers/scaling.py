@@ -97,12 +97,12 @@ def forget(mixer: State, problems: Array) -> None:
 
 
 def mix(mixer: State, report: Array, dtype: str, is_objective: bool = True) -> None:
-    """Choose the next weights. Where the merit is no objective, the length of the residual stands in."""
+    """Choose the next weights. Where the merit is no objective, the error stands in, and may double."""
     depth = mixer.weights.shape[1]
     if depth == 0:
         return
     products = np.ascontiguousarray(report[:, PRODUCTS])
-    merit = (report[:, MERIT] if is_objective else products[:, mixer.slot]).copy()
-    allowance = (np.abs(merit) + 10) * np.finfo(dtype).eps * 8 if is_objective else 0.5 * np.abs(merit)
+    merit = report[:, MERIT if is_objective else ERROR].copy()
+    allowance = (np.abs(merit) + 10) * np.finfo(dtype).eps * 8 if is_objective else merit
     anderson.next_weights(mixer.gram, mixer.memory, products, merit, allowance, mixer.slot, mixer.weights)
     mixer.slot = (mixer.slot + 1) % depth

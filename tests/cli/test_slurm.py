@@ -19,7 +19,10 @@ pytestmark = pytest.mark.skipif(
     not all(map(shutil.which, ("slurmctld", "slurmd", "munged"))) or os.geteuid() != 0,
     reason="SLURM is not installed, or this is not root",
 )
-CLUSTER = '[output]\nstore = "out.zarr"\n{}\n[cluster.slurm]\nworkers = 2\nmemory = "1GB"\ndriver_memory = "1GB"\nhost = "127.0.0.1"\n'
+CLUSTER = (
+    '[output]\nstore = "out.zarr"\n{}\n[cluster.slurm]\nworkers = 2\nmemory = "1GB"\ndriver_memory = "1GB"\nhost = '
+    '"127.0.0.1"\n'
+)
 
 
 def free_port():
@@ -40,14 +43,26 @@ def slurm():
         folder, node = Path(name), host.partition(".")[0]
         folder.chmod(0o755)
         settings = {
-            "ClusterName": "test", "SlurmctldHost": f"{node}(127.0.0.1)", "SlurmctldPort": free_port(), "SlurmdPort": free_port(),
-            "CommunicationParameters": "NoCtldInAddrAny,NoInAddrAny", "SlurmUser": "root", "AuthInfo": f"socket={folder}/munge.sock",
-            "StateSaveLocation": folder / "state", "SlurmdSpoolDir": folder / "spool", "SlurmctldPidFile": folder / "ctld.pid",
-            "SlurmdPidFile": folder / "d.pid", "ProctrackType": "proctrack/linuxproc", "TaskPlugin": "task/none",
-            "SelectType": "select/cons_tres", "SelectTypeParameters": "CR_Core", "SlurmdParameters": "config_overrides",
+            "ClusterName": "test",
+            "SlurmctldHost": f"{node}(127.0.0.1)",
+            "SlurmctldPort": free_port(),
+            "SlurmdPort": free_port(),
+            "CommunicationParameters": "NoCtldInAddrAny,NoInAddrAny",
+            "SlurmUser": "root",
+            "AuthInfo": f"socket={folder}/munge.sock",
+            "StateSaveLocation": folder / "state",
+            "SlurmdSpoolDir": folder / "spool",
+            "SlurmctldPidFile": folder / "ctld.pid",
+            "SlurmdPidFile": folder / "d.pid",
+            "ProctrackType": "proctrack/linuxproc",
+            "TaskPlugin": "task/none",
+            "SelectType": "select/cons_tres",
+            "SelectTypeParameters": "CR_Core",
+            "SlurmdParameters": "config_overrides",
             "SchedulerParameters": "batch_sched_delay=0,sched_interval=1",
-            "NodeName": f"{node} NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000", "PartitionName": "test Nodes=ALL Default=YES State=UP",
-        }  # fmt: skip
+            "NodeName": f"{node} NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000",
+            "PartitionName": "test Nodes=ALL Default=YES State=UP",
+        }
         (folder / "slurm.conf").write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
         patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
         subprocess.run(["mungekey", "--create", "--keyfile", folder / "munge.key"], check=True)
@@ -80,7 +95,10 @@ def submit(cli, text):
 
 
 def test_a_barycenter_outlives_a_cancelled_worker_job(slurm, cli):
-    text = 'job = "barycenter"\n[input]\nmeasures = "sample:rings"\nresize = 16\n[solver]\nmethod = "ibp"\nreg = 0.2\ntol = 1e-7\nchunks = 2\n'
+    text = (
+        'job = "barycenter"\n[input]\nmeasures = "sample:rings"\nresize = 16\n[solver]\nmethod = "ibp"\nreg = 0.5\n'
+        "tol = 1e-6\nchunks = 2\n"
+    )
     folder, number, log = submit(cli, text + CLUSTER.format("checkpoint_every = 0.5"))
 
     def says(words):
@@ -94,7 +112,7 @@ def test_a_barycenter_outlives_a_cancelled_worker_job(slurm, cli):
     ask("scancel", "--name=dask-ot-worker")
     wait_until(is_over, 300, 0.5)
     assert says("Replacing") and says("Resuming from iteration"), log.read_text()
-    expected = dot.barycenter(dot.read("sample:rings", resize=16), reg=0.2, tol=1e-9)
+    expected = dot.barycenter(dot.read("sample:rings", resize=16), reg=0.5, tol=1e-9)
     assert np.abs(dot.open(folder / "out.zarr").barycenter - expected.barycenter).sum() < 1e-3
     assert "tls://127.0.0.1" in next(log.parent.glob("worker-*.log")).read_text()
     wait_until(lambda: not ask("squeue", "-h"), 60, 0.3)

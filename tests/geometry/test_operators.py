@@ -38,11 +38,13 @@ def test_every_question_matches_the_dense_matrix(name, rows, cache, device):
     np.testing.assert_allclose(found, np.einsum("ri,ij,rj->r", np.exp(f), finite, np.exp(g)), rtol=1e-12)
 
 
-@pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean", "cityblock"])
-@pytest.mark.parametrize("reg", [3e-3, 1e-6])
-def test_skipping_tiles_changes_nothing_even_under_steep_potentials(cost, reg):
+@pytest.mark.parametrize(
+    ("cost", "d"), [("sqeuclidean", 1), ("sqeuclidean", 3), ("sqeuclidean", 5), ("euclidean", 2), ("cityblock", 2)]
+)
+@pytest.mark.parametrize("reg", [1, 3e-3, 1e-6])
+def test_skipping_tiles_changes_nothing_even_under_steep_potentials(cost, d, reg):
     random = np.random.default_rng(2)
-    space = dot.Points(random.random((1500, 2)) + 1e6, random.random((1111, 2)) + 1e6 + 0.4, cost)
+    space = dot.Points(random.random((1500, d)) + 1e6, random.random((1111, d)) + 1e6 + 0.4, cost)
     g = np.stack([0.8 * (space.y - 1e6).sum(axis=1), np.where(random.random(1111) < 0.9, -np.inf, 0)])
     levels, operator = g[:, None] - dense(space), operator_for(space)
     np.testing.assert_allclose(operator.soft(g / reg, reg), logsumexp(levels / reg, axis=2), rtol=0, atol=1e-14 / reg)

@@ -151,6 +151,6 @@ def test_one_cloud_per_file(tmp_path):
 
 
 def test_another_code_page_is_said_and_can_be_named(tmp_path):
-    (tmp_path / "a.csv").write_bytes("Москва;1;2\nКиев;3;4\n".encode("cp1251"))
+    (tmp_path / "a.csv").write_bytes("Жуки;1;2\nЩи;3;4\n".encode("cp1251"))
     assert "Windows-1252" in dot.read(tmp_path / "a.csv").notes[0]
-    assert dot.read(tmp_path / "a.csv", encoding="cp1251").labels == ["Москва", "Киев"]
+    assert dot.read(tmp_path / "a.csv", encoding="cp1251").labels == ["Жуки", "Щи"]

@@ -20,7 +20,9 @@ using std::exp; using std::fabs; using std::log; using std::sqrt;
 #define __global__
 struct Index { unsigned x; };
 static Index blockIdx, blockDim, threadIdx;
-extern "C" void become(unsigned block, unsigned size, unsigned thread) { blockIdx.x = block; blockDim.x = size; threadIdx.x = thread; }
+extern "C" void become(unsigned block, unsigned size, unsigned thread) {
+    blockIdx.x = block; blockDim.x = size; threadIdx.x = thread;
+}
 """
 
 

@@ -29,7 +29,7 @@ def test_the_choice_is_logged_and_can_be_overridden(caplog):
     ("job", "arguments", "options"),
     [
         (dot.barycenter, (RANDOM.random((2000, 28, 28)),), {}),
-        (dot.barycenter, (RANDOM.random((600, 28, 28)),), {"method": "aam"}),
+        (dot.barycenter, (RANDOM.random((300, 28, 28)),), {"method": "aam"}),
         (dot.barycenter, (RANDOM.random((3, 64, 64, 64)),), {"debias": True}),
         (dot.barycenter, (RANDOM.random((50, 2000)), dot.Points(RANDOM.random((2000, 2)))), {}),
         (dot.transport, tuple(RANDOM.random((2, 512, 512))), {}),

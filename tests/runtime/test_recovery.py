@@ -61,5 +61,5 @@ def test_a_cluster_without_workers_ends_in_a_clear_error(own_client):
     own_client.cluster.scale(0)
     wait_until(lambda: not own_client.nthreads())
     for job in (dot.barycenter, dot.pairwise):
-        with pytest.raises(dot.JobError, match="no workers for 0.5 seconds"):
+        with pytest.raises(dot.JobError, match=r"no workers for 0\.5 seconds"):
             job(IMAGES, client=own_client, worker_timeout=0.5)

@@ -22,9 +22,13 @@ def by_slsqp(penalty, mass=None):
     equal = {"type": "eq", "fun": lambda x: x.sum() - mass if mass else slack(x)[1:]}
     constraints = [equal, {"type": "ineq", "fun": slack}] if mass else [equal]
     return minimize(
-        lambda x: COSTS.ravel() @ x + penalty(x.reshape(6, 4)), np.outer(A, B).ravel(), method="SLSQP", bounds=[(0, 1)] * 24,
-        constraints=constraints, options={"ftol": 1e-14, "maxiter": 2000},
-    )  # fmt: skip
+        lambda x: COSTS.ravel() @ x + penalty(x.reshape(6, 4)),
+        np.outer(A, B).ravel(),
+        method="SLSQP",
+        bounds=[(0, 1)] * 24,
+        constraints=constraints,
+        options={"ftol": 1e-14, "maxiter": 2000},
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
