@@ -1,6 +1,7 @@
 """Parsing the command line, and turning outcomes into exit codes."""
 
 import argparse
+import gc
 import importlib
 import logging
 import re
@@ -142,4 +143,8 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a label must not crash a terminal that cannot show it
-    sys.exit(run())
+    # Most of a small job's time goes to imports, whose objects the collector would sweep again and again.
+    gc.set_threshold(200_000)
+    code = run()
+    gc.freeze()
+    sys.exit(code)

@@ -63,7 +63,7 @@ class Choice:
         proximal, other = method.startswith("prox-"), self.regularizer is not None
         refusals = {
             "it solves the unregularised problem, so it takes no reg": method == "exact" and fixed,
-            "only entropy gives it its closed-form steps; for another regularizer use auto, fgm, apdagd or apdamd": other
+            "only entropy gives it closed-form steps; otherwise use auto, fgm, apdagd or apdamd": other
             and method not in ("auto", *_GRADIENT),
             "it cannot keep the inequalities of partial transport; use auto, sinkhorn, fgm, apdagd or apdamd": self.mass
             is not None
