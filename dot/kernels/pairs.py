@@ -151,8 +151,8 @@ def _squared_tile(
     """SOFT for the squared cost, at one multiply-add per pair and dimension.
 
     Around a point c of the tile, |x - y|**2 = |x - c|**2 - 2 (x - c).(y - c) + |y - c|**2. For a tile
-    so wide that large terms would cancel, this returns False. `run` gets y - c and the last term for some inputs at a time.
-    Three dimensions stay in registers; with fewer, the scratch space for the others stays zero.
+    so wide that large terms would cancel, this returns False. `run` gets y - c and the last term for
+    some inputs at a time. Three dimensions stay in registers; with fewer, the others' space stays zero.
     """
     last = max(len(x), 3) * _RUN
     width, dimensions, size, stride = simd.wide_lanes(here), len(x), out.shape[1], inputs.shape[1]

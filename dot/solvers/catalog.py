@@ -61,27 +61,23 @@ class Choice:
         method, fixed = self.method, self.goal.reg is not None
         require_choice("method", method, methods)
         proximal, other = method.startswith("prox-"), self.regularizer is not None
-        refusals = {
-            "it solves the unregularised problem, so it takes no reg": method == "exact" and fixed,
-            "only entropy gives it closed-form steps; otherwise use auto, fgm, apdagd or apdamd": other
-            and method not in ("auto", *_GRADIENT),
-            "it cannot keep the inequalities of partial transport; use auto, sinkhorn, fgm, apdagd or apdamd": self.mass
-            is not None
-            and method in ("greenkhorn", *_AAM),
-            "it needs float64; float32 is for auto, sinkhorn, ibp and the prox methods, with entropy": self.dtype
-            == "float32"
-            and not self.is_scaling,
-            "it runs on the CPU alone, as do regularizers other than entropy": self.device != CPU
-            and not self.runs_on_gpu,
-            "prox_weight is the L of prox-sinkhorn and prox-ibp": self.prox_weight is not None and not proximal,
-            "its outer steps are its annealing, so anneal=False does not apply": proximal and not self.anneal,
-            "no paper gives it a recipe; leave recipe out": self.recipe and method in ("auto", "exact", "fgm"),
-            "the papers' recipes are for balanced, entropic transport": self.recipe
-            and (other or self.mass is not None),
-            "a recipe needs the accuracy as atol, with no rtol and no reg": self.recipe
-            and (fixed or self.goal.rtol > 0 or not self.goal.atol > 0),
-        }
-        for reason, applies in refusals.items():
+        is_partial, has_accuracy = self.mass is not None, not fixed and self.goal.rtol == 0 and self.goal.atol > 0
+        refusals = [
+            (method == "exact" and fixed, "it solves the unregularised problem, so it takes no reg"),
+            (
+                other and method not in ("auto", *_GRADIENT),
+                "only entropy gives it closed-form steps; use auto or apdagd",
+            ),
+            (is_partial and method in ("greenkhorn", *_AAM), "it cannot keep the inequalities of partial transport"),
+            (self.dtype == "float32" and not self.is_scaling, f"it needs float64; float32 is for {', '.join(SCALING)}"),
+            (self.device != CPU and not self.runs_on_gpu, "it runs on the CPU alone, as do other regularizers"),
+            (self.prox_weight is not None and not proximal, "prox_weight is the L of prox-sinkhorn and prox-ibp"),
+            (proximal and not self.anneal, "its outer steps are its annealing, so anneal=False does not apply"),
+            (self.recipe and method in ("auto", "exact", "fgm"), "no paper gives it a recipe; leave recipe out"),
+            (self.recipe and (other or is_partial), "the papers' recipes are for balanced, entropic transport"),
+            (self.recipe and not has_accuracy, "a recipe needs the accuracy as atol, with no rtol and no reg"),
+        ]
+        for applies, reason in refusals:
             if applies:
                 raise InputError(f"Cannot use method={method!r} here: {reason}.")
 

@@ -1,0 +1,66 @@
+"""Clean installs outside the checkout, with no extras."""
+
+import os
+import shutil
+import subprocess
+import zipfile
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[1]
+JOBS = (
+    "barycenter sample:rings --plot out.png",
+    "transport sample:rings sample:rings",
+    "pairwise sample:rings --csv out.csv",
+)
+
+
+@pytest.fixture
+def install(tmp_path, python):
+    def call(requirement):
+        python("-m", "venv", "venv")
+        subprocess.run([tmp_path / "venv/bin/pip", "install", "--quiet", requirement], check=True)
+        return tmp_path / "venv"
+
+    return call
+
+
+def run(venv, command, **more):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHONPATH", "NUMBA_"))}
+    return subprocess.run(
+        [venv / "bin/dask-ot", *command.split()],
+        cwd=venv.parent,
+        env=environment | more,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+
+
+def test_the_wheel_holds_only_dot_and_caches_kernels_where_it_cannot_write(install, python, tmp_path):
+    python("-m", "build", "--wheel", "--outdir", tmp_path, ROOT)
+    (wheel,) = tmp_path.glob("*.whl")
+    names = zipfile.ZipFile(wheel).namelist()
+    assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"dot"}
+    assert {"dot/py.typed", "dot/kernels/pairs.cu"} <= set(names)
+    venv = install(wheel)
+    # A file in the cache folder's place stops root too, which permissions would not.
+    (cache,) = venv.glob("lib/*/site-packages/dot/kernels/__pycache__")
+    shutil.rmtree(cache)
+    cache.touch()
+    for job in JOBS:
+        done = run(venv, job, XDG_CACHE_HOME=str(tmp_path / "cache"))
+        assert done.returncode == 0, done.stderr
+    again = run(venv, JOBS[0], XDG_CACHE_HOME=str(tmp_path / "cache"), NUMBA_DEBUG_CACHE="1").stdout
+    assert "data loaded" in again and "data saved" not in again
+    assert "[samples]" in run(venv, "barycenter sample:mnist").stderr
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git checkout")
+def test_an_install_from_git_runs_all_jobs(install):
+    venv = install(f"git+{ROOT.as_uri()}")
+    for number, job in enumerate(JOBS):
+        done = run(venv, f"{job} -o {number}.zarr")
+        assert done.returncode == 0, done.stderr
