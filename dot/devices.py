@@ -12,6 +12,10 @@ class Device:
     module: str = "numpy"
     name: str | None = None  # for a library whose default device is not the one meant
 
+    @property
+    def label(self) -> str:
+        return "cpu" if self == CPU else "gpu"
+
     def put(self, array: Array) -> Array:
         if self == CPU:
             return to_host(array)

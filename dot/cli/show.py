@@ -5,6 +5,7 @@ from argparse import Namespace
 from dot.cli import report
 from dot.errors import InputError
 from dot.jobs.open import open as open_result
+from dot.runtime.progress import describe
 from dot.store.root import Store
 
 
@@ -22,6 +23,8 @@ def command(given: Namespace) -> int:
     report.write_outputs(result, output, given.array)
     asked = {name: value for name, value in about["settings"].items() if value is not None and value is not False}
     state = {"finished": about["finished"], "updated": about.get("updated")}
+    if not result.converged and result.iterations < about.get("latest", {}).get("iteration", 0):
+        state["latest"] = about["latest"] if given.json else describe(about["latest"])
     settings = asked if given.json else ", ".join(f"{name}={value}" for name, value in asked.items())
     report.print_summary({"job": about["kind"]} | result._summary() | state | {"settings": settings}, given.json)
     return 0

@@ -24,6 +24,7 @@ from dot.locations import shown
 
 def stems(paths: Sequence[str]) -> list[str]:
     """File names without their endings; with more of the path, where that is needed to tell them apart."""
+    paths = [path.encode(errors="replace").decode() for path in paths]  # a name need not be valid Unicode
     short = [PurePath(re.sub(r"(?i)\.gz$", "", shown(path))).stem for path in paths]
     if len(set(short)) == len(set(paths)):
         return short

@@ -1,38 +1,16 @@
-"""The layout of a table: title, header, and which columns hold names and which numbers."""
+"""A table's columns: which hold names and which numbers."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import PurePath
 
 import numpy as np
 
 from dot.arrays import Array
 from dot.errors import InputError, suggestion
-from dot.io.cells import Cell, Row, decimal_mark, is_number, number, read_rows
+from dot.io.cells import Cell, decimal_mark, is_number, number, read_rows
+from dot.io.header import LABEL_WORDS, find_start, folded, is_word, text
 from dot.io.options import Reading
 from dot.locations import shown
-
-_LABEL_WORDS = re.compile(
-    r"(.*[ _-])?(|#|id|no\.?|index|key|labels?|names?|samples?|files?|filename|class|group|subject|unnamed: 0)"
-)
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "inf", "-inf"}
-
-
-def folded(name: Cell) -> str:
-    return " ".join(text(name).casefold().replace("_", " ").split())
-
-
-def text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
-
-
-def _is_word(cell: Cell) -> bool:
-    return not is_number(cell) and folded(cell) not in _MISSING
-
-
-def _extent(cells: Sequence[Cell]) -> int:
-    return max(place for place, cell in enumerate(cells) if cell != "") + 1
 
 
 class Table:
@@ -47,74 +25,15 @@ class Table:
             raise InputError(f"{self.path} holds no numbers.")
         self.width = max(len(cells) for _, cells in rows)
         rows = [(line, cells + [""] * (self.width - len(cells))) for line, cells in rows]
-        header, self.rows = self._split_header(rows)
+        start, has_header = find_start(rows, reading.header, self.path)
+        header, self.rows = (rows[start], rows[start + 1 :]) if has_header else (None, rows[start:])
+        self.notes += [f"{start} title row(s) skipped"] if start else []
         if not self.rows:
             raise InputError(f"{self.path} has a header but no rows.")
         self.names = [] if header is None else [text(cell) for cell in header[1]]
         self.notes.append("no header" if header is None else f"header in row {header[0]}")
         everything = [*self.rows, *([header] if header else [])]
         self.columns = [place for place in range(self.width) if any(cells[place] != "" for _, cells in everything)]
-
-    def _split_header(self, rows: list[Row]) -> tuple[Row | None, list[Row]]:
-        numeric = [cells for _, cells in rows[:200] if any(map(is_number, cells))]
-        extent, filled = Counter(
-            (_extent(cells), sum(cell != "" for cell in cells)) for cells in reversed(numeric or [rows[-1][1]])
-        ).most_common(1)[0][0]
-        left = min(
-            next(place for place, cell in enumerate(cells) if cell != "")
-            for _, cells in rows[-200:]
-            if _extent(cells) >= min(extent, _extent(rows[-1][1]))
-        )
-
-        def is_full(cells: list[Cell]) -> bool:
-            return _extent(cells) >= extent and sum(cell != "" for cell in cells) >= max(1, filled - 1)
-
-        start = next(
-            (place for place, (_, cells) in enumerate(rows) if is_full(cells) and any(map(is_number, cells))), 0
-        )
-        # Above the first full row of numbers: a title, then perhaps a header. Numbers there may be broken data.
-        above = [
-            place
-            for place in range(start)
-            if is_full(rows[place][1]) and any(map(_is_word, rows[place][1][left + (filled > 1) :]))
-        ]
-        if not above:
-            start = next(
-                place
-                for place, (_, cells) in enumerate(rows)
-                if place == start or any(map(is_number, cells)) or (filled > 1 and is_full(cells))
-            )
-        if above and self._reading.header is not False:
-            start, has_header = above[-1], True
-        else:
-            start = above[-1] if above else start
-            has_header = self._is_header(rows[start:], left) if self._reading.header is None else self._reading.header
-        if start:
-            self.notes.append(f"{start} title row(s) skipped")
-        return (rows[start], rows[start + 1 :]) if has_header else (None, rows[start:])
-
-    def _is_header(self, rows: list[Row], left: int) -> bool:
-        """For a first row with numbers in it, which may be the names of bins."""
-        line, (corner, *rest) = rows[0][0], rows[0][1][left : _extent(rows[0][1])]
-        if len(rows) == 1:
-            return False
-        values = [number(cell, ".") if number(cell, ".") is not None else number(cell, ",") for cell in (corner, *rest)]
-        series = np.array(values[values[0] is None :], dtype=float)
-        steps = np.diff(series)
-        is_monotone = bool(np.all(steps > 0) or np.all(steps < 0))
-        if values[0] is None and is_monotone and _LABEL_WORDS.fullmatch(folded(corner)) and " " not in folded(corner):
-            return True
-        is_even = len(steps) >= 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
-        heads_numbers = corner != "" and values[0] is None and all(is_number(cells[left]) for _, cells in rows[1:])
-        if (is_even and (len(series) >= 5 or (series[0], steps[0]) == (0, 1))) or (
-            heads_numbers and is_monotone and _is_word(corner)
-        ):
-            raise InputError(
-                f"{self.path}, row {line}: it is unclear whether "
-                f"{', '.join(map(text, [corner, *rest][:4]))}... names the "
-                "columns or is data. Say which with --header or --no-header."
-            )
-        return False
 
     def title(self, column: int) -> str:
         return f"column {column + 1}" + (f" ({self.names[column]!r})" if self.names and self.names[column] else "")
@@ -145,10 +64,10 @@ class Table:
             return None if self._reading.label == "none" else self.find(self._reading.label)
         for column in among:
             name = folded(self.names[column]) if self.names else None
-            if name is not None and _LABEL_WORDS.fullmatch(name) and (name or column == among[0]):
+            if name is not None and LABEL_WORDS.fullmatch(name) and (name or column == among[0]):
                 return column
             if (column == among[0] or len(self.rows) > 1) and all(
-                _is_word(cells[column]) or cells[column] == "NA" for _, cells in self.rows
+                is_word(cells[column]) or cells[column] == "NA" for _, cells in self.rows
             ):
                 return column
         stems = [re.sub(r"[-+.,\d\s]+", "#", folded(self.names[column])) for column in among] if self.names else []

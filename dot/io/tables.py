@@ -6,8 +6,9 @@ from dot.arrays import Array
 from dot.errors import InputError
 from dot.geometry.spaces import Cloud
 from dot.io.collection import Collection
+from dot.io.header import folded
 from dot.io.options import Reading
-from dot.io.table import Table, folded
+from dot.io.table import Table
 
 _AXES, _WEIGHTS, _TOTALS = (
     ["x", "y", "z"],

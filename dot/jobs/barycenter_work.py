@@ -24,6 +24,7 @@ from dot.jobs.results import bound_variables
 from dot.jobs.work import Spread
 from dot.runtime import costs, planner
 from dot.runtime.executor import Executor, Task
+from dot.runtime.layout import Layout, Machines
 from dot.solvers import catalog
 from dot.solvers.annealed import Annealed
 from dot.solvers.catalog import Choice
@@ -101,7 +102,7 @@ class BarycenterWork(Spread):
         self.size, self.constants = sizes(spaces[0])[1], dict[str, Any]()
         self.survey: Survey | None = None
 
-    def _plan(self, machines: planner.Machines) -> planner.Layout:
+    def _plan(self, machines: Machines) -> Layout:
         rows, edge = self.options.chunk_sizes("measures per chunk, or that and the side of a block of the cost", 2)
         if len(self.spaces) > 1 and (edge or (rows or 1) > 1):
             raise InputError(
@@ -112,7 +113,7 @@ class BarycenterWork(Spread):
             self.spaces, len(self.measures), machines, (rows, edge), stored, _ARRAYS[self.choice.method]
         )
 
-    def _tasks(self, layout: planner.Layout) -> list[Task]:
+    def _tasks(self, layout: Layout) -> list[Task]:
         rows, labels, tasks = layout.measures_per_chunk, self.measures.labels, []
         wants_digests = self.options.store is not None and self.survey is None
         for number, piece in enumerate(collections.pieces(self.measures, rows)):
@@ -129,7 +130,7 @@ class BarycenterWork(Spread):
             tasks.append(Task(_load, (piece, operator, spec)))
         return tasks
 
-    def _load(self, layout: planner.Layout) -> None:
+    def _load(self, layout: Layout) -> None:
         shared: Any = None
         if layout.cost_block is not None:
             shared = self.split_cost(self.spaces[0], layout)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import os
 import tempfile
 import warnings
@@ -81,6 +82,10 @@ class _StoreKeeper:
             if result is not None:
                 slot.put("result", State(**result))
         logger.info("Checkpoint at iteration %d.", state.iterations)
+
+    def note(self, row: dict[str, float]) -> None:
+        if self._store is not None and self.lasts:
+            self._store.commit(latest={name: float(value) for name, value in row.items() if math.isfinite(value)})
 
     def load(self, work: Work) -> tuple[State, State] | None:
         if self._store is None:

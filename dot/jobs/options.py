@@ -15,7 +15,7 @@ from dot.geometry.survey import Survey
 from dot.locations import absolute
 from dot.runtime.driver import Limits
 from dot.runtime.executor import Executor, Worker
-from dot.runtime.planner import Machines
+from dot.runtime.layout import Machines
 from dot.solvers.catalog import BARYCENTER_METHODS, TRANSPORT_METHODS, Choice
 from dot.solvers.schedule import Goal
 

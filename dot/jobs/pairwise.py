@@ -20,8 +20,10 @@ from dot.jobs.pairwise_run import PairRun
 from dot.jobs.pairwise_store import history, recorded, run_stored
 from dot.runtime import costs, planner
 from dot.runtime.executor import Executor, Task, connect
+from dot.runtime.layout import Layout, Machines
 from dot.runtime.progress import listening
 from dot.solvers import catalog
+from dot.solvers.catalog import Choice
 from dot.solvers.pairs import PairSolver
 from dot.store import pairs
 
@@ -61,35 +63,16 @@ def pairwise(
     sides = [inputs.measures_from(each) for each in (measures, others) if each is not None]
     space = inputs.space_for(sides[0], sides[-1], space, given.cost)
     largest = _checked_space(sides, space, given.cost, bool(debias))
-    (edge,) = given.chunk_sizes("the number of measures along each side of a block", 1)
     described = settings(choice, debias=bool(debias), **inputs.describe(space, given.cost))
     keeping.check_store(given)
-    shape = len(sides[0]), len(sides[-1])
     with connect(given.client, given.worker_timeout) as executor:
         machines, choice = given.machines(executor, choice)
-        in_memory = 0 if given.store else 26 * math.prod(shape)
-        planner.for_pairwise(largest, shape, machines, edge or 1, 1.0, 0, in_memory)  # refuse before reading anything
-        digests, supports = zip(
-            *(
-                _inspect(executor, side, what, given.store is not None)
-                for side, what in zip(sides, ("measure", "other measure"), strict=False)
-            ),
-            strict=True,
-        )
-        limit = min(
-            catalog.simplex_limit(choice, space),
-            machines.memory / (96 * max(worker.threads for worker in machines.workers)),
-        )
-        entries, most = supports[0].mean() * supports[-1].mean(), float(supports[0].max()) * supports[-1].max()
-        is_dense = entries <= limit or choice.method == "exact"
-        seconds = (
-            1e-5 + entries * _SIMPLEX_SECONDS
-            if is_dense
-            else _TYPICAL_PASSES * (planner.pass_work(largest)[1] + (3e-6 if choice.is_scaling else 1e-3))
-        )
-        dense = 2 * most if choice.method == "exact" else min(most, limit)
-        layout = planner.for_pairwise(largest, shape, machines, edge, seconds, dense, in_memory)
-        layout = replace(layout, device="cpu" if choice.device.module == "numpy" else "gpu").logged()
+        _plan(sides, largest, machines, given, choice, 0, None)  # refuse what cannot fit before reading anything
+        inspected = [_inspect(executor, side, number, given.store is not None) for number, side in enumerate(sides)]
+        digests, supports = zip(*inspected, strict=True)
+        room = machines.memory / (96 * max(worker.threads for worker in machines.workers))
+        limit = min(catalog.simplex_limit(choice, space), room)
+        layout = _plan(sides, largest, machines, given, choice, limit, supports).logged()
         if given.dry_run:
             return layout  # type: ignore[return-value]
         operator = None if space is None else costs.for_one_task(space, layout, choice.device)
@@ -118,7 +101,7 @@ def pairwise(
         )
         labels = {"row": inputs.labels_of(sides[0]), "column": inputs.labels_of(sides[-1])}
         if given.store is None:
-            matrices.arrays = pairs.unsolved(shape, run.debias)
+            matrices.arrays = pairs.unsolved((len(sides[0]), len(sides[-1])), run.debias)
             with listening(given.progress) as listener:
                 run.run(None, listener, None)
             result = PairwiseResult(
@@ -140,6 +123,31 @@ def pairwise(
     return result
 
 
+def _plan(
+    sides: list[Collection],
+    largest: Space,
+    machines: Machines,
+    given: Options,
+    choice: Choice,
+    limit: float,
+    supports: Any,
+) -> Layout:
+    """Pairs with at most `limit` entries on their `supports` go to the simplex. No supports: plan the least."""
+    (edge,) = given.chunk_sizes("the number of measures along each side of a block", 1)
+    shape, seconds, dense = (len(sides[0]), len(sides[-1])), math.inf, 0.0
+    if supports is not None:
+        usual, most = supports[0].mean() * supports[-1].mean(), float(supports[0].max()) * supports[-1].max()
+        seconds = _TYPICAL_PASSES * (planner.pass_work(largest)[1] + (3e-6 if choice.is_scaling else 1e-3))
+        if usual <= limit or choice.method == "exact":
+            seconds = 1e-5 + usual * _SIMPLEX_SECONDS
+        dense = 2 * most if choice.method == "exact" else min(most, limit)
+    in_memory = 0 if given.store else 26 * math.prod(shape)
+    layout = planner.for_pairwise(
+        largest, shape, machines, edge or (1 if supports is None else None), seconds, dense, in_memory
+    )
+    return replace(layout, device=choice.device.label)
+
+
 def _checked_space(sides: list[Collection], space: Space | None, cost: Any, debias: bool) -> Space:
     """`space`, once the measures are seen to fit it; for clouds, that of the largest pair."""
     if space is None:
@@ -155,7 +163,9 @@ def _checked_space(sides: list[Collection], space: Space | None, cost: Any, debi
     return space
 
 
-def _inspect(executor: Executor, measures: Collection, what: str, digests: bool) -> tuple[str, Any]:
+def _inspect(executor: Executor, measures: Collection, side: int, digests: bool) -> tuple[str, Any]:
+    """Check every measure. Returns the digest of all, and the number of bins with mass in each."""
+    what = ("measure", "other measure")[side]
     rows, labels = max(1, _INSPECTED_NUMBERS // math.prod(collections.shape_of(measures, 0))), measures.labels
     tasks = (
         Task(

@@ -1,8 +1,10 @@
 """The tasks of a pairwise job, which run on the workers. Each is safe to repeat."""
 
 import math
+import time
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from dot.arrays import Array
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Cloud
 from dot.jobs import inputs
+from dot.runtime import signals
 from dot.solvers.pairs import OUTCOME, PairSolver, Side
 from dot.state import Status
 from dot.store.pairs import Matrices, unsolved
@@ -62,6 +65,10 @@ def inspect(
     return first, inputs.row_digests(rows) if digests else b"", np.array(sizes)
 
 
+def is_over(deadline: float) -> bool:
+    return signals.requested() or time.time() > deadline
+
+
 def _side(piece: Any) -> Side:
     if isinstance(piece[0], Cloud):
         return Side([inputs.normalised(cloud.weights) for cloud in piece], piece)
@@ -71,10 +78,8 @@ def _side(piece: Any) -> Side:
 def self_terms(
     operator: Operator | None, template: PairSolver, piece: Any, first: int, deadline: float
 ) -> tuple[int, Array]:
-    side = _side(piece)
-    return first, replace(template, operator=operator).solve(
-        side, side, np.arange(len(piece))[:, None].repeat(2, axis=1), deadline
-    )
+    side, diagonal = _side(piece), np.arange(len(piece))[:, None].repeat(2, axis=1)
+    return first, replace(template, operator=operator).solve(side, side, diagonal, partial(is_over, deadline))
 
 
 def solve_block(
@@ -96,7 +101,9 @@ def solve_block(
         np.zeros(len(numbers), bool) if own_terms is None or not block.is_diagonal else numbers[:, 0] == numbers[:, 1]
     )
     found = np.empty(len(numbers), OUTCOME)
-    found[~known] = replace(template, operator=operator).solve(_side(left), _side(right), numbers[~known], deadline)
+    found[~known] = replace(template, operator=operator).solve(
+        _side(left), _side(right), numbers[~known], partial(is_over, deadline)
+    )
     new = {}
     if own_terms is not None:
         found[known] = own_terms[0][numbers[known, 0]]

@@ -105,13 +105,13 @@ class PairRun:
         return terms
 
     def run(self, stock: bytearray | None, listener: Listener | None, note: Callable[[], None] | None) -> None:
-        """`note` records the tally in a store; with one, the workers write, and a signal lets running blocks end."""
+        """`note` records the tally in a store; with one, the workers write, and a signal waits for them."""
         pieces = [held_pieces(self.executor, side, self.edge) for side in self.sides]
         terms = self._self_terms(pieces) if self.debias else None
 
         def tasks() -> Iterator[Task]:
             for block, state in zip(self._blocks(), stock or itertools.repeat(1), strict=False):
-                if signals.requested() or time.time() > self.deadline:
+                if pairwise_blocks.is_over(self.deadline):
                     return
                 if state:
                     i, j = block.rows.start // self.edge, block.columns.start // self.edge
@@ -127,7 +127,8 @@ class PairRun:
         with signals.deferred(note is not None), contextlib.ExitStack() as stack:
             if note is not None:
                 stack.callback(note)
-            for block, tally, values in self.executor.stream(tasks(), self.operator):
+            results = stack.enter_context(contextlib.closing(self.executor.stream(tasks(), self.operator)))
+            for block, tally, values in results:
                 if values is not None:
                     self.matrices.write(block.rows, block.columns, values)
                 self.tally.add(tally)

@@ -21,7 +21,7 @@ from dot.jobs import keeping
 from dot.jobs.barycenter_work import BarycenterWork
 from dot.jobs.options import Options, Running, check_number
 from dot.runtime.executor import FAN_IN, Executor, Task, connect
-from dot.runtime.planner import Layout, Machines
+from dot.runtime.layout import Layout, Machines
 
 _IDLE_TASKS, _PROBE_BYTES = 64, 2**23
 

@@ -18,6 +18,7 @@ from dot.jobs.transport_result import plan_variables
 from dot.jobs.work import Spread
 from dot.runtime import costs, planner
 from dot.runtime.executor import Executor, Task
+from dot.runtime.layout import Layout, Machines
 from dot.runtime.remote import Remote, Resident
 from dot.solvers import catalog, network
 from dot.solvers.catalog import Choice
@@ -60,7 +61,7 @@ class TransportWork(Spread):
         self.survey: Survey | None = None
         self.by_simplex: bool | None = None  # once chosen it stays, since a checkpoint fits one solver
 
-    def _plan(self, machines: planner.Machines) -> planner.Layout:
+    def _plan(self, machines: Machines) -> Layout:
         rows, columns = self.options.chunk_sizes("the side of a block of the cost, or its rows and columns", 2)
         block = None if rows is None else (rows, columns or rows)
         choice, entries, whole = self.choice, network.entries(self.a, self.b), math.prod(sizes(self.space))
@@ -82,7 +83,7 @@ class TransportWork(Spread):
         couples_rows = choice.regularizer is not None and type(choice.regularizer) is not SquaredNorm
         return planner.for_transport(self.space, machines, block, entries if self.by_simplex else None, couples_rows)
 
-    def _load(self, layout: planner.Layout) -> None:
+    def _load(self, layout: Layout) -> None:
         def spec(known: Survey | None) -> _Spec:
             return _Spec(
                 self.a,

@@ -12,7 +12,7 @@ from dot.jobs.options import Options
 from dot.runtime import costs
 from dot.runtime.driver import Work
 from dot.runtime.executor import Executor
-from dot.runtime.planner import Layout, Machines
+from dot.runtime.layout import Layout, Machines
 from dot.solvers.catalog import Choice
 
 
@@ -28,9 +28,7 @@ class Spread(Work, ABC):
 
     def plan(self) -> Layout:
         self.machines, self.choice = self.options.machines(self.executor, self.choice)
-        return replace(
-            self._plan(self.machines), device="cpu" if self.choice.device.module == "numpy" else "gpu"
-        ).logged()
+        return replace(self._plan(self.machines), device=self.choice.device.label).logged()
 
     def seat(self) -> None:
         self.executor.release()

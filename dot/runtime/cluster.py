@@ -5,7 +5,7 @@ import itertools
 import logging
 import queue
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any
 
 from distributed import Client, Future
@@ -141,7 +141,7 @@ class Cluster:
             self._drop(self._names)
         self._names = []
 
-    def stream(self, tasks: Iterable[Task], shared: Any) -> Iterator[Any]:
+    def stream(self, tasks: Iterable[Task], shared: Any) -> Generator[Any, None, None]:
         # A task, not scattered data, so that it outlives the workers that hold it.
         common = (
             self._started([shared])[0]

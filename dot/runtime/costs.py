@@ -15,7 +15,7 @@ from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Matrix, Space, is_lazy, sizes
 from dot.runtime.executor import Task
-from dot.runtime.planner import Layout
+from dot.runtime.layout import Layout
 
 Groups = tuple[list[Array], list[Array]]
 

@@ -55,6 +55,9 @@ class Keeper(Protocol):
 
     def load(self, work: Work) -> tuple[State, State] | None: ...
 
+    def note(self, row: dict[str, float]) -> None:
+        """Tell those who look at the store how far the job is."""
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -107,6 +110,8 @@ class Driver:
                     self._save(state, result)
                 return result
             if now >= look:
+                if self.keeper is not None:
+                    self.keeper.note(self._rows[-1])
                 # Without checkpoints, moving means starting again, which pays only at the very start.
                 if (self.keeper or now - began < 3 * _LOOK_SECONDS) and self.work.has_new_workers():
                     logger.info("New workers: spreading the work anew at iteration %d.", state.iterations)

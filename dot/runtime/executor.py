@@ -1,7 +1,7 @@
 """What jobs need from Dask, whether that is threads in this process or a cluster."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -48,7 +48,7 @@ class Executor(Protocol):
     def hold(self, pieces: Sequence[Any], size: float) -> list[Any]:
         """Compute the Dask collections among `pieces` once, for many tasks to use. They take `size` bytes."""
 
-    def stream(self, tasks: Iterable[Task], shared: Any) -> Iterator[Any]:
+    def stream(self, tasks: Iterable[Task], shared: Any) -> Generator[Any, None, None]:
         """Results as they come, with a bounded number of tasks in flight. Tasks must be safe to repeat."""
 
 

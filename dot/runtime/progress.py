@@ -14,7 +14,7 @@ Listener: TypeAlias = Callable[[Report], object]
 _LINE_SECONDS = 10.0
 
 
-def _describe(report: Report) -> str:
+def describe(report: Report) -> str:
     if "total" in report:
         left = report["seconds_left"]
         remaining = timedelta(seconds=round(left)) if math.isfinite(left) else "?"
@@ -31,7 +31,7 @@ def _lines() -> Iterator[Listener]:
     due, unsaid = 0.0, None
 
     def say(report: Report) -> None:
-        print(f"[{timedelta(seconds=round(report['seconds']))}] {_describe(report)}", file=sys.stderr, flush=True)
+        print(f"[{timedelta(seconds=round(report['seconds']))}] {describe(report)}", file=sys.stderr, flush=True)
 
     def listen(report: Report) -> None:
         nonlocal due, unsaid
@@ -61,5 +61,5 @@ def listening(progress: bool | Listener | None) -> Iterator[Listener | None]:
     with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("starting", total=None)
         yield lambda report: bar.update(
-            task, description=_describe(report), total=report.get("total"), completed=report.get("done", 0)
+            task, description=describe(report), total=report.get("total"), completed=report.get("done", 0)
         )

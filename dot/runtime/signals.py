@@ -8,10 +8,12 @@ from types import FrameType
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _received: list[int] = []
+helper = threading.local()  # in a thread of a job, `dismissed` is an event
 
 
 def requested() -> bool:
-    return bool(_received)
+    """Whether to wind up: a signal came, or the job that this thread works for has ended."""
+    return bool(_received) or (hasattr(helper, "dismissed") and helper.dismissed.is_set())
 
 
 def raise_if_requested() -> None:

@@ -2,7 +2,8 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from functools import cache, partial, reduce
 from pathlib import Path
@@ -14,6 +15,7 @@ from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from dot.chunks import Chunks, Combine, add, apply, in_threads
+from dot.runtime import signals
 from dot.runtime.executor import Executor, Task, Worker, is_lazy, spread
 
 
@@ -62,19 +64,25 @@ class Threads:
     def hold(self, pieces: Sequence[Any], size: float) -> list[Any]:
         return computed(pieces, "threads") if size < self._worker.memory / 4 else list(pieces)
 
-    def stream(self, tasks: Iterable[Task], shared: Any) -> Iterator[Any]:
+    def stream(self, tasks: Iterable[Task], shared: Any) -> Generator[Any, None, None]:
         (shared,), tasks = computed([shared], "threads"), iter(tasks)
 
+        dismissed = threading.Event()
+
         def run(task: Task) -> Any:
+            signals.helper.dismissed = dismissed
             return task.function(shared, *computed(task.arguments, "synchronous"))
 
         with ThreadPoolExecutor(self._worker.threads) as pool:
-            running = {pool.submit(run, task) for task in itertools.islice(tasks, self._worker.threads)}
-            while running:
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                for future in done:
-                    yield future.result()
-                running |= {pool.submit(run, task) for task in itertools.islice(tasks, len(done))}
+            try:
+                running = {pool.submit(run, task) for task in itertools.islice(tasks, self._worker.threads)}
+                while running:
+                    done, running = wait(running, return_when=FIRST_COMPLETED)
+                    for future in done:
+                        yield future.result()
+                    running |= {pool.submit(run, task) for task in itertools.islice(tasks, len(done))}
+            finally:
+                dismissed.set()  # or Ctrl-C would wait for the longest task
 
 
 _blas = cache(ThreadpoolController)

@@ -1,7 +1,7 @@
 """A method for one regularisation, run under a schedule: alone as a solver, or for a batch of pairs."""
 
 import math
-import time
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -60,11 +60,11 @@ class BatchMethod(Method, Protocol):
 
 
 def solve_batch(
-    method: BatchMethod, schedule: Schedule, count: int, max_iter: int, deadline: float
+    method: BatchMethod, schedule: Schedule, count: int, max_iter: int, is_over: Callable[[], bool]
 ) -> dict[int, tuple[Certificate, Status, int]]:
     """Each problem follows the schedule on its own, and retires when it is done.
 
-    Problems that the deadline (on the clock of `time.time`) cuts short are left out.
+    Once `is_over`, the problems that are not done are left out.
     """
     stages, numbers = [schedule.first() for _ in range(count)], np.arange(count)
     regs, targets, due = (np.array([getattr(stage, name) for stage in stages]) for name in ("reg", "target", "due"))
@@ -83,7 +83,7 @@ def solve_batch(
                 stage.status = Status.MAX_ITER if iteration == max_iter else Status.STALLED
             if stage.status != Status.UNSOLVED:
                 results[int(numbers[row])] = bounds[row], stage.status, iteration
-        if len(results) == count or time.time() > deadline:
+        if len(results) == count or is_over():
             break
         if len(results) + len(numbers) > count:
             left = np.flatnonzero([stage.status == Status.UNSOLVED for stage in stages])

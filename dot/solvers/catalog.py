@@ -66,7 +66,7 @@ class Choice:
             (method == "exact" and fixed, "it solves the unregularised problem, so it takes no reg"),
             (
                 other and method not in ("auto", *_GRADIENT),
-                "only entropy gives it closed-form steps; use auto or apdagd",
+                "only entropy gives it exact steps; use auto or apdagd",
             ),
             (is_partial and method in ("greenkhorn", *_AAM), "it cannot keep the inequalities of partial transport"),
             (self.dtype == "float32" and not self.is_scaling, f"it needs float64; float32 is for {', '.join(SCALING)}"),

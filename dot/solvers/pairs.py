@@ -1,8 +1,7 @@
 """Many transport problems at once. Each pair goes the fastest way that its method allows."""
 
 import math
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +20,8 @@ from dot.solvers.annealed import solve_batch
 from dot.solvers.catalog import Choice
 from dot.solvers.problem import Certificate, Transport
 from dot.state import Status
+
+IsOver = Callable[[], bool]
 
 OUTCOME = np.dtype(
     [
@@ -82,8 +83,8 @@ class PairSolver:
     max_iter: int | None
     most_iterations: int
 
-    def solve(self, left: Side, right: Side, numbers: Array, deadline: float) -> Array:
-        """The outcome for each pair of `numbers`. Pairs that the deadline cuts short stay unsolved."""
+    def solve(self, left: Side, right: Side, numbers: Array, is_over: IsOver) -> Array:
+        """The outcome for each pair of `numbers`. Once `is_over`, the rest stay unsolved."""
         out = np.array([(math.nan, math.nan, math.nan, Status.UNSOLVED, 0, 0.0, math.nan)] * len(numbers), OUTCOME)
         sizes = np.stack([left.supports[numbers[:, 0]], right.supports[numbers[:, 1]]], axis=1)
         is_named = self.operator is None and not callable(self.cost)
@@ -111,9 +112,9 @@ class PairSolver:
             *((self._alone, np.array([row])) for row in np.flatnonzero(~compiled & ~batched)),
         )
         for solve, some in steps:
-            if time.time() > deadline:
+            if is_over():
                 break
-            for place, outcome in solve(left, right, numbers[some], deadline):
+            for place, outcome in solve(left, right, numbers[some], is_over):
                 out[some[place]] = outcome
         return out
 
@@ -143,7 +144,7 @@ class PairSolver:
         masses = np.concatenate([mass[own] for mass, own in zip(side.masses, present, strict=True)])
         return pair_loop.Ragged(np.cumsum([0, *map(len, present)]), np.ascontiguousarray(points), masses)
 
-    def _compiled(self, left: Side, right: Side, numbers: Array, deadline: float) -> Iterator[tuple[Any, Any]]:
+    def _compiled(self, left: Side, right: Side, numbers: Array, is_over: IsOver) -> Iterator[tuple[Any, Any]]:
         kind, x, y, matrix = pairs.MATRIX_ROWS, None, None, np.zeros((0, 0))
         if self.operator is None:
             kind = KINDS[self.cost]
@@ -178,7 +179,7 @@ class PairSolver:
             )
         return points, masses
 
-    def _batched(self, left: Side, right: Side, numbers: Array, deadline: float) -> Iterator[tuple[Any, Any]]:
+    def _batched(self, left: Side, right: Side, numbers: Array, is_over: IsOver) -> Iterator[tuple[Any, Any]]:
         if (operator := self.operator) is None:
             (x, a), (y, b) = self._stacked(left, numbers[:, 0]), self._stacked(right, numbers[:, 1])
             operator = CloudPairs(KINDS[self.cost], x, y)
@@ -187,11 +188,11 @@ class PairSolver:
         problem = Transport(operator, self.choice.device.put(a), self.choice.device.put(b), self.survey)
         schedule = catalog.schedule_for(self.choice, self.survey, max(operator.shape))
         for row, found in solve_batch(
-            catalog.sinkhorn_for(problem, self.choice), schedule, len(numbers), self.most_iterations, deadline
+            catalog.sinkhorn_for(problem, self.choice), schedule, len(numbers), self.most_iterations, is_over
         ).items():
             yield row, _outcome(*found)
 
-    def _alone(self, left: Side, right: Side, numbers: Array, deadline: float) -> Iterator[tuple[Any, Any]]:
+    def _alone(self, left: Side, right: Side, numbers: Array, is_over: IsOver) -> Iterator[tuple[Any, Any]]:
         ((i, j),), operator, found = numbers, self.operator, self.survey
         if operator is None:
             assert left.clouds is not None and right.clouds is not None
@@ -204,7 +205,7 @@ class PairSolver:
         solver = catalog.transport_solver(problem, self.choice, self.simplex_entries, self.max_iter)
         state = solver.start()
         while state.status == Status.UNSOLVED and state.iterations < self.most_iterations:
-            if time.time() > deadline:
+            if is_over():
                 return
             solver.step(state)
         yield 0, _outcome(solver.finish(state), state.status or Status.MAX_ITER, state.iterations)

@@ -1,3 +1,4 @@
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -107,6 +108,16 @@ def test_pairs_that_time_cut_off_are_nan():
     with pytest.warns(dot.ConvergenceWarning, match="unsolved"):
         result = dot.pairwise(np.eye(4), max_time=0)
     assert np.isnan(result.distance[0, 1]) and result.status[0, 1] == Status.UNSOLVED
+
+
+def test_ctrl_c_does_not_wait_for_a_hard_pair():
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    endless = np.vstack([np.eye(40)[0], histograms(np.random.default_rng(4), 1, 40)])
+    with pytest.raises(KeyboardInterrupt), dask.config.set(num_workers=2):
+        options = {"method": "sinkhorn", "reg": 1e-6, "anneal": False, "max_iter": 10**12, "chunks": 1}
+        dot.pairwise(endless, others=np.ones((1, 40)), progress=interrupt, **options)
 
 
 def test_one_measure_and_equal_measures():

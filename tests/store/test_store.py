@@ -174,8 +174,12 @@ def test_a_large_pairwise_store_opens_lazily(store):
     assert isinstance((distance := dot.open(store).distance), da.Array) and np.isnan(distance[7, 4000].compute())
 
 
-def test_a_job_without_a_checkpoint_opens_as_unsolved(store):
-    def look(_):
+def test_a_job_without_a_checkpoint_opens_as_unsolved_and_shows_how_far_it_is(store, cli, monkeypatch):
+    monkeypatch.setattr("dot.runtime.driver._LOOK_SECONDS", 0)
+
+    def look(report):
+        shown = json.loads(cli("show", store, "--json")[1])
+        assert shown.get("latest", {}).get("iteration", 0) == report["iteration"] - 1
         assert (result := dot.open(store)).barycenter is None and np.isnan(result.cost) and "unsolved" in repr(result)
         looked.append(True)
 

@@ -1,0 +1,93 @@
+"""The machines that a job has, and how it is cut up to fit them."""
+
+import logging
+import math
+from dataclasses import dataclass, field
+
+from dask.utils import format_bytes
+
+from dot.errors import InputError
+from dot.runtime.executor import Worker
+
+logger = logging.getLogger("dot")
+
+
+@dataclass(frozen=True)
+class Machines:
+    workers: list[Worker]
+    task_seconds: float
+
+    @property
+    def memory(self) -> float:
+        return min(worker.memory for worker in self.workers)
+
+    @property
+    def threads(self) -> int:
+        return sum(worker.threads for worker in self.workers)
+
+    def seats(self, count: int) -> list[str]:
+        """Addresses for `count` threads, or all there are, using every worker before any twice."""
+        ranked = sorted((thread, worker.address) for worker in self.workers for thread in range(worker.threads))
+        return sorted(address for _, address in ranked[:count])
+
+    def useful_threads(self, seconds: float) -> int:
+        """The number that minimises seconds / threads + threads * task_seconds."""
+        return max(1, min(self.threads, round(math.sqrt(seconds / self.task_seconds))))
+
+
+@dataclass
+class Layout:
+    """How a job is cut up, and what that takes. `dry_run=True` returns it."""
+
+    job: str
+    workers: int
+    threads: int
+    memory_available: float
+    work_per_pass: float  # multiply-adds or exponentials
+    device: str = "cpu"
+    memory_per_worker: float = 0.0  # for the job's arrays, beyond the worker's own process
+    measures_per_chunk: int = 0
+    measure_chunks: int = 0
+    cost_block: tuple[int, int] | None = None  # None: the cost is not split
+    cost_blocks: int = 1
+    blocks_held: int = 1  # the others are read again in each pass
+    cache_bytes: float = 0.0
+    seats: list[str] = field(default_factory=list, repr=False)
+    cost_seats: list[str] = field(default_factory=list, repr=False)
+
+    def __str__(self) -> str:
+        lines = [f"{self.job} on {self.workers} worker(s) with {self.threads} thread(s) in all, device {self.device}"]
+        if self.measure_chunks:
+            lines.append(f"measures: {self.measure_chunks:,} chunk(s) of up to {self.measures_per_chunk:,}")
+        if self.cost_block is None:
+            lines.append("cost: one chunk, not split")
+        else:
+            rows, columns = self.cost_block
+            read = self.cost_blocks - self.blocks_held
+            lines.append(
+                f"cost: {self.cost_blocks:,} chunk(s) of {rows:,} x {columns:,}, {read:,} read again in each pass"
+            )
+        lines.append(
+            f"memory per worker: {format_bytes(int(self.memory_per_worker))} of "
+            f"{format_bytes(int(self.memory_available))} available"
+        )
+        lines.append(f"work per pass: {self.work_per_pass:.3g} operations")
+        return "\n".join(lines)
+
+    def require(self, more: float, remedy: str) -> None:
+        self.memory_per_worker += more
+        if self.memory_per_worker > self.memory_available:
+            raise InputError(
+                f"This {self.job} job cannot fit: it needs about {format_bytes(int(self.memory_per_worker))} of "
+                "memory on each of "
+                f"{self.workers} worker(s), and {format_bytes(int(max(self.memory_available, 0)))} is "
+                f"available. {remedy}"
+            )
+
+    @property
+    def spare(self) -> float:
+        return self.memory_available - self.memory_per_worker
+
+    def logged(self) -> "Layout":
+        logger.info("%s", str(self).replace("\n", "; "))
+        return self
