@@ -9,7 +9,7 @@ from benchmarks.common import SEED, digits, say, timed
 from dot.io.samples import rings
 from dot.solvers.catalog import BARYCENTER_METHODS, TRANSPORT_METHODS
 
-_CAP = 15
+_CAP = 5
 
 
 def _seconds(solve, method):

@@ -41,7 +41,7 @@ def checkpoints():
 
     class Watch(logging.Handler):
         def emit(self, record):
-            if record.getMessage().startswith("Checkpoint") and time.perf_counter() < began + 125:
+            if record.getMessage().startswith("Checkpoint") and time.perf_counter() < began + 70:
                 spent.append(time.perf_counter() - steps[-1])
 
     logging.getLogger("dot").addHandler(Watch())
@@ -51,7 +51,7 @@ def checkpoints():
         dot.barycenter(
             path,
             tol=1e-300,
-            max_time=125,
+            max_time=72,
             client=client,
             store=Path(folder, "out.zarr"),
             progress=lambda _: steps.append(time.perf_counter()),
