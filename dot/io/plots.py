@@ -31,18 +31,19 @@ def figure(size: tuple[float, float], path: str | os.PathLike[str] | None) -> It
     import matplotlib
     from matplotlib.figure import Figure
 
-    if path is not None:
-        check_file(path, PLOT_ENDINGS)
-    with matplotlib.rc_context(_STYLE):
-        if path is None:
-            from matplotlib import pyplot
+    if path is None:
+        from matplotlib import pyplot
 
-            yield pyplot.figure(figsize=size, layout="constrained")
-            return
+        # Outside the context, which would undo what a notebook's back end sets up on first use.
+        drawn = pyplot.figure(figsize=size, layout="constrained")
+    else:
+        check_file(path, PLOT_ENDINGS)
         drawn = Figure(figsize=size, layout="constrained")
+    with matplotlib.rc_context(_STYLE):
         yield drawn
-        with replacing(path) as partial:
-            drawn.savefig(partial, dpi=200)
+        if path is not None:
+            with replacing(path) as partial:
+                drawn.savefig(partial, dpi=200)
 
 
 def _short(label: str, length: int = 18) -> str:

@@ -104,7 +104,7 @@ class _Dual(Problem):
         return self.problem.chunks(_run, calls)
 
     def mix(self, name: str, a: float, x: str, b: float, y: str) -> str:
-        self.later(_mix, name, a, x, b, y)
+        self.later(_mix, name, float(a), x, float(b), y)
         return name
 
     def inner(self, x: str, y: str) -> float:

@@ -19,7 +19,7 @@ from dot.solvers.problem import Certificate
 from dot.state import State
 
 _DEPTH = 5  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
-_DEBIAS_RISE = 0.3
+_DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,10 @@ class Ibp:
         state.dtype = scaling.precision(self.dtype, problem.survey, regs, np.array([state.error]))
         mixed = self._mixed(state)
         log_debias = None
-        if problem.debiases_at(state.reg):  # mixing is blind to bins without mass, where it could blow d up
-            log_debias = mixed[1] = np.minimum(mixed[1], state.shared[1] + _DEBIAS_RISE)
+        if problem.debiases_at(
+            state.reg
+        ):  # mixing is blind to bins without mass, where it could blow d up or wipe it out
+            log_debias = mixed[1] = np.clip(mixed[1], state.shared[1] - _DEBIAS_REACH, state.shared[1] + _DEBIAS_REACH)
         report, mean, blurred = problem.chunks(
             Measures.sweep,
             mixed.sum(axis=0),

@@ -84,12 +84,13 @@ def test_agrees_with_the_log_domain_solver_of_pot(method):
 
 
 def test_debiased_agrees_with_pot():
-    measures = np.array([bump(0.3, 0.08), bump(0.6, 0.1)])
+    """At a blur of about one cell. Beyond that the problem is so ill-conditioned that POT stops short of it."""
+    measures = np.array([bump(0.3, 0.1), bump(0.6, 0.15)])
     expected = ot.bregman.barycenter_debiased(
-        measures.T, dense(UNIT_LINE), 2e-3, method="sinkhorn_log", stopThr=1e-11, numItermax=50_000
+        measures.T, dense(UNIT_LINE), 6e-4, method="sinkhorn_log", stopThr=1e-11, numItermax=50_000
     )
     assert (
-        np.abs(dot.barycenter(measures, UNIT_LINE, reg=2e-3, tol=1e-8, debias=True).barycenter - expected).sum() < 1e-5
+        np.abs(dot.barycenter(measures, UNIT_LINE, reg=6e-4, tol=1e-8, debias=True).barycenter - expected).sum() < 1e-5
     )
 
 
