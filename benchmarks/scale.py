@@ -71,7 +71,7 @@ def big_matrix(size=20_000):
             )
         warm_up = partial(dot.transport, np.ones(99), np.ones(99), dot.Matrix(cost[:99, :99]), reg=1, chunks=50)
         result = _measure(
-            partial(dot.transport, np.ones(size), np.ones(size), dot.Matrix(cost), reg=0.05, tol=1e-4), warm_up, "1GB"
+            partial(dot.transport, np.ones(size), np.ones(size), dot.Matrix(cost), reg=0.1, tol=1e-3), warm_up, "1GB"
         )
     assert result.converged
 

@@ -60,7 +60,9 @@ def decimal_mark(cells: Iterable[Cell], delimiter: str) -> tuple[str, Cell | Non
 
 def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and 0 in data[:4096]:  # UTF-16 without a mark: digits have a zero byte
+    if encoding is None and 8 * data[:4096].count(0) > len(
+        data[:4096]
+    ):  # UTF-16 without a mark: digits have a zero byte
         encoding = "utf-16-le" if data[1:4096:2].count(0) > data[:4096:2].count(0) else "utf-16-be"
     if encoding is not None:
         return data.decode(encoding), encoding.removesuffix("-sig").upper()
