@@ -103,7 +103,11 @@ class Run:
         """Until something new is stored twice, since the first may have been under way."""
         for _ in range(2):
             before = self._mark()
-            wait_until(lambda before=before: self.is_over or (self._mark() or before) != before)
+            try:
+                wait_until(lambda before=before: self.is_over or (self._mark() or before) != before)
+            except AssertionError as error:
+                error.add_note(self.log.read_text())
+                raise
 
     def wait_for_a_write(self):
         """Until a checkpoint, or a block, is half written."""

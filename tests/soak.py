@@ -18,10 +18,11 @@ def main(count=50, seed=0):
             break
         with tempfile.TemporaryDirectory() as folder:
             store, code = Path(folder, "out.zarr"), None
+            most = min(count, kills.total() + 9)  # or the first job would take them all
             while code != 0:
                 with Run(job, store, workers=chance.choice([1, 2, 2])) as run:
                     victim = None
-                    while victim != "driver" and not run.is_over and kills.total() < count:
+                    while victim != "driver" and not run.is_over and kills.total() < most:
                         run.wait_for_progress()
                         time.sleep(chance.uniform(0, 0.7))
                         victim = chance.choice(["worker", "workers", "driver"])

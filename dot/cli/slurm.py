@@ -16,11 +16,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import dask
+
 from dot.cli import tls
 from dot.cli.job import Job
 from dot.errors import InputError, JobError
 from dot.jobs.options import byte_count
-from dot.runtime.launch import LOOPBACK
+from dot.runtime.launch import KEEP_LOST_WORKERS, LOOPBACK
 
 logger = logging.getLogger("dot")
 
@@ -181,6 +183,7 @@ def workers(job: Job) -> Iterator[Any]:
     for name in [name for name in os.environ if name.startswith(("SLURM_MEM_", "SLURM_CPUS_", "SLURM_TRES_"))]:
         del os.environ[name]  # the driver's own limits must not pass to the workers' jobs
     with contextlib.ExitStack() as stack:
+        stack.enter_context(dask.config.set(KEEP_LOST_WORKERS))  # `_keep_staffed` sees to them
         security = None
         if settings["tls"]:
             # A relative name, because it goes into the workers' scripts unquoted.

@@ -9,6 +9,8 @@ from typing import Any
 from dot.errors import InputError
 
 LOOPBACK = "127.0.0.1"
+# Dask drops a worker for good if it is absent 15 seconds after a loss, even while it is restarting.
+KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365d"}
 
 
 @contextlib.contextmanager
@@ -16,6 +18,7 @@ def local_client(
     workers: int, threads: int | None = None, memory_limit: Any = None, gpu: bool = False
 ) -> Iterator[Any]:
     """A client of `workers` new processes; with `gpu`, one per GPU through dask-cuda."""
+    import dask
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
 
@@ -32,6 +35,7 @@ def local_client(
     environment = dict(os.environ)
     try:
         with (
+            dask.config.set(KEEP_LOST_WORKERS),
             kind(
                 n_workers=workers,
                 threads_per_worker=threads or (1 if gpu else max(1, CPU_COUNT // workers)),

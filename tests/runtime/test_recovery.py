@@ -50,6 +50,12 @@ def test_a_new_worker_gets_work(own_client, monkeypatch):
     assert (busy[0], busy[-1], len(busy)) == (1, 2, result.iterations)
 
 
+def test_a_slow_restart_does_not_lose_the_worker_for_good():
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"}), local_client(1, 1) as client:
+        psutil.Process(*client.run(os.getpid).values()).kill()
+        assert dot.barycenter(IMAGES, client=client, tol=0.1).converged
+
+
 def test_a_task_that_kills_every_worker_ends_in_a_clear_error(own_client, monkeypatch):
     monkeypatch.setattr("dot.runtime.driver._MOST_LOSSES", 2)
     deadly = da.from_delayed(dask.delayed(os._exit)(1), (2, 3), float)
