@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any
 
+import dask
 from distributed import Client, Future
 from distributed.system import MEMORY_LIMIT
 
@@ -201,6 +202,8 @@ def cluster(client: Any, patience: float | None) -> Iterator[Executor]:
             )
         if client.status != "running":
             raise InputError(f"The client is {client.status}. Connect a new one.")
+        # Vectors go by value on purpose: scattered data would be lost with its worker.
+        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
         executor = Cluster(client, patience)
         stack.callback(executor.release)
         yield executor

@@ -7,6 +7,7 @@ import dot
 from tests.chaos import COMMANDS, Run, assert_matches, undisturbed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", COMMANDS)
 def test_a_job_survives_its_workers_and_its_driver(job, tmp_path):
     store = tmp_path / "out.zarr"
