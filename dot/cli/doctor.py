@@ -10,7 +10,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 import dot
-from dot.cli.run import client_for
+from dot.cli.clients import client_for
 from dot.devices import gpu_memory
 from dot.runtime.executor import connect
 
@@ -51,7 +51,7 @@ def command(given: Namespace) -> int:
     cluster = {name: getattr(given, name) for name in ("workers", "scheduler") if getattr(given, name) is not None}
     with (
         client_for(cluster, gpu="workers" in cluster and bool(gpu_memory()[0])) as client,
-        connect(client, 10) as executor,
+        connect(client, 10 if cluster else None) as executor,
     ):
         found = executor.on_each(_describe)
         workers = [

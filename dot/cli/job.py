@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dot.cli.keys import JOBS, PLATFORMS, SECTIONS, Key
+from dot.cli.keys import JOBS, PATH_KEYS, PLATFORMS, SECTIONS, Key
 from dot.errors import InputError, require_choice, suggestion
 from dot.locations import is_url
 
@@ -22,6 +22,11 @@ class Job:
 
     def __getitem__(self, section: str) -> dict[str, Any]:
         return self.sections.setdefault(section, {})
+
+    def paths(self, *sections: str) -> list[str]:
+        values = [value for section in sections for name, value in self[section].items() if name in PATH_KEYS]
+        listed = (each for value in values for each in (value if isinstance(value, list) else [value]))
+        return [each for each in listed if isinstance(each, str)]  # weights may be numbers
 
 
 def _fits(value: Any, kind: type) -> bool:

@@ -88,6 +88,9 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "worker_timeout": Key(float, "seconds to wait for a cluster without workers"),
     },
 }
+PATH_KEYS = {
+    name for keys in SECTIONS.values() for name, key in keys.items() if key.kind in ("path", "paths", "weights")
+}
 
 _SHARED = {
     "workers": Key(int, "worker jobs, or pods", _ALL),

@@ -30,28 +30,7 @@ def _check(job: Job, settings: dict[str, Any]) -> None:
             raise InputError(
                 f"cluster.kubernetes.{name} must be a Kubernetes name (a-z, 0-9, - and .), but is {settings[name]!r}."
             )
-    keys = job["input"] | job["space"] | job["output"]
-    values = [
-        keys.get(name, [])
-        for name in (
-            "measures",
-            "others",
-            "a",
-            "b",
-            "weights",
-            "points",
-            "matrix",
-            "support",
-            "store",
-            "plot",
-            "csv",
-            "export",
-            "plan",
-        )
-    ]
-    for path in (
-        path for value in values for path in (value if isinstance(value, list) else [value]) if isinstance(path, str)
-    ):
+    for path in job.paths("input", "space", "output"):
         if shown(path) != path:
             raise InputError(
                 f"{shown(path)} holds credentials, which would end up in the manifest. Put them in a secret."
@@ -62,10 +41,8 @@ def _check(job: Job, settings: dict[str, Any]) -> None:
 
 def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dict[str, Any]:
     protocol = "tls" if settings["tls"] else "tcp"
-    address, quiet = (
-        f"{protocol}://{name}-scheduler:{_PORT}",
-        ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"],
-    )
+    address = f"{protocol}://{name}-scheduler:{_PORT}"
+    quiet = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     environment, volumes = {}, {}
     if settings["tls"]:
         environment = {f"TLS__{key.upper().replace('.', '__')}": path for key, path in tls.dask_settings(_KEYS).items()}

@@ -9,6 +9,7 @@ from typing import Any
 from dot.errors import InputError
 from dot.io.export import ARRAY_ENDINGS, PLOT_ENDINGS, check_file
 from dot.locations import absolute, filesystem, require_writable, shown
+from dot.store.failures import writing
 
 _ENDINGS = {"plot": PLOT_ENDINGS, "csv": (".csv",), "export": ARRAY_ENDINGS}
 
@@ -46,8 +47,6 @@ def _is_our_plan(files: Any, root: str) -> bool:
 def _write_plan(plan: Any, location: str) -> None:
     import zarr
 
-    from dot.store.failures import writing
-
     files, root = filesystem(location)
     with writing(location):
         for name in ("c", "zarr.json"):  # and nothing else that the folder may hold
@@ -74,17 +73,21 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _readable(name: str, value: Any) -> str:
+    if name == "shape":
+        return " x ".join(map(str, value))
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
 def print_summary(summary: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps({name: _plain(value) for name, value in summary.items()}))
         return
     for name, value in summary.items():
         if name != "converged" and value is not None:
-            text = (
-                f"{value:.8g}"
-                if isinstance(value, float)
-                else " x ".join(map(str, value))
-                if name == "shape"
-                else value
-            )
-            print(f"{name.replace('_', ' '):>15}  {text}")
+            print(f"{name.replace('_', ' '):>15}  {_readable(name, value)}")
+
+
+def print_sweep(study: Any, as_json: bool) -> None:
+    table = study.to_dataframe()
+    print(table.to_json(orient="records") if as_json else table.to_string())

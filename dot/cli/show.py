@@ -18,7 +18,7 @@ def command(given: Namespace) -> int:
     if about["kind"] == "scaling":
         if output:
             raise InputError("A scaling sweep has no picture or array to write. See notebooks/scaling.ipynb.")
-        print(result.to_dataframe().to_json(orient="records") if given.json else result.to_dataframe().to_string())
+        report.print_sweep(result, given.json)
         return 0
     report.write_outputs(result, output, given.array)
     asked = {name: value for name, value in about["settings"].items() if value is not None and value is not False}

@@ -6,7 +6,7 @@ from pathlib import Path
 from dot.cli import kubernetes, report, slurm
 from dot.cli.job import from_tables, read_tables
 from dot.cli.keys import PLATFORMS
-from dot.cli.run import prepare
+from dot.cli.prepare import prepare
 from dot.errors import InputError
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dot.arrays import Array, beside, namespace, on_host
 from dot.chunks import in_threads
-from dot.geometry.operator import Index, Resident
+from dot.geometry.operator import Index, LocalOperator
 from dot.geometry.points import PointsOperator
 from dot.kernels import grid, pairs, tiles
 from dot.kernels.grid_tables import Axis, Packed, Tiles, hard_tables, soft_tables
@@ -21,7 +21,7 @@ def coordinates(shape: tuple[int, ...], spacing: tuple[float, ...], bins: Array)
     return np.array(np.unravel_index(bins, shape)) * np.array(spacing)[:, None]
 
 
-class GridOperator(Resident):
+class GridOperator(LocalOperator):
     def __init__(self, shape: tuple[int, ...], spacing: tuple[float, ...], power: int, threads: int = 1) -> None:
         size = math.prod(shape)
         super().__init__((size, size))

@@ -57,7 +57,7 @@ class Operator(ABC):
         return self
 
 
-class Resident(Operator):
+class LocalOperator(Operator):
     """An operator whose data is in this process, and is copied to a device when first needed there."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
@@ -85,7 +85,7 @@ class Resident(Operator):
         return xp.astype(reduce(xp.astype(h - top, xp.float32)), xp.float64) + top
 
 
-class Pairwise(Resident):
+class Pairwise(LocalOperator):
     """An operator that visits every pair of bins, in one kernel with three modes."""
 
     @abstractmethod

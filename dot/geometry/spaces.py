@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -206,5 +206,6 @@ def sizes(space: Space) -> tuple[int, int]:
     return math.prod(rows), math.prod(columns)
 
 
-def is_lazy(space: Space) -> bool:
+def is_stored(space: Space | None) -> TypeGuard[Matrix]:
+    """Whether the costs are a Dask or Zarr array, which workers read."""
     return isinstance(space, Matrix) and not isinstance(space.cost, np.ndarray)

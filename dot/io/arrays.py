@@ -4,7 +4,7 @@ import json
 import math
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from dot.arrays import Array
 from dot.errors import InputError
-from dot.io.collection import MAX_MEASURES, check_stored
+from dot.io.collection import MAX_MEASURES, check_stored, refuse_pickle
 from dot.io.options import choose, parsing
 from dot.locations import filesystem, is_url, shown
 
@@ -30,7 +30,6 @@ class Source:
     is_stack: bool = True  # whether, given alone, its first axis counts measures
     spacing: tuple[float, ...] | None = None
     chunked: Callable[[], Any] | None = None  # the same as a Zarr or xarray array, with its own chunks
-    notes: list[str] = field(default_factory=list)
 
 
 def _check(path: str, shape: tuple[int, ...], dtype: Any) -> None:
@@ -107,13 +106,8 @@ def _refuse_pickles(path: str) -> None:
     files, root = filesystem(path)
     for name in (*files.glob(f"{root}/*/.zarray"), *files.glob(f"{root}/.zarray")):
         metadata = json.loads(files.cat_file(name))
-        if any(
-            (codec or {}).get("id") == "pickle"
-            for codec in [metadata.get("compressor"), *(metadata.get("filters") or ())]
-        ):
-            raise InputError(
-                f"Refusing {shown(path)}: it holds pickled data, which can run code. Save it as plain numbers."
-            )
+        codecs = [metadata.get("compressor"), *(metadata.get("filters") or ())]
+        refuse_pickle([codec.get("id") for codec in codecs if codec], shown(path))
 
 
 def _zarr_array(path: str) -> Any:
@@ -128,9 +122,10 @@ def _labelled(path: str, name: str, engine: str, **options: Any) -> Any:
     import xarray
 
     group, _, leaf = name.rpartition("/")
-    return xarray.open_dataset(path, engine=engine, group=group or None, chunks={}, decode_timedelta=False, **options)[
-        leaf
-    ]
+    dataset = xarray.open_dataset(
+        path, engine=engine, group=group or None, chunks={}, decode_timedelta=False, **options
+    )
+    return dataset[leaf]
 
 
 def _variable(

@@ -60,18 +60,16 @@ def decimal_mark(cells: Iterable[Cell], delimiter: str) -> tuple[str, Cell | Non
 
 def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and 8 * data[:4096].count(0) > len(
-        data[:4096]
-    ):  # UTF-16 without a mark: digits have a zero byte
-        encoding = "utf-16-le" if data[1:4096:2].count(0) > data[:4096:2].count(0) else "utf-16-be"
+    start = data[:4096]
+    if encoding is None and 8 * start.count(0) > len(start):  # UTF-16 without a mark: digits have a zero byte
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     if encoding is not None:
         return data.decode(encoding), encoding.removesuffix("-sig").upper()
     try:
         return data.decode(), "UTF-8"
     except UnicodeDecodeError:  # the numbers are the same in every code page
-        return data.decode(
-            "cp1252", errors="replace"
-        ), "not UTF-8, so Windows-1252 (if names look wrong, give --encoding)"
+        note = "not UTF-8, so Windows-1252 (if names look wrong, give --encoding)"
+        return data.decode("cp1252", errors="replace"), note
 
 
 def _split(text: str, delimiter: str) -> list[Row]:

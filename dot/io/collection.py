@@ -24,14 +24,18 @@ def check_size(shape: Sequence[int], what: str) -> None:
         )
 
 
+def refuse_pickle(codecs: Sequence[str | None], what: str) -> None:
+    if "pickle" in codecs:
+        raise InputError(f"Refusing {what}: it holds pickled data, which can run code. Save it as plain numbers.")
+
+
 def check_stored(array: Any, what: str) -> None:
     """Refuse a Zarr array that would run a pickle when it is read, or that has too many chunks to plan for."""
     metadata = getattr(array, "metadata", None)
     if metadata is None:
         return
     codecs = [*(getattr(metadata, "filters", None) or ()), getattr(metadata, "compressor", None)]
-    if any(getattr(codec, "codec_id", "") == "pickle" for codec in codecs):
-        raise InputError(f"Refusing {what}: it holds pickled data, which can run code. Save it as plain numbers.")
+    refuse_pickle([getattr(codec, "codec_id", None) for codec in codecs], what)
     if math.prod(array.cdata_shape) > _MAX_CHUNKS:
         raise InputError(f"Too large: {what} claims shape {array.shape} in more than {_MAX_CHUNKS:,} chunks.")
 

@@ -17,7 +17,7 @@ from dot.io.options import Reading, parsing
 from dot.io.resize import resized_collection
 from dot.io.samples import read_sample
 from dot.io.stacks import from_arrays, require_alike, stems
-from dot.io.tables import read_table
+from dot.io.table_measures import read_table
 from dot.locations import is_url, shown
 
 _OPENERS = {

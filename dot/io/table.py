@@ -74,8 +74,7 @@ class Table:
         if len(stems) > 2 and len(set(stems[1:])) == 1 and "#" in stems[1] and stems[0] != stems[1]:
             raise InputError(
                 f"{self.path}, {self.title(among[0])}: its name is unlike the others, so it is unclear "
-                "whether it holds "
-                f"labels or masses. Say which with --label {among[0] + 1} or --label none."
+                f"whether it holds labels or masses. Say which with --label {among[0] + 1} or --label none."
             )
         return None
 

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 from dot.arrays import Array
 from dot.errors import InputError
 from dot.geometry.spaces import Points, check_masses
-from dot.jobs.minimize import Solution, aam, apdagd, model_gradient
+from dot.jobs.minimize import aam, apdagd, model_gradient
+from dot.jobs.minimize_result import Solution
 from dot.jobs.options import check_number
 from dot.optimize import applications as problems
 from dot.optimize.constrained import Constrained, Linear, finite_vector

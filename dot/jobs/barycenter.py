@@ -22,20 +22,9 @@ _DIMENSIONS = {
     "preview_points": ["preview_point", "preview_column"],
 }  # fmt: skip
 _TAKEN = {
-    *_DIMENSIONS,
-    "measure",
-    "point",
-    "coordinate",
-    "record",
-    "checkpoint",
-    "barycenter",
-    "cost",
-    "lower",
-    "certified",
-    "reg",
-    "status",
-    "iterations",
-}
+    *_DIMENSIONS, "measure", "point", "coordinate", "record", "shown", "checkpoint",
+    "barycenter", "cost", "lower", "certified", "reg", "status", "iterations",
+}  # fmt: skip
 
 
 def barycenter(

@@ -12,7 +12,7 @@ from dot.devices import Device
 from dot.errors import InputError
 from dot.geometry.blocks import BlockOperator
 from dot.geometry.build import operator_for
-from dot.geometry.operator import Operator
+from dot.geometry.operator import ALL, Operator
 from dot.geometry.spaces import Grid, Matrix, Points, Space, sizes
 from dot.geometry.survey import Survey, smallest_step, survey
 from dot.io import collection as collections
@@ -163,12 +163,8 @@ class BarycenterWork(Spread):
         self._cell = found.cell
         if not isinstance(space, Matrix | Grid) and space.x.shape[1] == space.y.shape[1]:
             sample = np.unique(np.linspace(0, self.size - 1, 32).astype(int))
-            self._cell = (
-                smallest_step(
-                    operator_for(Points(space.y[sample], space.y, space.cost)).block(slice(None), slice(None))
-                )
-                or found.span
-            )
+            within = operator_for(Points(space.y[sample], space.y, space.cost))
+            self._cell = smallest_step(within.block(ALL, ALL)) or found.span
         elif isinstance(space, Grid) and space.cost == "euclidean":
             self._cell = float(np.median(space.spacing))
         if self.own is True and not found.symmetric:

@@ -84,8 +84,7 @@ def check_shape(shape: tuple[int, ...], space: Space, side: int, what: str) -> N
     ):
         raise InputError(
             f"Expected {what} to have shape {expected}, for the {('rows', 'columns')[side]} of {space!r}, but its "
-            f"shape is {shape}. "
-            "Bring all measures to one shape, or give a space that fits."
+            f"shape is {shape}. Bring all measures to one shape, or give a space that fits."
         )
 
 
@@ -112,17 +111,16 @@ def normalised(rows: Array) -> Array:
     return rows
 
 
+def _as_bytes(part: Any) -> bytes:
+    if isinstance(part, str):
+        return part.encode("utf-8", "replace")
+    return part if isinstance(part, bytes) else bytes((np.asarray(part, "<f8") + 0.0).tobytes())  # -0.0 becomes 0.0
+
+
 def digest(*parts: Any) -> str:
     """Of arrays, bytes and text."""
     state = hashlib.sha256()
-    for part in parts:
-        data = (
-            part.encode("utf-8", "replace")
-            if isinstance(part, str)
-            else part
-            if isinstance(part, bytes)
-            else (np.asarray(part, "<f8") + 0.0).tobytes()
-        )
+    for data in map(_as_bytes, parts):
         state.update(len(data).to_bytes(8, "little") + data)
     return state.hexdigest()[:32]
 
@@ -136,13 +134,10 @@ def row_digests(rows: Any) -> bytes:
 
 def describe(space: Space | None, cost: Any) -> dict[str, Any]:
     """The settings that a space adds to a job."""
-    cost = cost or "sqeuclidean" if space is None else "matrix" if isinstance(space, Matrix) else space.cost
-    is_grid = isinstance(space, Grid)
-    return {
-        "cost": cost if isinstance(cost, str) else "function",
-        "shape": list(space.shape) if is_grid else None,  # type: ignore[union-attr]
-        "spacing": list(space.spacing) if is_grid else None,  # type: ignore[union-attr]
-    }
+    if space is not None:
+        cost = "matrix" if isinstance(space, Matrix) else space.cost
+    grid = {name: list(getattr(space, name)) if isinstance(space, Grid) else None for name in ("shape", "spacing")}
+    return {"cost": "function" if callable(cost) else cost or "sqeuclidean"} | grid
 
 
 def space_digest(spaces: Sequence[Space], survey: Survey) -> str:

@@ -143,6 +143,8 @@ def run(
         return complete(variables)
 
     if options.store is None:
+        if options.checkpoint_every is not None and (executor is None or not executor.is_remote):
+            raise InputError("The option checkpoint_every needs a store, or a cluster. Give one, or leave it out.")
         with _scratch(executor, workers_write) as keeper:
             return drive(keeper)
     from dot.store import checkpoint

@@ -11,10 +11,9 @@ import numpy as np
 
 from dot.arrays import Array
 from dot.errors import InputError
-from dot.io import plots
 from dot.jobs import inputs, keeping
+from dot.jobs.minimize_result import Solution
 from dot.jobs.options import Running, check_number
-from dot.jobs.results import Path, Result
 from dot.optimize.alternating import Alternating
 from dot.optimize.constrained import Constrained, finite_vector
 from dot.optimize.gradient import AdaptiveGradient, FastGradient, Method
@@ -26,51 +25,6 @@ from dot.runtime.driver import Work
 
 Function = Callable[[Array], tuple[float, Array]]
 Tolerance = float | Sequence[float]
-
-
-class Solution(Result):
-    """What a general method returns.
-
-    Attributes
-    ----------
-    x : array
-        The last iterate; for a primal-dual method, the primal average.
-    value : float
-        The objective at `x`.
-    multipliers : array or None
-        Of a primal-dual method.
-    average : array or None
-        Of `model_gradient`: the weighted mean of the iterates, which its theorems are about.
-    """
-
-    _kind = "optimize"
-
-    @property
-    def x(self) -> Array:
-        return self._array("x")
-
-    @property
-    def multipliers(self) -> Array | None:
-        return self._array("multipliers")
-
-    @property
-    def average(self) -> Array | None:
-        return self._array("average")
-
-    @property
-    def value(self) -> float:
-        return float(self.history.get("value", [np.nan])[-1])
-
-    def _summary(self) -> dict[str, Any]:
-        return {"value": self.value} | super()._summary()
-
-    def _exports(self) -> dict[str, tuple[list[str], ...]]:
-        return {"x": ()}
-
-    def plot(self, path: Path | None = None) -> Any:
-        with plots.figure((5, 3.5), path) as figure:
-            plots.series(figure.subplots(), self.history)
-        return figure
 
 
 def _run(

@@ -4,7 +4,7 @@ from typing import Any
 
 from dot.jobs.barycenter_result import BarycenterResult
 from dot.jobs.keeping import stored_variables
-from dot.jobs.minimize import Solution
+from dot.jobs.minimize_result import Solution
 from dot.jobs.pairwise_store import stored_result
 from dot.jobs.results import Path
 from dot.jobs.scaling import as_dataset

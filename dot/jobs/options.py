@@ -67,6 +67,8 @@ class Running:
             raise InputError(f"Expected progress to be True, False or a function, but got {self.progress!r}.")
         if not isinstance(self.overwrite, bool | np.bool_):
             raise InputError(f"Expected overwrite to be True or False, but got {self.overwrite!r}.")
+        if self.overwrite and self.store is None:
+            raise InputError("The option overwrite replaces a store, but none is given. Give one, or leave it out.")
         self.store = None if self.store is None else absolute(self.store)
 
     @property
@@ -123,11 +125,7 @@ class Options(Running):
     def chunk_sizes(self, meaning: str, most: int) -> tuple[int | None, ...]:
         """`chunks` as up to `most` numbers, each perhaps None."""
         given = (
-            self.chunks
-            if isinstance(self.chunks, list | tuple)
-            else ()
-            if self.chunks in (None, "auto")
-            else (self.chunks,)
+            self.chunks if isinstance(self.chunks, list | tuple) else [None if self.chunks == "auto" else self.chunks]
         )
         if len(given) > most:
             raise InputError(f"Expected chunks to be {meaning}, but got {self.chunks!r}.")

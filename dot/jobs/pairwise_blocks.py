@@ -14,9 +14,17 @@ from dot.geometry.operator import Operator
 from dot.geometry.spaces import Cloud
 from dot.jobs import inputs
 from dot.runtime import signals
-from dot.solvers.pairs import OUTCOME, PairSolver, Side
+from dot.solvers.divergence import divergence, term_name
+from dot.solvers.pair_data import OUTCOME, Side
+from dot.solvers.pairs import PairSolver
 from dot.state import Status
 from dot.store.pairs import Matrices, unsolved
+
+
+def by_status(statuses: Array) -> Counter[int]:
+    """Leaves out the pairs that are not solved."""
+    counts = np.bincount(statuses.ravel()).tolist()
+    return Counter({status: count for status, count in enumerate(counts) if count and status != Status.UNSOLVED})
 
 
 @dataclass
@@ -110,9 +118,9 @@ def solve_block(
         terms = own_terms[0][numbers[:, 0]], own_terms[1][numbers[:, 1]]
         for term in terms:  # a divergence is only as good as its three parts
             found["status"] = np.where(found["status"] == Status.CONVERGED, term["status"], found["status"])
-        name = "cost" if template.choice.goal.reg is None else "objective"
-        with np.errstate(invalid="ignore"):
-            difference = np.maximum(found[name] - terms[0][name] / 2 - terms[1][name] / 2, 0)
+        goal = template.choice.goal
+        between, own_a, own_b = (each[term_name(goal)] for each in (found, *terms))
+        difference = divergence(between, own_a, own_b, goal, template.survey)
         new["divergence"] = np.where(found["status"] == Status.CONVERGED, difference, np.nan)
     solved = found["status"] != Status.UNSOLVED
     for name, array in values.items():
@@ -125,7 +133,7 @@ def solve_block(
         matrices.write(block.rows, block.columns, values)
     found = found[solved]
     tally = Tally(
-        Counter(found["status"].tolist()),
+        by_status(found["status"]),
         int(found["iterations"].max(initial=0)),
         float(found["error"].max(initial=0)),
         float(found["reg"].min(initial=math.inf)),

@@ -12,6 +12,7 @@ from dot.io import plots
 from dot.jobs.results import Bounded, Path
 from dot.runtime.costs import as_dask
 from dot.state import Status
+from dot.store.failures import reading
 
 DIMENSIONS = {name: ["row", "column"] for name in ("cost", "lower", "status", "divergence")} | {
     "row": ["row"],
@@ -48,8 +49,6 @@ class PairwiseResult(Bounded):
             return values
         if values.size > _IN_MEMORY:
             return as_dask(values)
-        from dot.store.failures import reading
-
         with reading(str(values.store_path), name):
             return values[...]
 
@@ -110,16 +109,13 @@ class PairwiseResult(Bounded):
     def _summary(self) -> dict[str, Any]:
         total = self._layout["tally"]["total"]
         others = {name: count for name, count in self._counts.items() if name != str(Status.CONVERGED) and count}
+        short = "unfinished" if self._counts.total() < total else "stopped short"
         return {
             "shape": list(self._variables["cost"].shape),
             "pairs": total,
             "solved": self._counts.total(),
             **others,
-            "status": "converged"
-            if self.converged
-            else "unfinished"
-            if self._counts.total() < total
-            else "stopped short",
+            "status": "converged" if self.converged else short,
             "converged": self.converged,
             "certified": self.certified,
             "method": self.method,

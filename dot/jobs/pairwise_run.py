@@ -9,13 +9,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from dot.arrays import Array
 from dot.io import collection as collections
 from dot.io.collection import Collection
 from dot.jobs import pairwise_blocks
-from dot.jobs.pairwise_blocks import Block, Tally
+from dot.jobs.pairwise_blocks import Block, Tally, by_status
 from dot.runtime import signals
 from dot.runtime.executor import Executor, Task
 from dot.runtime.progress import Listener
@@ -79,17 +77,7 @@ class PairRun:
         for block in self._blocks():
             status = self.matrices.read(block.rows, block.columns)["status"]
             missing = block.missing(status)
-            self.tally.counts.update(
-                dict(
-                    zip(
-                        *(
-                            part.tolist()
-                            for part in np.unique(status[block.own_pairs() & ~missing], return_counts=True)
-                        ),
-                        strict=True,
-                    )
-                )
-            )
+            self.tally.counts += by_status(status[block.own_pairs() & ~missing])
             stock.append(1 if not status.any() else 2 if missing.any() else 0)
         return stock
 

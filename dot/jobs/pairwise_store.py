@@ -9,22 +9,27 @@ import numpy as np
 from dot.errors import InputError
 from dot.jobs import keeping
 from dot.jobs.options import Options
-from dot.jobs.pairwise_blocks import Tally
+from dot.jobs.pairwise_blocks import Tally, by_status
 from dot.jobs.pairwise_result import DIMENSIONS, PairwiseResult
 from dot.jobs.pairwise_run import PairRun
 from dot.runtime.progress import listening
 from dot.state import Status
 from dot.store import pairs
+from dot.store.failures import reading
 
 if TYPE_CHECKING:
     from dot.store.root import Store
+
+
+def _named(counts: Counter[int]) -> dict[str, int]:
+    return {str(Status(status)): count for status, count in counts.items()}
 
 
 def recorded(run: PairRun) -> dict[str, Any]:
     tally = run.tally
     return {
         "total": run.total,
-        "counts": {str(Status(status)): count for status, count in tally.counts.items()},
+        "counts": _named(tally.counts),
         "iterations": tally.iterations,
         "marginal_error": tally.error,
         "reg": tally.reg if math.isfinite(tally.reg) else None,
@@ -47,18 +52,21 @@ def stored_result(store: "Store") -> PairwiseResult:
     variables = {name: store.array(name) if len(DIMENSIONS.get(name, ())) == 2 else store.read(name) for name in names}
     layout = store.attributes["layout"]
     if not store.attributes["finished"]:  # the tally lags behind the workers
-        layout = layout | {"tally": layout["tally"] | {"counts": _count(variables["status"], layout)}}
+        with reading(store.location, "status"):
+            counts = _named(_count(variables["status"], layout))
+        layout = layout | {"tally": layout["tally"] | {"counts": counts}}
     return PairwiseResult(variables, store.attributes["settings"], layout)
 
 
-def _count(status: Any, layout: dict[str, Any]) -> dict[str, int]:
-    counts, height = np.zeros(len(Status), int), status.chunks[0]
+def _count(status: Any, layout: dict[str, Any]) -> Counter[int]:
+    """From the statuses alone, for speed. A job that resumes checks each block whole."""
+    counts, height = Counter[int](), status.chunks[0]
     for start in range(0, status.shape[0], height):
         strip = status[start : start + height, start if layout["mirrored"] else 0 :]
         if layout["skips_diagonal"]:
             np.fill_diagonal(strip[:, 0 if layout["mirrored"] else start :], 0)
-        counts += np.bincount((np.triu(strip) if layout["mirrored"] else strip).ravel(), minlength=len(Status))
-    return {str(status): int(counts[status]) for status in Status if status and counts[status]}
+        counts += by_status(np.triu(strip) if layout["mirrored"] else strip)
+    return counts
 
 
 def run_stored(run: PairRun, given: Options, job: dict[str, Any], labels: dict[str, Any]) -> PairwiseResult:

@@ -11,7 +11,7 @@ from dot.arrays import Array, log
 from dot.errors import InputError
 from dot.geometry.build import operator_for
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Matrix, Space, is_lazy
+from dot.geometry.spaces import Space, is_stored
 from dot.runtime.costs import as_dask
 from dot.solvers.problem import Plan
 
@@ -53,7 +53,7 @@ class PlanView:
         import dask.array as da
 
         meta = np.empty((0, 0))
-        if self.plan.reg and isinstance(self.space, Matrix) and is_lazy(self.space):
+        if self.plan.reg and is_stored(self.space):
             without_costs = dask.delayed(PlanView(self.plan, self.mass, self.shape, None), traverse=False)
             return da.map_blocks(_block, without_costs, as_dask(self.space.cost), meta=meta, dtype=float)
         if self.plan.reg:
@@ -67,7 +67,7 @@ class PlanView:
         plan, out = self.plan, self.sparse @ values
         if not plan.reg:
             return out
-        if self.space is not None and is_lazy(self.space):
+        if is_stored(self.space):
             return (self.lazy() @ values).compute()
         parts = log(np.maximum(np.concatenate([values.T, -values.T]), 0))
         positive, negative = np.split(np.exp(plan.u + self._operator.soft(plan.v + parts, plan.reg)), 2)

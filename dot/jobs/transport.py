@@ -1,7 +1,7 @@
 """`dot.transport`."""
 
+import copy
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,12 @@ from dot.errors import InputError, require_choice
 from dot.geometry.spaces import Points, Space, check_masses, numbers, sizes
 from dot.io.collection import shape_of
 from dot.jobs import inputs, keeping
-from dot.jobs.options import Options, check_number, settings
+from dot.jobs.options import Options, check_number, scaled, settings
 from dot.jobs.transport_result import DIMENSIONS, TransportResult
 from dot.jobs.transport_work import TransportWork
 from dot.runtime.driver import seat_first
 from dot.runtime.executor import connect
+from dot.solvers.divergence import divergence, term_name
 from dot.solvers.regularizers import Regularizer, SquaredNorm
 from dot.state import Status
 
@@ -74,7 +75,7 @@ def transport(
     described = settings(choice, debias=bool(debias), regularizer=name, **inputs.describe(space, None))
     layout = {"dimensions": DIMENSIONS, "shapes": [list(shape_of(side, 0)) for side in sides]}
     with connect(given.client, given.worker_timeout) as executor:
-        work = TransportWork(*_scaled(raw, choice.mass), space, given, choice, executor)
+        work = TransportWork(*_shares(raw, choice.mass), space, given, choice, executor)
         if given.dry_run:
             return work.plan()  # type: ignore[return-value]
         work.constants["label"] = np.array(
@@ -92,6 +93,7 @@ def transport(
                 fingerprint["regularizer"] = inputs.digest(np.float32(choice.regularizer.value(probe)))
             return {"kind": "transport", "settings": described, "fingerprint": fingerprint, "layout": layout}
 
+        work.has_sequel = bool(debias)
         complete = partial(_with_divergence, work) if debias else dict
         variables = keeping.run(
             work, given, job, partial(TransportResult._dimensions, layout), executor, complete=complete
@@ -109,7 +111,7 @@ def _regularizer(given: Any) -> Regularizer | None:
     return SquaredNorm() if given == "l2" else None
 
 
-def _scaled(raw: list[Array], mass: float | None) -> tuple[Array, Array]:
+def _shares(raw: list[Array], mass: float | None) -> tuple[Array, Array]:
     a, b = (masses.ravel() for masses in raw)
     if mass is None:
         return inputs.normalised(a), inputs.normalised(b)
@@ -123,17 +125,19 @@ def _scaled(raw: list[Array], mass: float | None) -> tuple[Array, Array]:
 
 def _with_divergence(work: TransportWork, variables: dict[str, Any]) -> dict[str, Any]:
     """OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2. It is NaN unless all three converged."""
-    name = "cost" if work.choice.goal.reg is None else "objective"
-    divergence, options = variables[name], replace(work.options, store=None, progress=None)
-    options.began = work.options.began
+    assert work.survey is not None
+    goal, options = scaled(work.choice, work.survey).goal, copy.copy(work.options)
+    options.store = options.progress = options.checkpoint_every = None
+    solves = [variables]
     for side, masses in enumerate((work.a, work.b)):
-        if variables["status"] != Status.CONVERGED:
-            break
-        space = work.space
-        if isinstance(space, Points):
-            space = Points((space.x, space.y)[side], cost=space.cost)
-        own = TransportWork(masses, masses, space, options, work.choice, work.executor)
-        seat_first(own)
-        found = keeping.run(own, options, dict, lambda _: (), work.executor)
-        divergence, variables["status"] = divergence - found[name] / 2, found["status"]
-    return variables | {"divergence": max(divergence, 0.0) if variables["status"] == Status.CONVERGED else math.nan}
+        if solves[-1]["status"] == Status.CONVERGED:
+            space = work.space
+            if isinstance(space, Points):
+                space = Points((space.x, space.y)[side], cost=space.cost)
+            own = TransportWork(masses, masses, space, options, work.choice, work.executor)
+            seat_first(own)
+            solves.append(keeping.run(own, options, dict, lambda _: (), work.executor))
+    if (status := solves[-1]["status"]) != Status.CONVERGED:
+        return variables | {"status": status, "divergence": math.nan}
+    between, own_a, own_b = (solve[term_name(goal)] for solve in solves)
+    return variables | {"divergence": float(divergence(between, own_a, own_b, goal, work.survey))}

@@ -10,7 +10,7 @@ from dot.arrays import Array
 from dot.errors import InputError
 from dot.geometry.build import is_separable
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Matrix, Space, is_lazy, sizes
+from dot.geometry.spaces import Matrix, Space, is_stored, sizes
 from dot.geometry.survey import Survey, survey
 from dot.jobs.options import Options, scaled
 from dot.jobs.results import bound_variables
@@ -70,16 +70,15 @@ class TransportWork(Spread):
                 raise InputError(
                     f"Cannot use method={choice.method!r} with chunks: each of its steps needs all costs in one place."
                 )
-            is_named = isinstance(self.space, Matrix) or not callable(self.space.cost)
-            return planner.for_transport(
-                self.space, machines, None, 2 * entries if choice.method == "exact" else 0 if is_named else whole, False
-            )
+            is_named = not (isinstance(self.space, Matrix) or callable(self.space.cost))
+            dense = 2 * entries if choice.method == "exact" else 0 if is_named else whole
+            return planner.for_transport(self.space, machines, None, dense, False)
         if self.by_simplex is None:
             held = 16 * whole if isinstance(self.space, Matrix) else 0
             is_small = (
                 entries <= catalog.simplex_limit(choice, self.space) and 24 * entries + held < machines.memory / 2
             )
-            self.by_simplex = is_small and block is None and not (is_lazy(self.space) and whole > 2**22)
+            self.by_simplex = is_small and block is None and not (is_stored(self.space) and whole > 2**22)
         couples_rows = choice.regularizer is not None and type(choice.regularizer) is not SquaredNorm
         return planner.for_transport(self.space, machines, block, entries if self.by_simplex else None, couples_rows)
 

@@ -11,10 +11,10 @@ from dot.kernels.simd import load_first, maximum, store_first
 
 
 @inlined
-def _worst(mass: Array, sums: Array, scratch: Array) -> tuple[int, float, float]:
-    """Where rho(a, r) = r - a + a ln(a / r) is largest, its value there, and the L1 error."""
+def _worst(mass: Array, sums: Array, scratch: Array) -> tuple[int, float]:
+    """Where rho(a, r) = r - a + a ln(a / r) is largest, and its value there."""
     count = len(mass)
-    top = error = simd.filled(load_first(mass, 0, 0, 0), 0)
+    top = simd.filled(load_first(mass, 0, 0, 0), 0)
     for i in range(0, count, simd.lanes(mass)):
         a, r = load_first(mass, i, count - i, 0), maximum(load_first(sums, i, count - i, 0), 1e-300)
         excess = (r - a) / a
@@ -23,11 +23,11 @@ def _worst(mass: Array, sums: Array, scratch: Array) -> tuple[int, float, float]
         rho = simd.if_above(simd.absolute(excess), 1e-4, direct, a * excess * excess * 0.5)
         rho = simd.if_above(a, 0, rho, 0)
         store_first(scratch, i, count - i, rho)
-        top, error = maximum(rho, top), error + simd.absolute(r - a)
+        top = maximum(rho, top)
     worst, place = simd.largest(top), 0
     while place < count - 1 and not scratch[place] >= worst:
         place += 1
-    return place, worst, simd.total(error)
+    return place, worst
 
 
 @inlined
@@ -51,30 +51,29 @@ def _rescale(costs: Array, other: Array, other_sums: Array, old: float, mass: fl
     return float(np.log(mass) - np.log(simd.total(total)) - peak)
 
 
+@inlined
+def _fill_line(kind: int, own: Array, others: Array, place: int, line: Array) -> None:
+    """The costs from one bin to all of the other side. For a matrix, `own` has them in its rows."""
+    if kind == MATRIX_ROWS:
+        for other in range(own.shape[1]):
+            line[other] = own[place, other]
+    else:
+        costs_from(kind, own[:, place], others, 0, others.shape[1], line, 0)
+
+
 @kernel
 def update(
-    kind: int, x: Array, y: Array, a: Array, b: Array, u: Array, v: Array, rows: Array, columns: Array,
-    reg: float, count: int, tol: float,
-) -> int:  # fmt: skip
-    """Make up to `count` updates in place, and return how many. For a matrix, x is the matrix."""
+    kind: int, x: Array, y: Array, a: Array, b: Array, u: Array, v: Array, rows: Array, columns: Array, reg: float
+) -> None:
+    """Make n + k updates in place. For a matrix, x is the matrix and y its transpose."""
     line = np.empty(max(len(a), len(b)))
-    for done in range(count):
-        i, row_rho, row_error = _worst(a, rows, line)
-        j, column_rho, column_error = _worst(b, columns, line)
-        if row_error + column_error <= tol or max(row_rho, column_rho) <= 0:
-            return done
+    for _ in range(len(a) + len(b)):
+        (i, row_rho), (j, column_rho) = _worst(a, rows, line), _worst(b, columns, line)
+        if max(row_rho, column_rho) <= 0:
+            return
         if row_rho > column_rho:
-            if kind == MATRIX_ROWS:
-                for place in range(len(b)):
-                    line[place] = x[i, place]
-            else:
-                costs_from(kind, x[:, i], y, 0, len(b), line, 0)
+            _fill_line(kind, x, y, i, line)
             u[i], rows[i] = _rescale(line, v, columns, u[i], a[i], reg), a[i]
         else:
-            if kind == MATRIX_ROWS:
-                for place in range(len(a)):
-                    line[place] = x[place, j]
-            else:
-                costs_from(kind, y[:, j], x, 0, len(a), line, 0)
+            _fill_line(kind, y, x, j, line)
             v[j], columns[j] = _rescale(line, u, rows, v[j], b[j], reg), b[j]
-    return count

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
         ridge,
     )
     from dot.jobs.minimize import (
-        Solution,
         aam,
         accelerated_gradient,
         apdagd,
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
         model_gradient,
         primal_dual_aam,
     )
+    from dot.jobs.minimize_result import Solution
     from dot.optimize.constrained import Constrained, StronglyConvex
     from dot.optimize.model import LinearModel, Model
     from dot.optimize.problem import Smooth
@@ -64,7 +64,8 @@ __getattr__, __dir__ = _exports(
         "dot.jobs.applications": (
             "block_least_squares elastic_net electoral_clustering entropy_linear implicit_factorization ridge"
         ),
-        "dot.jobs.minimize": "Solution aam accelerated_gradient apdagd apdamd fgm model_gradient primal_dual_aam",
+        "dot.jobs.minimize": "aam accelerated_gradient apdagd apdamd fgm model_gradient primal_dual_aam",
+        "dot.jobs.minimize_result": "Solution",
         "dot.optimize.constrained": "Constrained StronglyConvex",
         "dot.optimize.model": "LinearModel Model",
         "dot.optimize.problem": "Smooth",

@@ -83,7 +83,10 @@ class Alternating:
                 lipschitz = doubled(lipschitz)
             state.lipschitz = lipschitz
         else:
-            self._search_line(state) if state.weight else self._probe(state, 0.0)
+            if state.weight:
+                self._search_line(state)
+            else:
+                self._probe(state, 0.0)
             moved, decrease, norm = self._greedy_step(state)
             size = step_size(norm / (2 * decrease), state.weight) if decrease and norm else 0.0
         value = state.evaluation.value - decrease

@@ -115,9 +115,8 @@ class ElectoralModel:
         self._voters, self._first, self._indecision, self._loyalty = voters, first, indecision, loyalty
 
     def split(self, point: Array) -> tuple[Array, Array]:
-        return point[: -self._first.size].reshape(len(self._voters), -1), point[-self._first.size :].reshape(
-            self._first.shape
-        )
+        votes, positions = np.split(point, [-self._first.size])
+        return votes.reshape(len(self._voters), -1), positions.reshape(self._first.shape)
 
     def start(self) -> Array:
         votes = softmax(-self._distances(self._first) / self._indecision, axis=1)

@@ -13,7 +13,7 @@ from dot.geometry.blocks import Block, BlockOperator
 from dot.geometry.build import column_groups, operator_for, restricted
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Matrix, Space, is_lazy, sizes
+from dot.geometry.spaces import Matrix, Space, is_stored, sizes
 from dot.runtime.executor import Task
 from dot.runtime.layout import Layout
 
@@ -34,7 +34,7 @@ def _matrix(cost: Array, cache_bytes: float) -> Operator:
 
 def whole(space: Space, cache_bytes: float, threads: int = 1) -> Any:
     """The operator; for a stored matrix, a Dask object that makes it on a worker."""
-    if isinstance(space, Matrix) and is_lazy(space):
+    if is_stored(space):
         import dask
 
         return dask.delayed(_matrix, pure=False)(as_dask(space.cost), cache_bytes)
@@ -70,7 +70,7 @@ def blocks(space: Space, layout: Layout, device: Device) -> tuple[Groups, list[T
     if not isinstance(space, Matrix):
         shared = operator_for(space)
         groups = groups[0], column_groups(shared, len(groups[1]))
-    array = None if not isinstance(space, Matrix) else as_dask(space.cost) if is_lazy(space) else space.cost
+    array = None if not isinstance(space, Matrix) else as_dask(space.cost) if is_stored(space) else space.cost
     tasks = []
     for number, (i, j) in enumerate(np.ndindex(*map(len, groups))):
         rows, columns = groups[0][i], groups[1][j]

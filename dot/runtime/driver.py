@@ -27,6 +27,7 @@ class Work:
     """A solver with all that ties it to its workers. This base runs wholly in the driver's process."""
 
     solver: Solver
+    has_sequel = False  # more solves follow, so even a state that has converged is worth saving
 
     def seat(self) -> None:
         """Load the problem on the workers that are there now."""
@@ -106,8 +107,8 @@ class Driver:
             status = Status(state.status) or self._limit_reached(state)
             if status != Status.UNSOLVED:
                 result = self._result(state, status)
-                if status > Status.CONVERGED and self.keeper and self.keeper.lasts:
-                    self._save(state, result)
+                if self.keeper and self.keeper.lasts and (status > Status.CONVERGED or self.work.has_sequel):
+                    self._save(state, result if status > Status.CONVERGED else result | {"status": Status.UNSOLVED})
                 return result
             if now >= look:
                 if self.keeper is not None:

@@ -1,5 +1,6 @@
 """What jobs need from Dask, whether that is threads in this process or a cluster."""
 
+import logging
 import sys
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -74,6 +75,8 @@ def connect(client: Any, patience: float | None) -> AbstractContextManager[Execu
     if client is None:
         from dot.runtime.threads import threads
 
+        if patience is not None:  # no error, since one job file serves a laptop and a cluster
+            logging.getLogger("dot").warning("There is no cluster, so worker_timeout has no effect.")
         return threads()
     from dot.runtime.cluster import cluster
 

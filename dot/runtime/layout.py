@@ -79,9 +79,8 @@ class Layout:
         if self.memory_per_worker > self.memory_available:
             raise InputError(
                 f"This {self.job} job cannot fit: it needs about {format_bytes(int(self.memory_per_worker))} of "
-                "memory on each of "
-                f"{self.workers} worker(s), and {format_bytes(int(max(self.memory_available, 0)))} is "
-                f"available. {remedy}"
+                f"memory on each of {self.workers} worker(s), and {format_bytes(int(max(self.memory_available, 0)))} "
+                f"is available. {remedy}"
             )
 
     @property

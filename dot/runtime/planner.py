@@ -7,7 +7,7 @@ from dask.utils import format_bytes
 
 from dot.errors import InputError
 from dot.geometry.build import is_separable
-from dot.geometry.spaces import Grid, Matrix, Space, is_lazy, sizes
+from dot.geometry.spaces import Grid, Matrix, Space, is_stored, sizes
 from dot.runtime.layout import Layout, Machines
 from dot.runtime.threads import process_memory
 from dot.solvers.pairs import batch_size
@@ -46,7 +46,7 @@ def _scratch(space: Space) -> float:
 def _whole_bytes(space: Space) -> float:
     """What a worker holds of a cost that is not split."""
     if isinstance(space, Matrix):
-        return 8.0 * math.prod(sizes(space)) * (2 if is_lazy(space) else 1)
+        return 8.0 * math.prod(sizes(space)) * (2 if is_stored(space) else 1)
     dimensions = len(space.shape) if isinstance(space, Grid) else space.x.shape[1]
     return 0.0 if is_separable(space) else 32.0 * dimensions * sum(sizes(space))
 
@@ -63,7 +63,7 @@ def _split_cost(
     layout: Layout, space: Space, machines: Machines, threads: int, block: tuple[int, int] | None, whole_columns: bool
 ) -> None:
     n, k = sizes(space)
-    if block is None and isinstance(space, Matrix) and is_lazy(space):
+    if block is None and is_stored(space):
         most = min(_BLOCK_ENTRIES, layout.spare / (12 * _BLOCK_COPIES * _busiest(machines.seats(threads))))
         block = _stored_block(space, max(most, 1.0))
     elif block is None:
@@ -78,7 +78,7 @@ def _split_cost(
     )
     busiest = _busiest(layout.cost_seats)
     share, remedy = busiest / len(layout.cost_seats), "Add workers or memory."
-    if isinstance(space, Matrix) and is_lazy(space):
+    if is_stored(space):
         entries = max(rows * columns, math.prod(_stored_chunk(space)))
         layout.require(8.0 * _BLOCK_COPIES * entries * busiest, "Store the cost in smaller chunks, or add memory.")
         room = int(0.45 * layout.spare / (8 * rows * columns) / share)  # loading holds a block twice
@@ -125,7 +125,7 @@ def for_transport(
     if dense_entries is not None:
         remedy = "This method needs the cost in one place. Use method='sinkhorn', which works on blocks."
         layout.require(_whole_bytes(space) + 24.0 * dense_entries, remedy)
-    elif block or is_lazy(space) or (not is_separable(space) and (threads > 1 or _whole_bytes(space) > layout.spare)):
+    elif block or is_stored(space) or (not is_separable(space) and (threads > 1 or _whole_bytes(space) > layout.spare)):
         _split_cost(layout, space, machines, threads, block, whole_columns)
     else:
         layout.require(_whole_bytes(space), "Add memory.")
@@ -209,7 +209,7 @@ def for_pairwise(
         (per_thread + _scratch(space)) * _busiest(layout.seats),
         "Add memory, or use fewer threads or a smaller `chunks`.",
     )
-    if isinstance(space, Matrix) and is_lazy(space) and _whole_bytes(space) > layout.spare:
+    if is_stored(space) and _whole_bytes(space) > layout.spare:
         rows, columns = layout.cost_block = _stored_block(space, _BLOCK_ENTRIES)
         layout.cost_blocks, layout.blocks_held = (
             math.ceil(sizes(space)[0] / rows) * math.ceil(sizes(space)[1] / columns),

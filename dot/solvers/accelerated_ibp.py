@@ -26,7 +26,10 @@ def _run(chunk: Measures, calls: list[Call]) -> Any:
 
 
 def _start(chunk: Measures, read: Callable[[int, int], Array] | None) -> None:
-    chunk.reset(0) if read is None else chunk.load(read, 0)
+    if read is None:
+        chunk.reset(0)
+    else:
+        chunk.load(read, 0)
     chunk.rows.vectors = {"point": (chunk.mass * 0, chunk.rows.sums)}
 
 

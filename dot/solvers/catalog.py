@@ -10,7 +10,7 @@ from dot.devices import CPU, Device
 from dot.errors import InputError, require_choice
 from dot.geometry.blocks import on_device
 from dot.geometry.build import is_separable
-from dot.geometry.operator import Resident
+from dot.geometry.operator import LocalOperator
 from dot.geometry.spaces import Grid, Space
 from dot.geometry.survey import Survey
 from dot.solvers import gradient, network
@@ -136,7 +136,7 @@ def transport_solver(problem: Transport, choice: Choice, simplex_entries: float,
         return StayPut(problem, choice.goal)
     if network.entries(problem.a, problem.b) <= simplex_entries:
         return Simplex(problem, choice.goal)
-    if choice.device != CPU and isinstance(problem.operator, Resident):  # blocks see to their own device
+    if choice.device != CPU and isinstance(problem.operator, LocalOperator):  # blocks see to their own device
         moved = {"a": choice.device.put(problem.a), "b": choice.device.put(problem.b)}
         problem = replace(
             problem, **(moved if choice.is_scaling else {"operator": on_device(problem.operator, choice.device)})

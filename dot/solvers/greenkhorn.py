@@ -19,7 +19,7 @@ class Greenkhorn:
         form = compiled_form(problem.operator)
         if form is None:
             cost = np.ascontiguousarray(problem.operator.block(ALL, ALL))
-            form = pairs.MATRIX_ROWS, cost, cost
+            form = pairs.MATRIX_ROWS, cost, np.ascontiguousarray(cost.T)
         self.form = form
 
     def _refresh(self, state: State) -> None:
@@ -42,7 +42,7 @@ class Greenkhorn:
                 potential[:] = potential * ratio + (1 - ratio) * finite_or(log(mass), 0.0) / 2
             self._refresh(state)
         vectors = (part[0] for part in (a, b, state.u, state.v, state.rows, state.columns))
-        greenkhorn.update(*self.form, *vectors, state.reg, a.size + b.size, 0.0)  # type: ignore[call-arg]
+        greenkhorn.update(*self.form, *vectors, state.reg)  # type: ignore[call-arg]
         self._refresh(state)
         return np.abs(state.rows - a).sum(axis=1) + np.abs(state.columns - b).sum(axis=1)
 

@@ -103,9 +103,8 @@ class Ibp:
         state.dtype = scaling.precision(self.dtype, problem.survey, regs, np.array([state.error]))
         mixed = self._mixed(state)
         log_debias = None
-        if problem.debiases_at(
-            state.reg
-        ):  # mixing is blind to bins without mass, where it could blow d up or wipe it out
+        if problem.debiases_at(state.reg):
+            # Mixing is blind to bins without mass, where it could blow d up or wipe it out.
             log_debias = mixed[1] = np.clip(mixed[1], state.shared[1] - _DEBIAS_REACH, state.shared[1] + _DEBIAS_REACH)
         report, mean, blurred = problem.chunks(
             Measures.sweep,

@@ -130,7 +130,7 @@ def test_a_running_scheduler_and_doctor(cli, client):
 
 
 def test_help_imports_nothing_heavy(python):
-    script = "import sys; from dot.cli.main import build_parser; build_parser().format_help(); print(*sys.modules)"
+    script = "import sys; from dot.cli import main; main.build_parser().format_help(); print(*sys.modules)"
     assert not {"numpy", "dask", "numba", "zarr"} & set(python("-c", script).split())
 
 

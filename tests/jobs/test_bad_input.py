@@ -65,6 +65,8 @@ def test_bad_measures_are_named_and_leave_nothing(job, measures, message, tmp_pa
         ({"memory_limit": "lots"}, "4GB"),
         ({"client": 3}, "distributed.Client"),
         ({"progress": "yes"}, "progress"),
+        ({"overwrite": True}, "none is given"),
+        ({"checkpoint_every": 5}, "needs a store"),
         ({"store": "/proc/out.zarr"}, "Cannot write"),
     ],
 )

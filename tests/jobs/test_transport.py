@@ -126,6 +126,13 @@ def test_the_divergence_matches_its_definition_and_is_not_negative():
     assert 0 <= dot.transport(Cloud(x), Cloud(x + 1e-9), reg=1e-3, debias=True).divergence < 1e-9
 
 
+@pytest.mark.parametrize("options", [{}, {"reg": 0.1}])
+def test_a_divergence_that_is_truly_negative_is_not_cut_off(options):
+    space = dot.Matrix([[5, 1], [1, 3]])  # staying costs more than moving
+    assert dot.transport([1, 0], [0, 1], space, debias=True, **options).divergence == pytest.approx(-3)
+    assert dot.pairwise(np.eye(2), space, debias=True, **options).divergence[0, 1] == pytest.approx(-3)
+
+
 @pytest.mark.parametrize("options", [{}, {"reg": 0.5}, {"reg": 5, "regularizer": "l2"}])
 def test_apply_is_the_plan_times_values(options):
     random = np.random.default_rng(7)

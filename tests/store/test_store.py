@@ -54,6 +54,21 @@ def test_transport_goes_on_exactly_where_it_stopped(options, store):
     np.testing.assert_array_equal(dot.open(store).plan, whole.plan)
 
 
+def test_a_stop_during_the_self_terms_keeps_the_main_solve(store, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    options, reports = {"reg": 0.5, "debias": True}, []
+    whole = dot.transport(*IMAGES[:2], **options)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("dot.jobs.transport._with_divergence", stop)
+        dot.transport(*IMAGES[:2], store=store, **options)
+    assert not dot.open(store).converged
+    result = dot.transport(*IMAGES[:2], store=store, progress=reports.append, **options)
+    assert reports[0]["iteration"] == whole.iterations + 1
+    assert result.divergence == pytest.approx(whole.divergence, rel=1e-9)
+
+
 def test_a_finished_store_is_returned_untouched(store):
     first, before = dot.barycenter(IMAGES, store=store), contents(store)
     again = dot.barycenter(IMAGES, store=store, progress=pytest.fail)

@@ -10,11 +10,9 @@ from dot.io.header import folded
 from dot.io.options import Reading
 from dot.io.table import Table
 
-_AXES, _WEIGHTS, _TOTALS = (
-    ["x", "y", "z"],
-    ("weight", "weights", "mass", "w"),
-    ("total", "totals", "sum", "grand total"),
-)
+_AXES = ("x", "y", "z")
+_WEIGHTS = ("weight", "weights", "mass", "w")
+_TOTALS = ("total", "totals", "sum", "grand total")
 
 
 def _chosen(table: Table, reading: Reading, taken: list[int | None]) -> list[int]:
@@ -51,8 +49,7 @@ def _histograms(table: Table, reading: Reading, is_alone: bool) -> Collection:
     if reading.form is None and not is_alone and not is_line:
         raise InputError(
             f"{table.path} has {len(masses)} rows of {len(columns)} numbers, which could be a cloud, one 2-D "
-            "measure, or a "
-            "histogram per row. Say which with --form cloud, --form single or --form stack."
+            "measure, or a histogram per row. Say which with --form cloud, --form single or --form stack."
         )
     if reading.form == "single" or (reading.form is None and (not is_alone or len(columns) == 1)):
         table.notes.append("one measure")
@@ -67,8 +64,8 @@ def _clouds(table: Table, reading: Reading) -> Collection:
     named = _named(table)
     group = None if reading.group is None else table.find(reading.group)
     weight = next((named[name] for name in _WEIGHTS if name in named), None)
-    if reading.weight is not None or reading.columns is not None:
-        weight = weight if reading.weight is None else None if reading.weight == "none" else table.find(reading.weight)
+    if reading.weight is not None:
+        weight = None if reading.weight == "none" else table.find(reading.weight)
     rest = [column for column in table.columns if column not in (group, weight)]
     label = None if reading.columns is not None else table.label_column(rest)
     if (

@@ -1,0 +1,81 @@
+"""From a job as plain data to the call that does it."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import dot
+from dot.cli import report
+from dot.cli.job import Job
+from dot.errors import InputError
+from dot.io.collection import Collection, has_clouds, shape_of
+from dot.io.numbers import read_numbers
+from dot.io.options import Reading
+from dot.io.read import read_sources
+from dot.jobs.keeping import check_store
+from dot.jobs.options import Options, Running
+
+_OPTIONS = {each.name for each in fields(Options)}
+
+
+def _space(keys: dict[str, Any], measures: Collection) -> tuple[Any, str | None]:
+    """The space, and the cost if the space does not hold it."""
+    chosen, cost = [name for name in ("spacing", "points", "matrix") if name in keys], keys.get("cost")
+    if len(chosen) > 1 or (chosen and has_clouds(measures)) or (chosen == ["matrix"] and cost):
+        other = chosen[1] if len(chosen) > 1 else "clouds" if has_clouds(measures) else "cost"
+        raise InputError(f"The option {chosen[0]} does not go with {other}.")
+    if "matrix" in keys:
+        return dot.Matrix(read_numbers(keys["matrix"], "the cost matrix")), None
+    if "points" in keys:
+        return dot.Points(read_numbers(keys["points"], "the points"), cost=cost or "sqeuclidean"), None
+    if "spacing" in keys:
+        return dot.Grid(shape_of(measures, 0), keys["spacing"], cost or "sqeuclidean"), None
+    return None, cost
+
+
+def _weights(given: Any) -> Any:
+    path = given if isinstance(given, str) else given[0]
+    if not isinstance(path, str):
+        return given
+    weights = np.asarray(read_numbers(path, "the weights"))
+    return weights.ravel() if 1 in weights.shape else weights
+
+
+def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
+    """The call that does the job, once its inputs are opened and its options checked; and notes on the reading."""
+    keys, options = job["input"], job["solver"] | job["output"] | job["cluster"]
+    report.check_outputs(job["output"], job.paths("input", "space"))
+    check_store(Running(store=options.get("store")))
+    if job.kind == "scaling":
+        from dot.jobs.scaling import scaling_study
+
+        return partial(scaling_study, **job["sweep"], **job["output"]), []
+    reading = Reading(**{each.name: keys[each.name] for each in fields(Reading) if each.name in keys})
+    if job.kind == "transport":  # of a sample, a and b are its first two measures
+        names = [
+            f"{path}#{number}" if path.startswith("sample:") and "#" not in path else path
+            for number, path in enumerate((keys["a"], keys["b"]))
+        ]
+        sides = [read_sources([name], reading, as_one=True) for name in names]
+    else:
+        sides = [read_sources(keys[name], reading) for name in ("measures", "others") if name in keys]
+    space, cost = _space(job["space"], sides[0])
+    shared = {name: value for name, value in options.items() if name in _OPTIONS} | {"cost": cost}
+    if "plan" in options and "store" not in options:
+        shared.pop("overwrite", None)  # it is meant for the plan
+    if "workers" in options:
+        shared.pop("memory_limit", None)  # the workers know it, and take off what their process needs
+    Options.of(shared).choice(job.kind)
+    own: dict[str, Any] = {name: options[name] for name in ("debias", "mass", "regularizer") if name in options}
+    if "weights" in keys:
+        own["weights"] = _weights(keys["weights"])
+    if "support" in job["space"]:
+        own["support"] = read_numbers(job["space"]["support"], "the support")
+    if "others" in keys:
+        own["others"] = sides[1]
+    positional = sides if job.kind == "transport" else sides[:1]
+    notes = [note for side in sides for note in side.notes]
+    return partial(getattr(dot, job.kind), *positional, space, **own, **shared), notes

@@ -1,0 +1,92 @@
+"""In a SLURM driver job: starting worker jobs through dask-jobqueue, and keeping them coming."""
+
+import contextlib
+import logging
+import os
+import subprocess
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import dask
+
+from dot.cli import tls
+from dot.cli.job import Job
+from dot.cli.slurm import LOGS, settings_of, worker_options
+from dot.errors import JobError
+from dot.runtime.launch import KEEP_LOST_WORKERS, LOOPBACK
+
+logger = logging.getLogger("dot")
+
+_WATCH_SECONDS, _FAILED_STARTS = 5.0, 5
+
+
+def _keep_staffed(cluster: Any, count: int, stop: threading.Event, gave_up: list[str]) -> None:
+    """Replace jobs that ended, for their wall time or any other reason. dask-jobqueue itself does not."""
+    failed, came, command = 0, set[str](), ["squeue", "--noheader", "--format=%i", f"--user={os.getuid()}"]
+    while not stop.wait(_WATCH_SECONDS):
+        queue = subprocess.run(command, text=True, capture_output=True, check=False)
+        came |= {str(worker.name) for worker in list(cluster.scheduler.workers.values())}
+        ended = [
+            name for name, job in list(cluster.workers.items()) if job.job_id and job.job_id not in queue.stdout.split()
+        ]
+        if queue.returncode or not ended:
+            continue
+        joined = any(own == name or own.startswith(f"{name}-") for name in ended for own in came)
+        failed = 0 if joined or cluster.scheduler.workers else failed + len(ended)
+        if failed >= _FAILED_STARTS * count:
+            gave_up.append(
+                f"{failed} worker jobs in a row ended without joining the cluster. Their logs are in {LOGS}."
+            )
+            cluster.close()
+            return
+        logger.warning("Replacing %d worker job(s) that ended.", len(ended))
+        with contextlib.suppress(RuntimeError):  # sbatch may refuse for now; the next round tries again
+            for name in ended:
+                del cluster.workers[name], cluster.worker_spec[name]
+            cluster.scale(jobs=count)
+
+
+@contextlib.contextmanager
+def workers(job: Job) -> Iterator[Any]:
+    """In the driver job, whose working directory is the job file's folder."""
+    from dask_jobqueue import SLURMCluster
+    from distributed import Client
+    from distributed.security import Security
+
+    settings, stop, gave_up = settings_of(job), threading.Event(), list[str]()
+    for name in [name for name in os.environ if name.startswith(("SLURM_MEM_", "SLURM_CPUS_", "SLURM_TRES_"))]:
+        del os.environ[name]  # the driver's own limits must not pass to the workers' jobs
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(dask.config.set(KEEP_LOST_WORKERS))  # `_keep_staffed` sees to them
+        security = None
+        if settings["tls"]:
+            # A relative name, because it goes into the workers' scripts unquoted.
+            folder = os.path.relpath(stack.enter_context(tempfile.TemporaryDirectory(prefix=".keys-", dir=LOGS)))
+            tls.write_keys(Path(folder))
+            security = Security(
+                require_encryption=True,
+                **{f"tls_{name.replace('.', '_')}": path for name, path in tls.dask_settings(folder).items()},
+            )
+        scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"} | (
+            {"host": settings["host"]} if "host" in settings else {}
+        )
+        try:
+            cluster = stack.enter_context(
+                SLURMCluster(security=security, scheduler_options=scheduler, **worker_options(settings))
+            )
+            cluster.scale(jobs=settings["workers"])
+            cluster.sync(cluster._correct_state)  # so that a refusal by sbatch shows here
+        except (RuntimeError, ValueError) as error:
+            raise JobError(f"Cannot start the workers: {error}") from None
+        client = stack.enter_context(Client(cluster))
+        threading.Thread(target=_keep_staffed, args=(cluster, settings["workers"], stop, gave_up), daemon=True).start()
+        stack.callback(stop.set)
+        try:
+            yield client
+        except JobError:
+            if gave_up:
+                raise JobError(gave_up[0]) from None
+            raise

@@ -1,0 +1,61 @@
+"""Many small pairs by the network simplex, with no Python between them."""
+
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import Array
+from dot.geometry.build import compiled_form
+from dot.geometry.dense import MatrixOperator
+from dot.geometry.operator import Operator
+from dot.geometry.points import KINDS, embedded
+from dot.kernels import pair_loop, pairs, simplex
+from dot.solvers.pair_data import OUTCOME, Side
+from dot.solvers.schedule import Goal
+from dot.state import Status
+
+_LOOP_ENTRIES = 2**23  # between two looks at the clock
+
+
+def _ragged(side: Side, bins: Array | None, cost: Any) -> pair_loop.Ragged:
+    """`bins` has the coordinates of a shared support; without them, a bin is known by its index."""
+    present = [np.flatnonzero(mass) for mass in side.masses]
+    if side.clouds is not None:
+        points = np.hstack([embedded(cloud.points[own], cost) for cloud, own in zip(side.clouds, present, strict=True)])
+    else:
+        points = np.concatenate(present)[None].astype(np.float64) if bins is None else bins[:, np.concatenate(present)]
+    masses = np.concatenate([mass[own] for mass, own in zip(side.masses, present, strict=True)])
+    return pair_loop.Ragged(np.cumsum([0, *map(len, present)]), np.ascontiguousarray(points), masses)
+
+
+class SimplexLoop:
+    """`form` is a kind of cost with the points of both sides, which clouds and matrices lack."""
+
+    def __init__(self, form: tuple[int, Array, Array], matrix: Array, cost: Any, left: Side, right: Side) -> None:
+        self.kind, self.matrix = form[0], matrix
+        self.sides = _ragged(left, form[1], cost), _ragged(right, form[2], cost)
+
+    @classmethod
+    def of(cls, operator: Operator | None, cost: Any, left: Side, right: Side) -> "SimplexLoop | None":
+        """None for a cost that compiled code cannot evaluate. `operator` is None for clouds, which have `cost`."""
+        if isinstance(operator, MatrixOperator):
+            return cls((pairs.MATRIX_ROWS, None, None), operator.cost, cost, left, right)
+        of_clouds = None if callable(cost) else (KINDS[cost], None, None)
+        form = of_clouds if operator is None else compiled_form(operator)
+        return None if form is None else cls(form, np.zeros((0, 0)), cost, left, right)
+
+    def runs(self, rows: Array, sizes: Array) -> list[Array]:
+        spent = np.cumsum(sizes[rows].prod(axis=1)) // _LOOP_ENTRIES
+        return np.split(rows, np.flatnonzero(np.diff(spent)) + 1) if rows.size else []
+
+    def solve(self, numbers: Array, goal: Goal, lowest_cost: float, max_iter: int) -> Array:
+        found, out = np.empty((len(numbers), 5)), np.zeros(len(numbers), OUTCOME)
+        pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found)
+        cost, lower, passes, stray, optimal = found.T
+        blocked, lower = stray > simplex.STRAY_MASS, np.maximum(lower, lowest_cost)
+        out["lower"] = np.where(blocked & (optimal > 0), np.inf, lower)
+        out["cost"] = out["objective"] = np.where(blocked, np.inf, np.maximum(cost, lower))
+        is_met = ~blocked & (cost - lower <= goal.allowed_gap(cost))
+        cases = [is_met, optimal == 0, blocked], [Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE]
+        out["status"], out["iterations"] = np.select(*cases, Status.STALLED), passes
+        return out
