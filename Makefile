@@ -3,20 +3,20 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-lowest lint kernels bench soak clean
+.PHONY: demo test test-slow test-lowest lint bench soak clean
 
 demo: $(VENV)/has-samples
 	$(BIN)/dask-ot barycenter sample:mnist --digit 7 --count 100 -o out/sevens.zarr --plot out/sevens.png
 
-test: lint kernels
+test: lint
 	$(PYTEST) -m "not slow"
 
-test-slow: kernels
+test-slow: $(VENV)/has-test
 	$(BIN)/pytest -m slow
 
 # The same tests on the lowest Dask and Zarr that pyproject.toml allows.
 test-lowest:
-	$(MAKE) VENV=$(VENV)/lowest PINS="$$(sed -nE 's/^ *"(dask|distributed|zarr)(\[array\])?>=(.*)",/\1==\3/p' pyproject.toml | xargs)" kernels
+	$(MAKE) VENV=$(VENV)/lowest PINS="$$(sed -nE 's/^ *"(dask|distributed|zarr)(\[array\])?>=(.*)",/\1==\3/p' pyproject.toml | xargs)" $(VENV)/lowest/has-test
 	$(VENV)/lowest/$(subst $(VENV)/,,$(PYTEST)) -m "not slow"
 
 lint: $(VENV)/has-test
@@ -24,12 +24,6 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-
-# Numba sees only changes to a kernel's own file, so drop its cache when any kernel has changed.
-kernels: $(VENV)/has-test $(VENV)/kernels-seen
-$(VENV)/kernels-seen: $(wildcard dot/kernels/*.py) | $(VENV)/has-test
-	rm -f dot/kernels/__pycache__/*.nb[ci]
-	touch $@
 
 bench: $(VENV)/has-bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)

@@ -14,7 +14,7 @@ from dot.kernels.powers import exp2
 
 
 @kernel
-def _powers(values, repeats):
+def powers(values, repeats):
     total = simd.filled(simd.load_wide(values, 0), 0)
     for repeat in range(repeats):
         for start in range(0, values.size, simd.wide_lanes(values)):
@@ -31,10 +31,10 @@ def kernels():
     square, small, large = random.random((768, 768)), -random.random(2048), random.random(2**25)
     with threadpool_limits(1):
         products = _rate(768**3, lambda: square @ square)
-        powers = _rate(2048 * 5000, partial(_powers, small, 5000))
+        exp_rate = _rate(2048 * 5000, partial(powers, small, 5000))
         bandwidth = _rate(large.nbytes, lambda: large @ large)
         say("matrix product (BLAS)", f"{products / 1e9:.1f} billion multiply-adds a second")
-        say("vector exp (ours, in cache)", f"{powers / 1e9:.2f} billion a second")
+        say("vector exp (ours, in cache)", f"{exp_rate / 1e9:.2f} billion a second")
         say(
             "vector exp (NumPy, in cache)",
             f"{_rate(2048 * 500, lambda: [np.exp(small) for _ in range(500)]) / 1e9:.2f} billion a second",
@@ -48,11 +48,11 @@ def kernels():
                 f"{rate / products:.0%} of the matrix product, counting skipped tiles as done",
             )
         points, h = operator_for(dot.Points(random.random((4000, 3)))), random.random((1, 4000))
-        say("points, 3-D", f"{_rate(4000**2, partial(points.soft, h, 1.0)) / powers:.0%} of our vector exp")
+        say("points, 3-D", f"{_rate(4000**2, partial(points.soft, h, 1.0)) / exp_rate:.0%} of our vector exp")
         matrix = dot.Matrix(random.random((4000, 4000)))
         rate = _rate(8 * 4000**2, partial(operator_for(matrix, 1e9).soft, h, 1.0))
         say("matrix, kernel kept", f"{rate / bandwidth:.0%} of the memory")
         say(
             "matrix, kernel not kept",
-            f"{_rate(4000**2, partial(operator_for(matrix).soft, h, 1.0)) / powers:.0%} of our vector exp",
+            f"{_rate(4000**2, partial(operator_for(matrix).soft, h, 1.0)) / exp_rate:.0%} of our vector exp",
         )

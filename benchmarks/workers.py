@@ -10,6 +10,7 @@ import numpy as np
 
 import dot
 from benchmarks.common import digits, say, timed
+from benchmarks.limits import powers
 from dot.runtime.launch import local_client
 
 
@@ -18,46 +19,47 @@ def _many_digits(folder):
     return path
 
 
+def _exponentials(values, repeats):
+    return powers(values, repeats)  # by name, so that a worker compiles it once
+
+
+def _share_out(count, client):
+    """Arithmetic alone, with no messages: what a second core is worth on this machine."""
+    client.run(_exponentials, -np.ones(2048), count // len(client.nthreads()))
+
+
 def two_workers():
     with tempfile.TemporaryDirectory() as folder, local_client(1, 1) as one, local_client(2, 1) as two:
         jobs = {
             "barycenter of 20,000 digits": partial(dot.barycenter, _many_digits(folder), reg=2.0, tol=2e-2),
-            "all pairs of 150 digits": partial(dot.pairwise, digits(150)),
+            "all pairs of 200 digits": partial(dot.pairwise, digits(200)),
+            "the machine's limit": partial(_share_out, 4 * 10**6),
         }
         for client in (one, two):
             dot.barycenter(digits(8), client=client, chunks=2, max_iter=2)
             dot.pairwise(digits(16), client=client, chunks=2)
+            _share_out(2, client)
         for name, job in jobs.items():
             # In turns, so that a slow spell of the machine hits both.
-            times = np.min(
-                [[timed(partial(job, client=client), 1)[0] for client in (one, two)] for _ in range(2)], axis=0
-            )
-            say(name, f"{times[0]:.1f} s on one, {times[1]:.1f} s on two: {times[0] / times[1]:.2f} times as fast")
+            times = np.array([[timed(partial(job, client=client), 1)[0] for client in (one, two)] for _ in range(3)])
+            (alone, both), rounds = times.mean(axis=0), ", ".join(f"{ratio:.2f}" for ratio in np.divide(*times.T))
+            say(name, f"{alone:.1f} s on one, {both:.1f} s on two: {alone / both:.2f} times as fast ({rounds})")
 
 
 def checkpoints():
-    """Timed within one run, since two runs differ by more than a checkpoint."""
-    steps, spent = [], []
+    """At the default interval. Timed within one run, since two runs differ by more than a checkpoint."""
+    steps, saves = [], []
 
     class Watch(logging.Handler):
         def emit(self, record):
-            if record.getMessage().startswith("Checkpoint") and time.perf_counter() < began + 70:
-                spent.append(time.perf_counter() - steps[-1])
+            if record.getMessage().startswith("Checkpoint"):
+                saves.append((steps[-1], time.perf_counter()))
 
     logging.getLogger("dot").addHandler(Watch())
     logging.getLogger("dot").setLevel(logging.INFO)
     with tempfile.TemporaryDirectory() as folder, local_client(2, 1) as client:
-        path, began = _many_digits(folder), time.perf_counter()
-        dot.barycenter(
-            path,
-            tol=1e-300,
-            max_time=72,
-            client=client,
-            store=Path(folder, "out.zarr"),
-            progress=lambda _: steps.append(time.perf_counter()),
-        )
-    share = np.mean(spent) / (max(60, np.mean(spent) / 0.03))
-    say(
-        "barycenter of 20,000 digits",
-        f"{np.mean(spent):.2f} s a checkpoint: {share:.1%} of the time at the default interval",
-    )
+        job = partial(dot.barycenter, client=client, tol=1e-300, progress=lambda _: steps.append(time.perf_counter()))
+        job(_many_digits(folder), max_time=240, store=Path(folder, "out.zarr"))
+    spent = np.diff(saves[:-1]).ravel()  # the last one is for stopping
+    share = spent.sum() / (saves[-2][1] - steps[0])
+    say("barycenter of 20,000 digits", f"{len(spent)} checkpoints of {spent.mean():.2f} s: {share:.1%} of the time")

@@ -60,16 +60,12 @@ class PairRun:
             [slice(start, min(start + self.edge, len(side))) for start in range(0, len(side), self.edge)]
             for side in (self.sides[0], self.sides[-1])
         )
-        for (i, own_rows), (j, own_columns) in itertools.product(enumerate(rows), enumerate(columns)):
-            if j >= i or not self.matrices.mirrored:
-                yield Block(
-                    own_rows,
-                    own_columns,
-                    len(self.sides) == 1 and i == j,
-                    self.matrices.mirrored,
-                    self.skips_diagonal,
-                    self.retry,
-                )
+        is_square, mirrored = len(self.sides) == 1, self.matrices.mirrored
+        for i, j in itertools.product(range(len(rows)), range(len(columns))):
+            if j > i or not (mirrored or (is_square and i == j)):
+                yield Block(rows[i], columns[j], False, mirrored, self.skips_diagonal, self.retry)
+        for own in rows if is_square else ():  # these are half the work, so at the end they even out the load
+            yield Block(own, own, True, mirrored, self.skips_diagonal, self.retry)
 
     def take_stock(self) -> bytearray:
         """Count what a store holds. For each block: 0 if it is done, 1 if untouched, 2 if partly done."""

@@ -24,10 +24,13 @@ def _shares(gram: Array, slot: int, count: int) -> Array:
                 factor = system[other, i] / system[i, i]
                 for j in range(count + 1):
                     system[other, j] -= factor * system[i, j]
-    shares = np.empty(count)
+    shares, total = np.empty(count), 0.0
     for i in range(count):
         shares[i] = system[i, count] / system[i, i]
-    return shares / shares.sum()
+        total += shares[i]
+    for i in range(count):
+        shares[i] /= total
+    return shares
 
 
 @kernel
@@ -55,7 +58,7 @@ def next_weights(
         count = min(int(memory[row, COUNT]) + 1, depth)
         memory[row, COUNT], memory[row, MERIT] = count, merit[row]
         shares = _shares(gram[row], slot, count)
-        if not np.isfinite(shares.sum()):
+        if not abs(shares[0]) < np.inf:  # a singular system spoils them all
             memory[row, COUNT] = 1
             continue
         older = largest = 0.0

@@ -189,7 +189,9 @@ def sweep(
     `values`. Threads that share one grid each take `part` = (number, of) of one of the `axes`.
     """
     lanes, size = simd.lanes(values), values.shape[1]
-    longest, widest = layout[:, 0].max(), layout[:, 1].max()
+    longest = widest = 0
+    for axis in range(len(layout)):
+        longest, widest = max(longest, layout[axis, 0]), max(widest, layout[axis, 1])
     half = (longest + lanes) * lanes
     source, target = aligned(values, 2 * half), aligned(values, 2 * half)
     scaled, sums = aligned(values, widest * lanes), aligned(values, (widest + ROW_BLOCK) * lanes)

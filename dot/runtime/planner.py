@@ -20,7 +20,7 @@ _BLOCK_ENTRIES = 2**22
 _BLOCK_COPIES = 5  # while a block is read, decoded, converted and used
 _TEMPORARIES = 24  # arrays of a chunk's size that exist while its bounds are evaluated
 _FIXED_BYTES = 32e6  # strips, tables and scratch space of one thread
-_BLOCK_SECONDS, _LARGEST_BLOCK = 2.0, 256
+_BLOCK_SECONDS, _LARGEST_BLOCK, _TASKS_PER_BLOCK = 2.0, 256, 5
 
 
 def pass_work(space: Space, rows: int = 1) -> tuple[float, float]:
@@ -195,8 +195,10 @@ def for_pairwise(
     layout, bins = _new("pairwise", machines, pass_work(space)[0]), max(sizes(space))
     if edge is None:
         seconds = pair_seconds * counts[0] * counts[1] / 2
-        # Many blocks per thread even out the load, and a short block loses little when it is killed.
-        block_seconds = min(_BLOCK_SECONDS, max(seconds / (12 * machines.threads), 40 * machines.task_seconds, 0.05))
+        # Each block costs some tasks, and half of the last one is spent waiting. A short block also loses little
+        # when it is killed.
+        balanced = math.sqrt(2 * seconds * _TASKS_PER_BLOCK * machines.task_seconds)
+        block_seconds = min(_BLOCK_SECONDS, max(min(balanced, seconds / (4 * machines.threads)), 0.05))
         edge = round(math.sqrt(block_seconds / pair_seconds))
         # Fill a batch too, if that leaves blocks for every thread.
         edge = max(edge, min(math.isqrt(batch_size(bins)), math.isqrt(counts[0] * counts[1] // (8 * machines.threads))))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dot.chunks import Combine, apply
+from dot.runtime.allocator import reuse_freed_memory
 from dot.runtime.executor import Task, WorkersLost
 
 
@@ -38,6 +39,7 @@ class Loaded(int):
 
 
 def run_task(task: Any, shared: Any, loaded: list[Any]) -> Any:
+    reuse_freed_memory()
     function, arguments = opened(task)
     return function(opened(shared), *(loaded[value] if isinstance(value, Loaded) else value for value in arguments))
 

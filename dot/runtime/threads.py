@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from dot.chunks import Chunks, Combine, add, apply, in_threads
 from dot.runtime import signals
+from dot.runtime.allocator import reuse_freed_memory
 from dot.runtime.executor import Executor, Task, Worker, is_lazy, spread
 
 
@@ -39,7 +40,7 @@ def _call(seats: list[list[Any]], function: Callable[..., Any], *args: Any, comb
 
 
 class Threads:
-    task_seconds, is_remote = 1.5e-4, False
+    task_seconds, is_remote = 1e-3, False  # mostly waking up, and waiting for the GIL
 
     def __init__(self) -> None:
         self._worker = Worker("this process", dask.config.get("num_workers", None) or CPU_COUNT, process_memory())
@@ -90,5 +91,6 @@ _blas = cache(ThreadpoolController)
 
 @contextlib.contextmanager
 def threads() -> Iterator[Executor]:
+    reuse_freed_memory()
     with _blas().limit(limits=1, user_api="blas"):  # our threads already fill the cores
         yield Threads()

@@ -1,0 +1,36 @@
+import os
+import shutil
+from pathlib import Path
+
+import dot
+
+SCRIPT = """
+import sys
+import numpy as np
+from dot.kernels import pairs
+
+out = np.empty((1, 1))
+pairs.fill_costs(pairs.CITYBLOCK, np.zeros((1, 1)), np.full((1, 1), 9.0), out)
+print(out.item(), pairs.fill_costs.stats.cache_hits.total(), "numba.np.arraymath" in sys.modules)
+"""
+
+
+def test_no_job_waits_for_scipy_once_its_kernels_are_cached(python):
+    script = """
+import sys, dot
+rings = dot.read("sample:rings", count=2, resize=8)
+dot.barycenter(rings), dot.pairwise(rings), dot.transport(dot.Cloud([0, 1]), dot.Cloud([2]), reg=1)
+print("scipy.linalg" in sys.modules)
+"""
+    python("-c", script)
+    assert python("-c", script).split() == ["False"]
+
+
+def test_cached_code_loads_without_the_compiler_and_not_after_a_helper_has_changed(tmp_path, python):
+    shutil.copytree(Path(dot.__file__).parent, tmp_path / "dot", ignore=shutil.ignore_patterns("__pycache__"))
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert python("-c", SCRIPT, env=environment).split() == ["9.0", "0", "True"]
+    assert python("-c", SCRIPT, env=environment).split() == ["9.0", "1", "False"]
+    helper = tmp_path / "dot/kernels/simd.py"
+    helper.write_text(helper.read_text().replace('"fabs"', '"sqrt"'))
+    assert python("-c", SCRIPT, env=environment).split() == ["3.0", "0", "True"]
