@@ -15,7 +15,7 @@ from dot.runtime.launch import local_client
 
 
 def _many_digits(folder):
-    np.save(path := Path(folder, "digits.npy"), np.tile(digits(5000), (4, 1, 1)).astype("float32"))
+    np.save(path := Path(folder, "digits.npy"), np.tile(digits(5000), (10, 1, 1)).astype("float32"))
     return path
 
 
@@ -31,8 +31,8 @@ def _share_out(count, client):
 def two_workers():
     with tempfile.TemporaryDirectory() as folder, local_client(1, 1) as one, local_client(2, 1) as two:
         jobs = {
-            "barycenter of 20,000 digits": partial(dot.barycenter, _many_digits(folder), reg=2.0, tol=2e-2),
-            "all pairs of 200 digits": partial(dot.pairwise, digits(200)),
+            "barycenter of 50,000 digits": partial(dot.barycenter, _many_digits(folder), reg=2.0, tol=2e-2),
+            "all pairs of 300 digits": partial(dot.pairwise, digits(300)),
             "the machine's limit": partial(_share_out, 4 * 10**6),
         }
         for client in (one, two):
@@ -41,7 +41,7 @@ def two_workers():
             _share_out(2, client)
         for name, job in jobs.items():
             # In turns, so that a slow spell of the machine hits both.
-            times = np.array([[timed(partial(job, client=client), 1)[0] for client in (one, two)] for _ in range(3)])
+            times = np.array([[timed(partial(job, client=client), 1)[0] for client in (one, two)] for _ in range(2)])
             (alone, both), rounds = times.mean(axis=0), ", ".join(f"{ratio:.2f}" for ratio in np.divide(*times.T))
             say(name, f"{alone:.1f} s on one, {both:.1f} s on two: {alone / both:.2f} times as fast ({rounds})")
 
@@ -62,4 +62,4 @@ def checkpoints():
         job(_many_digits(folder), max_time=240, store=Path(folder, "out.zarr"))
     spent = np.diff(saves[:-1]).ravel()  # the last one is for stopping
     share = spent.sum() / (saves[-2][1] - steps[0])
-    say("barycenter of 20,000 digits", f"{len(spent)} checkpoints of {spent.mean():.2f} s: {share:.1%} of the time")
+    say("barycenter of 50,000 digits", f"{len(spent)} checkpoints of {spent.mean():.2f} s: {share:.1%} of the time")

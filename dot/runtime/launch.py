@@ -11,9 +11,10 @@ from dot.errors import InputError
 LOOPBACK = "127.0.0.1"
 # Dask drops a worker for good if it is absent 15 seconds after a loss, even while it is restarting.
 KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365d"}
-# With no dashboard, nobody reads these samples, and taking them costs a tenth of a core.
-_NO_SAMPLING = {
+# Dask's own sampling takes a tenth of a core, and there is no dashboard to show it.
+_LESS_SAMPLING = {
     "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "500ms",
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -42,7 +43,7 @@ def local_client(
     environment = dict(os.environ)
     try:
         with (
-            dask.config.set(KEEP_LOST_WORKERS | _NO_SAMPLING),
+            dask.config.set(KEEP_LOST_WORKERS | _LESS_SAMPLING),
             kind(
                 n_workers=workers,
                 threads_per_worker=threads or (1 if gpu else max(1, CPU_COUNT // workers)),

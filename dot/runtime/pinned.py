@@ -17,7 +17,7 @@ from dot.errors import InputError, JobError
 from dot.runtime import residents
 from dot.runtime.executor import FAN_IN, WorkersLost
 
-_WATCH_SECONDS = 0.5
+_WATCH_SECONDS = 1.0
 LOSSES = (KilledWorker, CancelledError, asyncio.CancelledError, CommClosedError)
 
 
