@@ -13,6 +13,7 @@ WORKLOADS = {
     "photo_pairs": "pairs",
     "fixed_reg_pairs": "pairs",
     "cloud_pass": "clouds",
+    "cloud_solve": "cloud_solves",
     "kernels": "limits",
     "methods": "methods",
     "two_workers": "workers",

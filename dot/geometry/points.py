@@ -28,15 +28,15 @@ def embedded(points: Array, cost: str) -> Array:
     return np.ascontiguousarray(points.T)
 
 
-def spatial_order(points: Array) -> Array:
-    """The order of the leaves of a k-d tree over points (d, n), with whole tiles as leaves."""
+def spatial_order(points: Array, leaf: int = _TILE) -> Array:
+    """The order of the leaves of a k-d tree over points (d, n), whose leaves are all full but the last."""
     order = np.arange(points.shape[1])
     pending = [(0, len(order))]
     while pending:
         start, stop = pending.pop()
-        if stop - start > _TILE:
+        if stop - start > leaf:
             part = points[:, order[start:stop]]
-            left = _TILE << (((stop - start - 1) // _TILE).bit_length() - 1)
+            left = leaf << (((stop - start - 1) // leaf).bit_length() - 1)
             widest = np.ptp(part, axis=1).argmax()
             order[start:stop] = order[start:stop][np.argpartition(part[widest], left)]
             pending += [(start, start + left), (start + left, stop)]

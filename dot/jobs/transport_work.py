@@ -8,7 +8,7 @@ import numpy as np
 
 from dot.arrays import Array
 from dot.errors import InputError
-from dot.geometry.build import is_separable
+from dot.geometry.build import is_separable, operator_for
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Matrix, Space, is_stored, sizes
 from dot.geometry.survey import Survey, survey
@@ -39,14 +39,13 @@ class _Spec:
 
 
 class _Whole(Resident):
-    def __init__(self, operator: Operator, spec: _Spec) -> None:
+    def __init__(self, operator: Operator, spec: _Spec, unsplit: Operator | None = None) -> None:
         self.survey = spec.survey or survey(operator)
         problem = Transport(operator, spec.a[None], spec.b[None], self.survey, spec.choice.mass is not None)
         if spec.is_new and (reason := network.infeasibility(problem)):
             raise InputError(f"The problem is infeasible: {reason}.")
-        super().__init__(
-            catalog.transport_solver(problem, scaled(spec.choice, self.survey), spec.simplex_entries, spec.max_iter)
-        )
+        choice = scaled(spec.choice, self.survey)
+        super().__init__(catalog.transport_solver(problem, choice, spec.simplex_entries, spec.max_iter, unsplit))
 
     def surveyed(self) -> Survey:
         return self.survey
@@ -105,7 +104,8 @@ class TransportWork(Spread):
             )
             return
         blocks = self.split_cost(self.space, layout)
-        whole = _Whole(blocks, spec(self.survey or self.survey_of(self.space, blocks)))
+        unsplit = None if isinstance(self.space, Matrix) else operator_for(self.space)
+        whole = _Whole(blocks, spec(self.survey or self.survey_of(self.space, blocks)), unsplit)
         self.solver, self.survey = whole.solver, whole.survey
 
     def result(self, state: State) -> dict[str, Any]:

@@ -10,12 +10,14 @@ from dot.devices import CPU, Device
 from dot.errors import InputError, require_choice
 from dot.geometry.blocks import on_device
 from dot.geometry.build import is_separable
-from dot.geometry.operator import LocalOperator
+from dot.geometry.operator import LocalOperator, Operator
+from dot.geometry.points import PointsOperator
 from dot.geometry.spaces import Grid, Space
 from dot.geometry.survey import Survey
 from dot.solvers import gradient, network
 from dot.solvers.accelerated_ibp import AcceleratedIbp
 from dot.solvers.annealed import Annealed, Method
+from dot.solvers.coarse import CoarseFirst
 from dot.solvers.duals import EntropicDual
 from dot.solvers.greenkhorn import Greenkhorn
 from dot.solvers.ibp import Barycenter, Ibp
@@ -128,8 +130,14 @@ def _transport_method(truth: Transport, choice: Choice) -> Method:
     return gradient.DualMethod(name, other_at, truth, choice.anneal, False)
 
 
-def transport_solver(problem: Transport, choice: Choice, simplex_entries: float, max_iter: int | None) -> Solver:
-    """For one problem, with its masses on the host. `max_iter` is the user's."""
+def transport_solver(
+    problem: Transport, choice: Choice, simplex_entries: float, max_iter: int | None, whole: Operator | None = None
+) -> Solver:
+    """For one problem, with its masses on the host. `max_iter` is the user's.
+
+    For a cost in blocks, `whole` is the same cost in this process, if it can be had.
+    """
+    whole = whole or problem.operator
     if choice.method == "exact":
         return Exact(problem, choice.goal, max_iter)
     if _stays_put(choice, problem):
@@ -141,9 +149,11 @@ def transport_solver(problem: Transport, choice: Choice, simplex_entries: float,
         problem = replace(
             problem, **(moved if choice.is_scaling else {"operator": on_device(problem.operator, choice.device)})
         )
-    return Annealed(
-        _transport_method(problem, choice), schedule_for(choice, problem.survey, max(problem.operator.shape))
-    )
+    schedule = schedule_for(choice, problem.survey, max(problem.operator.shape))
+    is_plain = choice.method == "auto" and choice.is_scaling and choice.anneal and not problem.partial
+    if is_plain and isinstance(whole, PointsOperator):
+        return CoarseFirst(sinkhorn_for(problem, choice), schedule, whole)
+    return Annealed(_transport_method(problem, choice), schedule)
 
 
 def barycenter_method(problem: Barycenter, choice: Choice) -> Ibp | AcceleratedIbp:

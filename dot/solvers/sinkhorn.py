@@ -35,9 +35,12 @@ class Sinkhorn:
         self.problem, self.truth = problem, truth
         self.masses, self.target = (problem.a, log(problem.a)), scaling.target_for(problem.b)
 
-    def begin(self, regs: Array) -> State:
+    def begin(self, regs: Array, sums: Array | None = None) -> State:
+        """`sums` are log column sums to start from, on the host."""
         rows = scaling.new_rows(self.problem.a, self.problem.b.shape[1], self.depth)
         rows.earlier, count = rows.sums * 0, len(regs)
+        if sums is not None:
+            rows.sums = beside(sums, rows.sums)
         mixer = scaling.new_mixer(count, self.depth)
         return State(rows=rows, mixer=mixer, regs=regs.copy(), earlier=np.zeros(count), errors=np.ones(count), dtype="")
 

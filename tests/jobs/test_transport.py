@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import ot
@@ -195,6 +196,20 @@ def test_a_grid_too_large_for_the_simplex_is_annealed_to_the_gap():
     assert result.reg > 0 and result.cost - result.lower <= 0.0101 * result.cost
     assert_brackets(result, 25)
     assert dot.transport(image, image).cost == 0
+
+
+@pytest.mark.parametrize(("cost", "optimum"), [("sqeuclidean", 0.25), ("euclidean", 0.5), ("cityblock", 0.7)])
+@pytest.mark.parametrize("chunks", [None, 1500])
+def test_large_clouds_start_from_their_clusters(cost, optimum, chunks, monkeypatch):
+    monkeypatch.setattr("dot.solvers.network.MOST_ENTRIES", 0)
+    random = np.random.default_rng(0)
+    points, weights = random.random((2500, 2)), random.random(2500) * (np.arange(2500) % 9 > 0)
+    job = partial(dot.transport, Cloud(points, weights), Cloud(points + np.array([0.3, 0.4]), weights), cost=cost)
+    assert_brackets(job(chunks=chunks, rtol=0.05), optimum)
+    result, plain = (job(reg=0.02, chunks=chunks, anneal=anneal) for anneal in (True, False))
+    assert result.objective == pytest.approx(plain.objective, abs=1e-9)
+    assert result.history["reg"][0] == 0.02 and result.history["marginal_error"][0] < 0.05
+    assert plain.history["marginal_error"][0] > 0.5
 
 
 def test_time_limits_and_unreachable_accuracy_are_told():
