@@ -11,6 +11,7 @@ WORKLOADS = {
     "large": "barycenters",
     "mnist_pairs": "pairs",
     "photo_pairs": "pairs",
+    "line_pairs": "pairs",
     "fixed_reg_pairs": "pairs",
     "cloud_pass": "clouds",
     "cloud_solve": "cloud_solves",

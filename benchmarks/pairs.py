@@ -12,18 +12,8 @@ import dot
 from benchmarks.common import SEED, digits, grid_points, say, timed, unit_square
 
 _PHOTOGRAPHS = (
-    "camera",
-    "astronaut",
-    "coins",
-    "moon",
-    "coffee",
-    "chelsea",
-    "rocket",
-    "brick",
-    "text",
-    "clock",
-    "grass",
-    "page",
+    ("camera", "astronaut", "coins", "moon", "coffee", "chelsea"),
+    ("rocket", "brick", "text", "clock", "grass", "page"),
 )
 
 
@@ -67,11 +57,22 @@ def mnist_pairs():
 def photo_pairs():
     from skimage import color, data, transform
 
-    photographs = [getattr(data, name)() for name in np.roll(_PHOTOGRAPHS, -6 * SEED)[:6]]
+    photographs = [getattr(data, name)() for name in _PHOTOGRAPHS[SEED % 2]]
     images = np.array(
         [transform.resize(color.rgb2gray(each) if each.ndim == 3 else each, (64, 64)) for each in photographs]
     )
     _against_emd2(images / images.sum(axis=(1, 2), keepdims=True))
+
+
+def line_pairs(count=100, bins=256):
+    histograms, places = np.random.default_rng(SEED).dirichlet(np.ones(bins), count), np.arange(float(bins))
+    ours, result = timed(partial(dot.pairwise, histograms), 5)
+    pairs = list(itertools.combinations(histograms, 2))
+    with multiprocessing.get_context("spawn").Pool(CPU_COUNT) as pool:
+        theirs, exact = timed(partial(pool.starmap, partial(ot.emd2_1d, places, places), pairs), 5)
+    np.testing.assert_allclose(result.cost[np.triu_indices(count, 1)], exact, rtol=1e-9)
+    say("dask-ot", f"{ours:.3f} s for {len(pairs):,} pairs")
+    say(f"POT emd2_1d on {CPU_COUNT} processes", f"{theirs:.2f} s: dask-ot is {theirs / ours:.1f} times as fast")
 
 
 def _compact(images):

@@ -103,7 +103,7 @@ def many_measures():
 
 def many_pairs():
     """The first half minute of 200 million pairs."""
-    histograms, reports = np.random.default_rng(SEED).random((20_000, 32)), []
+    histograms, reports = np.random.default_rng(SEED).random((20_000, 6, 6)), []
     with tempfile.TemporaryDirectory() as folder, local_client(2, 1) as client:
         dot.pairwise(histograms[:8], client=client, chunks=2)
         began = time.perf_counter()

@@ -9,13 +9,18 @@ from dot.geometry.dense import FunctionOperator, MatrixOperator
 from dot.geometry.grid import GridOperator, coordinates
 from dot.geometry.operator import ALL, Index, Operator
 from dot.geometry.points import KINDS, PointsOperator, embedded, spatial_order
-from dot.geometry.spaces import Grid, Matrix, Space
+from dot.geometry.spaces import Grid, Matrix, Points, Space
+
+
+def is_a_line(space: Space) -> bool:
+    """Whether the bins lie on one axis, under a named cost."""
+    if isinstance(space, Grid):
+        return max(space.shape) == math.prod(space.shape)
+    return isinstance(space, Points) and space.x.shape[1] == 1 and not callable(space.cost)
 
 
 def is_separable(space: Space) -> bool:
-    if not isinstance(space, Grid):
-        return False
-    return space.cost != "euclidean" or max(space.shape) == math.prod(space.shape)
+    return isinstance(space, Grid) and (space.cost != "euclidean" or is_a_line(space))
 
 
 def operator_for(space: Space, cache_bytes: float = 0, threads: int = 1) -> Operator:
@@ -58,3 +63,11 @@ def compiled_form(operator: Operator) -> tuple[int, Array, Array] | None:
     if isinstance(operator, PointsOperator):
         return operator.kind, operator.x, operator.y
     return None
+
+
+def line_form(operator: Operator) -> tuple[int, Array, Array] | None:
+    """The compiled form, if the points have one coordinate."""
+    if isinstance(operator, GridOperator) and len(operator.axes) > 1:
+        return None
+    form = compiled_form(operator)
+    return form if form is not None and len(form[1]) == 1 else None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.errors import InputError
-from dot.geometry.build import operator_for
+from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.points import KINDS, embedded
 from dot.geometry.spaces import Points, Space, sizes
 from dot.geometry.survey import Survey, of_boxes, survey
@@ -28,7 +28,8 @@ from dot.solvers.pairs import PairSolver
 from dot.store import pairs
 
 _INSPECTED_NUMBERS = 2**21
-_TYPICAL_PASSES, _SIMPLEX_SECONDS = 150, 6e-8  # the latter per pair of bins
+_TYPICAL_PASSES = 150
+_SIMPLEX_SECONDS, _LINE_SECONDS = 6e-8, 1e-8  # per pair of bins, and per bin
 
 
 def pairwise(
@@ -71,7 +72,8 @@ def pairwise(
         inspected = [_inspect(executor, side, number, given.store is not None) for number, side in enumerate(sides)]
         digests, supports = zip(*inspected, strict=True)
         room = machines.memory / (96 * max(worker.threads for worker in machines.workers))
-        limit = min(catalog.simplex_limit(choice, space), room)
+        on_a_line = is_a_line(largest) and choice.may_end_on_a_vertex
+        limit = math.inf if on_a_line else min(catalog.simplex_limit(choice, largest), room)
         layout = _plan(sides, largest, machines, given, choice, limit, supports).logged()
         if given.dry_run:
             return layout  # type: ignore[return-value]
@@ -132,7 +134,10 @@ def _plan(
     limit: float,
     supports: Any,
 ) -> Layout:
-    """Pairs with at most `limit` entries on their `supports` go to the simplex. No supports: plan the least."""
+    """Pairs with at most `limit` entries on their `supports` go to the simplex; on a line there is no limit.
+
+    Without supports, this plans the least that the job could need.
+    """
     (edge,) = given.chunk_sizes("the number of measures along each side of a block", 1)
     shape, seconds, dense = (len(sides[0]), len(sides[-1])), math.inf, 0.0
     if supports is not None:
@@ -141,6 +146,8 @@ def _plan(
         if usual <= limit or choice.method == "exact":
             seconds = 1e-5 + usual * _SIMPLEX_SECONDS
         dense = 2 * most if choice.method == "exact" else min(most, limit)
+        if limit == math.inf:
+            seconds, dense = 1e-6 + (supports[0].mean() + supports[-1].mean()) * _LINE_SECONDS, 0.0
     in_memory = 0 if given.store else 26 * math.prod(shape)
     layout = planner.for_pairwise(
         largest, shape, machines, edge or (1 if supports is None else None), seconds, dense, in_memory

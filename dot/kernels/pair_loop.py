@@ -6,7 +6,8 @@ import numpy as np
 
 from dot.arrays import Array
 from dot.kernels import simplex
-from dot.kernels.jit import kernel
+from dot.kernels.jit import inlined, kernel
+from dot.kernels.line import staircase
 from dot.kernels.pairs import MATRIX_ROWS, fill_costs
 
 
@@ -18,12 +19,27 @@ class Ragged(NamedTuple):
     masses: Array
 
 
+@inlined
+def _own(measures: Ragged, number: int) -> slice:
+    return slice(measures.starts[number], measures.starts[number + 1])
+
+
+@kernel
+def solve_lines(kind: int, left: Ragged, right: Ragged, pairs: Array, out: Array) -> None:
+    """As `solve_pairs`, for measures that are sorted along a line."""
+    for number in range(len(pairs)):
+        rows, columns = _own(left, pairs[number, 0]), _own(right, pairs[number, 1])
+        a, b = left.masses[rows], right.masses[columns]
+        steps, g = np.empty((3, len(a) + len(b))), np.empty(len(b))
+        out[number, 0], out[number, 1] = staircase(kind, left.points[0, rows], a, right.points[0, columns], b, steps, g)
+        out[number, 2], out[number, 3], out[number, 4] = 1, 0, 1
+
+
 @kernel
 def solve_pairs(kind: int, matrix: Array, left: Ragged, right: Ragged, pairs: Array, max_iter: int, out: Array) -> None:
     """For each pair of numbers, `out` gets: cost, lower bound, passes, forbidden mass, 1 if optimal."""
     for number in range(len(pairs)):
-        rows = slice(left.starts[pairs[number, 0]], left.starts[pairs[number, 0] + 1])
-        columns = slice(right.starts[pairs[number, 1]], right.starts[pairs[number, 1] + 1])
+        rows, columns = _own(left, pairs[number, 0]), _own(right, pairs[number, 1])
         a, b = left.masses[rows], right.masses[columns]
         x, y = left.points[:, rows].copy(), right.points[:, columns].copy()
         cost, penalty = np.empty((len(a), len(b))), np.inf

@@ -9,7 +9,7 @@ import numpy as np
 from dot.devices import CPU, Device
 from dot.errors import InputError, require_choice
 from dot.geometry.blocks import on_device
-from dot.geometry.build import is_separable
+from dot.geometry.build import is_a_line, is_separable, line_form
 from dot.geometry.operator import LocalOperator, Operator
 from dot.geometry.points import PointsOperator
 from dot.geometry.spaces import Grid, Space
@@ -25,7 +25,7 @@ from dot.solvers.problem import Transport
 from dot.solvers.proximal import Proximal
 from dot.solvers.regularizers import RegularizedDual, Regularizer
 from dot.solvers.schedule import Goal, Schedule
-from dot.solvers.simplex import Exact, Simplex, StayPut
+from dot.solvers.simplex import Exact, InOrder, Simplex, StayPut
 from dot.solvers.sinkhorn import Sinkhorn
 from dot.state import Solver
 
@@ -54,6 +54,12 @@ class Choice:
     def is_scaling(self) -> bool:
         """Whether it runs on batches, and wholly on a device."""
         return self.method in SCALING and self.regularizer is None
+
+    @property
+    def may_end_on_a_vertex(self) -> bool:
+        """Whether an exact method may stand in for the iteration."""
+        is_plain = self.method == "auto" and self.goal.reg is None and self.regularizer is None
+        return is_plain and self.dtype == "float64" and self.device == CPU
 
     @property
     def runs_on_gpu(self) -> bool:
@@ -144,6 +150,9 @@ def transport_solver(
         return StayPut(problem, choice.goal)
     if network.entries(problem.a, problem.b) <= simplex_entries:
         return Simplex(problem, choice.goal)
+    is_large = network.entries(problem.a, problem.b) > network.MOST_ENTRIES
+    if is_large and choice.may_end_on_a_vertex and not problem.partial and (line := line_form(whole)):
+        return InOrder(problem, choice.goal, line)
     if choice.device != CPU and isinstance(problem.operator, LocalOperator):  # blocks see to their own device
         moved = {"a": choice.device.put(problem.a), "b": choice.device.put(problem.b)}
         problem = replace(
@@ -162,12 +171,11 @@ def barycenter_method(problem: Barycenter, choice: Choice) -> Ibp | AcceleratedI
     return Ibp(problem, choice.method == "auto", choice.dtype)
 
 
-def simplex_limit(choice: Choice, space: Space | None) -> float:
+def simplex_limit(choice: Choice, space: Space) -> float:
     """The most pairs of bins with mass for which ``auto`` takes the network simplex, which is faster there."""
-    on_cpu = choice.dtype == "float64" and choice.device == CPU
-    if not (choice.method == "auto" and choice.goal.reg is None and choice.is_scaling and on_cpu):
+    if not choice.may_end_on_a_vertex:
         return 0
-    if not (isinstance(space, Grid) and is_separable(space)) or max(space.shape) == math.prod(space.shape):
+    if not (isinstance(space, Grid) and is_separable(space)) or is_a_line(space):
         return network.MOST_ENTRIES
     # A grid pass is linear in the bins, but the passes grow as the gap shrinks.
     return min(400 * math.prod(space.shape) * 0.01 / max(choice.goal.rtol, 1e-9), network.MOST_ENTRIES)

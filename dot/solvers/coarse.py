@@ -6,7 +6,6 @@ stages run on the clusters, which may themselves start from coarser ones.
 
 import copy
 import math
-from dataclasses import replace
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Many small pairs by the network simplex, with no Python between them."""
+"""Many pairs that end on a vertex, with no Python between them: by the network simplex, or along a line."""
 
 from typing import Any
 
@@ -25,7 +25,11 @@ def _ragged(side: Side, bins: Array | None, cost: Any) -> pair_loop.Ragged:
     else:
         points = np.concatenate(present)[None].astype(np.float64) if bins is None else bins[:, np.concatenate(present)]
     masses = np.concatenate([mass[own] for mass, own in zip(side.masses, present, strict=True)])
-    return pair_loop.Ragged(np.cumsum([0, *map(len, present)]), np.ascontiguousarray(points), masses)
+    counts = list(map(len, present))
+    if len(points) == 1:
+        order = np.lexsort((points[0], np.repeat(np.arange(len(counts)), counts)))
+        points, masses = points[:, order], masses[order]
+    return pair_loop.Ragged(np.cumsum([0, *counts]), np.ascontiguousarray(points), masses)
 
 
 class SimplexLoop:
@@ -34,6 +38,7 @@ class SimplexLoop:
     def __init__(self, form: tuple[int, Array, Array], matrix: Array, cost: Any, left: Side, right: Side) -> None:
         self.kind, self.matrix = form[0], matrix
         self.sides = _ragged(left, form[1], cost), _ragged(right, form[2], cost)
+        self.on_a_line = self.kind != pairs.MATRIX_ROWS and len(self.sides[0].points) == 1
 
     @classmethod
     def of(cls, operator: Operator | None, cost: Any, left: Side, right: Side) -> "SimplexLoop | None":
@@ -45,12 +50,15 @@ class SimplexLoop:
         return None if form is None else cls(form, np.zeros((0, 0)), cost, left, right)
 
     def runs(self, rows: Array, sizes: Array) -> list[Array]:
-        spent = np.cumsum(sizes[rows].prod(axis=1)) // _LOOP_ENTRIES
+        spent = np.cumsum(sizes[rows].sum(axis=1) if self.on_a_line else sizes[rows].prod(axis=1)) // _LOOP_ENTRIES
         return np.split(rows, np.flatnonzero(np.diff(spent)) + 1) if rows.size else []
 
     def solve(self, numbers: Array, goal: Goal, lowest_cost: float, max_iter: int) -> Array:
         found, out = np.empty((len(numbers), 5)), np.zeros(len(numbers), OUTCOME)
-        pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found)
+        if self.on_a_line:
+            pair_loop.solve_lines(self.kind, *self.sides, numbers, found)
+        else:
+            pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found)
         cost, lower, passes, stray, optimal = found.T
         blocked, lower = stray > simplex.STRAY_MASS, np.maximum(lower, lowest_cost)
         out["lower"] = np.where(blocked & (optimal > 0), np.inf, lower)

@@ -1,4 +1,4 @@
-"""Solvers that end on a vertex: our network simplex for small supports, and POT's for ``method="exact"``."""
+"""Solvers that end on a vertex: our network simplex, POT's for ``method="exact"``, and two closed forms."""
 
 import warnings
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from dot.arrays import Array, to_host
 from dot.errors import InputError, JobError
+from dot.kernels.line import staircase
 from dot.solvers import lower
 from dot.solvers.explicit import round_entries
 from dot.solvers.network import Network
@@ -16,12 +17,11 @@ from dot.solvers.schedule import Goal
 from dot.state import State, Status, new_state
 
 
-def _certificate(problem: Transport, network: Network, arcs: Entries, prices: Array) -> Certificate:
-    entries, cost, stray = network.plan(arcs)
-    (bound,), (f,), (g,) = lower.transport_bound(problem, network.column_potential(prices))
-    cost = max(cost, bound) if network.is_rounding(stray) else np.inf
+def _vertex(problem: Transport, entries: Entries, cost: float, potential: Array) -> Certificate:
+    (bound,), (f,), (g,) = lower.transport_bound(problem, potential)
+    cost = max(cost, bound)
     rows, columns = (
-        np.bincount(bins, entries.masses, size) for bins, size in zip(entries, network.shape, strict=False)
+        np.bincount(bins, entries.masses, size) for bins, size in zip(entries, problem.operator.shape, strict=False)
     )
     error = (
         abs(rows.sum() - 1) if problem.partial else np.abs(rows - problem.a).sum() + np.abs(columns - problem.b).sum()
@@ -29,6 +29,11 @@ def _certificate(problem: Transport, network: Network, arcs: Entries, prices: Ar
     return Certificate(
         cost, float(bound), 0.0, float(error), 0.0, cost < np.inf, cost, plan=Plan(entries), feasible_potentials=(f, g)
     )
+
+
+def _certificate(problem: Transport, network: Network, arcs: Entries, prices: Array) -> Certificate:
+    entries, cost, stray = network.plan(arcs)
+    return _vertex(problem, entries, cost if network.is_rounding(stray) else np.inf, network.column_potential(prices))
 
 
 class Simplex:
@@ -85,6 +90,25 @@ class StayPut(OneStep):
         bins, zero = np.flatnonzero(a), np.zeros(len(a))
         plan = Plan(Entries(bins, bins, a[bins]))
         return Certificate(0.0, 0.0, 0.0, 0.0, 0.0, objective=0.0, plan=plan, feasible_potentials=(zero, zero))
+
+
+class InOrder(OneStep):
+    """On a line. `form` has the kind of cost and the places of both sides."""
+
+    def __init__(self, problem: Transport, goal: Goal, form: tuple[int, Array, Array]) -> None:
+        super().__init__(problem, goal)
+        self.form = form
+
+    @cached_property
+    def answer(self) -> Certificate:  # type: ignore[override]
+        (kind, (x,), (y,)), (a,), (b,) = self.form, self.problem.a, self.problem.b
+        rows, columns = (order[mass[order] > 0] for order, mass in ((np.argsort(x), a), (np.argsort(y), b)))
+        steps, prices = np.empty((3, len(rows) + len(columns) - 1)), np.empty(len(columns))
+        cost, _ = staircase(kind, x[rows], a[rows], y[columns], b[columns], steps, prices)
+        g = np.full((1, len(b)), -np.inf)
+        g[0, columns] = prices
+        i, j, masses = steps[:, steps[2] > 0]
+        return _vertex(self.problem, Entries(rows[i.astype(int)], columns[j.astype(int)], masses), cost, g)
 
 
 class Exact(OneStep):

@@ -2,6 +2,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from scipy.stats import wasserstein_distance
 
 import dot
 from dot import Cloud, Status
@@ -68,6 +69,31 @@ def test_clouds_of_different_sizes_match_single_solves(cost, options):
         single = dot.transport(clouds[i], clouds[j], cost=cost, **options)
         assert (result.cost[i, j], result.divergence[i, j]) == pytest.approx((single.cost, single.divergence), abs=1e-7)
     assert not result.divergence.diagonal().any()
+
+
+@pytest.mark.parametrize("cost", ["sqeuclidean", "cityblock", "cosine"])
+def test_clouds_on_a_line_match_the_lp_in_any_order_and_with_ties(cost):
+    random = np.random.default_rng(5)
+    clouds = [Cloud(random.integers(-5, 5, size) + 0.5, histograms(random, 1, size)[0]) for size in (1, 2, 9, 30, 30)]
+    exact = [
+        [lp_transport(a.weights, b.weights, dense(dot.Points(a.points, b.points, cost))) for b in clouds]
+        for a in clouds
+    ]
+    result = dot.pairwise(clouds, cost=cost)
+    assert_all_bracket(result, np.array(exact))
+    np.testing.assert_allclose(result.lower, result.cost, atol=1e-12)
+
+
+def test_long_histograms_match_scipy():
+    bins, (a, b) = np.arange(20_000), histograms(np.random.default_rng(6), 2, 20_000)
+    expected = wasserstein_distance(bins, bins, a, b)
+    assert dot.pairwise([a, b], cost="cityblock").cost[0, 1] == pytest.approx(expected, rel=1e-9)
+    for result in (
+        dot.transport(a, b, cost="cityblock"),
+        dot.transport(Cloud(-bins, a), Cloud(-bins, b), cost="euclidean"),
+    ):
+        assert (result.lower, result.cost) == pytest.approx((expected, expected), rel=1e-9)
+        np.testing.assert_allclose([result.sparse_plan.sum(axis=1), result.sparse_plan.sum(axis=0)], [a, b], atol=1e-13)
 
 
 def test_self_terms_are_solved_once_per_measure(monkeypatch):
