@@ -4,11 +4,23 @@ import numpy as np
 
 from dot.arrays import Array
 from dot.errors import InputError
+from dot.io.header import folded
 from dot.io.listing import listed
 from dot.io.options import Reading, parsing
 from dot.io.read import open_array
 from dot.io.table import Table
 from dot.locations import shown
+
+
+def _from_table(table: Table) -> Array:
+    label = table.label_column(table.columns)
+    columns = [column for column in table.columns if column != label]
+    table.skip_totals(label, columns)
+    if table.names and label is not None:  # a matrix that names the same bins on both sides follows its rows
+        rows, named = list(map(folded, table.words(label))), {folded(table.names[each]): each for each in columns}
+        if sorted(rows) == sorted(named) and len(named) == len(columns):
+            columns = [named[row] for row in rows]
+    return table.numbers(columns)
 
 
 def read_numbers(source: str, what: str) -> Array:
@@ -19,9 +31,7 @@ def read_numbers(source: str, what: str) -> Array:
             raise InputError(f"Expected {what} to be one array or table, but {shown(source)} is not.")
         path, kind = files[0]
         if kind == "table":
-            table = Table(path, Reading())
-            label = table.label_column(table.columns)
-            return table.numbers([column for column in table.columns if column != label])
+            return _from_table(Table(path, Reading()))
         found = open_array(path, kind, Reading())
         if found.chunked is not None:
             return found.chunked()

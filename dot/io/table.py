@@ -12,6 +12,13 @@ from dot.io.header import LABEL_WORDS, find_start, folded, is_word, text
 from dot.io.options import Reading
 from dot.locations import shown
 
+_TOTALS = ("total", "totals", "sum", "grand total")
+
+
+def is_total(name: str, values: Array) -> bool:
+    """Whether the last row of `values` is called a total and is one."""
+    return folded(name) in _TOTALS and len(values) > 1 and np.allclose(values[-1], values[:-1].sum(axis=0), rtol=1e-3)
+
 
 class Table:
     """`names` is empty without a header. Columns are numbered as in the file, from 0."""
@@ -106,6 +113,12 @@ class Table:
         if mark == "," and "decimal commas" not in self.notes:
             self.notes.append("decimal commas")
         return np.array([values[cell] for cell in cells], dtype=np.float64).reshape(len(self.rows), -1)
+
+    def skip_totals(self, label: int | None, columns: list[int]) -> None:
+        name = "" if label is None else text(self.rows[-1][1][label])
+        if folded(name) in _TOTALS and is_total(name, self.numbers(columns)):
+            self.rows.pop()
+            self.notes.append("the row of totals skipped")
 
     def masses(self, columns: list[int]) -> Array:
         values = self.numbers(columns)

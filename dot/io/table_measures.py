@@ -8,11 +8,11 @@ from dot.geometry.spaces import Cloud
 from dot.io.collection import Collection
 from dot.io.header import folded
 from dot.io.options import Reading
-from dot.io.table import Table
+from dot.io.table import Table, is_total
 
 _AXES = ("x", "y", "z")
 _WEIGHTS = ("weight", "weights", "mass", "w")
-_TOTALS = ("total", "totals", "sum", "grand total")
+
 
 
 def _chosen(table: Table, reading: Reading, taken: list[int | None]) -> list[int]:
@@ -28,23 +28,16 @@ def _named(table: Table) -> dict[str, int]:
     return {folded(name): column for column, name in enumerate(table.names)}
 
 
-def _is_total(name: str, values: Array) -> bool:
-    """Whether the last row of `values` is called a total and is one."""
-    return folded(name) in _TOTALS and len(values) > 1 and np.allclose(values[-1], values[:-1].sum(axis=0), rtol=1e-3)
-
-
 def _histograms(table: Table, reading: Reading, is_alone: bool) -> Collection:
     listed = [] if reading.columns is None else _chosen(table, reading, [])
     label = table.label_column([column for column in table.columns if column not in listed])
     columns = _chosen(table, reading, [label])
+    table.skip_totals(label, columns)
     masses, labels = table.masses(columns), None if label is None else table.words(label)
-    if labels and _is_total(labels[-1], masses):
-        masses, labels = masses[:-1], labels[:-1]
-        table.notes.append("the row of totals skipped")
-    if table.names and _is_total(table.names[columns[-1]], masses.T):
+    if table.names and is_total(table.names[columns[-1]], masses.T):
         masses, columns = masses[:, :-1], columns[:-1]
         table.notes.append("the column of totals skipped")
-    table.notes.append(f"masses from {table.title(columns[0])} to {table.title(columns[-1])}")
+    table.notes.append(f"masses from {table.title(columns[0])} to {table.title(columns[-1])}, in this order")
     is_line = 1 in masses.shape
     if reading.form is None and not is_alone and not is_line:
         raise InputError(
@@ -88,6 +81,7 @@ def _clouds(table: Table, reading: Reading) -> Collection:
                 "Name the coordinates with --columns, or its part with --weight or --group."
             )
         columns = axes
+    table.skip_totals(label if group is None else group, columns)
     points, masses = table.numbers(columns), None if weight is None else table.masses([weight])[:, 0]
     members: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}

@@ -7,6 +7,7 @@ import openpyxl
 import pytest
 
 import dot
+from dot.io.numbers import read_numbers
 
 
 @pytest.fixture
@@ -154,3 +155,15 @@ def test_another_code_page_is_said_and_can_be_named(tmp_path):
     (tmp_path / "a.csv").write_bytes("Жуки;1;2\nЩи;3;4\n".encode("cp1251"))
     assert "Windows-1252" in dot.read(tmp_path / "a.csv").notes[0]
     assert dot.read(tmp_path / "a.csv", encoding="cp1251").labels == ["Жуки", "Щи"]
+
+
+@pytest.mark.parametrize("options", [{}, {"group": "name"}])
+def test_a_row_of_totals_is_no_point(options, tmp_path):
+    (path := tmp_path / "points.csv").write_text("name,x,y\na,1,2\nb,3,5\nTotal,4,7\n")
+    clouds = dot.read(path, **options).load()
+    assert np.vstack([cloud.points for cloud in clouds]).tolist() == [[1, 2], [3, 5]]
+
+
+def test_a_labelled_cost_matrix_follows_its_rows_and_drops_its_totals(tmp_path):
+    (path := tmp_path / "costs.csv").write_text(",R,p,q\np,4,0,1.5\nq,1,2,0\nr,0,4,1\nTotal,5,6,2.5\n")
+    assert read_numbers(str(path), "the costs").tolist() == [[0, 1.5, 4], [2, 0, 1], [4, 1, 0]]
