@@ -1,8 +1,5 @@
 """Tables as measures: one histogram per row, one per file, or clouds."""
 
-import numpy as np
-
-from dot.arrays import Array
 from dot.errors import InputError
 from dot.geometry.spaces import Cloud
 from dot.io.collection import Collection
@@ -12,7 +9,6 @@ from dot.io.table import Table, is_total
 
 _AXES = ("x", "y", "z")
 _WEIGHTS = ("weight", "weights", "mass", "w")
-
 
 
 def _chosen(table: Table, reading: Reading, taken: list[int | None]) -> list[int]:

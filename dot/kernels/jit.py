@@ -12,11 +12,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No "nnan" or "ninf": infinities mark empty bins and forbidden moves.
 _REORDER_SUMS = {"reassoc", "contract", "nsz"}
+# An option that is left out is inherited from whichever caller compiles first, and then cached.
+# Reordering would cancel the rounding that our `exp` is built on.
+EXACT = {"fastmath": False, "error_model": "numpy"}
 
 
 def _compile(function: Function, **options: Any) -> Function:
     # Serial and without the GIL: Dask supplies the threads, and Numba's own pool is not re-entrant.
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(nogil=True, forceinline=False, _nrt=True, **EXACT | options)(function)
     with contextlib.suppress(RuntimeError):  # neither the installation nor the user's cache folder is writable
         compiled._cache = KernelCache(function)
     return cast(Function, compiled)
@@ -35,4 +38,4 @@ def reduction(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it. It cannot allocate."""
     # Without Numba's runtime, passing an array costs no atomic reference count.
-    return cast(Function, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **EXACT)(function))

@@ -15,7 +15,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
 from dot.arrays import Array
-from dot.kernels.jit import kernel
+from dot.kernels.jit import EXACT, kernel
 
 VECTOR_BYTES = 64
 # A wide vector is four machine vectors, whose independent chains hide the latency of each other.
@@ -98,7 +98,7 @@ def _binary(emit: Callable[..., Any]) -> Any:
 def _register(symbol: Any, instruction: str) -> None:
     operation = _binary(lambda builder, x, y: getattr(builder, instruction)(x, y))
 
-    @overload(symbol, jit_options={"forceinline": True})
+    @overload(symbol, jit_options={"forceinline": True, **EXACT})
     def _(x, y):  # type: ignore[no-untyped-def]  # Numba compares annotations with the lambda's
         if isinstance(x, Vector) or isinstance(y, Vector):
             return lambda x, y: operation(x, y)

@@ -12,6 +12,7 @@ from dot.optimize.quasi_newton import QuasiNewton
 from dot.optimize.setups import Euclidean, MaxNorm
 from dot.solvers.duals import Dual, EntropicDual
 from dot.solvers.explicit import round_entries
+from dot.solvers.lower import not_below
 from dot.solvers.problem import Certificate, Entries, Plan, Transport
 from dot.state import State
 
@@ -71,5 +72,6 @@ class DualMethod:
             plan = run.average[len(dual.masses) :].reshape(self.truth.operator.shape)
             entries, cost, certified, repair = round_entries(self.truth, Entries.of(plan))
             if certified and cost < last.cost:
-                return [replace(last, cost=max(cost, last.lower), repair=repair, certified=True, plan=Plan(entries))]
+                cost = not_below(cost, last.lower, True, self.truth.survey)
+                return [replace(last, cost=cost, repair=repair, certified=True, plan=Plan(entries))]
         return [last]

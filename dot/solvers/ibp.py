@@ -48,7 +48,7 @@ class Barycenter:
         error, repair, rows, size, uncertified, noise = map(float, numbers)
         bound = max(rows + float(columns.min()) - lower.ROUNDING * size, self.survey.low)
         costs = np.concatenate(costs)
-        cost = max(float(self.weights @ costs), bound)
+        cost = lower.not_below(self.weights @ costs, bound, uncertified == 0, self.survey)
         error += debias_error
         return [
             Certificate(

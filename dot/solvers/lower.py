@@ -3,10 +3,20 @@
 import numpy as np
 
 from dot.arrays import Array, expectation, finite_or, namespace, to_host
+from dot.errors import JobError
 from dot.geometry.operator import Operator
+from dot.geometry.survey import Survey
 from dot.solvers.problem import Transport
 
 ROUNDING = 2e-15  # of a sum, relative to the size of its terms
+_CROSSING = 1e-7
+
+
+def not_below(cost: float, bound: float, certified: bool, survey: Survey) -> float:
+    """The cost to report. Rounding may put it just below the bound; more than that is a fault, and must show."""
+    if certified and bound - cost > _CROSSING * (survey.span + survey.size):
+        raise JobError(f"A plan costs {cost:.9g}, below the bound {bound:.9g}. That is a fault in dask-ot: report it.")
+    return float(max(cost, bound))
 
 
 def _on_support(potential: Array, mass: Array) -> Array:

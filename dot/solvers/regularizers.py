@@ -132,8 +132,9 @@ class RegularizedDual(Dual):
         entries, cost, certified, repair = round_entries(truth, found._replace(masses=found.masses / self.mass))
         f, g = self.potentials(point)
         (bound,), (feasible_f,), (feasible_g,) = lower.transport_bound(truth, g)
+        cost = lower.not_below(cost, bound, certified, truth.survey)
         return Certificate(
-            max(cost, bound), float(bound), repair, self.error(point, evaluation.gradient), self.reg, certified,
+            cost, float(bound), repair, self.error(point, evaluation.gradient), self.reg, certified,
             objective=-evaluation.value,
             plan=Plan(entries),
             potentials=(f[0] + point[len(self.masses) :].sum(), g[0]),

@@ -111,7 +111,7 @@ def certify(
     u, v = to_host(u), to_host(v)
     return [
         Certificate(
-            cost=float(max(rounded.cost[row], bounds[row])),
+            cost=lower.not_below(rounded.cost[row], bounds[row], rounded.certified[row], problem.survey),
             lower=float(bounds[row]),
             repair=float(rounded.repair[row]),
             error=float(rounded.error[row]),

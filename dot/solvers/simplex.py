@@ -17,9 +17,9 @@ from dot.solvers.schedule import Goal
 from dot.state import State, Status, new_state
 
 
-def _vertex(problem: Transport, entries: Entries, cost: float, potential: Array) -> Certificate:
+def _vertex(problem: Transport, entries: Entries, cost: float, potential: Array, is_whole: bool = True) -> Certificate:
     (bound,), (f,), (g,) = lower.transport_bound(problem, potential)
-    cost = max(cost, bound)
+    cost = lower.not_below(cost, bound, is_whole, problem.survey)
     rows, columns = (
         np.bincount(bins, entries.masses, size) for bins, size in zip(entries, problem.operator.shape, strict=False)
     )
@@ -31,9 +31,12 @@ def _vertex(problem: Transport, entries: Entries, cost: float, potential: Array)
     )
 
 
-def _certificate(problem: Transport, network: Network, arcs: Entries, prices: Array) -> Certificate:
+def _certificate(
+    problem: Transport, network: Network, arcs: Entries, prices: Array, is_whole: bool = True
+) -> Certificate:
     entries, cost, stray = network.plan(arcs)
-    return _vertex(problem, entries, cost if network.is_rounding(stray) else np.inf, network.column_potential(prices))
+    cost = cost if network.is_rounding(stray) else np.inf
+    return _vertex(problem, entries, cost, network.column_potential(prices), is_whole)
 
 
 class Simplex:
@@ -135,7 +138,7 @@ class Exact(OneStep):
         if log["result_code"] not in (optimal, out_of_pivots):
             raise JobError(f"POT's network simplex failed: {log['warning']}")
         self.finished = log["result_code"] == optimal
-        found = _certificate(self.problem, network, Entries.of(plan), log["v"] * unit)
+        found = _certificate(self.problem, network, Entries.of(plan), log["v"] * unit, self.finished)
         if self.finished:
             return found
         assert found.plan is not None

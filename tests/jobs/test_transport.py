@@ -212,6 +212,14 @@ def test_large_clouds_start_from_their_clusters(cost, optimum, chunks, monkeypat
     assert plain.history["marginal_error"][0] > 0.5
 
 
+def test_bounds_that_cross_are_an_error_and_not_hidden(monkeypatch):
+    monkeypatch.setattr("dot.geometry.grid.GridOperator.plan_cost", lambda self, u, v, reg: np.zeros(len(u)))
+    with pytest.raises(dot.JobError, match="below the bound"):
+        dot.transport([1, 0, 0], [0, 0, 1], reg=1)
+    with pytest.raises(dot.JobError, match="below the bound"):
+        dot.barycenter([[1, 0, 0], [0, 0, 1]])
+
+
 def test_time_limits_and_unreachable_accuracy_are_told():
     a, b = histograms(np.random.default_rng(0), 2, 30)
     with pytest.warns(dot.ConvergenceWarning, match="max_time"):

@@ -15,6 +15,19 @@ print(out.item(), pairs.fill_costs.stats.cache_hits.total(), "numba.np.arraymath
 """
 
 
+def test_a_kernel_is_exact_even_if_a_reordering_one_compiles_it(tmp_path, python):
+    script = """
+import numpy as np
+from dot.kernels import jit, pairs
+
+costs, out = np.linspace(0, 3, 7)[None], np.empty((1, 7))
+jit.reduction(lambda costs, out: pairs.gibbs_rows(costs, np.zeros(7), 1.0, 99.0, 0.0, out, np.empty(1)))(costs, out)
+print(np.abs(out - np.exp(-costs)).max())
+"""
+    (tmp_path / "script.py").write_text(script)
+    assert float(python("script.py", env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})) < 1e-15
+
+
 def test_no_job_waits_for_scipy_once_its_kernels_are_cached(python):
     script = """
 import sys, dot
