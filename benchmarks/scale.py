@@ -55,7 +55,7 @@ def _measure(job, warm_up, memory_limit):
 def big_clouds():
     points, shift = np.random.default_rng(SEED).random((100_000, 3)), np.array([0.5, 0.3, -0.2])
     small = dot.Cloud(points[:3000])
-    job = partial(dot.transport, dot.Cloud(points), dot.Cloud(points + shift), reg=0.06, tol=1e-2)
+    job = partial(dot.transport, dot.Cloud(points), dot.Cloud(points + shift), rtol=0.01)
     result = _measure(job, partial(dot.transport, small, small, reg=1, chunks=1500), "1GB")
     assert result.converged and result.lower <= shift @ shift <= result.cost
     say("known cost", f"{shift @ shift:.6g}")
