@@ -84,7 +84,9 @@ class Schedule:
     def advance(self, stage: State, iteration: int, error: float, bounds: Certificate | None) -> None:
         due = iteration >= stage.due
         if due:
-            stage.due = iteration + max(_FIRST_CHECK, min(iteration, 4096))
+            # With reg, bounds are only for the record. Without, they may end the job.
+            wait = iteration // 4 if self.goal.reg is None else iteration
+            stage.due = iteration + max(_FIRST_CHECK, min(wait, 4096))
         if bounds is not None and bounds.lower > self.survey.high + 1e-9 * (self.survey.span + self.survey.size):
             stage.status = Status.INFEASIBLE  # any plan without forbidden moves would cost less
         elif (
