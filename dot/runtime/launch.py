@@ -3,12 +3,14 @@
 import contextlib
 import logging
 import os
+import time
 from collections.abc import Iterator
 from typing import Any
 
 from dot.errors import InputError
 
 LOOPBACK = "127.0.0.1"
+_RESTART_SECONDS = 30
 # Dask drops a worker for good if it is absent 15 seconds after a loss, even while it is restarting.
 KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365d"}
 # Dask's own sampling takes a tenth of a core, and there is no dashboard to show it.
@@ -19,6 +21,13 @@ _LESS_SAMPLING = {
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
 }
+
+
+def _await_restarts(cluster: Any) -> None:
+    """Dask can hang for good if it closes a worker that is just being restarted."""
+    deadline = time.monotonic() + _RESTART_SECONDS
+    while len(cluster.scheduler.workers) < len(cluster.workers) and time.monotonic() < deadline:
+        time.sleep(0.05)
 
 
 @contextlib.contextmanager
@@ -56,7 +65,10 @@ def local_client(
             ) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
-            yield client
+            try:
+                yield client
+            finally:
+                _await_restarts(cluster)
     finally:
         # Nannies leave their limits on BLAS threads in this process.
         for name in set(os.environ) - set(environment):

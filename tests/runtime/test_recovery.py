@@ -56,6 +56,16 @@ def test_a_slow_restart_does_not_lose_the_worker_for_good():
         assert dot.barycenter(IMAGES, client=client, tol=0.1).converged
 
 
+def test_a_cluster_closes_whole_right_after_a_loss():
+    before = set(psutil.Process().children())
+    with local_client(1, 1) as client:
+        psutil.Process(*client.run(os.getpid).values()).kill()
+        wait_until(lambda: not client.nthreads(), pause=0)
+    assert not [
+        child for child in set(psutil.Process().children()) - before if "--multiprocessing-fork" in child.cmdline()
+    ]
+
+
 def test_a_task_that_kills_every_worker_ends_in_a_clear_error(own_client, monkeypatch):
     monkeypatch.setattr("dot.runtime.driver._MOST_LOSSES", 2)
     deadly = da.from_delayed(dask.delayed(os._exit)(1), (2, 3), float)
@@ -64,6 +74,7 @@ def test_a_task_that_kills_every_worker_ends_in_a_clear_error(own_client, monkey
 
 
 def test_a_cluster_without_workers_ends_in_a_clear_error(own_client):
+    own_client.wait_for_workers(len(own_client.cluster.workers))  # one may still be restarting
     own_client.cluster.scale(0)
     wait_until(lambda: not own_client.nthreads())
     for job in (dot.barycenter, dot.pairwise):
