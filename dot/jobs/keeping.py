@@ -77,10 +77,13 @@ class _StoreKeeper:
         from dot.store import checkpoint
 
         self._store = self._store or self._opened()
+        if result is None and self.lasts:
+            with contextlib.suppress(InputError):  # damage must not keep a new checkpoint from being made
+                result = stored_variables(self._store)
+            result = result and result | {"status": Status.UNSOLVED}
         with checkpoint.new_slot(self._store) as slot:
             slot.put("state", State(solver=work.save(state, slot), history=history))
-            if result is not None:
-                slot.put("result", State(**result))
+            slot.put("result", State(**result or {}))
         logger.info("Checkpoint at iteration %d.", state.iterations)
 
     def note(self, row: dict[str, float]) -> None:

@@ -15,7 +15,7 @@ from dot.store.root import Store
 def open(store: Path) -> Any:
     """The result that a job stored, finished or not. A job may still be running on the store.
 
-    A barycenter or transport job that is not finished shows its last checkpoint; before the first,
+    A barycenter or transport job that is not finished shows the last result that it saved; before the first,
     its numbers are NaN and its arrays None. The matrices of a pairwise job are read on first use.
     """
     opened = Store(store)

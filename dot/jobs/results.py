@@ -135,7 +135,7 @@ class Result(ABC):
 
     def _ready(self, values: Array) -> Array:
         if values is None:
-            raise InputError("This job has stored no result yet. Wait for its first checkpoint.")
+            raise InputError("This job has stored no result yet. Wait, or stop it with Ctrl-C, which saves one.")
         return values
 
 

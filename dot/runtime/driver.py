@@ -18,6 +18,7 @@ logger = logging.getLogger("dot")
 
 _CHECKPOINT_SECONDS = 60.0
 _CHECKPOINT_SHARE = 0.03  # of the time, at most, unless the user names an interval
+_RESULT_EVERY = 400  # iterations; the bounds that let a running job be looked at take about six
 _LOOK_SECONDS = 2.0
 _MOST_LOSSES = 5
 _FULL_HISTORY = 1000  # beyond this many iterations the history thins out
@@ -52,7 +53,8 @@ class Keeper(Protocol):
 
     lasts: bool  # whether they outlive this call
 
-    def save(self, work: Work, state: State, history: State, result: dict[str, Any] | None) -> None: ...
+    def save(self, work: Work, state: State, history: State, result: dict[str, Any] | None) -> None:
+        """Without a `result`, the one that was stored last stays on show."""
 
     def load(self, work: Work) -> tuple[State, State] | None: ...
 
@@ -71,7 +73,7 @@ class Driver:
     def __init__(self, work: Work, limits: Limits, keeper: Keeper | None, listener: Listener | None) -> None:
         self.work, self.limits, self.keeper, self.listener = work, limits, keeper, listener
         self._rows: list[dict[str, float]] = []
-        self._furthest = 0
+        self._furthest = self._shown_at = 0
 
     def run(self) -> dict[str, Any]:
         """The variables of the result. The work must be seated."""
@@ -106,10 +108,10 @@ class Driver:
                 self._note(iteration, record, now - began + earlier)
             status = Status(state.status) or self._limit_reached(state)
             if status != Status.UNSOLVED:
-                result = self._result(state, status)
+                final = self._result(state, status)
                 if self.keeper and self.keeper.lasts and (status > Status.CONVERGED or self.work.has_sequel):
-                    self._save(state, result if status > Status.CONVERGED else result | {"status": Status.UNSOLVED})
-                return result
+                    self._save(state, final if status > Status.CONVERGED else final | {"status": Status.UNSOLVED})
+                return final
             if now >= look:
                 if self.keeper is not None:
                     self.keeper.note(self._rows[-1])
@@ -120,7 +122,8 @@ class Driver:
                     return None
                 look = now + _LOOK_SECONDS
             if now >= due:
-                self._save(state, None)
+                result, now = self._interim(state), time.monotonic()
+                self._save(state, result)
                 took = time.monotonic() - now
                 due = now + took + (self.limits.checkpoint_every or max(_CHECKPOINT_SECONDS, took / _CHECKPOINT_SHARE))
 
@@ -156,10 +159,16 @@ class Driver:
         history = {f"history_{name}": values for name, values in vars(self._history()).items()}
         return result | history | {"status": np.uint8(status), "iterations": state.iterations}
 
+    def _interim(self, state: State) -> dict[str, Any] | None:
+        """A result to look at, unless it would slow the job."""
+        is_cheap = state.iterations >= self._shown_at + _RESULT_EVERY
+        if not (self.keeper and self.keeper.lasts and (is_cheap or self.limits.checkpoint_every)):
+            return None
+        self._shown_at = state.iterations
+        return self._result(state, Status.UNSOLVED)
+
     def _save(self, state: State, result: dict[str, Any] | None) -> None:
         if self.keeper is not None:
-            if result is None and self.keeper.lasts:
-                result = self._result(state, Status.UNSOLVED)  # so that a running job can be looked at
             self.keeper.save(self.work, state, self._history(), result)
 
 

@@ -54,6 +54,26 @@ def test_transport_goes_on_exactly_where_it_stopped(options, store):
     np.testing.assert_array_equal(dot.open(store).plan, whole.plan)
 
 
+def test_checkpoints_renew_the_bounds_rarely_and_keep_the_last_ones_on_show(store, monkeypatch):
+    for name, value in {"_CHECKPOINT_SECONDS": 1e-9, "_CHECKPOINT_SHARE": np.inf, "_RESULT_EVERY": 3}.items():
+        monkeypatch.setattr(f"dot.runtime.driver.{name}", value)
+    shown, reports = [], []
+
+    def look(report):
+        shown.append(dot.open(store).iterations)
+        if report["iteration"] == 9:
+            raise RuntimeError
+
+    with pytest.raises(RuntimeError):
+        dot.barycenter(IMAGES, store=store, progress=look)
+    assert shown == [0, 0, 0, 3, 3, 3, 6, 6, 6] and dot.open(store).status == dot.Status.UNSOLVED
+    stop_short(dot.barycenter, IMAGES, store=store, progress=reports.append, max_iter=10)
+    assert reports[0]["iteration"] == 9
+    monkeypatch.setattr("dot.runtime.driver._RESULT_EVERY", 99)
+    stop_short(dot.barycenter, IMAGES, store=store, progress=look, max_iter=13)
+    assert shown[9:] == [10, 10, 10]
+
+
 def test_a_stop_during_the_self_terms_keeps_the_main_solve(store, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
