@@ -58,8 +58,12 @@ def checkpoints():
     logging.getLogger("dot").addHandler(Watch())
     logging.getLogger("dot").setLevel(logging.INFO)
     with tempfile.TemporaryDirectory() as folder, local_client(2, 1) as client:
-        job = partial(dot.barycenter, client=client, tol=1e-300, progress=lambda _: steps.append(time.perf_counter()))
-        job(_many_digits(folder), max_time=240, store=Path(folder, "out.zarr"))
+        job = partial(dot.barycenter, client=client, tol=1e-14, progress=lambda _: steps.append(time.perf_counter()))
+        job(_many_digits(folder), max_time=230, store=Path(folder, "out.zarr"))
     spent = np.diff(saves[:-1]).ravel()  # the last one is for stopping
-    share = spent.sum() / (saves[-2][1] - steps[0])
-    say("barycenter of 50,000 digits", f"{len(spent)} checkpoints of {spent.mean():.2f} s: {share:.1%} of the time")
+    worst = max(np.cumsum(spent) / (np.array(saves[:-1])[:, 1] - steps[0]))
+    say("barycenter of 50,000 digits", f"{len(spent)} checkpoints of {spent.mean():.2f} s")
+    say(
+        "share of the time",
+        f"{spent.sum() / (steps[-1] - steps[0]):.1%}; had the job ended right after one, {worst:.1%}",
+    )

@@ -5,6 +5,7 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -19,20 +20,25 @@ from dot.store.failures import reading, writing
 from dot.store.lock import locked
 
 FORMAT, VERSION = "dask-ot", 1
+_SYNCS_AT_ONCE = 32  # each waits for the disk, or for a file server
 CHECKSUMMED: Any = (zarr.codecs.ZstdCodec(level=1), zarr.codecs.Crc32cCodec())
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        with contextlib.suppress(PermissionError):
+            os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def flush(location: str, name: str) -> None:
     """Zarr does not wait for the disk, and a commit must not get there before what it names."""
     if not is_url(location) and os.name == "posix":
         top = Path(location, name)
-        for path in (top, *top.rglob("*")):
-            descriptor = os.open(path, os.O_RDONLY)
-            try:
-                with contextlib.suppress(PermissionError):
-                    os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+        with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
+            list(pool.map(_sync, (top, *top.rglob("*"))))
 
 
 def attributes(location: str) -> dict[str, Any] | None:
