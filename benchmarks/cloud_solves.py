@@ -18,7 +18,7 @@ def _ours(a, b, dtype, tol):
 
 
 def _geomloss(a, b, backend, scaling):
-    """Its cost is half the squared distance, and its regularisation is blur**2. It is fastest in float32."""
+    """Its cost is half the squared distance, and its regularisation is blur**2. It runs in float32."""
     import torch
     from geomloss import SamplesLoss
 

@@ -148,9 +148,9 @@ def transport_solver(
         return Exact(problem, choice.goal, max_iter)
     if _stays_put(choice, problem):
         return StayPut(problem, choice.goal)
-    if network.entries(problem.a, problem.b) <= simplex_entries:
+    if (entries := network.entries(problem.a, problem.b)) <= simplex_entries:
         return Simplex(problem, choice.goal)
-    is_large = network.entries(problem.a, problem.b) > network.MOST_ENTRIES
+    is_large = entries > network.MOST_ENTRIES
     if is_large and choice.may_end_on_a_vertex and not problem.partial and (line := line_form(whole)):
         return InOrder(problem, choice.goal, line)
     if choice.device != CPU and isinstance(problem.operator, LocalOperator):  # blocks see to their own device
