@@ -42,17 +42,17 @@ def kernels():
         say("memory", f"{bandwidth / 1e9:.1f} GB a second")
         for side, rows, reg in ((28, 100, 2e-3), (256, 1, 1e-1), (256, 1, 1e-4)):
             grid, h = operator_for(unit_square(side)), random.random((rows, side**2))
-            rate = _rate(2 * rows * side**3, partial(grid.soft, h, reg))
+            rate = _rate(2 * rows * side**3, partial(grid.logsumexp, h, reg))
             say(
                 f"grid {side} x {side}, reg {reg:g}",
                 f"{rate / products:.0%} of the matrix product, counting skipped tiles as done",
             )
         points, h = operator_for(dot.Points(random.random((4000, 3)))), random.random((1, 4000))
-        say("points, 3-D", f"{_rate(4000**2, partial(points.soft, h, 1.0)) / exp_rate:.0%} of our vector exp")
+        say("points, 3-D", f"{_rate(4000**2, partial(points.logsumexp, h, 1.0)) / exp_rate:.0%} of our vector exp")
         matrix = dot.Matrix(random.random((4000, 4000)))
-        rate = _rate(8 * 4000**2, partial(operator_for(matrix, 1e9).soft, h, 1.0))
+        rate = _rate(8 * 4000**2, partial(operator_for(matrix, 1e9).logsumexp, h, 1.0))
         say("matrix, kernel kept", f"{rate / bandwidth:.0%} of the memory")
         say(
             "matrix, kernel not kept",
-            f"{_rate(4000**2, partial(operator_for(matrix).soft, h, 1.0)) / exp_rate:.0%} of our vector exp",
+            f"{_rate(4000**2, partial(operator_for(matrix).logsumexp, h, 1.0)) / exp_rate:.0%} of our vector exp",
         )

@@ -7,7 +7,7 @@ import numpy as np
 import dot
 from benchmarks.common import SEED, digits, say, timed
 from dot.io.samples import rings
-from dot.solvers.catalog import BARYCENTER_METHODS, TRANSPORT_METHODS
+from dot.solvers.select import BARYCENTER_METHODS, TRANSPORT_METHODS
 
 _CAP = 5
 

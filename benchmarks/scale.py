@@ -14,8 +14,8 @@ import zarr
 
 import dot
 from benchmarks.common import SEED, digits, say, timed
+from dot.execution.workers.launch import local_client
 from dot.io.samples import rings
-from dot.runtime.launch import local_client
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ import numpy as np
 import dot
 from benchmarks.common import digits, say, timed
 from benchmarks.limits import powers
-from dot.runtime.launch import local_client
+from dot.execution.workers.launch import local_client
 
 
 def _many_digits(folder):

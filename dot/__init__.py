@@ -6,19 +6,20 @@ from dot.lazy import exports as _exports
 
 if TYPE_CHECKING:
     from dot import optimize
+    from dot.api.barycenter import barycenter
+    from dot.api.open import open
+    from dot.api.pairwise import pairwise
+    from dot.api.read import read
+    from dot.api.scaling import project_scaling, scaling_study
+    from dot.api.transport import transport
     from dot.errors import ConvergenceWarning, InputError, JobError
+    from dot.execution.plan import ExecutionPlan
     from dot.geometry.spaces import Cloud, Grid, Matrix, Points
     from dot.io.collection import Collection
-    from dot.io.read import read
-    from dot.jobs.barycenter import barycenter
-    from dot.jobs.barycenter_result import BarycenterResult
-    from dot.jobs.open import open
-    from dot.jobs.pairwise import pairwise
-    from dot.jobs.pairwise_result import PairwiseResult
-    from dot.jobs.scaling import project_scaling, scaling_study
-    from dot.jobs.transport import transport
-    from dot.jobs.transport_result import TransportResult
-    from dot.solvers.regularizers import GroupLasso, Regularizer
+    from dot.problems.regularizers import GroupLasso, Regularizer
+    from dot.results.barycenter import BarycenterResult
+    from dot.results.pairwise import PairwiseResult
+    from dot.results.transport import TransportResult
     from dot.state import Status
 
 __version__ = "0.1.0"
@@ -27,6 +28,7 @@ __all__ = [
     "Cloud",
     "Collection",
     "ConvergenceWarning",
+    "ExecutionPlan",
     "Grid",
     "GroupLasso",
     "InputError",
@@ -47,23 +49,25 @@ __all__ = [
     "transport",
 ]
 
-__getattr__, __dir__ = _exports(
-    __name__,
-    {
-        "dot.errors": "ConvergenceWarning InputError JobError",
-        "dot.geometry.spaces": "Cloud Grid Matrix Points",
-        "dot.io.collection": "Collection",
-        "dot.io.read": "read",
-        "dot.jobs.barycenter": "barycenter",
-        "dot.jobs.barycenter_result": "BarycenterResult",
-        "dot.jobs.open": "open",
-        "dot.jobs.pairwise": "pairwise",
-        "dot.jobs.pairwise_result": "PairwiseResult",
-        "dot.jobs.scaling": "project_scaling scaling_study",
-        "dot.jobs.transport": "transport",
-        "dot.jobs.transport_result": "TransportResult",
-        "dot.optimize": "optimize",
-        "dot.solvers.regularizers": "GroupLasso Regularizer",
-        "dot.state": "Status",
-    },
-)
+if not TYPE_CHECKING:  # a type checker would take any name for one of these
+    __getattr__, __dir__ = _exports(
+        __name__,
+        {
+            "dot.errors": "ConvergenceWarning InputError JobError",
+            "dot.geometry.spaces": "Cloud Grid Matrix Points",
+            "dot.io.collection": "Collection",
+            "dot.api.read": "read",
+            "dot.api.barycenter": "barycenter",
+            "dot.results.barycenter": "BarycenterResult",
+            "dot.api.open": "open",
+            "dot.api.pairwise": "pairwise",
+            "dot.results.pairwise": "PairwiseResult",
+            "dot.api.scaling": "project_scaling scaling_study",
+            "dot.api.transport": "transport",
+            "dot.results.transport": "TransportResult",
+            "dot.optimize": "optimize",
+            "dot.problems.regularizers": "GroupLasso Regularizer",
+            "dot.execution.plan": "ExecutionPlan",
+            "dot.state": "Status",
+        },
+    )

@@ -1,16 +1,56 @@
 """What the layers share about arrays: NumPy's, CuPy's, or any that follows the array API."""
 
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from typing import Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 from array_api_compat import array_namespace
+from numpy.typing import NDArray
 
-Array: TypeAlias = Any
+HostArray: TypeAlias = NDArray[Any]
+
+
+class Shaped(Protocol):
+    """An array of any library, in memory or not: NumPy, CuPy, Dask, Zarr, HDF5 or xarray."""
+
+    @property
+    def shape(self) -> Any: ...
+    @property
+    def dtype(self) -> Any: ...
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+class Array(Shaped, Protocol):
+    """An array on any device. Code that takes one computes through `namespace`."""
+
+    @property
+    def ndim(self) -> int: ...
+    @property
+    def device(self) -> Any: ...
+    @property
+    def T(self) -> Any: ...
+    def __array__(self) -> HostArray: ...
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Any]: ...
+    def __setitem__(self, key: Any, value: Any, /) -> None: ...
+    def __neg__(self) -> Any: ...
+    def __add__(self, other: Any, /) -> Any: ...
+    def __radd__(self, other: Any, /) -> Any: ...
+    def __sub__(self, other: Any, /) -> Any: ...
+    def __rsub__(self, other: Any, /) -> Any: ...
+    def __mul__(self, other: Any, /) -> Any: ...
+    def __rmul__(self, other: Any, /) -> Any: ...
+    def __truediv__(self, other: Any, /) -> Any: ...
+    def __pow__(self, other: Any, /) -> Any: ...
+    def __matmul__(self, other: Any, /) -> Any: ...
+    def __gt__(self, other: Any, /) -> Any: ...
+    def __lt__(self, other: Any, /) -> Any: ...
+
 
 _HOST = (np.ndarray, np.generic)
 
 
-def on_host(array: Array) -> bool:
+def on_host(array: object) -> TypeGuard[HostArray]:
     return isinstance(array, _HOST)
 
 
@@ -19,7 +59,7 @@ def namespace(array: Array) -> Any:
     return np if on_host(array) else array_namespace(array)
 
 
-def to_host(array: Array) -> Array:
+def to_host(array: Any) -> HostArray:
     """`array` as NumPy's. From a GPU this waits for the work before it."""
     if on_host(array) or not hasattr(array, "__dlpack__"):
         return np.asarray(array)
@@ -28,32 +68,37 @@ def to_host(array: Array) -> Array:
     return np.from_dlpack(array, device="cpu")
 
 
-def beside(values: Array, other: Array) -> Array:
+def to_device_of(values: Any, other: Array) -> Any:
     """`values`, moved to the device that holds `other`."""
     if on_host(other):
         return to_host(values)
     return namespace(other).asarray(values, device=other.device)
 
 
-def log(mass: Array) -> Array:
+def log(mass: Array) -> Any:
     """The logarithm, with -inf for an empty bin and no warning."""
     with np.errstate(divide="ignore"):
         return namespace(mass).log(mass)
 
 
-def logsumexp(values: Array, axis: int = -1) -> Array:
+def logsumexp(values: Array, axis: int = -1) -> Any:
     xp = namespace(values)
     top = xp.max(values, axis=axis, keepdims=True)
     top = xp.where(xp.isfinite(top), top, 0.0)
     return log(xp.sum(xp.exp(values - top), axis=axis)) + xp.squeeze(top, axis=axis)
 
 
-def finite_or(values: Array, fill: float) -> Array:
+def finite_or(values: Array, fill: float) -> Any:
     xp = namespace(values)
     return xp.where(xp.isfinite(values), values, fill)
 
 
-def expectation(values: Array, mass: Array) -> Array:
+def expectation(values: Array, mass: Array) -> Any:
     """The sum of values * mass along the last axis, where an empty bin counts 0 whatever its value."""
     xp = namespace(values)
     return xp.vecdot(xp.where(mass > 0, values, 0.0), mass)
+
+
+def take(batch: Array, rows: HostArray, axis: int = 0) -> Any:
+    """Some rows of a batch on any device."""
+    return namespace(batch).take(batch, to_device_of(rows, batch), axis=axis)

@@ -13,7 +13,8 @@ Combine: TypeAlias = Callable[[Any, Any], Any]
 def add(left: Any, right: Any) -> Any:
     """Sum two results: tuples and dicts entry by entry, lists end to end."""
     if isinstance(left, tuple):
-        return tuple(add(*pair) for pair in zip(left, right, strict=True))
+        sums = [add(*pair) for pair in zip(left, right, strict=True)]
+        return getattr(left, "_make", tuple)(sums)  # a named tuple stays one
     if isinstance(left, dict):
         return merge(add, left, right)
     return None if left is None else left + right

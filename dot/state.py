@@ -1,9 +1,11 @@
-"""What a solver is to the driver: start, step and finish over a plain state."""
+"""What a solver is to the driver: start, step and finish over a state that a store can hold."""
 
+import dataclasses
 from collections.abc import Callable
 from enum import IntEnum
-from types import SimpleNamespace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, dataclass_transform
+
+T = TypeVar("T")
 
 
 class Status(IntEnum):
@@ -37,31 +39,78 @@ class Status(IntEnum):
         }[self]
 
 
-class State(SimpleNamespace):
-    """Named numbers, strings, arrays, lists and other states: all that a checkpoint must hold."""
+_RECORDS: dict[str, type] = {}
+_TYPE = "type"
+
+
+def stored(name: str, *, default: Any = dataclasses.MISSING, factory: Any = dataclasses.MISSING) -> Any:
+    """A field that checkpoints hold under `name`. That name is part of the store format, and the field's is not."""
+    return dataclasses.field(default=default, default_factory=factory, metadata={"stored": name})
+
+
+@dataclass_transform(kw_only_default=True, field_specifiers=(stored, dataclasses.field))
+def record(name: str) -> Callable[[type[T]], type[T]]:
+    """Make a dataclass that checkpoints know as `name`. Fields that are not `stored` come back at their defaults."""
+
+    def register(cls: type[T]) -> type[T]:
+        _RECORDS[name] = dataclasses.dataclass(kw_only=True)(cls)
+        return cls
+
+    return register
+
+
+def stored_fields(cls: Any) -> dict[str, str]:
+    """The fields of a record, by their names in a store."""
+    return {field.metadata["stored"]: field.name for field in dataclasses.fields(cls) if field.metadata}
+
+
+def to_format(value: Any) -> Any:
+    """A state as plain dicts, lists, numbers and arrays, under the names of the store format."""
+    if isinstance(value, list):
+        return [to_format(part) for part in value]
+    if not dataclasses.is_dataclass(value):
+        return value
+    name = next(name for name, cls in _RECORDS.items() if cls is type(value))
+    return {_TYPE: name} | {key: to_format(getattr(value, field)) for key, field in stored_fields(value).items()}
+
+
+def from_format(value: Any) -> Any:
+    """The inverse of `to_format`."""
+    if isinstance(value, list):
+        return [from_format(part) for part in value]
+    if not isinstance(value, dict):
+        return value
+    cls = _RECORDS[value[_TYPE]]
+    return cls(**{field: from_format(value[key]) for key, field in stored_fields(cls).items() if key in value})
+
+
+def map_arrays(function: Callable[[Any], Any], value: T) -> T:
+    """A copy of a state with `function` applied to each array in it."""
+    mapped: Any = value
+    if dataclasses.is_dataclass(mapped):
+        parts = {field.name: map_arrays(function, getattr(value, field.name)) for field in dataclasses.fields(mapped)}
+        mapped = type(value)(**parts)
+    elif isinstance(value, list):
+        mapped = [map_arrays(function, part) for part in value]
+    elif getattr(value, "ndim", 0):
+        mapped = function(value)
+    return mapped
+
+
+@record("progress")
+class Progress:
+    """What the driver reads of a solver's state. Each solver extends it."""
+
+    iterations: int = stored("iterations", default=0)
+    status: Status = Status.UNSOLVED
+    report: dict[str, float] = dataclasses.field(default_factory=dict)  # the last step's row of the history
 
 
 class Solver(Protocol):
-    """A solver's state has `iterations`, `status` (UNSOLVED while it runs) and `record`.
+    def start(self) -> Progress: ...
 
-    `record` is a State of the numbers that the last step adds to the history.
-    """
+    def step(self, state: Any) -> None:
+        """Advance `state` in place, and set its status once more steps would be of no use."""
 
-    def start(self) -> State: ...
-
-    def step(self, state: State) -> None: ...
-
-    def finish(self, state: State) -> Any: ...
-
-
-def new_state(**entries: Any) -> State:
-    return State(iterations=0, status=Status.UNSOLVED, record=State(), **entries)
-
-
-def map_arrays(function: Callable[[Any], Any], value: Any) -> Any:
-    """A copy of a state with `function` applied to each array in it."""
-    if isinstance(value, State):
-        return State(**{name: map_arrays(function, part) for name, part in vars(value).items()})
-    if isinstance(value, list):
-        return [map_arrays(function, part) for part in value]
-    return function(value) if hasattr(value, "shape") else value
+    def finish(self, state: Any) -> Any:
+        """The answer that `state` gives, whether or not it has converged."""

@@ -12,7 +12,7 @@ for backend in ("PYTORCH", "JAX", "CUPY", "TENSORFLOW"):
 @pytest.fixture(scope="session")
 def client():
     """Two real worker processes. It is not the default client, so other tests stay on threads."""
-    from dot.runtime.launch import local_client
+    from dot.execution.workers.launch import local_client
 
     with local_client(2, 1) as started:
         yield started

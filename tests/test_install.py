@@ -44,7 +44,7 @@ def test_the_wheel_holds_only_dot_and_caches_kernels_where_it_cannot_write(insta
     (wheel,) = tmp_path.glob("*.whl")
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"dot"}
-    assert {"dot/py.typed", "dot/kernels/pairs.cu"} <= set(names)
+    assert {"dot/py.typed", "dot/kernels/points.cu"} <= set(names)
     venv = install(wheel)
     # A file in the cache folder's place stops root too, which permissions would not.
     (cache,) = venv.glob("lib/*/site-packages/dot/kernels/__pycache__")

@@ -7,7 +7,7 @@ from typing import Any
 from dot.cli.job import Job
 from dot.devices import gpu_memory
 from dot.errors import InputError
-from dot.jobs.options import byte_count
+from dot.problems.options import byte_count
 
 
 @contextlib.contextmanager
@@ -16,12 +16,12 @@ def client_for(cluster: dict[str, Any], gpu: bool = False) -> Iterator[Any]:
     if "scheduler" in cluster and {"workers", "threads"} & set(cluster):
         raise InputError("A running scheduler has its own workers, so give either scheduler, or workers and threads.")
     if "scheduler" in cluster:
-        from dot.runtime.cluster import connect_to
+        from dot.execution.workers.cluster import connect_to
 
         with connect_to(cluster["scheduler"]) as client, client.as_current():
             yield client
     elif "workers" in cluster:
-        from dot.runtime.launch import local_client
+        from dot.execution.workers.launch import local_client
 
         with (
             local_client(

@@ -12,7 +12,7 @@ from dask.utils import format_bytes
 import dot
 from dot.cli.clients import client_for
 from dot.devices import gpu_memory
-from dot.runtime.executor import connect
+from dot.execution.workers.connect import connect
 
 _PACKAGES = ("dask", "numpy", "numba", "zarr")
 _AGREEMENT = 1e-7
@@ -37,7 +37,8 @@ def _describe() -> dict[str, Any]:
 
 def _costs(client: Any, device: str) -> list[float]:
     """One small solve for each geometry. The first has a known answer: a shift by (3, 0) costs 9."""
-    points, image = np.random.default_rng(0).random((50, 2)), np.pad(np.ones((3, 3)), ((0, 3), (0, 0)))
+    points = np.random.default_rng(0).random((50, 2))
+    image = np.pad(np.ones((3, 3)), ((0, 3), (0, 0)))
     costs = ((points[:, None] - points) ** 2).sum(axis=2)
     options = {"reg": 0.05, "tol": 1e-9, "client": client, "device": device}
     return [

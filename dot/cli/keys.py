@@ -13,7 +13,10 @@ class Key(NamedTuple):
     jobs: tuple[str, ...] = JOBS
 
 
-_BARYCENTER, _TRANSPORT, _PAIRWISE, _SCALING = ("barycenter",), ("transport",), ("pairwise",), ("scaling",)
+_BARYCENTER = ("barycenter",)
+_TRANSPORT = ("transport",)
+_PAIRWISE = ("pairwise",)
+_SCALING = ("scaling",)
 _ALL = (*JOBS, "scaling")
 
 POSITIONAL = ("measures", "a", "b")

@@ -11,13 +11,15 @@ import yaml
 from dot.cli import tls
 from dot.cli.job import Job
 from dot.errors import InputError
+from dot.execution.workers.launch import LOOPBACK
 from dot.io.export import replacing
-from dot.jobs.options import byte_count
 from dot.locations import is_url, shown
-from dot.runtime.launch import LOOPBACK
+from dot.problems.options import byte_count
 
 _DEFAULTS = {"workers": 2, "cores": 1, "memory": "4GB", "gpus": 0, "driver_memory": "2GB", "tls": True}
-_KEYS, _DATA, _PORT = "/etc/dask-tls", "/data", 8786
+_KEYS = "/etc/dask-tls"
+_DATA = "/data"
+_PORT = 8786
 _NAME = re.compile(r"[a-z0-9]([-a-z0-9.]*[a-z0-9])?")
 _HEADING = "# Written by dask-ot submit.\n"
 
@@ -43,7 +45,8 @@ def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dic
     protocol = "tls" if settings["tls"] else "tcp"
     address = f"{protocol}://{name}-scheduler:{_PORT}"
     quiet = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
-    environment, volumes = {}, {}
+    environment = {}
+    volumes = {}
     if settings["tls"]:
         environment = {f"TLS__{key.upper().replace('.', '__')}": path for key, path in tls.dask_settings(_KEYS).items()}
         environment |= {"REQUIRE_ENCRYPTION": "True", "DEFAULT_SCHEME": "tls"}
@@ -120,7 +123,8 @@ def submit(job: Job, tables: dict[str, Any], path: Path, dry_run: bool) -> str |
     text: str = _HEADING + yaml.safe_dump(json.loads(json.dumps(manifest(name, settings, tables))), sort_keys=False)
     if dry_run:
         return text
-    target, keys = path.with_suffix(".daskjob.yaml"), path.with_suffix(".tls")
+    target = path.with_suffix(".daskjob.yaml")
+    keys = path.with_suffix(".tls")
     if target.exists() and not target.read_bytes().startswith(_HEADING.encode()):
         raise InputError(f"{target} exists and was not written by dask-ot, so it is left alone. Move it away.")
     with replacing(target) as partial:

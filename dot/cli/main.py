@@ -15,7 +15,8 @@ from dot.errors import ConvergenceWarning, InputError, JobError
 
 def run(arguments: Sequence[str] | None = None) -> int:
     given = build_parser().parse_args(arguments)
-    logger, handler = logging.getLogger("dot"), logging.StreamHandler()
+    logger = logging.getLogger("dot")
+    handler = logging.StreamHandler()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO if getattr(given, "verbose", False) else logging.WARNING)
     try:

@@ -11,19 +11,29 @@ import dot
 from dot.cli import report
 from dot.cli.job import Job
 from dot.errors import InputError
+from dot.execution.persistence import check_store
 from dot.io.collection import Collection, has_clouds, shape_of
 from dot.io.numbers import read_numbers
 from dot.io.options import Reading
 from dot.io.read import read_sources
-from dot.jobs.keeping import check_store
-from dot.jobs.options import Options, Running
+from dot.problems.barycenter import BarycenterProblem
+from dot.problems.options import Options, RunOptions
+from dot.problems.pairwise import PairwiseProblem
+from dot.problems.transport import TransportProblem
+from dot.solvers.select import BARYCENTER, TRANSPORT, eligible
 
 _OPTIONS = {each.name for each in fields(Options)}
+_PROBLEMS: dict[str, Any] = {
+    "barycenter": BarycenterProblem,
+    "transport": TransportProblem,
+    "pairwise": PairwiseProblem,
+}
 
 
 def _space(keys: dict[str, Any], measures: Collection) -> tuple[Any, str | None]:
     """The space, and the cost if the space does not hold it."""
-    chosen, cost = [name for name in ("spacing", "points", "matrix") if name in keys], keys.get("cost")
+    chosen = [name for name in ("spacing", "points", "matrix") if name in keys]
+    cost = keys.get("cost")
     if len(chosen) > 1 or (chosen and has_clouds(measures)) or (chosen == ["matrix"] and cost):
         other = chosen[1] if len(chosen) > 1 else "clouds" if has_clouds(measures) else "cost"
         raise InputError(f"The option {chosen[0]} does not go with {other}.")
@@ -46,11 +56,12 @@ def _weights(given: Any) -> Any:
 
 def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     """The call that does the job, once its inputs are opened and its options checked; and notes on the reading."""
-    keys, options = job["input"], job["solver"] | job["output"] | job["cluster"]
+    keys = job["input"]
+    options = job["solver"] | job["output"] | job["cluster"]
     report.check_outputs(job["output"], job.paths("input", "space"))
-    check_store(Running(store=options.get("store")))
+    check_store(RunOptions(store=options.get("store")))
     if job.kind == "scaling":
-        from dot.jobs.scaling import scaling_study
+        from dot.api.scaling import scaling_study
 
         return partial(scaling_study, **job["sweep"], **job["output"]), []
     reading = Reading(**{each.name: keys[each.name] for each in fields(Reading) if each.name in keys})
@@ -63,13 +74,12 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     else:
         sides = [read_sources(keys[name], reading) for name in ("measures", "others") if name in keys]
     space, cost = _space(job["space"], sides[0])
-    shared = {name: value for name, value in options.items() if name in _OPTIONS} | {"cost": cost}
+    shared: dict[str, Any] = {name: value for name, value in options.items() if name in _OPTIONS} | {"cost": cost}
     if "plan" in options and "store" not in options:
         shared.pop("overwrite", None)  # it is meant for the plan
     if "workers" in options:
         shared.pop("memory_limit", None)  # the workers know it, and take off what their process needs
-    Options.of(shared).choice(job.kind)
-    own: dict[str, Any] = {name: options[name] for name in ("debias", "mass", "regularizer") if name in options}
+    own: dict[str, Any] = {name: options[name] for name in ("mass", "regularizer") if name in options}
     if "weights" in keys:
         own["weights"] = _weights(keys["weights"])
     if "support" in job["space"]:
@@ -77,5 +87,8 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     if "others" in keys:
         own["others"] = sides[1]
     positional = sides if job.kind == "transport" else sides[:1]
+    # A job that is submitted runs much later, so what is wrong with it must show here.
+    problem = _PROBLEMS[job.kind].of(*positional, space, Options(**shared), **own)
+    eligible(BARYCENTER if job.kind == "barycenter" else TRANSPORT, problem.request)
     notes = [note for side in sides for note in side.notes]
     return partial(getattr(dot, job.kind), *positional, space, **own, **shared), notes

@@ -57,7 +57,7 @@ def command(given: Namespace) -> int:
             return 0
         result = call(client=client, progress=given.progress, dry_run=given.dry_run)
         if given.dry_run:
-            plan = {name: value for name, value in asdict(result).items() if not name.endswith("seats")}
+            plan = {name: value for name, value in asdict(result).items() if not name.endswith("addresses")}
             print(json.dumps(plan) if given.json else result)
             return 0
         written = {name: shown(path) for name, path in job["output"].items() if name in PATH_KEYS}

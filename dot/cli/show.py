@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
+from dot.api.open import open as open_result
 from dot.cli import report
 from dot.errors import InputError
-from dot.jobs.open import open as open_result
-from dot.runtime.progress import describe
+from dot.execution.progress import describe
 from dot.store.root import Store
 
 
@@ -14,7 +14,8 @@ def command(given: Namespace) -> int:
     if given.array and not {"csv", "export"} & set(output):
         raise InputError("--array chooses what --export or --csv writes. Give one of them too.")
     report.check_outputs(output, [given.store])
-    about, result = Store(given.store).attributes, open_result(given.store)
+    about = Store(given.store).attributes
+    result = open_result(given.store)
     if about["kind"] == "scaling":
         if output:
             raise InputError("A scaling sweep has no picture or array to write. See notebooks/scaling.ipynb.")

@@ -13,8 +13,8 @@ from typing import Any
 
 from dot.cli.job import Job
 from dot.errors import InputError
-from dot.jobs.options import byte_count
-from dot.runtime.launch import LOOPBACK
+from dot.execution.workers.launch import LOOPBACK
+from dot.problems.options import byte_count
 
 _DEFAULTS = {
     "workers": 2, "cores": 1, "memory": "4GB", "gpus": 0, "walltime": "01:00:00",

@@ -16,16 +16,19 @@ from dot.cli import tls
 from dot.cli.job import Job
 from dot.cli.slurm import LOGS, settings_of, worker_options
 from dot.errors import JobError
-from dot.runtime.launch import KEEP_LOST_WORKERS, LOOPBACK
+from dot.execution.workers.launch import KEEP_LOST_WORKERS, LOOPBACK
 
 logger = logging.getLogger("dot")
 
-_WATCH_SECONDS, _FAILED_STARTS = 5.0, 5
+_WATCH_SECONDS = 5.0
+_FAILED_STARTS = 5
 
 
 def _keep_staffed(cluster: Any, count: int, stop: threading.Event, gave_up: list[str]) -> None:
     """Replace jobs that ended, for their wall time or any other reason. dask-jobqueue itself does not."""
-    failed, came, command = 0, set[str](), ["squeue", "--noheader", "--format=%i", f"--user={os.getuid()}"]
+    failed = 0
+    came = set[str]()
+    command = ["squeue", "--noheader", "--format=%i", f"--user={os.getuid()}"]
     while not stop.wait(_WATCH_SECONDS):
         queue = subprocess.run(command, text=True, capture_output=True, check=False)
         came |= {str(worker.name) for worker in list(cluster.scheduler.workers.values())}
@@ -56,7 +59,9 @@ def workers(job: Job) -> Iterator[Any]:
     from distributed import Client
     from distributed.security import Security
 
-    settings, stop, gave_up = settings_of(job), threading.Event(), list[str]()
+    settings = settings_of(job)
+    stop = threading.Event()
+    gave_up = list[str]()
     for name in [name for name in os.environ if name.startswith(("SLURM_MEM_", "SLURM_CPUS_", "SLURM_TRES_"))]:
         del os.environ[name]  # the driver's own limits must not pass to the workers' jobs
     with contextlib.ExitStack() as stack:

@@ -11,7 +11,8 @@ from dot.errors import InputError
 
 
 def command(given: Namespace) -> int:
-    path, tables = Path(given.file).absolute(), read_tables(given.file, given.set)
+    path = Path(given.file).absolute()
+    tables = read_tables(given.file, given.set)
     job = from_tables(tables, given.file, path.parent)
     platforms = [name for name in PLATFORMS if name in job.sections and given.to in (None, name)]
     if len(platforms) != 1:

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from dot.errors import InputError
 
-CERTIFICATE, KEY = "tls.crt", "tls.key"
+CERTIFICATE = "tls.crt"
+KEY = "tls.key"
 
 
 def write_keys(folder: Path) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, beside, to_host
+from dot.arrays import Array, HostArray, to_device_of, to_host
 from dot.chunks import Chunks, Combine, add, apply, merge
 from dot.devices import Device
 from dot.geometry.operator import Index, Operator
@@ -56,7 +56,8 @@ class BlockOperator(Operator):
     """`groups` lists the bins of each group of rows, and of each group of columns."""
 
     def __init__(self, groups: tuple[Sequence[Array], Sequence[Array]], blocks: Chunks) -> None:
-        self.groups, self.blocks = groups, blocks
+        self.groups = groups
+        self.blocks = blocks
         self.shape = (sum(map(len, groups[0])), sum(map(len, groups[1])))
 
     def _reduce(self, name: str, combine: Combine, vectors: Array, axis: int, **options: Any) -> Array:
@@ -64,25 +65,26 @@ class BlockOperator(Operator):
         out = np.empty((vectors.shape[0], self.shape[1 - axis]))
         for group, part in parts.items():
             out[:, self.groups[1 - axis][group]] = part
-        return beside(out, vectors)
+        return to_device_of(out, vectors)
 
-    def soft(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
-        return self._reduce("soft", np.logaddexp, h, axis, reg=reg, dtype=dtype)
+    def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
+        return self._reduce("logsumexp", np.logaddexp, h, axis, reg=reg, dtype=dtype)
 
-    def hard(self, g: Array, axis: int = 1) -> Array:
-        return self._reduce("hard", np.minimum, g, axis)
+    def c_transform(self, g: Array, axis: int = 1) -> Array:
+        return self._reduce("c_transform", np.minimum, g, axis)
 
     def plan_cost(self, u: Array, v: Array, reg: float) -> Array:
-        return beside(self.blocks(Block.total, "plan_cost", to_host(u), to_host(v), reg), u)
+        return to_device_of(self.blocks(Block.total, "plan_cost", to_host(u), to_host(v), reg), u)
 
     def product_cost(self, rows: Array, columns: Array) -> Array:
-        return beside(self.blocks(Block.total, "product_cost", to_host(rows), to_host(columns)), rows)
+        return to_device_of(self.blocks(Block.total, "product_cost", to_host(rows), to_host(columns)), rows)
 
     def fold(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
         return self.blocks(Block.fold, function, args, combine, combine=combine)
 
-    def block(self, rows: Index, columns: Index) -> Array:
-        rows, columns = np.arange(self.shape[0])[rows], np.arange(self.shape[1])[columns]
+    def block(self, rows: Index, columns: Index) -> HostArray:
+        rows = np.arange(self.shape[0])[rows]
+        columns = np.arange(self.shape[1])[columns]
         out = np.empty((len(rows), len(columns)))
         for to_rows, to_columns, costs in self.blocks(Block.entries, rows, columns):
             out[np.ix_(to_rows, to_columns)] = costs

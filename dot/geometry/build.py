@@ -1,73 +1,95 @@
 """From a space that is in memory to its operator."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array
-from dot.geometry.dense import FunctionOperator, MatrixOperator
+from dot.arrays import HostArray
+from dot.geometry.costs import Cost, cost_for, kernel_of
+from dot.geometry.dense import FormulaOperator, MatrixOperator
 from dot.geometry.grid import GridOperator, coordinates
 from dot.geometry.operator import ALL, Index, Operator
-from dot.geometry.points import KINDS, PointsOperator, embedded, spatial_order
-from dot.geometry.spaces import Grid, Matrix, Points, Space
+from dot.geometry.points import PointsOperator, spatial_order
+from dot.geometry.spaces import Grid, Matrix, Points, Space, ground_cost
+
+
+class Compiled(NamedTuple):
+    """A named cost as the compiled loops take it. The points are (d, n) and (d, k)."""
+
+    kernel: int
+    x: HostArray
+    y: HostArray
+
+
+def is_compiled(space: Space) -> bool:
+    """Whether the costs follow from coordinates inside the kernels, and so need not be read."""
+    cost = ground_cost(space)
+    return cost is not None and cost.kernel is not None
 
 
 def is_a_line(space: Space) -> bool:
-    """Whether the bins lie on one axis, under a named cost."""
+    """Whether the bins lie on one axis, under a cost that keeps their order."""
+    if isinstance(space, Matrix) or not (is_compiled(space) and cost_for(space.cost).keeps_order):
+        return False
     if isinstance(space, Grid):
         return max(space.shape) == math.prod(space.shape)
-    return isinstance(space, Points) and space.x.shape[1] == 1 and not callable(space.cost)
+    return bool(space.x.shape[1] == 1)
 
 
 def is_separable(space: Space) -> bool:
-    return isinstance(space, Grid) and (space.cost != "euclidean" or is_a_line(space))
+    """Whether a pass goes one axis at a time."""
+    return isinstance(space, Grid) and is_compiled(space) and (cost_for(space.cost).separates or is_a_line(space))
+
+
+def stays_for_free(space: Space) -> bool:
+    """Whether it is known, without reading the costs, that no move costs less than staying."""
+    return is_compiled(space) and (not isinstance(space, Points) or np.array_equal(space.x, space.y))
+
+
+def between_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0) -> Operator:
+    """x is (n, d) and y is (k, d)."""
+    if cost.kernel is None:
+        return FormulaOperator(cost, cost.embedded(x), cost.embedded(y), cache_bytes)
+    return PointsOperator(cost, cost.columns(x), cost.columns(y), cache_bytes)
 
 
 def operator_for(space: Space, cache_bytes: float = 0, threads: int = 1) -> Operator:
     if isinstance(space, Matrix):
         return MatrixOperator(space.cost, cache_bytes)
-    if isinstance(space, Grid):
-        if is_separable(space):
-            return GridOperator(space.shape, space.spacing, 2 if space.cost == "sqeuclidean" else 1, threads)
-        points = coordinates(space.shape, space.spacing, np.arange(math.prod(space.shape)))
-        return PointsOperator(KINDS[space.cost], points, points, cache_bytes)
-    if callable(space.cost):
-        return FunctionOperator(space.x, space.y, space.cost, cache_bytes)
-    x, y = embedded(space.x, space.cost), embedded(space.y, space.cost)
-    return PointsOperator(KINDS[space.cost], x, y, cache_bytes)
+    cost = cost_for(space.cost)
+    if isinstance(space, Points):
+        return between_points(cost, space.x, space.y, cache_bytes)
+    if is_separable(space):
+        return GridOperator(cost, space.shape, space.spacing, threads)
+    points = coordinates(space.shape, space.spacing, np.arange(math.prod(space.shape))).T
+    return between_points(cost, points, points, cache_bytes)
 
 
 def restricted(operator: Operator, rows: Index, columns: Index, cache_bytes: float = 0) -> Operator:
     """The operator on some of the bins. Part of a grid is no grid, but a set of points."""
     if isinstance(operator, GridOperator):
-        return PointsOperator(operator.kind, operator.points(rows), operator.points(columns), cache_bytes)
+        return PointsOperator(operator.cost, operator.points(rows), operator.points(columns), cache_bytes)
     if isinstance(operator, PointsOperator):
-        x, y = np.ascontiguousarray(operator.x[:, rows]), np.ascontiguousarray(operator.y[:, columns])
-        return PointsOperator(operator.kind, x, y, cache_bytes)
-    if isinstance(operator, FunctionOperator):
-        return FunctionOperator(operator.x[rows], operator.y[columns], operator.function, cache_bytes)
+        x = np.ascontiguousarray(operator.x[:, rows])
+        y = np.ascontiguousarray(operator.y[:, columns])
+        return PointsOperator(operator.cost, x, y, cache_bytes)
+    if isinstance(operator, FormulaOperator):
+        return FormulaOperator(operator.cost, operator.x[rows], operator.y[columns], cache_bytes)
     return MatrixOperator(operator.block(rows, columns), cache_bytes)
 
 
-def column_groups(operator: Operator, count: int) -> list[Array]:
+def column_groups(operator: Operator, count: int) -> list[HostArray]:
     """Columns in `count` groups, each compact in space if the columns have coordinates."""
     order = spatial_order(operator.y) if isinstance(operator, PointsOperator) else np.arange(operator.shape[1])
     return [np.sort(group) for group in np.array_split(order, min(count, len(order)))]
 
 
-def compiled_form(operator: Operator) -> tuple[int, Array, Array] | None:
-    """A named cost as the compiled loops take it: its kind, and both point sets. None for other costs."""
+def compiled_form(operator: Operator) -> Compiled | None:
+    """None for a cost that is read entry by entry."""
     if isinstance(operator, GridOperator):
         points = operator.points(ALL)
-        return operator.kind, points, points
+        return Compiled(kernel_of(operator.cost), points, points)
     if isinstance(operator, PointsOperator):
-        return operator.kind, operator.x, operator.y
+        return Compiled(kernel_of(operator.cost), operator.x, operator.y)
     return None
-
-
-def line_form(operator: Operator) -> tuple[int, Array, Array] | None:
-    """The compiled form, if the points have one coordinate."""
-    if isinstance(operator, GridOperator) and len(operator.axes) > 1:
-        return None
-    form = compiled_form(operator)
-    return form if form is not None and len(form[1]) == 1 else None

@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from dot.arrays import Array, namespace, on_host
-from dot.errors import InputError
+from dot.arrays import Array, HostArray, on_host
+from dot.geometry.costs import Cost
 from dot.geometry.gibbs import GibbsCache
 from dot.geometry.operator import ALL, Index, Pairwise
-from dot.kernels import pairs, tiles
+from dot.kernels import points as point_kernels
+from dot.kernels import tiles
 
 SHARED_FROM = 3  # rows in a batch from which one exponentiated strip serves all faster
 
@@ -25,14 +26,14 @@ class Cached(Pairwise):
     def _products_pay(self, rows: int, fits: bool) -> bool:
         return fits or rows >= SHARED_FROM
 
-    def _host_strip(self, axis: int, outputs: slice) -> Array:
+    def _host_strip(self, axis: int, outputs: slice) -> HostArray:
         return self.block(outputs, ALL) if axis else self.block(ALL, outputs).T
 
-    def soft(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
-        stable = partial(self._soft, reg=reg, axis=axis, dtype=dtype)
+    def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
+        stable = partial(self._logsumexp, reg=reg, axis=axis, dtype=dtype)
         cache = self._kept("gibbs", lambda: GibbsCache(self.shape, self.cache_bytes))
         if on_host(h) and self._products_pay(len(h), cache.fits(dtype) > 0):
-            return cache.get(partial(self._host_strip, axis), reg, axis, dtype).soft(h, stable)
+            return cache.get(partial(self._host_strip, axis), reg, axis, dtype).logsumexp(h, stable)
         return stable(h)
 
 
@@ -50,8 +51,8 @@ class _Entrywise(Cached):
         return tiles.reduce_strips(mode, strip, self.shape[1 - axis], h, reg)
 
 
-def results_for(mode: int, h: Array, size: int) -> Array:
-    return np.empty((len(h), 2 if mode == pairs.MEAN_COST else 1, size), h.dtype)
+def results_for(mode: int, h: Array, size: int) -> HostArray:
+    return np.empty((len(h), 2 if mode == point_kernels.MEAN_COST else 1, size), h.dtype)
 
 
 class MatrixOperator(_Entrywise):
@@ -59,45 +60,41 @@ class MatrixOperator(_Entrywise):
         super().__init__(cost.shape, cache_bytes)
         self.cost = np.ascontiguousarray(cost, dtype=np.float64)
 
-    def block(self, rows: Index, columns: Index) -> Array:
+    def block(self, rows: Index, columns: Index) -> HostArray:
         if isinstance(rows, slice) or isinstance(columns, slice):
             return self.cost[rows, columns]
         return self.cost[np.ix_(rows, columns)]
 
     def _device_block(self, rows: slice, columns: slice, like: Array) -> Array:
-        return self._beside("cost", self.cost, like)[rows, columns]
+        return self._on_device_of("cost", self.cost, like)[rows, columns]
 
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
         if not on_host(h):
             return super()._sweep(mode, h, reg, axis)
         with np.errstate(over="ignore"):
-            cost = self._beside("cost", self.cost, h)[None]
+            cost = self._on_device_of("cost", self.cost, h)[None]
         out = results_for(mode, h, self.shape[1 - axis])
-        kind = pairs.MATRIX_ROWS if axis else pairs.MATRIX_COLUMNS
-        pairs.sweep(kind, mode, cost, cost, np.ascontiguousarray(h), reg, pairs.UNSORTED, out)
+        kind = point_kernels.MATRIX_ROWS if axis else point_kernels.MATRIX_COLUMNS
+        point_kernels.sweep(kind, mode, cost, cost, np.ascontiguousarray(h), reg, point_kernels.UNSORTED, out)
         return out
 
 
-class FunctionOperator(_Entrywise):
-    def __init__(self, x: Array, y: Array, function: Callable[..., Array], cache_bytes: float = 0) -> None:
+class FormulaOperator(_Entrywise):
+    """For a cost that has no kernel, such as a user's function. x and y are (n, d) and (k, d)."""
+
+    def __init__(self, cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0) -> None:
         super().__init__((len(x), len(y)), cache_bytes)
-        self.x, self.y, self.function = x, y, function
+        self.cost = cost
+        self.x = x
+        self.y = y
 
-    def _call(self, x: Array, y: Array) -> Array:
-        cost = namespace(x).asarray(self.function(x, y), dtype=x.dtype, device=x.device)
-        if cost.shape != (x.shape[0], y.shape[0]):
-            raise InputError(
-                f"Expected the cost function to return shape {(x.shape[0], y.shape[0])} for blocks of shapes "
-                f"{x.shape} and {y.shape}, but it returned shape {cost.shape}."
-            )
-        return cost
-
-    def block(self, rows: Index, columns: Index) -> Array:
-        return self._call(self.x[rows], self.y[columns])
+    def block(self, rows: Index, columns: Index) -> HostArray:
+        return np.asarray(self.cost.between(self.x[rows], self.y[columns]))
 
     def _device_block(self, rows: slice, columns: slice, like: Array) -> Array:
-        x, y = self._beside("x", self.x, like), self._beside("y", self.y, like)
-        return self._call(x[rows, :], y[columns, :])
+        x = self._on_device_of("x", self.x, like)
+        y = self._on_device_of("y", self.y, like)
+        return self.cost.between(x[rows, :], y[columns, :])
 
     def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:
         return reduce(h)  # the function may need every digit of the coordinates

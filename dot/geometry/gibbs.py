@@ -1,4 +1,4 @@
-"""Soft minima by matrix products with the Gibbs kernel, for as long as that is provably accurate.
+"""Log-sum-exps by matrix products with the Gibbs kernel, for as long as that is provably accurate.
 
 A reference potential is absorbed into the kernel, and its tiny entries are dropped. A sum that is
 far above what was dropped is exact to rounding; any other row goes to the stable pass.
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, finite_or
-from dot.kernels.pairs import gibbs_rows
+from dot.arrays import HostArray, finite_or
+from dot.kernels.points import gibbs_rows
 from dot.kernels.powers import LN_2
 
 # Both factors span this many binary orders, centred on 1, so no product is denormal or infinite.
@@ -20,9 +20,9 @@ _STRIP_ENTRIES = 2**17
 
 
 class _Kernel(NamedTuple):
-    reference: Array
-    entries: Array
-    tops: Array
+    reference: HostArray
+    entries: HostArray
+    tops: HostArray
 
 
 class Gibbs:
@@ -32,46 +32,56 @@ class Gibbs:
     held between calls; without, each strip is exponentiated once per call for the whole batch.
     """
 
-    def __init__(self, strip: Callable[[slice], Array], size: int, reg: float, dtype: str, keep: bool) -> None:
-        self._strip, self._size, self._reg, self._dtype, self._keep = strip, size, reg, dtype, keep
+    def __init__(self, strip: Callable[[slice], HostArray], size: int, reg: float, dtype: str, keep: bool) -> None:
+        self._strip = strip
+        self._size = size
+        self._reg = reg
+        self._dtype = dtype
+        self._keep = keep
         self._kernel: _Kernel | None = None
         self._lock = threading.Lock()
         self._credit = 3.0  # earned by products that held, spent by those that did not
 
-    def _strips(self, reference: Array) -> Iterator[tuple[slice, Array, Array]]:
-        height, span = max(16, _STRIP_ENTRIES // len(reference)), _RANGE[self._dtype]
+    def _strips(self, reference: HostArray) -> Iterator[tuple[slice, HostArray, HostArray]]:
+        height = max(16, _STRIP_ENTRIES // len(reference))
+        span = _RANGE[self._dtype]
         for start in range(0, self._size, height):
             outputs = slice(start, min(start + height, self._size))
             cost = np.ascontiguousarray(self._strip(outputs))
-            entries, tops = np.empty_like(cost), np.empty(len(cost))
+            entries = np.empty_like(cost)
+            tops = np.empty(len(cost))
             gibbs_rows(cost, reference, self._reg, span, span / 2, entries, tops)
             yield outputs, entries, tops
 
-    def _absorb(self, reference: Array) -> _Kernel:
+    def _absorb(self, reference: HostArray) -> _Kernel:
         kernel = _Kernel(reference, np.empty((self._size, len(reference)), self._dtype), np.empty(self._size))
         for outputs, entries, tops in self._strips(reference):
-            kernel.entries[outputs], kernel.tops[outputs] = entries, tops
+            kernel.entries[outputs] = entries
+            kernel.tops[outputs] = tops
         return kernel
 
-    def _multiply(self, h: Array, reference: Array, kernel: _Kernel | None) -> tuple[Array, Array]:
+    def _multiply(self, h: HostArray, reference: HostArray, kernel: _Kernel | None) -> tuple[HostArray, HostArray]:
         span = _RANGE[self._dtype] * LN_2
         level = h - finite_or(reference, 0.0)
         top = finite_or(level.max(axis=1, keepdims=True), 0.0)
         level -= top - span / 2
         factors = np.exp(np.maximum(level, -span / 2)).astype(self._dtype, copy=False)
         if kernel is not None:
-            sums, tops = factors @ kernel.entries.T, kernel.tops
+            sums = factors @ kernel.entries.T
+            tops = kernel.tops
         else:
-            sums, tops = np.empty((len(h), self._size)), np.empty(self._size)
+            sums = np.empty((len(h), self._size))
+            tops = np.empty(self._size)
             for outputs, entries, strip_tops in self._strips(reference):
-                sums[:, outputs], tops[outputs] = factors @ entries.T, strip_tops
+                sums[:, outputs] = factors @ entries.T
+                tops[outputs] = strip_tops
         # At this scale, what one term lost is at most 1.
         accurate = sums.min(axis=1) > h.shape[1] / np.finfo(self._dtype).eps
         if (unseen := reference == -np.inf).any():
             accurate &= (h[:, unseen] == -np.inf).all(axis=1)
         return np.log(np.maximum(sums, 1.0), dtype=np.float64) + (top - span) + tops, accurate
 
-    def soft(self, h: Array, stable: Callable[[Array], Array]) -> Array:
+    def logsumexp(self, h: HostArray, stable: Callable[[HostArray], HostArray]) -> HostArray:
         if self._credit <= 0:
             return stable(h)
         if (kernel := self._kernel) is not None:
@@ -100,7 +110,8 @@ class GibbsCache:
     """The kernels of one operator, within `budget` bytes."""
 
     def __init__(self, shape: tuple[int, int], budget: float) -> None:
-        self._shape, self._budget = shape, budget
+        self._shape = shape
+        self._budget = budget
         self._kernels: dict[tuple[float, int, str], Gibbs] = {}
         self._lock = threading.Lock()
 
@@ -108,7 +119,7 @@ class GibbsCache:
         """How many regularisations can be held at once, for both axes."""
         return int(self._budget // (2 * self._shape[0] * self._shape[1] * np.dtype(dtype).itemsize))
 
-    def get(self, strip: Callable[[slice], Array], reg: float, axis: int, dtype: str) -> Gibbs:
+    def get(self, strip: Callable[[slice], HostArray], reg: float, axis: int, dtype: str) -> Gibbs:
         # A batch of pairs is at several stages at once; a large problem is at one.
         most = 2 * max(1, min(self.fits(dtype), 2**23 // (self._shape[0] * self._shape[1]), 16))
         with self._lock:

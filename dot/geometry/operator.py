@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dot.arrays import Array, beside, expectation, finite_or, log, namespace, on_host
+from dot.arrays import Array, HostArray, expectation, finite_or, log, namespace, on_host, to_device_of
 from dot.chunks import Combine, add
-from dot.kernels.pairs import HARD, MEAN_COST, SOFT
+from dot.kernels.points import LOGSUMEXP, MAXIMUM, MEAN_COST
 from dot.kernels.tiles import TILE_ENTRIES
 
 Index: TypeAlias = slice | Array
@@ -23,11 +23,11 @@ class Operator(ABC):
     shape: tuple[int, int]
 
     @abstractmethod
-    def soft(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
+    def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
         """log of the sum of exp(h - C / reg), computed in `dtype`. An empty bin has h = -inf."""
 
     @abstractmethod
-    def hard(self, g: Array, axis: int = 1) -> Array:
+    def c_transform(self, g: Array, axis: int = 1) -> Array:
         """The minimum of C - g."""
 
     @abstractmethod
@@ -39,13 +39,14 @@ class Operator(ABC):
         return self.plan_cost(log(rows), log(columns), 1e300)
 
     @abstractmethod
-    def block(self, rows: Index, columns: Index) -> Array:
+    def block(self, rows: Index, columns: Index) -> HostArray:
         """Some of the costs, on the host. The caller must not change them."""
 
     def fold(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
         """Combine ``function(costs, rows, columns, *args)`` over strips of whole columns, on the host."""
         n, k = self.shape
-        width, result = max(1, TILE_ENTRIES // n), None
+        width = max(1, TILE_ENTRIES // n)
+        result = None
         for start in range(0, k, width):
             columns = slice(start, min(start + width, k))
             part = function(self.block(ALL, columns), np.arange(n), np.arange(start, columns.stop), *args)
@@ -72,10 +73,10 @@ class LocalOperator(Operator):
             self._derived[key] = make()
         return self._derived[key]
 
-    def _beside(self, name: Any, values: Array, like: Array) -> Array:
+    def _on_device_of(self, name: Any, values: Array, like: Array) -> Array:
         """`values` with the device and type of `like`."""
         key = name, None if on_host(like) else str(like.device), str(like.dtype)
-        return self._kept(key, lambda: namespace(like).astype(beside(values, like), like.dtype, copy=False))
+        return self._kept(key, lambda: namespace(like).astype(to_device_of(values, like), like.dtype, copy=False))
 
     def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:
         if dtype == "float64":
@@ -90,13 +91,13 @@ class Pairwise(LocalOperator):
 
     @abstractmethod
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
-        """See `kernels.pairs.sweep`."""
+        """See `kernels.point_kernels.sweep`."""
 
-    def _soft(self, h: Array, reg: float, axis: int, dtype: str) -> Array:
-        return self._lowered(lambda values: self._sweep(SOFT, values, reg, axis)[:, 0, :], h, dtype)
+    def _logsumexp(self, h: Array, reg: float, axis: int, dtype: str) -> Array:
+        return self._lowered(lambda values: self._sweep(LOGSUMEXP, values, reg, axis)[:, 0, :], h, dtype)
 
-    def hard(self, g: Array, axis: int = 1) -> Array:
-        return -self._sweep(HARD, g, 1.0, axis)[:, 0, :]
+    def c_transform(self, g: Array, axis: int = 1) -> Array:
+        return -self._sweep(MAXIMUM, g, 1.0, axis)[:, 0, :]
 
     def plan_cost(self, u: Array, v: Array, reg: float) -> Array:
         result = self._sweep(MEAN_COST, v, reg, 1)

@@ -1,34 +1,23 @@
 """Operators for named costs between points."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, namespace, on_host
+from dot.arrays import Array, HostArray, namespace, on_host
+from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.dense import SHARED_FROM, Cached, results_for
 from dot.geometry.operator import Index, Operator, Pairwise
-from dot.kernels import cuda, pairs, tiles
+from dot.kernels import cuda, tiles
+from dot.kernels import points as point_kernels
 
-KINDS = {
-    "sqeuclidean": pairs.SQEUCLIDEAN,
-    "cosine": pairs.SQEUCLIDEAN,
-    "euclidean": pairs.EUCLIDEAN,
-    "cityblock": pairs.CITYBLOCK,
-}
 _TILE = 32
 _SORT_FROM = 1024  # with fewer points, filtering costs more than it saves
 _IN_CACHE = 2**20  # entries of a kernel that is faster to read than to recompute
 
 
-def embedded(points: Array, cost: str) -> Array:
-    """Points (n, d) as the kernels take them, (d, n). The cosine cost is a squared distance on a sphere."""
-    if cost == "cosine":
-        points = points / np.abs(points).max(axis=1, keepdims=True)
-        points = points / (np.sqrt(2) * np.linalg.norm(points, axis=1, keepdims=True))
-    return np.ascontiguousarray(points.T)
-
-
-def spatial_order(points: Array, leaf: int = _TILE) -> Array:
+def spatial_order(points: HostArray, leaf: int = _TILE) -> HostArray:
     """The order of the leaves of a k-d tree over points (d, n), whose leaves are all full but the last."""
     order = np.arange(points.shape[1])
     pending = [(0, len(order))]
@@ -43,15 +32,16 @@ def spatial_order(points: Array, leaf: int = _TILE) -> Array:
     return order
 
 
-def cost_range(kind: int, x: Array, y: Array) -> tuple[float, float]:
+def box_range(cost: Cost, x: HostArray, y: HostArray) -> tuple[float, float]:
     """Bounds on the costs between points x and y, each (d, n), from their boxes."""
-    ahead, behind = x.max(axis=1) - y.min(axis=1), y.max(axis=1) - x.min(axis=1)
+    ahead = x.max(axis=1) - y.min(axis=1)
+    behind = y.max(axis=1) - x.min(axis=1)
     steps = np.stack([np.maximum(0, -np.minimum(ahead, behind)), np.maximum(ahead, behind)], axis=1)
-    low, high = tiles.costs(kind, steps, np.zeros((len(x), 1)))[:, 0]
+    low, high = cost.between(steps.T, np.zeros((1, len(x))))[:, 0]
     return float(low) * (1 - 1e-14), float(high)
 
 
-def _centred(sets: Sequence[Array], like: Array) -> list[Array]:
+def _centred(sets: Sequence[HostArray], like: Array) -> list[HostArray]:
     """Single precision cannot afford an offset; double precision keeps the user's exact differences."""
     if str(like.dtype).endswith("float64"):
         return list(sets)
@@ -59,18 +49,18 @@ def _centred(sets: Sequence[Array], like: Array) -> list[Array]:
     return [points - centre for points in sets]
 
 
-def _fused(kind: int, mode: int, x: Array, y: Array, h: Array, reg: float, order: int) -> Array:
+def _fused(cost: Cost, mode: int, x: Any, y: Any, h: Array, reg: float, order: int) -> Array:
     """The pass over point sets (sets, d, n) on the device of `h`."""
     if on_host(h):
         out = results_for(mode, h, x.shape[2])
-        pairs.sweep(kind, mode, x, y, np.ascontiguousarray(h), reg, order, out)
+        point_kernels.sweep(kernel_of(cost), mode, x, y, np.ascontiguousarray(h), reg, order, out)
         return out
     if hasattr(h, "__cuda_array_interface__"):
-        return cuda.sweep(kind, mode, x, y, h, reg)
+        return cuda.sweep(kernel_of(cost), mode, x, y, h, reg)
 
     def one_set(number: int, values: Array) -> Array:
         return tiles.reduce_strips(
-            mode, lambda part: tiles.costs(kind, x[number, :, part], y[number, ...]), x.shape[2], values, reg
+            mode, lambda part: cost.between(x[number, :, part].T, y[number, ...].T), x.shape[2], values, reg
         )
 
     if x.shape[0] == 1:
@@ -81,18 +71,21 @@ def _fused(kind: int, mode: int, x: Array, y: Array, h: Array, reg: float, order
 class PointsOperator(Cached):
     """x and y are (d, n) and (d, k)."""
 
-    def __init__(self, kind: int, x: Array, y: Array, cache_bytes: float = 0) -> None:
+    def __init__(self, cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0) -> None:
         super().__init__((x.shape[1], y.shape[1]), cache_bytes)
-        self.kind, self.x, self.y = kind, x, y
+        self.cost = cost
+        self.x = x
+        self.y = y
 
-    def block(self, rows: Index, columns: Index) -> Array:
-        x, y = np.ascontiguousarray(self.x[:, rows]), np.ascontiguousarray(self.y[:, columns])
+    def block(self, rows: Index, columns: Index) -> HostArray:
+        x = np.ascontiguousarray(self.x[:, rows])
+        y = np.ascontiguousarray(self.y[:, columns])
         out = np.empty((x.shape[1], y.shape[1]))
-        pairs.fill_costs(self.kind, x, y, out)
+        point_kernels.fill_costs(kernel_of(self.cost), x, y, out)
         return out
 
-    def _host_strip(self, axis: int, outputs: slice) -> Array:
-        mirrored = self if axis else PointsOperator(self.kind, self.y, self.x)
+    def _host_strip(self, axis: int, outputs: slice) -> HostArray:
+        mirrored = self if axis else PointsOperator(self.cost, self.y, self.x)
         return mirrored.block(outputs, slice(None))
 
     def _products_pay(self, rows: int, fits: bool) -> bool:
@@ -102,30 +95,35 @@ class PointsOperator(Cached):
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
         sort = on_host(h) and min(self.shape) >= _SORT_FROM
 
-        def arrange() -> list[tuple[Array, Array]]:
+        def arrange() -> list[tuple[Index, HostArray]]:
             sets = _centred([self.x, self.y], h)
             orders = [spatial_order(points) if sort else slice(None) for points in sets]
             return [(o, np.ascontiguousarray(p[None, :, o])) for p, o in zip(sets, orders, strict=True)]
 
         sides = self._kept(("sides", sort, str(h.dtype)), arrange)
         (out_order, x), (in_order, y) = sides[1 - axis], sides[axis]
-        x, y = self._beside(1 - axis, x, h), self._beside(axis, y, h)
+        x = self._on_device_of(1 - axis, x, h)
+        y = self._on_device_of(axis, y, h)
         if not sort:
-            return _fused(self.kind, mode, x, y, h, reg, pairs.UNSORTED)
-        low, high = self._kept("range", lambda: cost_range(self.kind, self.x, self.y))
-        skip = mode == pairs.HARD or (high - low) / reg > 100
-        result = _fused(self.kind, mode, x, y, h[:, in_order], reg, pairs.SKIP if skip else pairs.SORTED)
+            return _fused(self.cost, mode, x, y, h, reg, point_kernels.UNSORTED)
+        low, high = self._kept("range", lambda: box_range(self.cost, self.x, self.y))
+        skip = mode == point_kernels.MAXIMUM or (high - low) / reg > 100
+        result = _fused(
+            self.cost, mode, x, y, h[:, in_order], reg, point_kernels.SKIP if skip else point_kernels.SORTED
+        )
         out = np.empty_like(result)
         out[:, :, out_order] = result
         return out
 
     def product_cost(self, rows: Array, columns: Array) -> Array:
-        if self.kind != pairs.SQEUCLIDEAN:
+        if self.cost.kernel != point_kernels.SQEUCLIDEAN:
             return super().product_cost(rows, columns)
         xp = namespace(rows)
-        masses, means, spreads = [], [], []
+        masses = []
+        means = []
+        spreads = []
         for name, points, mass in (("x", self.x, rows), ("y", self.y, columns)):
-            shifted = self._beside(name, points - self.x[:, :1], mass)
+            shifted = self._on_device_of(name, points - self.x[:, :1], mass)
             total = xp.sum(mass, axis=1, keepdims=True)
             share = mass / xp.where(total > 0, total, 1.0)
             masses.append(total[:, 0])
@@ -141,20 +139,22 @@ class CloudPairs(Pairwise):
     Smaller clouds are filled up with points of no mass, which take no part in any sum.
     """
 
-    def __init__(self, kind: int, x: Array, y: Array) -> None:
+    def __init__(self, cost: Cost, x: HostArray, y: HostArray) -> None:
         super().__init__((x.shape[2], y.shape[2]))
-        self.kind, self.x, self.y = kind, x, y
+        self.cost = cost
+        self.x = x
+        self.y = y
 
-    def soft(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
-        return self._soft(h, reg, axis, dtype)
+    def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
+        return self._logsumexp(h, reg, axis, dtype)
 
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
-        sets = [self._beside(side, points, h) for side, points in enumerate(_centred([self.x, self.y], h))]
-        return _fused(self.kind, mode, sets[1 - axis], sets[axis], h, reg, pairs.UNSORTED)
+        sets = [self._on_device_of(side, points, h) for side, points in enumerate(_centred([self.x, self.y], h))]
+        return _fused(self.cost, mode, sets[1 - axis], sets[axis], h, reg, point_kernels.UNSORTED)
 
-    def block(self, rows: Index, columns: Index) -> Array:
+    def block(self, rows: Index, columns: Index) -> HostArray:
         (x,), (y,) = self.x, self.y  # only a batch of one has a single cost matrix
-        return PointsOperator(self.kind, x, y).block(rows, columns)
+        return PointsOperator(self.cost, x, y).block(rows, columns)
 
     def select(self, problems: Array) -> Operator:
-        return CloudPairs(self.kind, self.x[problems], self.y[problems])
+        return CloudPairs(self.cost, self.x[problems], self.y[problems])

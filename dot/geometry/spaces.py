@@ -2,23 +2,23 @@
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dot.arrays import Array, to_host
+from dot.arrays import HostArray, Shaped, to_host
 from dot.errors import InputError, require_choice
+from dot.geometry.costs import NAMED, Cost, CostFunction, cost_for
 
-Cost: TypeAlias = str | Callable[[Array, Array], Array]
+Numbers: TypeAlias = ArrayLike | Shaped
 
-GRID_COSTS = ("sqeuclidean", "euclidean", "cityblock")
-POINT_COSTS = (*GRID_COSTS, "cosine")
 MAX_BINS = 2**27
 _LARGEST_COORDINATE = 1e140  # squares of differences, and their sums, must stay finite
 
 
-def numbers(values: Any, what: str) -> Array:
+def numbers(values: Any, what: str) -> HostArray:
     """`values` as a float64 array in memory."""
     try:
         array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else to_host(values)
@@ -29,13 +29,13 @@ def numbers(values: Any, what: str) -> Array:
     raise InputError(f"Expected {what} to hold real numbers, but the type is {array.dtype}.")
 
 
-def first_place(mask: Array) -> Any:
+def first_place(mask: HostArray) -> Any:
     """The index of the first true entry, as a user would write it."""
     place = tuple(int(index) for index in np.unravel_index(np.argmax(mask), mask.shape))
     return place[0] if len(place) == 1 else place
 
 
-def check_masses(masses: Array, what: str) -> None:
+def check_masses(masses: HostArray, what: str) -> None:
     if not (masses.min(initial=0.0) >= 0 and masses.max(initial=0.0) < np.inf):
         place = first_place(~((masses >= 0) & (masses < np.inf)))
         value = masses[place]
@@ -48,7 +48,7 @@ def check_masses(masses: Array, what: str) -> None:
         raise InputError(f"There is no mass in {what}: it is empty or all zero. Leave it out, or mend the data.")
 
 
-def _coordinates(points: Any, what: str) -> Array:
+def _coordinates(points: Any, what: str) -> HostArray:
     array = numbers(points, what)
     if array.ndim not in (1, 2) or array.size == 0:
         raise InputError(f"Expected {what} to have shape (n, d) with n, d >= 1, but the shape is {array.shape}.")
@@ -61,11 +61,6 @@ def _coordinates(points: Any, what: str) -> Array:
             f"Coordinates must be finite and below {_LARGEST_COORDINATE:g}: remove that point."
         )
     return array
-
-
-def check_cost(cost: Cost) -> None:
-    if not callable(cost):
-        require_choice("cost", cost, POINT_COSTS)
 
 
 class Grid:
@@ -102,7 +97,7 @@ class Grid:
                 f"Expected the spacing to be one positive, finite number or {len(self.shape)} of them, "
                 f"one per axis, but got {spacing!r}."
             )
-        require_choice("cost on a grid", cost, GRID_COSTS)
+        require_choice("cost on a grid", cost, [name for name, each in NAMED.items() if each.on_grids])
         self.spacing: tuple[float, ...] = tuple(np.broadcast_to(steps, len(self.shape)).tolist())
         self.cost = cost
 
@@ -123,21 +118,17 @@ class Points:
         A callable takes blocks of shapes (p, d) and (q, d) and returns costs of shape (p, q).
     """
 
-    def __init__(self, x: Array, y: Array | None = None, cost: Cost = "sqeuclidean") -> None:
+    def __init__(self, x: Numbers, y: Numbers | None = None, cost: str | CostFunction = "sqeuclidean") -> None:
         self.x = _coordinates(x, "the points x")
         self.y = self.x if y is None else _coordinates(y, "the points y")
-        check_cost(cost)
+        ground = cost_for(cost)
         self.cost = cost
         if self.x.shape[1] != self.y.shape[1] and not callable(cost):
             raise InputError(
                 f"Expected points of one dimension, but got {self.x.shape[1]} and {self.y.shape[1]} coordinates."
             )
-        if cost == "cosine":
-            for points in (self.x, self.y):
-                if not (away := points.any(axis=1)).all():
-                    raise InputError(
-                        f"Point {first_place(~away)} is the zero vector, which has no cosine cost. Remove it."
-                    )
+        ground.check(self.x)
+        ground.check(self.y)
 
     def __repr__(self) -> str:
         return f"Points({len(self.x)} x {len(self.y)}, dimension={self.x.shape[1]}, cost={self.cost!r})"
@@ -153,10 +144,11 @@ class Matrix:
         +inf forbids a move. Dask and Zarr arrays are read by the workers.
     """
 
-    def __init__(self, cost: Array) -> None:
-        if type(cost).__module__.startswith("xarray"):
-            cost = cost.data
-        self.cost = cost if hasattr(cost, "chunks") else numbers(cost, "the cost matrix")
+    def __init__(self, cost: Numbers) -> None:
+        given: Any = cost
+        if type(given).__module__.startswith("xarray"):
+            given = given.data
+        self.cost: Any = given if hasattr(given, "chunks") else numbers(given, "the cost matrix")
         shape = self.cost.shape
         if len(shape) != 2 or not all(length >= 1 for length in shape):
             raise InputError(f"Expected the cost matrix to have shape (n, k), but the shape is {shape}.")
@@ -177,7 +169,7 @@ class Cloud:
         The mass of each point. By default, 1 / n.
     """
 
-    def __init__(self, points: Array, weights: Array | None = None) -> None:
+    def __init__(self, points: Numbers, weights: Numbers | None = None) -> None:
         self.points = _coordinates(points, "a cloud")
         count = len(self.points)
         self.weights = np.full(count, 1 / count) if weights is None else numbers(weights, "a cloud's weights")
@@ -209,3 +201,8 @@ def sizes(space: Space) -> tuple[int, int]:
 def is_stored(space: Space | None) -> TypeGuard[Matrix]:
     """Whether the costs are a Dask or Zarr array, which workers read."""
     return isinstance(space, Matrix) and not isinstance(space.cost, np.ndarray)
+
+
+def ground_cost(space: Space) -> Cost | None:
+    """None for a matrix."""
+    return None if isinstance(space, Matrix) else cost_for(space.cost)

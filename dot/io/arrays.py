@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.io.collection import MAX_MEASURES, check_stored, refuse_pickle
 from dot.io.options import choose, parsing
@@ -25,7 +25,7 @@ class Source:
     """One array. ``read(rows)`` reads a slice of its first axis, and can be sent to a worker."""
 
     shape: tuple[int, ...]
-    read: Callable[[slice], Array]
+    read: Callable[[slice], HostArray]
     kind: str
     is_stack: bool = True  # whether, given alone, its first axis counts measures
     spacing: tuple[float, ...] | None = None
@@ -52,7 +52,7 @@ def _npy_header(file: IO[bytes], path: str, size: int) -> tuple[tuple[int, ...],
     return header
 
 
-def _read_npy(path: str, rows: slice) -> Array:
+def _read_npy(path: str, rows: slice) -> HostArray:
     with parsing(path):
         if not is_url(path):
             return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[rows])
@@ -72,7 +72,7 @@ def npy(path: str, variable: str | None) -> Source:
         return Source(_npy_header(file, path, files.size(name))[0], partial(_read_npy, path), "NumPy array")
 
 
-def _read_npz(path: str, member: str, rows: slice) -> Array:
+def _read_npz(path: str, member: str, rows: slice) -> HostArray:
     files, name = filesystem(path)
     with parsing(path), files.open(name) as file, np.load(file, allow_pickle=False) as archive:
         return archive[member][rows].copy()
@@ -96,7 +96,7 @@ def npz(path: str, variable: str | None) -> Source:
     return Source(shape, partial(_read_npz, path, member), f"array {member!r}", chunked=chunked)
 
 
-def _read_rows(opener: Callable[[], Any], path: str, rows: slice) -> Array:
+def _read_rows(opener: Callable[[], Any], path: str, rows: slice) -> HostArray:
     with parsing(path):
         return np.asarray(opener()[rows])
 
@@ -204,7 +204,7 @@ def hierarchical(path: str, variable: str | None) -> Source:
     return _variable(path, "HDF5", found, variable and variable.lstrip("/"), opener)
 
 
-def _read_nifti(path: str, shape: tuple[int, ...], is_series: bool, rows: slice) -> Array:
+def _read_nifti(path: str, shape: tuple[int, ...], is_series: bool, rows: slice) -> HostArray:
     import nibabel
 
     with parsing(path):

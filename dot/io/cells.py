@@ -48,9 +48,11 @@ def is_number(cell: Cell) -> bool:
 
 def decimal_mark(cells: Iterable[Cell], delimiter: str) -> tuple[str, Cell | None]:
     """The mark under which most cells are numbers, and a cell that could be read both ways if nothing decides."""
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes = {".": 0, ",": 0}
+    doubtful = None
     for cell in cells:
-        point, comma = number(cell, "."), number(cell, ",")
+        point = number(cell, ".")
+        comma = number(cell, ",")
         if point != comma and None in (point, comma):
             votes["." if comma is None else ","] += 1
         elif point != comma and (delimiter == ";" or "," in str(cell)):  # elsewhere, 1.234 is what it seems
@@ -111,7 +113,9 @@ def _sheet(data: bytes, path: str, wanted: str | None) -> tuple[list[Row], str]:
     used = [
         name for name, sheet in sheets.items() if any(any(cell is not None for cell in row) for row in sheet.values)
     ]
-    name, rows, count = choose(used, wanted, path, "sheet with data"), [], 0
+    name = choose(used, wanted, path, "sheet with data")
+    rows = []
+    count = 0
     for line, values in enumerate(sheets[name].values, 1):
         if (count := count + len(values)) > _MAX_CELLS:
             raise InputError(f"Too large: {shown(path)} has more than {_MAX_CELLS:,} cells. Use .npy or Zarr.")
@@ -142,5 +146,6 @@ def read_rows(path: str, reading: Reading) -> tuple[list[Row], str, str]:
             text = re.sub(r"[^\r\n]", "", comments[0]) + text[comments.end() :]
         declared = re.match(r'"?sep=([,;|\t])"?(?=[\r\n])', text)
         delimiter = declared[1] if declared else _delimiter(text, reading.decimal)
-        rows, note = _split(text[declared.end() if declared else 0 :], delimiter), f"{note}, {_DELIMITERS[delimiter]}"
+        rows = _split(text[declared.end() if declared else 0 :], delimiter)
+        note = f"{note}, {_DELIMITERS[delimiter]}"
     return [row for row in rows if any(cell != "" for cell in row[1])], delimiter, note

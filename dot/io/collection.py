@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.spaces import MAX_BINS, Cloud, numbers
 
@@ -45,7 +45,7 @@ class Lazy:
     """Measures in files. ``reader(start, stop)`` gives a small, picklable function that reads those."""
 
     shape: tuple[int, ...]
-    reader: Callable[[int, int], Callable[[], Array]]
+    reader: Callable[[int, int], Callable[[], HostArray]]
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Collection:
     labels: list[str] | None = None
     spacing: tuple[float, ...] | None = None
     notes: list[str] = field(default_factory=list)
-    _axes: dict[str, Array] = field(default_factory=dict)  # names and coordinates, from xarray
+    _axes: dict[str, HostArray] = field(default_factory=dict)  # names and coordinates, from xarray
 
     def __len__(self) -> int:
         return len(self._data) if isinstance(self._data, list) else int(self._data.shape[0])
@@ -97,7 +97,8 @@ def stored_rows(collection: Collection) -> int:
 
 def pieces(collection: Collection, rows: int) -> list[Any]:
     """Runs of `rows` measures: in memory if the collection is, and else Dask objects that read them."""
-    data, starts = collection._data, range(0, len(collection), rows)
+    data = collection._data
+    starts = range(0, len(collection), rows)
     if isinstance(data, list | np.ndarray):
         return [data[start : start + rows] for start in starts]
     if isinstance(data, Lazy):
@@ -120,7 +121,8 @@ def part(collection: Collection, start: int, stop: int) -> Collection:
 
 def _from_xarray(array: Any) -> Collection:
     labels = [str(label) for label in array[array.dims[0]].values] if array.dims[0] in array.coords else None
-    axes, steps = {}, []
+    axes = {}
+    steps = []
     for name in array.dims[1:]:
         values = np.asarray(array[name].values)
         is_numeric = name in array.coords and values.dtype.kind in "iuf"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.locations import absolute, require_writable
 
@@ -48,12 +48,12 @@ def as_text(label: str) -> str:
     )
 
 
-def _strips(values: Array) -> Iterator[tuple[int, Array]]:
+def _strips(values: HostArray) -> Iterator[tuple[int, HostArray]]:
     rows = max(1, _STRIP_NUMBERS * len(values) // values.size)
     return ((start, np.asarray(values[start : start + rows])) for start in range(0, len(values), rows))
 
 
-def _write_csv(path: Path, values: Array, name: str, labels: Sequence[Sequence[str]]) -> None:
+def _write_csv(path: Path, values: HostArray, name: str, labels: Sequence[Sequence[str]]) -> None:
     # Excel needs the mark to see UTF-8; other programs are better off without.
     encoding = "utf-8" if all(label.isascii() for side in labels for label in side) else "utf-8-sig"
     with path.open("w", newline="", encoding=encoding) as file:
@@ -65,7 +65,7 @@ def _write_csv(path: Path, values: Array, name: str, labels: Sequence[Sequence[s
                 writer.writerow([as_text(labels[0][number]), *row] if labels else row)
 
 
-def export(path: str | os.PathLike[str], values: Array, name: str, labels: Sequence[Sequence[str]] = ()) -> None:
+def export(path: str | os.PathLike[str], values: HostArray, name: str, labels: Sequence[Sequence[str]] = ()) -> None:
     """`labels` has those of the rows, and for a matrix those of the columns. `values` may be a Dask array."""
     check_file(path, ARRAY_ENDINGS)
     ending = Path(path).suffix.lower()

@@ -57,7 +57,8 @@ def _names_bins(rows: list[Row], left: int, path: str) -> bool:
     """Whether a first row of numbers is a header, such as wavelengths or 0, 1, 2."""
     line, cells = rows[0]
     cells = cells[min(left, _filled(cells)[0]) : _filled(cells)[-1] + 1]
-    corner, is_named = cells[0], not is_number(cells[0])
+    corner = cells[0]
+    is_named = not is_number(cells[0])
     series = np.array([number(cell, "," if number(cell, ".") is None else ".") for cell in cells[is_named:]], float)
     if len(rows) == 1:
         return False

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.spaces import MAX_BINS
 from dot.io.arrays import Source
@@ -16,7 +16,8 @@ from dot.io.options import parsing
 from dot.locations import filesystem, shown
 
 _LUMA = np.array([299, 587, 114])  # ITU-R BT.601, in thousandths so that grey stays exact
-_ORIENTATION, _TURNED = 0x0112, (5, 6, 7, 8)
+_ORIENTATION = 0x0112
+_TURNED = (5, 6, 7, 8)
 
 
 @contextlib.contextmanager
@@ -43,7 +44,7 @@ def _opened(path: str) -> Iterator[Any]:
             yield image
 
 
-def _pixels(image: Any, page: int) -> Array:
+def _pixels(image: Any, page: int) -> HostArray:
     """(height, width) or (height, width, channels), the right way up."""
     if not hasattr(image, "mode"):
         return image[page].asarray()
@@ -56,17 +57,18 @@ def _pixels(image: Any, page: int) -> Array:
     return np.asarray(image.convert("RGBA"))
 
 
-def _masses(pixels: Array, invert: bool) -> Array:
+def _masses(pixels: HostArray, invert: bool) -> HostArray:
     # Unsigned pixels have a white; for the others, the brightest one stands in.
     white = np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else None
-    values, opacity = pixels.astype(np.float64), 1.0
+    values = pixels.astype(np.float64)
+    opacity: Any = 1.0
     if values.ndim == 3:
         opacity = values[..., -1] / (white or 1) if values.shape[2] in (2, 4) else 1.0
         values = values[..., :3] @ _LUMA / 1000 if values.shape[2] >= 3 else values[..., 0]
     return opacity * ((white or values.max()) - values if invert else values) / (white or 1)
 
 
-def _read(path: str, pages: int, invert: bool, rows: slice) -> Array:
+def _read(path: str, pages: int, invert: bool, rows: slice) -> HostArray:
     with _opened(path) as image:
         if pages == 1:
             return _masses(_pixels(image, 0), invert)[rows]
@@ -80,13 +82,15 @@ def image(path: str, invert: bool) -> Source:
     with _opened(path) as opened:
         if hasattr(opened, "mode"):
             # A camera's JPEG may carry a preview as a second frame.
-            pages, shape = 1 if opened.format == "MPO" else getattr(opened, "n_frames", 1), opened.size[::-1]
+            pages = 1 if opened.format == "MPO" else getattr(opened, "n_frames", 1)
+            shape = opened.size[::-1]
             _require_small(path, shape)
             # Pillow has already turned the size of a TIFF.
             if opened.format != "TIFF" and opened.getexif().get(_ORIENTATION) in _TURNED:
                 shape = shape[::-1]
         else:
-            pages, shape = len(opened), opened[0].shape[:2]
+            pages = len(opened)
+            shape = opened[0].shape[:2]
             _require_small(path, shape)
     kind = "inverted image" if invert else "image"
     return Source((pages, *shape) if pages > 1 else shape, partial(_read, path, pages, invert), kind, pages > 1)

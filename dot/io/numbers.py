@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.io.header import folded
 from dot.io.listing import listed
@@ -12,18 +12,19 @@ from dot.io.table import Table
 from dot.locations import shown
 
 
-def _from_table(table: Table) -> Array:
+def _from_table(table: Table) -> HostArray:
     label = table.label_column(table.columns)
     columns = [column for column in table.columns if column != label]
     table.skip_totals(label, columns)
     if table.names and label is not None:  # a matrix that names the same bins on both sides follows its rows
-        rows, named = list(map(folded, table.words(label))), {folded(table.names[each]): each for each in columns}
+        rows = list(map(folded, table.words(label)))
+        named = {folded(table.names[each]): each for each in columns}
         if sorted(rows) == sorted(named) and len(named) == len(columns):
             columns = [named[row] for row in rows]
     return table.numbers(columns)
 
 
-def read_numbers(source: str, what: str) -> Array:
+def read_numbers(source: str, what: str) -> HostArray:
     """A plain array of numbers for `what`: a cost matrix, a support, or weights. Zarr stays lazy."""
     with parsing(source):
         files, _, is_named = listed(source)

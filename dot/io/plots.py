@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.io.export import PLOT_ENDINGS, check_file, replacing
 
 MOST_PIXELS = 1000  # along each side of a matrix
@@ -51,13 +51,13 @@ def _short(label: str, length: int = 18) -> str:
     return label if len(label) <= length else f"{label[: length - 7]}…{label[-6:]}"
 
 
-def _image(axes: Any, values: Array, title: str, spacing: Sequence[float]) -> Any:
+def _image(axes: Any, values: HostArray, title: str, spacing: Sequence[float]) -> Any:
     axes.set(xticks=[], yticks=[], title=title)
     axes.spines[:].set(visible=True, color="0.8")
     return axes.imshow(values, cmap=_MASS, vmin=0, aspect=spacing[0] / spacing[1], interpolation="nearest")
 
 
-def heaviest_slice(volume: Array, axis: int = 0) -> tuple[Array, int]:
+def heaviest_slice(volume: HostArray, axis: int = 0) -> tuple[HostArray, int]:
     """The 2-D slice across `axis` nearest the centre of mass. Axes beyond the third are summed."""
     volume = volume.sum(axis=tuple(range(3, volume.ndim)))
     profile = volume.sum(axis=tuple(other for other in range(3) if other != axis))
@@ -67,7 +67,7 @@ def heaviest_slice(volume: Array, axis: int = 0) -> tuple[Array, int]:
 
 
 def images(
-    canvas: Any, barycenter: Array, inputs: Array, labels: Sequence[str], spacing: Sequence[float], count: int
+    canvas: Any, barycenter: HostArray, inputs: HostArray, labels: Sequence[str], spacing: Sequence[float], count: int
 ) -> None:
     """A 2-D barycenter, or three slices of a volume, beside some inputs."""
     left, right = canvas.subfigures(1, 2, width_ratios=[1.1, 1 if barycenter.ndim == 2 else 2])
@@ -95,7 +95,12 @@ def images(
 
 
 def curves(
-    axes: Any, places: Array, barycenter: Array, inputs: Sequence[tuple[Array, Array]], labels: Sequence[str], name: str
+    axes: Any,
+    places: HostArray,
+    barycenter: HostArray,
+    inputs: Sequence[tuple[HostArray, HostArray]],
+    labels: Sequence[str],
+    name: str,
 ) -> None:
     for (own, masses), label in zip(inputs, labels, strict=False):
         order = np.argsort(own)
@@ -108,7 +113,11 @@ def curves(
 
 
 def points(
-    axes: Any, support: Array, barycenter: Array, inputs: Sequence[tuple[Array, Array]], labels: Sequence[str]
+    axes: Any,
+    support: HostArray,
+    barycenter: HostArray,
+    inputs: Sequence[tuple[HostArray, HostArray]],
+    labels: Sequence[str],
 ) -> None:
     """Areas show masses. Only the first two coordinates are drawn."""
     for (own, masses), label in zip(inputs, labels, strict=False):
@@ -127,12 +136,14 @@ def _log_axis(axes: Any) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def convergence(canvas: Any, history: Mapping[str, Array]) -> None:
+def convergence(canvas: Any, history: Mapping[str, HostArray]) -> None:
     """The bounds closing, above the marginal error."""
-    steps, has_error = history["iteration"], bool((history["marginal_error"] > 0).any())
+    steps = history["iteration"]
+    has_error = bool((history["marginal_error"] > 0).any())
     panels = canvas.subplots(1 + has_error, 1, sharex=True, squeeze=False)[:, 0]
     known = np.isfinite(history["cost"])
-    cost, lower = history["cost"][known], history["lower"][known]
+    cost = history["cost"][known]
+    lower = history["lower"][known]
     if known.any():
         panels[0].axhspan(lower[-1], cost[-1], color="C0", alpha=0.15, linewidth=0)  # where the optimum is known to lie
         margin = max(0.1 * (cost.max() - lower.min()), 0.01 * abs(cost[-1])) or 1.0
@@ -151,7 +162,7 @@ def convergence(canvas: Any, history: Mapping[str, Array]) -> None:
     panels[-1].xaxis.get_major_locator().set_params(integer=True)
 
 
-def series(axes: Any, history: Mapping[str, Array]) -> None:
+def series(axes: Any, history: Mapping[str, HostArray]) -> None:
     """The errors of a general method."""
     for name, values in history.items():
         if name.endswith(("_error", "_norm")) and (values > 0).any():
@@ -161,7 +172,7 @@ def series(axes: Any, history: Mapping[str, Array]) -> None:
     axes.legend()
 
 
-def matrix(canvas: Any, values: Array, labels: tuple[Sequence[str], Sequence[str]], name: str) -> None:
+def matrix(canvas: Any, values: HostArray, labels: tuple[Sequence[str], Sequence[str]], name: str) -> None:
     """A heat map; pairs that are not solved are grey. A large matrix is thinned."""
     from matplotlib import colormaps
 
@@ -184,7 +195,7 @@ def matrix(canvas: Any, values: Array, labels: tuple[Sequence[str], Sequence[str
     axes.set_title(f"Pairwise {name}" + (" (grey: not solved)" if np.ma.is_masked(shown) else ""))
 
 
-def plan(axes: Any, masses: Array, shape: tuple[int, int]) -> None:
+def plan(axes: Any, masses: HostArray, shape: tuple[int, int]) -> None:
     """`masses` may be summed over runs of bins; `shape` is that of the whole plan."""
     from matplotlib.colors import PowerNorm
 
@@ -196,12 +207,17 @@ def plan(axes: Any, masses: Array, shape: tuple[int, int]) -> None:
     axes.set(xlabel="bin of b", ylabel="bin of a", title="Plan")
 
 
-def moves(axes: Any, origins: Array, masses: Array, targets: Array, ends: Array, is_image: bool) -> None:
+def moves(
+    axes: Any, origins: HostArray, masses: HostArray, targets: HostArray, ends: HostArray, is_image: bool
+) -> None:
     """Where the mass of each point of `a` goes on average. `ends` are the points of `b` that have mass."""
     from matplotlib.collections import LineCollection
 
     columns = [1, 0] if is_image else [0, 1]
-    origins, targets, ends, shares = origins[:, columns], targets[:, columns], ends[:, columns], masses / masses.max()
+    origins = origins[:, columns]
+    targets = targets[:, columns]
+    ends = ends[:, columns]
+    shares = masses / masses.max()
     axes.scatter(*ends.T, s=5, color="C1", linewidths=0, alpha=0.6, label="b")
     axes.add_collection(
         LineCollection(

@@ -3,11 +3,10 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import PurePath
-from typing import Any
 
-from dot.errors import InputError, require_choice
+from dot.errors import InputError
 from dot.geometry.spaces import Cloud
 from dot.io import arrays, images
 from dot.io.arrays import Source
@@ -28,42 +27,6 @@ _OPENERS = {
     "nifti": arrays.nifti,
 }
 _TABLE_OPTIONS = ("form", "variable", "header", "label", "columns", "group", "weight", "decimal", "encoding")
-
-
-def read(*sources: str | os.PathLike[str], **options: Any) -> Collection:
-    """Measures from files, read lazily where the format allows.
-
-    Parameters
-    ----------
-    *sources : str or path
-        Files, folders, patterns, URLs, ``sample:rings``, ``sample:clouds`` or ``sample:mnist``.
-        ``SOURCE#3`` is measure 3 alone.
-    form : {"stack", "single", "cloud"}, optional
-        Whether a file holds a measure per row or page, is one measure, or is a list of points.
-        By default one file is a stack, and each of several files is one measure.
-    variable : str, optional
-        The array, variable or sheet, where a file has several.
-    invert : bool
-        For images of dark ink on white.
-    resize : int or sequence of int, optional
-        The shape to bring each measure to.
-    count, digit : int, optional
-        Take the first `count` measures; of ``sample:mnist``, only this `digit`.
-    header : bool, optional
-    label, group, weight : str, optional
-    columns : sequence of str, optional
-        A table's columns, by name or by number from 1.
-    decimal : {".", ","}, optional
-    encoding : str, optional
-
-    Examples
-    --------
-    >>> read("sample:rings", count=3, resize=32)
-    Collection(3 measures of shape (32, 32))
-    """
-    for name in options:
-        require_choice("option", name, [each.name for each in fields(Reading)])
-    return read_sources([os.fspath(source) for source in sources], Reading(**options))
 
 
 def read_sources(sources: Sequence[str], reading: Reading, as_one: bool = False) -> Collection:
@@ -111,12 +74,15 @@ def open_array(path: str, kind: str, reading: Reading) -> Source:
 
 
 def _from_files(sources: Sequence[str], reading: Reading, as_one: bool) -> Collection:
-    files, notes = list[tuple[str, str]](), list[str]()
+    files = list[tuple[str, str]]()
+    notes = list[str]()
     for source in sources:
         with parsing(source, "s3" if is_url(source) else "formats"):
             found, skipped, is_named = listed(source)
-        files, notes = files + found, notes + skipped
-    paths, is_alone = [path for path, _ in files], len(sources) == 1 and is_named and not as_one
+        files = files + found
+        notes = notes + skipped
+    paths = [path for path, _ in files]
+    is_alone = len(sources) == 1 and is_named and not as_one
     for kind, path in {kind: path for path, kind in files}.items():
         special = {"table": _TABLE_OPTIONS, "image": ("form", "invert"), "npy": ("form",), "nifti": ("form",)}
         reading.allow_only(path, *special.get(kind, ("form", "variable")))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.io.collection import Collection, Lazy, check_size, has_clouds, shape_of
 
@@ -21,7 +21,7 @@ def target_shape(resize: int | Sequence[int], shape: Sequence[int]) -> tuple[int
     return tuple(np.broadcast_to(sizes, len(shape)).tolist())
 
 
-def resized(measures: Array, shape: Sequence[int]) -> Array:
+def resized(measures: HostArray, shape: Sequence[int]) -> HostArray:
     """Each new bin gets the mass of the part of the old bins that it covers. `measures` is (m, *old shape)."""
     from scipy import sparse
 
@@ -37,14 +37,15 @@ def resized(measures: Array, shape: Sequence[int]) -> Array:
     return measures
 
 
-def _read_resized(read: Callable[[], Array], shape: tuple[int, ...]) -> Array:
+def _read_resized(read: Callable[[], HostArray], shape: tuple[int, ...]) -> HostArray:
     return resized(read(), shape)
 
 
 def resized_collection(collection: Collection, resize: int | Sequence[int]) -> Collection:
     if has_clouds(collection):
         raise InputError("The option resize does not apply to clouds.")
-    old, data = shape_of(collection, 0), collection._data
+    old = shape_of(collection, 0)
+    data = collection._data
     if (shape := target_shape(resize, old)) == old:
         return collection
     if collection._axes and collection.spacing is None:
@@ -52,7 +53,7 @@ def resized_collection(collection: Collection, resize: int | Sequence[int]) -> C
     check_size((len(collection), *shape), "the resized input")
     if isinstance(data, Lazy):
         # One measure at a time, since the originals may be far larger than the planner knows.
-        def reader(start: int, stop: int) -> Callable[[], Array]:
+        def reader(start: int, stop: int) -> Callable[[], HostArray]:
             return partial(
                 _read_each, [partial(_read_resized, data.reader(row, row + 1), shape) for row in range(start, stop)]
             )
@@ -73,5 +74,5 @@ def resized_collection(collection: Collection, resize: int | Sequence[int]) -> C
     return replace(collection, _data=new, spacing=spacing, notes=notes, _axes={})
 
 
-def _read_each(readers: list[Callable[[], Array]]) -> Array:
+def _read_each(readers: list[Callable[[], HostArray]]) -> HostArray:
     return np.concatenate([read() for read in readers])

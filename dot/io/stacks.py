@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.io.arrays import Source
 from dot.io.collection import Collection, Lazy, check_size, collect
@@ -41,8 +41,8 @@ def require_alike(values: Sequence[Any], paths: Sequence[str], what: str, remedy
 
 
 def _read_parts(
-    parts: list[tuple[Callable[[slice], Array], slice | None]], shape: tuple[int, ...], resize: bool
-) -> Array:
+    parts: list[tuple[Callable[[slice], HostArray], slice | None]], shape: tuple[int, ...], resize: bool
+) -> HostArray:
     blocks = (read(slice(None))[None] if rows is None else read(rows) for read, rows in parts)
     return np.concatenate([resized(block, shape) if resize else block for block in blocks])
 
@@ -62,7 +62,8 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
     require_alike([source.spacing for source in sources], paths, "spacing", "Resample it first.")
     if first.spacing is not None:
         require_alike([source.kind for source in sources], paths, "the layout", "Reorient it first.")
-    shape, differ = shapes[0], len(set(shapes)) > 1
+    shape = shapes[0]
+    differ = len(set(shapes)) > 1
     if reading.resize is None or first.spacing is not None:
         require_alike(shapes, paths, "shape", "Leave it out, or bring all to one shape with --resize.")
     elif differ:
@@ -85,7 +86,7 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
         return replace(found, labels=found.labels or labels, notes=notes + axes)
     ends = list(itertools.accumulate(counts))
 
-    def reader(start: int, stop: int) -> Callable[[], Array]:
+    def reader(start: int, stop: int) -> Callable[[], HostArray]:
         parts = []
         for number in range(bisect.bisect_right(ends, start), bisect.bisect_left(ends, stop) + 1):
             offset = ends[number] - counts[number]

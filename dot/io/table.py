@@ -5,7 +5,7 @@ from pathlib import PurePath
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.errors import InputError, suggestion
 from dot.io.cells import Cell, decimal_mark, is_number, number, read_rows
 from dot.io.header import LABEL_WORDS, find_start, folded, is_word, text
@@ -15,7 +15,7 @@ from dot.locations import shown
 _TOTALS = ("total", "totals", "sum", "grand total")
 
 
-def is_total(name: str, values: Array) -> bool:
+def is_total(name: str, values: HostArray) -> bool:
     """Whether the last row of `values` is called a total and is one."""
     return folded(name) in _TOTALS and len(values) > 1 and np.allclose(values[-1], values[:-1].sum(axis=0), rtol=1e-3)
 
@@ -24,7 +24,8 @@ class Table:
     """`names` is empty without a header. Columns are numbered as in the file, from 0."""
 
     def __init__(self, path: str, reading: Reading) -> None:
-        self.path, self._reading = shown(path), reading
+        self.path = shown(path)
+        self._reading = reading
         self.stem = PurePath(path).stem
         rows, self._delimiter, note = read_rows(path, reading)
         self.notes = [note]
@@ -85,7 +86,7 @@ class Table:
             )
         return None
 
-    def numbers(self, columns: list[int]) -> Array:
+    def numbers(self, columns: list[int]) -> HostArray:
         if not columns:
             raise InputError(f"{self.path} has no column of numbers.")
         cells = [row[column] for _, row in self.rows for column in columns]
@@ -120,7 +121,7 @@ class Table:
             self.rows.pop()
             self.notes.append("the row of totals skipped")
 
-    def masses(self, columns: list[int]) -> Array:
+    def masses(self, columns: list[int]) -> HostArray:
         values = self.numbers(columns)
         if (values < 0).any():
             row, place = np.argwhere(values < 0)[0]

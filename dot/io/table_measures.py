@@ -29,9 +29,11 @@ def _histograms(table: Table, reading: Reading, is_alone: bool) -> Collection:
     label = table.label_column([column for column in table.columns if column not in listed])
     columns = _chosen(table, reading, [label])
     table.skip_totals(label, columns)
-    masses, labels = table.masses(columns), None if label is None else table.words(label)
+    masses = table.masses(columns)
+    labels = None if label is None else table.words(label)
     if table.names and is_total(table.names[columns[-1]], masses.T):
-        masses, columns = masses[:, :-1], columns[:-1]
+        masses = masses[:, :-1]
+        columns = columns[:-1]
         table.notes.append("the column of totals skipped")
     table.notes.append(f"masses from {table.title(columns[0])} to {table.title(columns[-1])}, in this order")
     is_line = 1 in masses.shape
@@ -78,7 +80,8 @@ def _clouds(table: Table, reading: Reading) -> Collection:
             )
         columns = axes
     table.skip_totals(label if group is None else group, columns)
-    points, masses = table.numbers(columns), None if weight is None else table.masses([weight])[:, 0]
+    points = table.numbers(columns)
+    masses = None if weight is None else table.masses([weight])[:, 0]
     members: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}
     for row, name in enumerate([table.stem] * len(points) if group is None else table.words(group)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.kernels.jit import kernel
 
 COUNT, MERIT, RADIUS = range(3)  # the columns of `memory`
@@ -11,9 +11,10 @@ _RIDGE = 1e-10
 
 
 @kernel
-def _shares(gram: Array, slot: int, count: int) -> Array:
+def _shares(gram: HostArray, slot: int, count: int) -> HostArray:
     """The weights, newest first and with sum one, that make the mix of the residuals shortest."""
-    depth, system = len(gram), np.ones((count, count + 1))
+    depth = len(gram)
+    system = np.ones((count, count + 1))
     for i in range(count):
         for j in range(count):
             system[i, j] = gram[(slot - i) % depth, (slot - j) % depth]
@@ -24,7 +25,8 @@ def _shares(gram: Array, slot: int, count: int) -> Array:
                 factor = system[other, i] / system[i, i]
                 for j in range(count + 1):
                     system[other, j] -= factor * system[i, j]
-    shares, total = np.empty(count), 0.0
+    shares = np.empty(count)
+    total = 0.0
     for i in range(count):
         shares[i] = system[i, count] / system[i, i]
         total += shares[i]
@@ -35,36 +37,42 @@ def _shares(gram: Array, slot: int, count: int) -> Array:
 
 @kernel
 def next_weights(
-    gram: Array, memory: Array, products: Array, merit: Array, allowance: Array, slot: int, weights: Array
+    gram: HostArray, memory: HostArray, merit: HostArray, allowance: HostArray, passes: int, weights: HostArray
 ) -> None:
-    """Enter a pass and choose how much of each step in the ring to take back.
+    """Choose the weights of the steps, and then of the moves, that lead from pass number `passes` to the next.
 
     A mixed point whose `merit` rose by more than `allowance` is given up for the plain step
     before it, and later mixes stay closer to the plain step.
     """
     depth = gram.shape[1]
+    older = np.empty(depth + 1)  # the total share of the passes of at least each age
     for row in range(len(gram)):
         largest = 0.0
-        for other in range(depth):
-            gram[row, slot, other] = gram[row, other, slot] = products[row, other]
-            largest = max(largest, abs(weights[row, other]))
-            weights[row, other] = 0
-        if memory[row, COUNT] > 1:
-            if not merit[row] <= memory[row, MERIT] + allowance[row]:
-                weights[row, slot] = 1
-                memory[row, COUNT], memory[row, RADIUS] = 0, max(largest / 4, 0.5)
-                continue
-            memory[row, RADIUS] = max(memory[row, RADIUS], 2 * largest)
-        count = min(int(memory[row, COUNT]) + 1, depth)
-        memory[row, COUNT], memory[row, MERIT] = count, merit[row]
-        shares = _shares(gram[row], slot, count)
-        if not abs(shares[0]) < np.inf:  # a singular system spoils them all
-            memory[row, COUNT] = 1
-            continue
-        older = largest = 0.0
-        for age in range(count - 1, 0, -1):
-            older += shares[age]
-            weights[row, (slot - age + 1) % depth] = older
-            largest = max(largest, abs(older))
-        for other in range(depth):
-            weights[row, other] *= min(1.0, memory[row, RADIUS] / largest)
+        for slot in range(depth, 2 * depth - 1):
+            largest = max(largest, abs(weights[row, slot]))
+        older[:] = 0
+        was_mixed = memory[row, COUNT] > 1
+        if was_mixed and not merit[row] <= memory[row, MERIT] + allowance[row]:
+            older[1] = 1
+            memory[row, COUNT] = 0
+            memory[row, RADIUS] = max(largest / 4, 0.5)
+        else:
+            if was_mixed:
+                memory[row, RADIUS] = max(memory[row, RADIUS], 2 * largest)
+            count = min(int(memory[row, COUNT]) + 1, depth)
+            shares = _shares(gram[row], passes % depth, count)
+            if not abs(shares[0]) < np.inf:  # a singular system spoils them all
+                count = 1
+            memory[row, COUNT] = count
+            memory[row, MERIT] = merit[row]
+            largest = 0.0
+            for age in range(count - 1, 0, -1):
+                older[age] = older[age + 1] + shares[age]
+                largest = max(largest, abs(older[age]))
+            for age in range(1, count):
+                older[age] *= min(1.0, memory[row, RADIUS] / largest)
+        older[0] = 1
+        for age in range(depth):
+            weights[row, (passes - age) % depth] = older[age] - older[age + 1]
+            if age:
+                weights[row, depth + (passes - age) % (depth - 1)] = -older[age]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import Array
-from dot.kernels.pairs import MEAN_COST
+from dot.kernels.points import MEAN_COST
 
 THREADS = 128
 
@@ -16,7 +16,7 @@ def source(kind: int, mode: int, dimensions: int, dtype: str) -> str:
     real = {"float32": "float", "float64": "double"}[dtype]
     macros = {"REAL": real, "DIMENSIONS": dimensions, "KIND": kind, "MODE": mode}
     header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-    return header + resources.files(__package__).joinpath("pairs.cu").read_text()
+    return header + resources.files(__package__).joinpath("points.cu").read_text()
 
 
 def launch_plan(x: Array, y: Array, values: Array, out: Array, reg: float) -> tuple[int, tuple[Any, ...]]:
@@ -34,7 +34,7 @@ def _compiled(kind: int, mode: int, dimensions: int, dtype: str) -> Any:
 
 
 def sweep(kind: int, mode: int, x: Array, y: Array, values: Array, reg: float) -> Array:
-    """As `pairs.sweep`, on CuPy arrays."""
+    """As `point_kernels.sweep`, on CuPy arrays."""
     import cupy
 
     x, y, values = map(cupy.ascontiguousarray, (x, y, values))

@@ -2,21 +2,22 @@
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.kernels import simd
 from dot.kernels.jit import inlined, kernel
-from dot.kernels.pairs import MATRIX_ROWS, costs_from
+from dot.kernels.points import MATRIX_ROWS, costs_from
 from dot.kernels.powers import LN_2, LOG2_E, exp2, log2
 from dot.kernels.simd import load_first, maximum, store_first
 
 
 @inlined
-def _worst(mass: Array, sums: Array, scratch: Array) -> tuple[int, float]:
+def _worst(mass: HostArray, sums: HostArray, scratch: HostArray) -> tuple[int, float]:
     """Where rho(a, r) = r - a + a ln(a / r) is largest, and its value there."""
     count = len(mass)
     top = simd.filled(load_first(mass, 0, 0, 0), 0)
     for i in range(0, count, simd.lanes(mass)):
-        a, r = load_first(mass, i, count - i, 0), maximum(load_first(sums, i, count - i, 0), 1e-300)
+        a = load_first(mass, i, count - i, 0)
+        r = maximum(load_first(sums, i, count - i, 0), 1e-300)
         excess = (r - a) / a
         direct = r - a - a * LN_2 * log2(maximum(r / a, 1e-300))
         # Near the optimum the direct form is all rounding.
@@ -24,22 +25,25 @@ def _worst(mass: Array, sums: Array, scratch: Array) -> tuple[int, float]:
         rho = simd.if_above(a, 0, rho, 0)
         store_first(scratch, i, count - i, rho)
         top = maximum(rho, top)
-    worst, place = simd.largest(top), 0
+    worst = simd.largest(top)
+    place = 0
     while place < count - 1 and not scratch[place] >= worst:
         place += 1
     return place, worst
 
 
 @inlined
-def _rescale(costs: Array, other: Array, other_sums: Array, old: float, mass: float, reg: float) -> float:
+def _rescale(costs: HostArray, other: HostArray, other_sums: HostArray, old: float, mass: float, reg: float) -> float:
     """The potential that gives one line its mass. The sums across it follow the change."""
-    count, lanes = len(other), simd.lanes(other)
+    count = len(other)
+    lanes = simd.lanes(other)
     top = simd.filled(load_first(other, 0, 0, 0), -np.inf)
     for j in range(0, count, lanes):
         level = simd.fma(load_first(costs, j, count - j, 0), -1 / reg, load_first(other, j, count - j, -np.inf))
         store_first(costs, j, count - j, level)
         top = maximum(level, top)
-    peak, total = simd.largest(top), simd.filled(top, 0)
+    peak = simd.largest(top)
+    total = simd.filled(top, 0)
     for j in range(0, count, lanes):
         term = exp2((load_first(costs, j, count - j, -np.inf) - peak) * LOG2_E)
         store_first(costs, j, count - j, term)
@@ -52,7 +56,7 @@ def _rescale(costs: Array, other: Array, other_sums: Array, old: float, mass: fl
 
 
 @inlined
-def _fill_line(kind: int, own: Array, others: Array, place: int, line: Array) -> None:
+def _fill_line(kind: int, own: HostArray, others: HostArray, place: int, line: HostArray) -> None:
     """The costs from one bin to all of the other side. For a matrix, `own` has them in its rows."""
     if kind == MATRIX_ROWS:
         for other in range(own.shape[1]):
@@ -63,7 +67,16 @@ def _fill_line(kind: int, own: Array, others: Array, place: int, line: Array) ->
 
 @kernel
 def update(
-    kind: int, x: Array, y: Array, a: Array, b: Array, u: Array, v: Array, rows: Array, columns: Array, reg: float
+    kind: int,
+    x: HostArray,
+    y: HostArray,
+    a: HostArray,
+    b: HostArray,
+    u: HostArray,
+    v: HostArray,
+    rows: HostArray,
+    columns: HostArray,
+    reg: float,
 ) -> None:
     """Make n + k updates in place. For a matrix, x is the matrix and y its transpose."""
     line = np.empty(max(len(a), len(b)))
@@ -73,7 +86,9 @@ def update(
             return
         if row_rho > column_rho:
             _fill_line(kind, x, y, i, line)
-            u[i], rows[i] = _rescale(line, v, columns, u[i], a[i], reg), a[i]
+            u[i] = _rescale(line, v, columns, u[i], a[i], reg)
+            rows[i] = a[i]
         else:
             _fill_line(kind, y, x, j, line)
-            v[j], columns[j] = _rescale(line, u, rows, v[j], b[j], reg), b[j]
+            v[j] = _rescale(line, u, rows, v[j], b[j], reg)
+            columns[j] = b[j]

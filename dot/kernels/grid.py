@@ -1,4 +1,4 @@
-"""Soft and hard maxima on a grid, one axis at a time, at the speed of small matrix products.
+"""Log-sum-exps and maxima on a grid, one axis at a time, at the speed of small matrix products.
 
 A number travels as ``mantissa * 2**exponent`` with an exponent of unlimited range. So a whole
 pass costs one ``exp`` and one ``log`` per bin, at any regularisation, and cannot underflow.
@@ -8,7 +8,7 @@ Each axis is read as the first and written as the last, so that a pass restores 
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.kernels import simd
 from dot.kernels.grid_tables import ROW_BLOCK
 from dot.kernels.jit import inlined, kernel
@@ -29,14 +29,16 @@ _EMPTY = -1e30  # the exponent of zero: finite, so that differences of exponents
 
 @inlined
 def _tiles_that_matter(
-    levels: Array, length: int, width: int, table: Array, ramp: int, slack: float, peaks: Array, reach: Array
+    levels: HostArray, length: int, width: int, table: HostArray, ramp: int, slack: float,
+    peaks: HostArray, reach: HostArray,
 ) -> None:  # fmt: skip
     """For the first output of each tile, the first and last input tile within `slack` of its best.
 
     The cost is convex, so both move only forwards with the output. An output tile therefore needs
     the inputs from its own first to the next tile's last.
     """
-    lanes, count = simd.lanes(levels), -(-length // width)
+    lanes = simd.lanes(levels)
+    count = -(-length // width)
     floor = simd.filled(load(levels, 0), _EMPTY)
     first = 0
     for edge in range(count + 1):
@@ -54,11 +56,14 @@ def _tiles_that_matter(
             first += 1
         while first <= last and not simd.any_reaches(load(peaks, last * lanes), threshold):
             last -= 1
-        reach[edge, 0], reach[edge, 1] = first, last
+        reach[edge, 0] = first
+        reach[edge, 1] = last
 
 
 @inlined
-def _product(inputs: Array, count: int, table: Array, small: int, stride: int, rows: int, out: Array) -> None:
+def _product(
+    inputs: HostArray, count: int, table: HostArray, small: int, stride: int, rows: int, out: HostArray
+) -> None:
     """out[i] = sum over j of table[small + j * stride + i] * inputs[j]."""
     lanes = simd.lanes(inputs)
     # Sums that start just above zero never become denormal, which would be very slow.
@@ -66,7 +71,8 @@ def _product(inputs: Array, count: int, table: Array, small: int, stride: int, r
     for i in range(0, rows, ROW_BLOCK):
         s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = start
         for j in range(count):
-            x, at = load(inputs, j * lanes), small + j * stride + i
+            x = load(inputs, j * lanes)
+            at = small + j * stride + i
             s0 = fma(x, table[np.uintp(at)], s0)
             s1 = fma(x, table[np.uintp(at + 1)], s1)
             s2 = fma(x, table[np.uintp(at + 2)], s2)
@@ -86,23 +92,27 @@ def _product(inputs: Array, count: int, table: Array, small: int, stride: int, r
 
 
 @inlined
-def _soft_panel(
-    source: Array, target: Array, half: int, length: int, width: int, table: Array, start: int,
-    reach: Array, scaled: Array, sums: Array,
+def _logsumexp_panel(
+    source: HostArray, target: HostArray, half: int, length: int, width: int, table: HostArray, start: int,
+    reach: HostArray, scaled: HostArray, sums: HostArray,
 ) -> None:  # fmt: skip
     """Multiply a panel with the Gibbs kernel. Mantissas lie `half` after their exponents."""
-    lanes, count = simd.lanes(source), -(-length // width)
+    lanes = simd.lanes(source)
+    count = -(-length // width)
     stride = width + -width % ROW_BLOCK
     floor = simd.filled(load(source, 0), _EMPTY)
     for tile in range(count):
-        rows, to = min(width, length - tile * width), tile * width * lanes
-        first, last = reach[tile, 0], reach[tile + 1, 1]
+        rows = min(width, length - tile * width)
+        to = tile * width * lanes
+        first = reach[tile, 0]
+        last = reach[tile + 1, 1]
         if first > last:
             for i in range(rows):
                 store(target, to + i * lanes, floor)
                 store(target, half + to + i * lanes, simd.filled(floor, 1))
         for other in range(first, last + 1):
-            columns, at = min(width, length - other * width), other * width * lanes
+            columns = min(width, length - other * width)
+            at = other * width * lanes
             record = start + 2 * length - 1 + (tile - other + count - 1) * (width + 2) * stride
             top = floor
             for j in range(columns):
@@ -114,27 +124,32 @@ def _soft_panel(
                 store(scaled, j * lanes, load(source, half + at + j * lanes) * factor)
             _product(scaled, columns, table, record + 2 * stride, stride, rows, sums)
             for i in range(rows):
-                value, place = load(sums, i * lanes), to + i * lanes
+                value = load(sums, i * lanes)
+                place = to + i * lanes
                 level = exponent(value) + top + table[np.uintp(record + i)]
                 value = mantissa(value)
                 if other > first:
                     before = load(target, place)
                     higher = maximum(before, level)
                     kept = load(target, half + place) * exp2_whole(before - higher)
-                    value, level = fma(value, exp2_whole(level - higher), kept), higher
+                    value = fma(value, exp2_whole(level - higher), kept)
+                    level = higher
                 store(target, place, level)
                 store(target, half + place, value)
 
 
 @inlined
-def _hard_panel(source: Array, target: Array, length: int, width: int, table: Array, start: int, reach: Array) -> None:
+def _maximum_panel(
+    source: HostArray, target: HostArray, length: int, width: int, table: HostArray, start: int, reach: HostArray
+) -> None:
     lanes = simd.lanes(source)
     floor = simd.filled(load(source, 0), -np.inf)
     for i in range(0, length, 4):
         tile = i // width
         b0 = b1 = b2 = b3 = floor
         for j in range(reach[tile, 0] * width, min((reach[tile + 1, 1] + 1) * width, length)):
-            x, at = load(source, j * lanes), start + length - 1 + i - j
+            x = load(source, j * lanes)
+            at = start + length - 1 + i - j
             b0 = maximum(x + table[np.uintp(at)], b0)
             b1 = maximum(x + table[np.uintp(at + 1)], b1)
             b2 = maximum(x + table[np.uintp(at + 2)], b2)
@@ -147,7 +162,7 @@ def _hard_panel(source: Array, target: Array, length: int, width: int, table: Ar
 
 @inlined
 def _read_panel(
-    array: Array, at: int, stride: int, lines: int, length: int, form: int, panel: Array, half: int
+    array: HostArray, at: int, stride: int, lines: int, length: int, form: int, panel: HostArray, half: int
 ) -> None:
     """`form` is 0 for plain values, 1 for logarithms, 2 for exponents followed by mantissas."""
     lanes = simd.lanes(array)
@@ -164,7 +179,7 @@ def _read_panel(
 
 
 @inlined
-def _write_panel(array: Array, at: int, lines: int, length: int, form: int, panel: Array, half: int) -> None:
+def _write_panel(array: HostArray, at: int, lines: int, length: int, form: int, panel: HostArray, half: int) -> None:
     lanes = simd.lanes(array)
     if form == 1:
         for i in range(length):
@@ -180,7 +195,7 @@ def _write_panel(array: Array, at: int, lines: int, length: int, form: int, pane
 
 @kernel
 def sweep(
-    values: Array, out: Array, between: Array, layout: Array, table: Array, soft: bool,
+    values: HostArray, out: HostArray, between: HostArray, layout: HostArray, table: HostArray, is_sum: bool,
     axes: tuple[int, int], part: tuple[int, int],
 ) -> None:  # fmt: skip
     """For each row of `values`: log sum_j exp(values[j] - C[i, j] / reg), or max_j values[j] - C[i, j].
@@ -188,24 +203,33 @@ def sweep(
     `between` holds the results between axes: one or two rows, each twice as long as a row of
     `values`. Threads that share one grid each take `part` = (number, of) of one of the `axes`.
     """
-    lanes, size = simd.lanes(values), values.shape[1]
+    lanes = simd.lanes(values)
+    size = values.shape[1]
     longest = widest = 0
     for axis in range(len(layout)):
-        longest, widest = max(longest, layout[axis, 0]), max(widest, layout[axis, 1])
+        longest = max(longest, layout[axis, 0])
+        widest = max(widest, layout[axis, 1])
     half = (longest + lanes) * lanes
-    source, target = aligned(values, 2 * half), aligned(values, 2 * half)
-    scaled, sums = aligned(values, widest * lanes), aligned(values, (widest + ROW_BLOCK) * lanes)
-    peaks, reach = aligned(values, half), np.zeros((longest + 1, 2), np.int64)
+    source = aligned(values, 2 * half)
+    target = aligned(values, 2 * half)
+    scaled = aligned(values, widest * lanes)
+    sums = aligned(values, (widest + ROW_BLOCK) * lanes)
+    peaks = aligned(values, half)
+    reach = np.zeros((longest + 1, 2), np.int64)
     precision = 54.0 if values.itemsize == 8 else 25.0
     for item in range(len(values)):
         for axis in range(axes[0], axes[1]):
-            length, width, start = layout[axis, 0], layout[axis, 1], layout[axis, 2]
-            lines, is_first, is_last = size // length, axis == 0, axis == len(layout) - 1
+            length = layout[axis, 0]
+            width = layout[axis, 1]
+            start = layout[axis, 2]
+            lines = size // length
+            is_first = axis == 0
+            is_last = axis == len(layout) - 1
             origin = values[item] if is_first else between[(axis - 1) % 2]
             goal = out[item] if is_last else between[axis % 2]
-            reads = (1 if is_first else 2) if soft else 0
-            writes = (1 if is_last else 2) if soft else 0
-            slack = precision + np.log2(length) if soft else 0.0
+            reads = (1 if is_first else 2) if is_sum else 0
+            writes = (1 if is_last else 2) if is_sum else 0
+            slack = precision + np.log2(length) if is_sum else 0.0
             panels = -(-lines // lanes)
             for panel in range(panels * part[0] // part[1], panels * (part[0] + 1) // part[1]):
                 line = panel * lanes
@@ -214,8 +238,8 @@ def sweep(
                     _tiles_that_matter(source, length, width, table, start, slack, peaks, reach)
                 else:
                     reach[0, 0] = reach[1, 1] = 0
-                if soft:
-                    _soft_panel(source, target, half, length, width, table, start, reach, scaled, sums)
+                if is_sum:
+                    _logsumexp_panel(source, target, half, length, width, table, start, reach, scaled, sums)
                 else:
-                    _hard_panel(source, target, length, width, table, start, reach)
+                    _maximum_panel(source, target, length, width, table, start, reach)
                 _write_panel(goal, line * length, lines - line, length, writes, target, half)

@@ -8,11 +8,11 @@ on how many tiles apart the two are.
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.kernels.powers import LOG2_E
 
 ROW_BLOCK = 8  # outputs that the compiled product keeps in registers
@@ -28,16 +28,16 @@ class Axis(NamedTuple):
     spacing: float
     power: int
 
-    def cost(self, steps: Array) -> Array:
+    def cost(self, steps: HostArray | int) -> Any:
         return (self.spacing * np.abs(steps)) ** self.power
 
 
 class Tiles(NamedTuple):
     """Entry d of each array serves an output tile that lies d - (count - 1) tiles after the input."""
 
-    row_tilt: Array
-    column_tilt: Array
-    small: Array
+    row_tilt: HostArray
+    column_tilt: HostArray
+    small: HostArray
 
 
 def tiles(axis: Axis, reg: float, dtype: str, weighted: bool) -> Tiles:
@@ -69,29 +69,30 @@ class Packed(NamedTuple):
     One record per distance between tiles follows: row tilts, column tilts, `small`.
     """
 
-    layout: Array
-    table: Array
+    layout: HostArray
+    table: HostArray
 
 
-def _pack(parts: list[tuple[int, int, Array]], dtype: str) -> Packed:
+def _pack(parts: list[tuple[int, int, HostArray]], dtype: str) -> Packed:
     starts = np.cumsum([0] + [numbers.size for *_, numbers in parts])
     layout = [(length, width, start) for (length, width, _), start in zip(parts, starts, strict=False)]
     table = np.concatenate([numbers for *_, numbers in parts] + [np.zeros(ROW_BLOCK)])
     return Packed(np.array(layout, dtype=np.int64), table.astype(dtype))
 
 
-def _ramp(axis: Axis) -> Array:
+def _ramp(axis: Axis) -> HostArray:
     return -axis.cost(np.arange(1 - axis.length, axis.length))
 
 
 @lru_cache(maxsize=64)
-def soft_tables(axes: tuple[Axis, ...], reg: float, dtype: str, weighted_axis: int = -1) -> Packed:
+def gibbs_tables(axes: tuple[Axis, ...], reg: float, dtype: str, weighted_axis: int = -1) -> Packed:
     parts = []
     for number, axis in enumerate(axes):
         row_tilt, column_tilt, small = tiles(axis, reg, dtype, number == weighted_axis)
         width = small.shape[1]
         records = np.zeros((len(small), width + 2, width + -width % ROW_BLOCK))
-        records[:, 0, :width], records[:, 1, :width] = row_tilt, column_tilt
+        records[:, 0, :width] = row_tilt
+        records[:, 1, :width] = column_tilt
         records[:, 2:, :width] = small
         numbers = np.concatenate([_ramp(axis) * (LOG2_E / reg), records.ravel()])
         parts.append((axis.length, width, numbers))
@@ -99,6 +100,6 @@ def soft_tables(axes: tuple[Axis, ...], reg: float, dtype: str, weighted_axis: i
 
 
 @lru_cache(maxsize=8)
-def hard_tables(axes: tuple[Axis, ...]) -> Packed:
+def cost_tables(axes: tuple[Axis, ...]) -> Packed:
     """Ramps alone, in units of the cost."""
     return _pack([(axis.length, 2 * ROW_BLOCK, _ramp(axis)) for axis in axes], "float64")

@@ -2,20 +2,25 @@
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.kernels.jit import kernel
-from dot.kernels.pairs import SQEUCLIDEAN
+from dot.kernels.points import SQEUCLIDEAN
 from dot.kernels.simplex import COST_ROUNDING
 
 
 @kernel
-def staircase(kind: int, x: Array, a: Array, y: Array, b: Array, steps: Array, g: Array) -> tuple[float, float]:
+def staircase(
+    kind: int, x: HostArray, a: HostArray, y: HostArray, b: HostArray, steps: HostArray, g: HostArray
+) -> tuple[float, float]:
     """The cost of the optimal plan between sorted points, and its dual value less rounding.
 
     `steps` gets the row, column and mass of each of the n + k - 1 moves, and `g` the column potential.
     """
     i = j = 0
-    left, room, f, is_new_row = a[0], b[0], 0.0, False
+    left = a[0]
+    room = b[0]
+    f = 0.0
+    is_new_row = False
     upper = lower = size = 0.0
     for step in range(len(a) + len(b) - 1):
         cost = (x[i] - y[j]) ** 2 if kind == SQEUCLIDEAN else abs(x[i] - y[j])
@@ -26,9 +31,13 @@ def staircase(kind: int, x: Array, a: Array, y: Array, b: Array, steps: Array, g
             g[j] = cost - f
             lower += b[j] * g[j]
         mass = min(left, room)
-        upper, size = upper + mass * cost, size + mass * (abs(f) + abs(g[j]))
-        steps[0, step], steps[1, step], steps[2, step] = i, j, mass
-        left, room = left - mass, room - mass
+        upper = upper + mass * cost
+        size = size + mass * (abs(f) + abs(g[j]))
+        steps[0, step] = i
+        steps[1, step] = j
+        steps[2, step] = mass
+        left = left - mass
+        room = room - mass
         is_new_row = j == len(b) - 1 or (left <= room and i < len(a) - 1)
         if is_new_row:
             i = min(i + 1, len(a) - 1)

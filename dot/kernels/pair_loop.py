@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.kernels import simplex
 from dot.kernels.jit import inlined, kernel
 from dot.kernels.line import staircase
-from dot.kernels.pairs import MATRIX_ROWS, fill_costs
+from dot.kernels.points import MATRIX_ROWS, fill_costs
 
 
 class Ragged(NamedTuple):
     """Measures end to end: number i owns the columns starts[i] to starts[i + 1] of the other two."""
 
-    starts: Array
-    points: Array  # (d, total) coordinates, or (1, total) indices into a matrix
-    masses: Array
+    starts: HostArray
+    points: HostArray  # (d, total) coordinates, or (1, total) indices into a matrix
+    masses: HostArray
 
 
 @inlined
@@ -25,24 +25,35 @@ def _own(measures: Ragged, number: int) -> slice:
 
 
 @kernel
-def solve_lines(kind: int, left: Ragged, right: Ragged, pairs: Array, out: Array) -> None:
+def solve_lines(kind: int, left: Ragged, right: Ragged, pairs: HostArray, out: HostArray) -> None:
     """As `solve_pairs`, for measures that are sorted along a line."""
     for number in range(len(pairs)):
-        rows, columns = _own(left, pairs[number, 0]), _own(right, pairs[number, 1])
-        a, b = left.masses[rows], right.masses[columns]
-        steps, g = np.empty((3, len(a) + len(b))), np.empty(len(b))
+        rows = _own(left, pairs[number, 0])
+        columns = _own(right, pairs[number, 1])
+        a = left.masses[rows]
+        b = right.masses[columns]
+        steps = np.empty((3, len(a) + len(b)))
+        g = np.empty(len(b))
         out[number, 0], out[number, 1] = staircase(kind, left.points[0, rows], a, right.points[0, columns], b, steps, g)
-        out[number, 2], out[number, 3], out[number, 4] = 1, 0, 1
+        out[number, 2] = 1
+        out[number, 3] = 0
+        out[number, 4] = 1
 
 
 @kernel
-def solve_pairs(kind: int, matrix: Array, left: Ragged, right: Ragged, pairs: Array, max_iter: int, out: Array) -> None:
+def solve_pairs(
+    kind: int, matrix: HostArray, left: Ragged, right: Ragged, pairs: HostArray, max_iter: int, out: HostArray
+) -> None:
     """For each pair of numbers, `out` gets: cost, lower bound, passes, forbidden mass, 1 if optimal."""
     for number in range(len(pairs)):
-        rows, columns = _own(left, pairs[number, 0]), _own(right, pairs[number, 1])
-        a, b = left.masses[rows], right.masses[columns]
-        x, y = left.points[:, rows].copy(), right.points[:, columns].copy()
-        cost, penalty = np.empty((len(a), len(b))), np.inf
+        rows = _own(left, pairs[number, 0])
+        columns = _own(right, pairs[number, 1])
+        a = left.masses[rows]
+        b = right.masses[columns]
+        x = left.points[:, rows].copy()
+        y = right.points[:, columns].copy()
+        cost = np.empty((len(a), len(b)))
+        penalty = np.inf
         if kind == MATRIX_ROWS:
             for i in range(len(a)):
                 for j in range(len(b)):
@@ -50,14 +61,20 @@ def solve_pairs(kind: int, matrix: Array, left: Ragged, right: Ragged, pairs: Ar
             penalty = simplex.price_forbidden(cost)
         else:
             fill_costs(kind, x, y, cost)
-        tree, flow, price = simplex.first_tree(cost, a, b)
+        price = np.zeros(len(a) + len(b))
+        simplex.warm_prices(cost, a, b, price)
+        tree, flow, price = simplex.first_tree(cost, a, b, price)
         upper, lower, noise, stray = simplex.bounds(cost, a, b, tree, flow, price, penalty)
-        passes, optimal = 0, False
+        passes = 0
+        optimal = False
         while passes < max_iter and not optimal:
             estimate = simplex.improve(cost, a, tree, flow, price)
             passes += 1
             if passes == max_iter or simplex.is_optimal(estimate, upper, noise) or passes % 16 == 0:
                 upper, lower, noise, stray = simplex.bounds(cost, a, b, tree, flow, price, penalty)
                 optimal = simplex.is_optimal(estimate, upper, noise)
-        out[number, 0], out[number, 1], out[number, 2] = upper, lower, passes
-        out[number, 3], out[number, 4] = stray, optimal
+        out[number, 0] = upper
+        out[number, 1] = lower
+        out[number, 2] = passes
+        out[number, 3] = stray
+        out[number, 4] = optimal

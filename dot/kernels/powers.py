@@ -62,7 +62,8 @@ def _fraction_power(builder: Any, x: Any) -> Any:
 
 
 def _exponent(builder: Any, x: Any) -> Any:
-    form, bits = _format(x), _bits(builder, x)
+    form = _format(x)
+    bits = _bits(builder, x)
     magic = constant(x, 2**form.fraction_bits)
     field = builder.lshr(bits, constant(bits, form.fraction_bits))
     shifted = builder.bitcast(builder.or_(field, _bits(builder, magic)), x.type)

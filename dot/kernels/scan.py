@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.kernels.jit import inlined, kernel
 
 
@@ -15,21 +15,28 @@ def _scramble(bits: np.uint64) -> np.uint64:
 
 
 @kernel
-def scan(cost: Array, rows: Array, columns: Array) -> tuple[float, float, int, int, float, int, int]:
+def scan(cost: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, float, int, int, float, int, int]:
     """Returns the finite low and high, the count of +inf, the flat place of the first NaN or -inf
     (or -1), the largest size on the diagonal, and hashes of the block and of its transpose.
 
     The hashes add up over blocks, so they do not depend on how a matrix is chunked.
     """
-    low, high, forbidden, fault, diagonal = np.inf, -np.inf, 0, -1, 0.0
-    bits, digest, mirrored = cost.view(np.uint64), np.uint64(0), np.uint64(0)
+    low = np.inf
+    high = -np.inf
+    forbidden = 0
+    fault = -1
+    diagonal = 0.0
+    bits = cost.view(np.uint64)
+    digest = np.uint64(0)
+    mirrored = np.uint64(0)
     for i in range(len(rows)):
         for j in range(len(columns)):
             value = cost[i, j]
             if value == np.inf:
                 forbidden += 1
             elif value > -np.inf:
-                low, high = min(low, value), max(high, value)
+                low = min(low, value)
+                high = max(high, value)
             elif fault < 0:
                 fault = i * len(columns) + j
             if rows[i] == columns[j]:

@@ -14,21 +14,23 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.kernels.jit import EXACT, kernel
 
 VECTOR_BYTES = 64
 # A wide vector is four machine vectors, whose independent chains hide the latency of each other.
 WIDE = 4
 
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
 
 
 class Vector(types.Type):
     """The Numba type of `lanes` floats."""
 
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"Vector({dtype}x{lanes})")
 
 
@@ -174,14 +176,16 @@ class _Memory:
     """Emits vector loads and stores for one array."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, array: Any, vector: Vector) -> None:
-        self.builder, self.type = builder, context.get_value_type(vector)
+        self.builder = builder
+        self.type = context.get_value_type(vector)
         self.data = context.make_array(kind)(context, builder, array).data
 
     def _pointer(self, index: Any) -> Any:
         return self.builder.bitcast(self.builder.gep(self.data, [index]), self.type.as_pointer())
 
     def _masked(self, name: str, result: Any, count: Any, before: list[Any], after: Any) -> Any:
-        lanes, builder = self.type.count, self.builder
+        lanes = self.type.count
+        builder = self.builder
         places = ir.Constant(ir.VectorType(_INT32, lanes), list(range(lanes)))
         limit = _broadcast(builder, builder.trunc(count, _INT32), lanes)
         values = [*before, _INT32(1), builder.icmp_signed("<", places, limit), *after]
@@ -280,7 +284,7 @@ def store_transposed(
 
 
 @kernel
-def aligned(like: Array, count: int) -> Array:
+def aligned(like: HostArray, count: int) -> HostArray:
     """Zeroed scratch space that starts on a cache line."""
     raw = np.zeros(count + lanes(like), like.dtype)
     return raw[(-np.int64(raw.ctypes.data)) % VECTOR_BYTES // raw.itemsize :]

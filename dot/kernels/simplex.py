@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.kernels import simd
 from dot.kernels.jit import inlined, kernel, reduction
-from dot.kernels.pairs import gibbs_rows
+from dot.kernels.points import gibbs_rows
 
 PARENT, SIZE, PLACE, ORDER, SPARE = range(5)  # the rows of `tree`
 
@@ -25,7 +25,7 @@ STRAY_MASS = 1e-13  # up to this much on forbidden moves is rounding of the mass
 
 
 @inlined
-def _lowest(cost: Array, row: int, price: Array) -> float:
+def _lowest(cost: HostArray, row: int, price: HostArray) -> float:
     """min over j of cost[row, j] - g[j]."""
     n, k = cost.shape
     lanes = simd.lanes(cost)
@@ -38,9 +38,10 @@ def _lowest(cost: Array, row: int, price: Array) -> float:
 
 
 @inlined
-def _column_of(cost: Array, row: int, price: Array, low: float) -> int:
+def _column_of(cost: HostArray, row: int, price: HostArray, low: float) -> int:
     n, k = cost.shape
-    j, lanes = 0, simd.lanes(cost)
+    j = 0
+    lanes = simd.lanes(cost)
     while j + lanes < k and not simd.any_reaches(low, simd.load(cost, row * k + j) + simd.load(price, n + j)):
         j += lanes
     while j < k - 1 and cost[row, j] + price[n + j] > low:
@@ -49,7 +50,7 @@ def _column_of(cost: Array, row: int, price: Array, low: float) -> int:
 
 
 @inlined
-def _reprice(cost: Array, tree: Array, price: Array) -> None:
+def _reprice(cost: HostArray, tree: HostArray, price: HostArray) -> None:
     """Prices afresh from the tree, which clears the rounding of earlier updates."""
     n = len(cost)
     price[tree[ORDER, 0]] = 0
@@ -60,16 +61,19 @@ def _reprice(cost: Array, tree: Array, price: Array) -> None:
 
 
 @reduction
-def _warm_prices(cost: Array, a: Array, b: Array, price: Array) -> None:
+def warm_prices(cost: HostArray, a: HostArray, b: HostArray, price: HostArray) -> None:
     """Column prices from a few blurry Sinkhorn passes, which saves about half of the pivots."""
     n, k = cost.shape
-    means, weights, tops = np.zeros(k), np.empty_like(cost), np.empty(n)
+    means = np.zeros(k)
+    weights = np.empty_like(cost)
+    tops = np.empty(n)
     for i in range(n):
         for j in range(k):
             means[j] += a[i] * cost[i, j]
     reg = size = 0.0
     for j in range(k):
-        price[n + j], size = -means[j], max(size, abs(means[j]))
+        price[n + j] = -means[j]
+        size = max(size, abs(means[j]))
     for i in range(n):
         reg -= a[i] * _lowest(cost, i, price) / _WARM_SHARPNESS
     if not reg > 1e-9 * size:
@@ -77,7 +81,8 @@ def _warm_prices(cost: Array, a: Array, b: Array, price: Array) -> None:
     for j in range(k):
         means[j] /= reg
     gibbs_rows(cost, means, reg, 200.0, 0.0, weights, tops)
-    scaling, sums = b.copy(), np.empty(k)
+    scaling = b.copy()
+    sums = np.empty(k)
     for _ in range(_WARM_PASSES):
         sums[:] = 1e-60
         for i in range(n):
@@ -94,12 +99,16 @@ def _warm_prices(cost: Array, a: Array, b: Array, price: Array) -> None:
 
 
 @kernel
-def price_forbidden(cost: Array) -> float:
+def price_forbidden(cost: HostArray) -> float:
     """Replace +inf by a cost that exceeds any detour, and return it; inf if nothing is forbidden."""
-    low, high, allowed = np.inf, -np.inf, 0
+    low = np.inf
+    high = -np.inf
+    allowed = 0
     for value in cost.flat:
         if value < np.inf:
-            low, high, allowed = min(low, value), max(high, value), allowed + 1
+            low = min(low, value)
+            high = max(high, value)
+            allowed = allowed + 1
     if allowed == cost.size:
         return np.inf
     penalty = high + (max(high - low, abs(high)) or 1.0) * sum(cost.shape) if allowed else 1.0
@@ -109,16 +118,21 @@ def price_forbidden(cost: Array) -> float:
 
 
 @kernel
-def first_tree(cost: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """Fill each row from the open columns that are cheapest at the warm prices."""
+def first_tree(cost: HostArray, a: HostArray, b: HostArray, price: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+    """Fill each row from the open columns that are cheapest at `price`, which then becomes the tree's."""
     n, k = cost.shape
-    tree, flow, price = np.zeros((5, n + k), np.uint32), np.zeros(n + k), np.zeros(n + k)
-    parent, size, place, closed = tree[PARENT], tree[SIZE], tree[PLACE], tree[SPARE]
-    _warm_prices(cost, a, b, price)
+    tree = np.zeros((5, n + k), np.uint32)
+    flow = np.zeros(n + k)
+    parent = tree[PARENT]
+    size = tree[SIZE]
+    place = tree[PLACE]
+    closed = tree[SPARE]
     stride = int(0.618 * n) + 1  # neighbouring rows in turn would push each other far out
     while math.gcd(stride, n) > 1:
         stride += 1
-    room, count, open_columns = b.copy(), 0, k
+    room = b.copy()
+    count = 0
+    open_columns = k
     for turn in range(1, n + 1):
         i = turn * stride % n
         left = a[i]
@@ -127,14 +141,21 @@ def first_tree(cost: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
             if open_columns == 1 or (left < room[j] and turn < n):
                 break
             # A tie closes the column, so that only rows hang on empty arcs.
-            parent[n + j], flow[n + j], price[n + j] = i, room[j], np.inf
+            parent[n + j] = i
+            flow[n + j] = room[j]
+            price[n + j] = np.inf
             closed[count] = n + j
-            left, count, open_columns = max(left - room[j], 0.0), count + 1, open_columns - 1
-        parent[i], flow[i], closed[count] = n + j, left, i
+            left = max(left - room[j], 0.0)
+            count = count + 1
+            open_columns = open_columns - 1
+        parent[i] = n + j
+        flow[i] = left
+        closed[count] = i
         room[j] -= left
         count += 1
     root = parent[0]
-    parent[root], size[:] = root, 1
+    parent[root] = root
+    size[:] = 1
     for turn in range(count):  # children close before their parents
         node = closed[turn]
         place[node] = size[parent[node]]
@@ -149,34 +170,48 @@ def first_tree(cost: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
 
 
 @inlined
-def _pivot(tree: Array, flow: Array, price: Array, n: int, row: int, column: int, saving: float) -> float:
+def _pivot(tree: HostArray, flow: HostArray, price: HostArray, n: int, row: int, column: int, saving: float) -> float:
     """Bring the arc from `row` to `column` into the tree, and return the mass that it takes."""
-    step, leaving, on_row_side = np.inf, np.uint32(0), True
-    join, goal = np.uint32(row), np.int64(tree[PLACE, column])
+    step = np.inf
+    leaving = np.uint32(0)
+    on_row_side = True
+    join = np.uint32(row)
+    goal = np.int64(tree[PLACE, column])
     while not 0 <= goal - tree[PLACE, join] < tree[SIZE, join]:
         if join < n and flow[join] < step:
-            step, leaving = flow[join], join
+            step = flow[join]
+            leaving = join
         join = tree[PARENT, join]
     node = np.uint32(column)
     while node != join:
         if node >= n and flow[node] <= step:
-            step, leaving, on_row_side = flow[node], node, False
+            step = flow[node]
+            leaving = node
+            on_row_side = False
         node = tree[PARENT, node]
 
     inner, outer = (np.uint32(row), np.uint32(column)) if on_row_side else (np.uint32(column), np.uint32(row))
-    moved, old = np.int64(tree[SIZE, leaving]), np.int64(tree[PLACE, leaving])
-    node, change = outer, -step
+    moved = np.int64(tree[SIZE, leaving])
+    old = np.int64(tree[PLACE, leaving])
+    node = outer
+    change = -step
     while node != join:
         flow[node] += change
         tree[SIZE, node] += moved
-        node, change = tree[PARENT, node], -change
+        node = tree[PARENT, node]
+        change = -change
 
     # Turn the path from `inner` to `leaving` upside down, and list the subtree in its new order.
-    node, above, mass, change = inner, outer, step, -step
-    listed, low = 0, np.int64(tree[PLACE, inner])
+    node = inner
+    above = outer
+    mass = step
+    change = -step
+    listed = 0
+    low = np.int64(tree[PLACE, inner])
     high = low
     while above != leaving:
-        start, below = np.int64(tree[PLACE, node]), listed
+        start = np.int64(tree[PLACE, node])
+        below = listed
         stop = start + tree[SIZE, node]
         for place in range(start, low):
             tree[SPARE, np.uintp(listed + place - start)] = tree[ORDER, np.uintp(place)]
@@ -184,47 +219,60 @@ def _pivot(tree: Array, flow: Array, price: Array, n: int, row: int, column: int
         for place in range(high, stop):
             tree[SPARE, np.uintp(listed + place - high)] = tree[ORDER, np.uintp(place)]
         listed += int(stop - high)
-        low, high = start, stop
-        following, next_mass = tree[PARENT, node], flow[node] + change
-        tree[PARENT, node], flow[node], tree[SIZE, node] = above, mass, moved - below
+        low = start
+        high = stop
+        following = tree[PARENT, node]
+        next_mass = flow[node] + change
+        tree[PARENT, node] = above
+        flow[node] = mass
+        tree[SIZE, node] = moved - below
         node, above, mass, change = following, node, next_mass, -change
     while node != join:
         flow[node] += change
         tree[SIZE, node] -= moved
-        node, change = tree[PARENT, node], -change
+        node = tree[PARENT, node]
+        change = -change
 
     new = np.int64(tree[PLACE, outer]) + 1
     if new <= old:
         for place in range(old - 1, new - 1, -1):
             node = tree[ORDER, np.uintp(place)]
-            tree[ORDER, np.uintp(place + moved)], tree[PLACE, node] = node, place + moved
+            tree[ORDER, np.uintp(place + moved)] = node
+            tree[PLACE, node] = place + moved
     else:
         new -= moved
         for place in range(old, new):
             node = tree[ORDER, np.uintp(place + moved)]
-            tree[ORDER, np.uintp(place)], tree[PLACE, node] = node, place
+            tree[ORDER, np.uintp(place)] = node
+            tree[PLACE, node] = place
     shift = -saving if on_row_side else saving
     for place in range(moved):
         node = tree[SPARE, np.uintp(place)]
-        tree[ORDER, np.uintp(new + place)], tree[PLACE, node] = node, new + place
+        tree[ORDER, np.uintp(new + place)] = node
+        tree[PLACE, node] = new + place
         price[node] += shift
     return step
 
 
 @kernel
-def improve(cost: Array, a: Array, tree: Array, flow: Array, price: Array) -> float:
+def improve(cost: HostArray, a: HostArray, tree: HostArray, flow: HostArray, price: HostArray) -> float:
     """One pass over the costs, with a pivot every few rows. Returns an estimate of the gap, 0 at the optimum."""
     n = len(cost)
-    gap, groups = 0.0, -(-n // _ROWS_PER_PIVOT)
+    gap = 0.0
+    groups = -(-n // _ROWS_PER_PIVOT)
     for group in range(groups):
-        saving, row, row_low = 0.0, -1, 0.0
+        saving = 0.0
+        row = -1
+        row_low = 0.0
         for i in range(group, n, groups):
             low = _lowest(cost, i, price)
             gain = price[i] - low
             if gain > 0:
                 gap += a[i] * gain
                 if gain > saving:
-                    saving, row, row_low = gain, i, low
+                    saving = gain
+                    row = i
+                    row_low = low
         if row >= 0:
             column = n + _column_of(cost, row, price, row_low)
             _pivot(tree, flow, price, n, row, column, saving)
@@ -234,7 +282,7 @@ def improve(cost: Array, a: Array, tree: Array, flow: Array, price: Array) -> fl
 
 @kernel
 def bounds(
-    cost: Array, a: Array, b: Array, tree: Array, flow: Array, price: Array, penalty: float
+    cost: HostArray, a: HostArray, b: HostArray, tree: HostArray, flow: HostArray, price: HostArray, penalty: float
 ) -> tuple[float, float, float, float]:
     """The cost of the tree's plan, a lower bound, their rounding, and the mass on forbidden moves."""
     n = len(cost)

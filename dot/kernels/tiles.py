@@ -8,39 +8,29 @@ from collections.abc import Callable
 
 from dot.arrays import Array, finite_or, log, logsumexp, namespace
 from dot.kernels.grid_tables import Tiles
-from dot.kernels.pairs import CITYBLOCK, EUCLIDEAN, HARD, SOFT
+from dot.kernels.points import LOGSUMEXP, MAXIMUM
 from dot.kernels.powers import LN_2
 
 TILE_ENTRIES = 2**19
 
 
-def costs(kind: int, x: Array, y: Array) -> Array:
-    """The costs between points x (d, n) and y (d, k), from differences, which stay exact far from the origin."""
-    xp = namespace(x)
-    total: Array = 0.0
-    for axis in range(x.shape[0]):
-        step = x[axis, :, None] - y[axis, None, :]
-        total = total + (xp.abs(step) if kind == CITYBLOCK else step * step)
-    return xp.sqrt(total) if kind == EUCLIDEAN else total
-
-
 def reduce_strips(mode: int, strip: Callable[[slice], Array], size: int, values: Array, reg: float) -> Array:
-    """As `pairs.sweep`, where `strip(outputs)` gives the costs of some outputs to all inputs."""
+    """As `point_kernels.sweep`, where `strip(outputs)` gives the costs of some outputs to all inputs."""
     xp = namespace(values)
     height = max(1, TILE_ENTRIES // math.prod(values.shape))
     results = []
     for start in range(0, size, height):
         cost = strip(slice(start, min(start + height, size)))
         level = values[:, None, :] - cost / reg
-        result = [xp.max(level, axis=2) if mode == HARD else logsumexp(level)]
-        if mode not in (HARD, SOFT):
+        result = [xp.max(level, axis=2) if mode == MAXIMUM else logsumexp(level)]
+        if mode not in (MAXIMUM, LOGSUMEXP):
             weights = xp.exp(level - finite_or(result[0], 0.0)[:, :, None])
             result.append(xp.sum(weights * finite_or(cost, 0.0), axis=2))
         results.append(xp.stack(result, axis=1))
     return xp.concat(results, axis=2)
 
 
-def soft_axis(lines: Array, tiles: Tiles) -> Array:
+def logsumexp_axis(lines: Array, tiles: Tiles) -> Array:
     """The log of the Gibbs kernel times exp(lines), along the last axis of a 2-D array."""
     xp = namespace(lines)
     (number, length), width = lines.shape, tiles.small.shape[1]

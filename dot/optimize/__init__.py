@@ -1,15 +1,11 @@
-"""The general methods of the five papers, for a user's own problem, and the papers' other applications.
-
-The modules of this package hold the methods' steps. The functions below run them under the driver,
-so they live in `dot.jobs` and are only named here.
-"""
+"""The general methods of the five papers, for a user's own problem, and the papers' other applications."""
 
 from typing import TYPE_CHECKING
 
 from dot.lazy import exports as _exports
 
 if TYPE_CHECKING:
-    from dot.jobs.applications import (
+    from dot.optimize.applications import (
         block_least_squares,
         elastic_net,
         electoral_clustering,
@@ -17,7 +13,7 @@ if TYPE_CHECKING:
         implicit_factorization,
         ridge,
     )
-    from dot.jobs.minimize import (
+    from dot.optimize.methods import (
         aam,
         accelerated_gradient,
         apdagd,
@@ -26,11 +22,11 @@ if TYPE_CHECKING:
         model_gradient,
         primal_dual_aam,
     )
-    from dot.jobs.minimize_result import Solution
-    from dot.optimize.constrained import Constrained, StronglyConvex
-    from dot.optimize.model import LinearModel, Model
-    from dot.optimize.problem import Smooth
-    from dot.optimize.setups import Euclidean, MaxNorm, Setup, Simplex
+    from dot.results.solution import Solution
+    from dot.solvers.first_order.constrained import Constrained, StronglyConvex
+    from dot.solvers.first_order.model import LinearModel, Model
+    from dot.solvers.first_order.problem import Smooth
+    from dot.solvers.first_order.setups import Euclidean, MaxNorm, Setup, Simplex
 
 __all__ = [
     "Constrained",
@@ -58,17 +54,18 @@ __all__ = [
     "ridge",
 ]
 
-__getattr__, __dir__ = _exports(
-    __name__,
-    {
-        "dot.jobs.applications": (
-            "block_least_squares elastic_net electoral_clustering entropy_linear implicit_factorization ridge"
-        ),
-        "dot.jobs.minimize": "aam accelerated_gradient apdagd apdamd fgm model_gradient primal_dual_aam",
-        "dot.jobs.minimize_result": "Solution",
-        "dot.optimize.constrained": "Constrained StronglyConvex",
-        "dot.optimize.model": "LinearModel Model",
-        "dot.optimize.problem": "Smooth",
-        "dot.optimize.setups": "Euclidean MaxNorm Setup Simplex",
-    },
-)
+if not TYPE_CHECKING:  # a type checker would take any name for one of these
+    __getattr__, __dir__ = _exports(
+        __name__,
+        {
+            "dot.optimize.applications": (
+                "block_least_squares elastic_net electoral_clustering entropy_linear implicit_factorization ridge"
+            ),
+            "dot.optimize.methods": "aam accelerated_gradient apdagd apdamd fgm model_gradient primal_dual_aam",
+            "dot.results.solution": "Solution",
+            "dot.solvers.first_order.constrained": "Constrained StronglyConvex",
+            "dot.solvers.first_order.model": "LinearModel Model",
+            "dot.solvers.first_order.problem": "Smooth",
+            "dot.solvers.first_order.setups": "Euclidean MaxNorm Setup Simplex",
+        },
+    )

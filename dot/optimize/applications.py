@@ -1,155 +1,371 @@
-"""The papers' applications other than transport, as problems for the general methods."""
+"""The papers' other applications as ready functions."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.special import softmax, xlogy
+from scipy.sparse.linalg import LinearOperator
 
-from dot.arrays import Array, log
-from dot.optimize.constrained import Linear
-from dot.optimize.problem import Problem
-from dot.state import State
-
-
-class RelativeEntropy:
-    """The sum of x ln(x / prior) over x >= 0 with sum `total`."""
-
-    norm = 1
-
-    def __init__(self, prior: Array, total: float = 1.0) -> None:
-        self._prior, self._total, self.modulus = prior, total, 1 / total
-
-    def value(self, x: Array) -> float:
-        return float(np.sum(xlogy(x, x) - xlogy(x, self._prior)))
-
-    def argmin(self, slope: Array) -> Array:
-        return self._total * softmax(log(self._prior) - slope)
+from dot.api.shared import Listener, Location, public
+from dot.errors import InputError
+from dot.geometry.spaces import Points, check_masses
+from dot.optimize.methods import Tolerance, aam, apdagd, model_gradient
+from dot.problems.options import check_number
+from dot.results.base import Floats
+from dot.results.solution import Solution
+from dot.solvers.first_order import applications as problems
+from dot.solvers.first_order.constrained import Constrained, Linear, finite_vector
 
 
-class ElasticNet:
-    """``l1 |w|_1 + l2 |w|**2 / 2 + |r|**2 / 2`` for x = (w, r): coefficients, then residuals."""
-
-    norm = 2
-
-    def __init__(self, features: int, l1: float, l2: float) -> None:
-        self._features, self._l1, self._l2, self.modulus = features, l1, l2, min(l2, 1.0)
-
-    def value(self, x: Array) -> float:
-        w, residuals = np.split(x, [self._features])
-        return float(self._l1 * np.abs(w).sum() + (self._l2 * w @ w + residuals @ residuals) / 2)
-
-    def argmin(self, slope: Array) -> Array:
-        pull, residuals = np.split(-slope, [self._features])
-        return np.concatenate([np.sign(pull) * np.maximum(np.abs(pull) - self._l1, 0) / self._l2, residuals])
+class Regression(NamedTuple):
+    coefficients: Floats
+    solution: Solution
 
 
-class BlockLeastSquares(Problem):
-    """``|A x - b|**2 / 2``, in blocks of neighbouring columns."""
-
-    def __init__(self, system: Linear, block_size: int) -> None:
-        self._system, columns = system, system.matrix.shape[1]
-        self.blocks = [slice(start, min(start + block_size, columns)) for start in range(0, columns, block_size)]
-        self._inverses = []
-        for block in self.blocks:
-            part = system.matrix @ np.eye(columns, block.stop - block.start, -block.start)
-            self._inverses.append(np.linalg.pinv(np.asarray(part.T @ part), hermitian=True))
-
-    def evaluate(self, point: Array) -> State:
-        residuals = self._system.times(point) - self._system.target
-        return State(value=float(residuals @ residuals) / 2, gradient=self._system.transposed(residuals))
-
-    def block_step(self, point: Array, evaluation: State, block: int) -> tuple[Array, float]:
-        gradient, moved = evaluation.gradient[self.blocks[block]], point.copy()
-        step = self._inverses[block] @ gradient
-        moved[self.blocks[block]] -= step
-        return moved, float(gradient @ step) / 2
+class Factors(NamedTuple):
+    users: Floats
+    items: Floats
+    solution: Solution
 
 
-class ImplicitFeedback(Problem):
-    """The loss of Hu, Koren and Volinsky (2008). A point holds the users' factors above the items'.
+class Clustering(NamedTuple):
+    votes: Floats
+    positions: Floats
+    solution: Solution
 
-    It is the sum over all users u and items i of ``(1 + confidence * r) * ([r > 0] - x_u . y_i)**2``,
-    plus `penalty` times the squares of all factors.
+
+def _options_of(method: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a call's `arguments` that are options of `method`."""
+    parameters = inspect.signature(method).parameters.values()
+    return {each.name: arguments[each.name] for each in parameters if each.kind == each.KEYWORD_ONLY}
+
+
+@public
+def entropy_linear(
+    prior: ArrayLike,
+    A_eq: Any = None,
+    b_eq: ArrayLike | None = None,
+    A_ub: Any = None,
+    b_ub: ArrayLike | None = None,
+    *,
+    total: float = 1.0,
+    lipschitz: float = 1.0,
+    tol: Tolerance = 1e-6,
+    restart: bool = True,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    progress: bool | Listener | None = None,
+) -> Solution:
+    """Minimise ``sum(x ln(x / prior))`` over x >= 0 under linear constraints, by `apdagd`.
+
+    Parameters
+    ----------
+    prior : array of shape (n,)
+    A_eq, b_eq, A_ub, b_ub : optional
+        As for `Constrained`.
+    total : float
+        The sum of x.
+    lipschitz, tol, restart : optional
+        As for `apdagd`.
+
+    Returns
+    -------
+    Solution
+        With `x`, `value` and `history`.
+
+    Raises
+    ------
+    InputError
+        If the problem, the options or the store cannot be used.
+    JobError
+        If a line search fails, or the function is not finite.
+
+    Examples
+    --------
+    >>> entropy_linear([1, 1, 1], A_eq=[[1, 0, 0]], b_eq=[0.5]).x.round(4).tolist()
+    [0.5, 0.25, 0.25]
     """
-
-    def __init__(self, ratings: Any, confidence: float, penalty: float) -> None:
-        extra = sparse.csr_array(ratings, dtype=np.float64) * confidence
-        extra.eliminate_zeros()
-        self._extra, self._penalty = (extra, sparse.csr_array(extra.T)), penalty
-        self.blocks = [slice(0, extra.shape[0]), slice(extra.shape[0], None)]
-
-    def evaluate(self, point: Array) -> State:
-        users, items = (point[block] for block in self.blocks)
-        seen = self._extra[0].tocoo()
-        scores = np.einsum("ij,ij->i", users[seen.row], items[seen.col])
-        weights, user_gram, item_gram = 1 + seen.data, users.T @ users, items.T @ items
-        # Count every pair as unseen through the Gram matrices, then correct those that were seen.
-        value = np.sum(user_gram * item_gram) + np.sum(weights * (1 - scores) ** 2 - scores**2)
-        pull = sparse.csr_array((weights * (scores - 1) - scores, (seen.row, seen.col)), seen.shape)
-        gradient = np.concatenate([users @ item_gram + pull @ items, items @ user_gram + pull.T @ users])
-        return State(
-            value=float(value + self._penalty * np.sum(point**2)), gradient=2 * (gradient + self._penalty * point)
-        )
-
-    def block_minimum(self, point: Array, block: int) -> Array:
-        extra, fixed = self._extra[block], point[self.blocks[1 - block]]
-        shared = fixed.T @ fixed + self._penalty * np.eye(point.shape[1])
-        best = np.empty_like(point[self.blocks[block]])
-        for row in range(len(best)):
-            own = slice(*extra.indptr[row : row + 2])
-            seen, weights = fixed[extra.indices[own]], extra.data[own]
-            best[row] = np.linalg.solve(shared + (seen.T * weights) @ seen, (1 + weights) @ seen)
-        return best
+    masses = finite_vector(prior, "the prior")
+    check_masses(masses, "the prior")
+    if any(matrix is not None and np.shape(matrix)[1:] != masses.shape for matrix in (A_eq, A_ub)):
+        raise InputError(f"Expected the constraints to have {masses.size} columns, one per number of the prior.")
+    problem = Constrained(problems.RelativeEntropy(masses, check_number("total", total)), A_eq, b_eq, A_ub, b_ub)
+    return apdagd(problem, **_options_of(apdagd, locals()))
 
 
-class ElectoralModel:
-    """Voters choose parties and parties choose positions. A point is (votes, positions), flattened.
+@public
+def elastic_net(
+    X: Any,
+    y: ArrayLike,
+    l1: float,
+    l2: float,
+    *,
+    lipschitz: float = 1.0,
+    tol: Tolerance = 1e-6,
+    restart: bool = True,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    progress: bool | Listener | None = None,
+) -> Regression:
+    """Minimise ``|X w - y|**2 / 2 + l1 |w|_1 + l2 |w|**2 / 2`` by `apdagd`. There is no intercept.
 
-    The objective is the voters' mean of ``sum of votes * (distance**2 / 2 + indecision * ln(votes))``,
-    plus ``loyalty / 2`` times the squared distance of the positions from the first ones. The model
-    linearises the distance term, which is not convex, and keeps the other two whole.
+    Parameters
+    ----------
+    X : dense, sparse or Dask matrix, or linear operator
+    y : array
+    l1, l2 : float
+    lipschitz, tol, restart : optional
+        As for `apdagd`.
+
+    Returns
+    -------
+    Regression
+        The `coefficients`, and the method's `solution`.
+
+    Raises
+    ------
+    InputError
+        If the problem, the options or the store cannot be used.
+    JobError
+        If a line search fails, or the function is not finite.
+
+    Examples
+    --------
+    >>> elastic_net(np.eye(2), [3.0, 0.5], l1=1, l2=1).coefficients.round(4).tolist()
+    [1.0, 0.0]
     """
+    system = Linear(X, y, "X")
+    rows, features = system.matrix.shape
+    constraints = LinearOperator(  # X w - residuals = y
+        (rows, features + rows),
+        matvec=lambda x: system.times(x[:features]) - x[features:],
+        rmatvec=lambda z: np.concatenate([system.transposed(z), -z]),
+        dtype=float,
+    )
+    objective = problems.ElasticNet(features, check_number("l1", l1, zero=True), check_number("l2", l2))
+    solution = apdagd(Constrained(objective, constraints, system.target), **_options_of(apdagd, locals()))
+    # From the multipliers, since the primal average has no exact zeros.
+    return Regression(objective.argmin(constraints.rmatvec(solution.multipliers))[:features], solution)
 
-    def __init__(self, voters: Array, first: Array, indecision: float, loyalty: float) -> None:
-        self._voters, self._first, self._indecision, self._loyalty = voters, first, indecision, loyalty
 
-    def split(self, point: Array) -> tuple[Array, Array]:
-        votes, positions = np.split(point, [-self._first.size])
-        return votes.reshape(len(self._voters), -1), positions.reshape(self._first.shape)
+@public
+def ridge(
+    X: Any,
+    y: ArrayLike,
+    l2: float,
+    *,
+    lipschitz: float = 1.0,
+    tol: Tolerance = 1e-6,
+    restart: bool = True,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    progress: bool | Listener | None = None,
+) -> Regression:
+    """Minimise ``|X w - y|**2 / 2 + l2 |w|**2 / 2``: `elastic_net` without its L1 term.
 
-    def start(self) -> Array:
-        votes = softmax(-self._distances(self._first) / self._indecision, axis=1)
-        return np.concatenate([votes.ravel(), self._first.ravel()])
+    Parameters
+    ----------
+    X, y, l2 : as for `elastic_net`
+    lipschitz, tol, restart : optional
+        As for `apdagd`.
 
-    def _distances(self, positions: Array) -> Array:
-        return np.stack([np.sum((self._voters - place) ** 2, axis=1) / 2 for place in positions], axis=1)
+    Returns
+    -------
+    Regression
+        The `coefficients`, and the method's `solution`.
 
-    def _pull(self, votes: Array, positions: Array) -> Array:
-        return (votes.sum(axis=0)[:, None] * positions - votes.T @ self._voters) / len(votes)
+    Raises
+    ------
+    InputError
+        If the problem, the options or the store cannot be used.
+    JobError
+        If a line search fails, or the function is not finite.
 
-    def _penalties(self, votes: Array, positions: Array) -> float:
-        drift = np.sum((positions - self._first) ** 2)
-        return float(self._indecision * xlogy(votes, votes).sum() / len(votes) + self._loyalty * drift / 2)
+    Examples
+    --------
+    >>> ridge(np.eye(2), [3.0, 0.5], l2=1).coefficients.round(4).tolist()
+    [1.5, 0.25]
+    """
+    return elastic_net(X, y, 0.0, l2, **_options_of(elastic_net, locals()))
 
-    def value(self, point: Array) -> float:
-        votes, positions = self.split(point)
-        return float(np.vdot(votes, self._distances(positions))) / len(votes) + self._penalties(votes, positions)
 
-    def change(self, point: Array, centre: Array) -> float:
-        (votes, positions), old = self.split(point), self.split(centre)
-        linear = np.vdot(votes - old[0], self._distances(old[1])) / len(votes)
-        linear += np.vdot(self._pull(*old), positions - old[1])
-        return float(linear) + self._penalties(votes, positions) - self._penalties(*old)
+@public
+def block_least_squares(
+    X: Any,
+    y: ArrayLike,
+    block_size: int,
+    *,
+    backtracking: bool = False,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    progress: bool | Listener | None = None,
+) -> Regression:
+    """Minimise ``|X w - y|**2 / 2`` by `aam`.
 
-    def divergence(self, point: Array, centre: Array) -> float:
-        (votes, positions), old = self.split(point), self.split(centre)
-        spread = np.sum(xlogy(votes, votes) - xlogy(votes, np.maximum(old[0], 1e-300))) / len(votes)
-        return float(self._indecision * spread + np.sum((positions - old[1]) ** 2) / 2)
+    Parameters
+    ----------
+    X : dense, sparse or Dask matrix, or linear operator
+    y : array
+    block_size : int
+        The columns in each block.
+    backtracking, tol : optional
+        As for `aam`.
 
-    def step(self, centre: Array, lipschitz: float) -> Array:
-        votes, positions = self.split(centre)
-        level = lipschitz * np.log(np.maximum(votes, 1e-300)) - self._distances(positions) / self._indecision
-        moved = lipschitz * positions + self._loyalty * self._first - self._pull(votes, positions)
-        chosen = softmax(level / (lipschitz + 1), axis=1)
-        return np.concatenate([chosen.ravel(), moved.ravel() / (lipschitz + self._loyalty)])
+    Returns
+    -------
+    Regression
+        The `coefficients`, and the method's `solution`.
+
+    Raises
+    ------
+    InputError
+        If the problem, the options or the store cannot be used.
+    JobError
+        If a line search fails, or the function is not finite.
+
+    Examples
+    --------
+    >>> block_least_squares([[1.0, 1], [0, 1]], [3.0, 1], block_size=1).coefficients.round(4).tolist()
+    [2.0, 1.0]
+    """
+    system = Linear(X, y, "X")
+    problem = problems.BlockLeastSquares(system, check_number("block_size", block_size, whole=True))
+    solution = aam(problem, np.zeros(system.matrix.shape[1]), **_options_of(aam, locals()))
+    return Regression(solution.x, solution)
+
+
+@public
+def implicit_factorization(
+    ratings: Any,
+    rank: int,
+    *,
+    confidence: float = 5.0,
+    penalty: float = 0.1,
+    seed: int = 0,
+    backtracking: bool = False,
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    progress: bool | Listener | None = None,
+) -> Factors:
+    """Factorise counts by accelerated alternating least squares (Hu, Koren and Volinsky, 2008), with `aam`.
+
+    ``users @ items.T`` approaches 1 where a count is above zero, with weight ``1 + confidence * count``,
+    and 0 elsewhere.
+
+    Parameters
+    ----------
+    ratings : dense or sparse matrix
+        Counts of users (rows) by items (columns).
+    rank : int
+    confidence : float
+    penalty : float
+        On the squares of all factors.
+    seed : int
+        Picks the start, which matters, since the problem is not convex.
+    backtracking, tol : optional
+        As for `aam`.
+
+    Returns
+    -------
+    Factors
+        The `users`, the `items`, and the method's `solution`.
+
+    Raises
+    ------
+    InputError
+        If the problem, the options or the store cannot be used.
+    JobError
+        If a line search fails, or the function is not finite.
+
+    Examples
+    --------
+    >>> users, items, _ = implicit_factorization([[3, 2, 0], [4, 1, 0], [0, 0, 5]], rank=2)
+    >>> (users @ items.T > 0.5).astype(int).tolist()
+    [[1, 1, 0], [1, 1, 0], [0, 0, 1]]
+    """
+    counts = sparse.csr_array(ratings if sparse.issparse(ratings) else np.atleast_2d(np.asarray(ratings, dtype=float)))
+    check_masses(counts.data, "the ratings")
+    problem = problems.ImplicitFeedback(
+        counts, check_number("confidence", confidence), check_number("penalty", penalty)
+    )
+    start = np.random.default_rng(seed).normal(0, 0.1, (sum(counts.shape), check_number("rank", rank, whole=True)))
+    solution = aam(problem, start, **_options_of(aam, locals()))
+    return Factors(solution.x[: counts.shape[0]], solution.x[counts.shape[0] :], solution)
+
+
+@public
+def electoral_clustering(
+    voters: ArrayLike,
+    positions: ArrayLike,
+    *,
+    indecision: float = 0.1,
+    loyalty: float = 0.01,
+    lipschitz: float = 1.0,
+    adaptive: bool = True,
+    modulus: float = 0.0,
+    delta: float = 0.0,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    progress: bool | Listener | None = None,
+) -> Clustering:
+    """Soft clustering by Nesterov's electoral model, with `model_gradient`.
+
+    Parameters
+    ----------
+    voters : array of shape (n, d)
+    positions : array of shape (k, d)
+        Where the parties start.
+    indecision : float
+        Softens the votes. In units of squared distance.
+    loyalty : float
+        Ties a party to its start.
+    lipschitz, adaptive, modulus, delta, tol : optional
+        As for `model_gradient`.
+
+    Returns
+    -------
+    Clustering
+        The `votes`, (n, k), the parties' `positions`, and the method's `solution`.
+
+    Raises
+    ------
+    InputError
+        If the problem, the options or the store cannot be used.
+    JobError
+        If a line search fails, or the function is not finite.
+
+    Examples
+    --------
+    >>> electoral_clustering([0.0, 1, 10, 11], [2.0, 8]).votes.argmax(axis=1).tolist()
+    [0, 0, 1, 1]
+    """
+    points = Points(voters, positions)
+    model = problems.ElectoralModel(
+        points.x, points.y, check_number("indecision", indecision), check_number("loyalty", loyalty, zero=True)
+    )
+    solution = model_gradient(model, model.start(), **_options_of(model_gradient, locals()))
+    return Clustering(*model.split(solution.x), solution)

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from dot.arrays import Array, to_host
+from dot.arrays import HostArray, to_host
 from dot.geometry.operator import Operator
 from dot.kernels import simplex
+from dot.problems.marginals import Marginal
+from dot.problems.starts import TransportStart
 from dot.solvers.problem import Entries, Transport
 
 MOST_ENTRIES = 2**25  # 256 MB of costs, and as much again for the warm start
@@ -13,13 +15,16 @@ MOST_ENTRIES = 2**25  # 256 MB of costs, and as much again for the warm start
 class Network:
     """Moves mass one from limits a to limits b. What a side may keep goes to a bin of its own, for free."""
 
-    def __init__(self, operator: Operator, a: Array, b: Array, partial: bool) -> None:
-        self.rows, self.columns = np.flatnonzero(a), np.flatnonzero(b)
+    def __init__(self, operator: Operator, rows: Marginal, columns: Marginal) -> None:
+        a = to_host(rows.mass)[0]
+        b = to_host(columns.mass)[0]
+        self.rows = np.flatnonzero(a)
+        self.columns = np.flatnonzero(b)
         self.shape = operator.shape
-        a, b = a[self.rows], b[self.columns]
-        spare_a, spare_b = (partial and mass.sum() > 1 + 1e-14 for mass in (a, b))
-        self.a = np.append(a, b.sum() - 1) if spare_b else a
-        self.b = np.append(b, a.sum() - 1) if spare_a else b
+        a = a[self.rows]
+        b = b[self.columns]
+        self.a = np.append(a, columns.spare) if columns.spare else a
+        self.b = np.append(b, rows.spare) if rows.spare else b
         self.cost = np.zeros((len(self.a), len(self.b)))
         self.cost[: len(a), : len(b)] = operator.block(self.rows, self.columns)
         self.cost[len(a) :, len(b) :] = np.inf
@@ -27,12 +32,21 @@ class Network:
 
     @classmethod
     def of(cls, problem: Transport) -> "Network":
-        return cls(problem.operator, to_host(problem.a)[0], to_host(problem.b)[0], problem.partial)
+        return cls(problem.operator, problem.rows, problem.columns)
 
-    def first_tree(self) -> tuple[Array, Array, Array]:
-        return simplex.first_tree(self.cost, self.a, self.b)
+    def first_tree(self, start: TransportStart | None = None) -> tuple[HostArray, HostArray, HostArray]:
+        """Greedy at the prices of `start`, or at those of a few blurry passes."""
+        prices = np.zeros(sum(self.cost.shape))
+        if start is None:
+            simplex.warm_prices(self.cost, self.a, self.b, prices)
+        else:
+            f = np.full(len(self.a), -np.inf)
+            f[: len(self.rows)] = start.f[self.rows]
+            if np.isfinite(f).any():
+                prices[len(f) :] = -np.min(self.cost - f[:, None], axis=0)
+        return simplex.first_tree(self.cost, self.a, self.b, prices)
 
-    def improve(self, basis: tuple[Array, Array, Array]) -> tuple[float, float, bool]:
+    def improve(self, basis: tuple[HostArray, HostArray, HostArray]) -> tuple[float, float, bool]:
         """One pass. Returns bounds (the upper is inf while a forbidden move is used) and whether they are final."""
         estimate = simplex.improve(self.cost, self.a, *basis)
         upper, lower, noise, stray = simplex.bounds(self.cost, self.a, self.b, *basis, self.penalty)
@@ -41,14 +55,14 @@ class Network:
     def is_rounding(self, mass: float) -> bool:
         return bool(mass <= simplex.STRAY_MASS * max(1.0, self.a.sum()))
 
-    def solve(self) -> tuple[Array, Array, Array]:
+    def solve(self) -> tuple[HostArray, HostArray, HostArray]:
         basis = self.first_tree()
         for _ in range(10_000):
             if self.improve(basis)[2]:
                 break
         return basis
 
-    def tree_arcs(self, basis: tuple[Array, Array, Array]) -> Entries:
+    def tree_arcs(self, basis: tuple[HostArray, HostArray, HostArray]) -> Entries:
         tree, flow, _ = basis
         nodes = np.flatnonzero(flow > 0)
         parents = tree[simplex.PARENT, nodes].astype(np.int64)
@@ -68,23 +82,23 @@ class Network:
             float(masses[~allowed].sum()),
         )
 
-    def column_potential(self, prices: Array) -> Array:
+    def column_potential(self, prices: HostArray) -> HostArray:
         g = np.full((1, self.shape[1]), -np.inf)
         g[0, self.columns] = prices[: len(self.columns)]
         return g
 
 
-def entries(a: Array, b: Array) -> int:
+def entries(a: HostArray, b: HostArray) -> int:
     return int(np.count_nonzero(a)) * int(np.count_nonzero(b))
 
 
 def infeasibility(problem: Transport) -> str | None:
     """Why no plan exists, if that can be told beforehand. For a large problem the lower bound tells later."""
-    if not problem.survey.forbidden:
+    if not problem.cost_range.forbidden:
         return None
     for axis, name, own, other in ((1, "row", problem.a, problem.b), (0, "column", problem.b, problem.a)):
-        stuck = (own > 0) & np.isinf(problem.operator.hard(np.where(other > 0, 0.0, -np.inf), axis))
-        if stuck.any() and not problem.partial:
+        stuck = (own > 0) & np.isinf(problem.operator.c_transform(np.where(other > 0, 0.0, -np.inf), axis))
+        if stuck.any() and problem.is_balanced:
             return f"{name} {stuck.argmax()} has mass, but all its moves to bins with mass are forbidden"
     if entries(problem.a, problem.b) > MOST_ENTRIES:
         return None
@@ -93,13 +107,14 @@ def infeasibility(problem: Transport) -> str | None:
     return None if network.is_rounding(stray) else f"a share of {stray:.3g} of the mass would need a forbidden move"
 
 
-def route(problem: Transport, rows: Array, columns: Array) -> tuple[float, Entries, float] | None:
+def route(problem: Transport, rows: HostArray, columns: HostArray) -> tuple[float, Entries, float] | None:
     """Complete a plan with these marginals, avoiding forbidden moves.
 
     What is missing may have no way through, so ever more of the plan is given up to make room.
     Returns the share of the plan that is kept, the new moves and their cost; or None.
     """
-    a, b = to_host(problem.a)[0], to_host(problem.b)[0]
+    a = to_host(problem.a)[0]
+    b = to_host(problem.b)[0]
     missing = 1 - columns.sum()
     if missing <= simplex.STRAY_MASS:
         return 1.0, Entries.none(), 0.0
@@ -109,9 +124,9 @@ def route(problem: Transport, rows: Array, columns: Array) -> tuple[float, Entri
     while True:
         share = 1 - given_up
         needed = 1 - share * columns.sum()
-        room = [np.maximum(limit - share * used, 0) for limit, used in ((a, rows), (b, columns))]
-        a_left, b_left = (part / (needed if problem.partial else part.sum()) for part in room)
-        network = Network(problem.operator, a_left, b_left, problem.partial)
+        rows_left = problem.rows.remainder(np.maximum(a - share * rows, 0)[None], needed)
+        columns_left = problem.columns.remainder(np.maximum(b - share * columns, 0)[None], needed)
+        network = Network(problem.operator, rows_left, columns_left)
         moves, cost, stray = network.plan(network.tree_arcs(network.solve()))
         if stray * needed <= simplex.STRAY_MASS:
             return share, moves._replace(masses=moves.masses * needed), cost * needed

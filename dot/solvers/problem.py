@@ -1,51 +1,65 @@
 """What the transport methods are given, and what they hand back."""
 
+import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, beside, namespace
+from dot.arrays import HostArray
+from dot.devices import Device
+from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
-from dot.geometry.survey import Survey
-
-
-def take(batch: Array, problems: Array) -> Array:
-    """Some rows of a batch on any device. `problems` are indices on the host."""
-    return namespace(batch).take(batch, beside(problems, batch), axis=0)
+from dot.problems.marginals import Marginal
+from dot.problems.request import Goal
+from dot.problems.starts import TransportStart
+from dot.state import Status
 
 
 @dataclass(frozen=True)
 class Transport:
-    """A batch of problems, scaled so that each plan has mass one. If `partial`, a and b are only limits."""
+    """A batch of problems, scaled so that each plan has mass one."""
 
     operator: Operator
-    a: Array
-    b: Array
-    survey: Survey
-    partial: bool = False
+    rows: Marginal
+    columns: Marginal
+    cost_range: CostRange
 
-    def select(self, problems: Array) -> "Transport":
+    @property
+    def a(self) -> Any:
+        return self.rows.mass
+
+    @property
+    def b(self) -> Any:
+        return self.columns.mass
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.rows.fixes_sums and self.columns.fixes_sums
+
+    def select(self, problems: HostArray) -> "Transport":
         if len(problems) == self.a.shape[0]:
             return self
-        return replace(
-            self, operator=self.operator.select(problems), a=take(self.a, problems), b=take(self.b, problems)
-        )
+        operator = self.operator.select(problems)
+        return Transport(operator, self.rows.take(problems), self.columns.take(problems), self.cost_range)
+
+    def on(self, device: Device) -> "Transport":
+        return replace(self, rows=self.rows.on(device), columns=self.columns.on(device))
 
 
 class Entries(NamedTuple):
     """A sparse plan. A pair of bins may come more than once."""
 
-    rows: Array
-    columns: Array
-    masses: Array
+    rows: HostArray
+    columns: HostArray
+    masses: HostArray
 
     @staticmethod
     def none() -> "Entries":
         return Entries(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
     @staticmethod
-    def of(plan: Array) -> "Entries":
+    def of(plan: HostArray) -> "Entries":
         rows, columns = np.nonzero(plan)
         return Entries(rows, columns, plan[rows, columns])
 
@@ -55,15 +69,15 @@ class Entries(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class TransportPlan:
     """exp(u[i] + v[j] - C[i, j] / reg) + patch_rows[i] * patch_columns[j] + the sparse entries."""
 
     entries: Entries = field(default_factory=Entries.none)
     reg: float = 0.0  # 0 for a plan of sparse entries alone
-    u: Array = None
-    v: Array = None
-    patch_rows: Array = None
-    patch_columns: Array = None
+    u: Any = None
+    v: Any = None
+    patch_rows: Any = None
+    patch_columns: Any = None
 
 
 @dataclass(frozen=True)
@@ -78,8 +92,30 @@ class Certificate:
     certified: bool = True  # if not, `cost` is that of a plan that misses the marginals by `error`
     objective: float = np.nan
     noise: float = 0.0  # what `cost` includes against rounding; it grows as reg shrinks
-    plan: Plan | None = None
-    potentials: tuple[Array, Array] | None = None  # of the regularised problem
-    feasible_potentials: tuple[Array, Array] | None = None
-    barycenter: Array = None
-    costs: Array = None
+    plan: TransportPlan | None = None
+    potentials: tuple[HostArray, HostArray] | None = None  # of the regularised problem
+    feasible_potentials: tuple[HostArray, HostArray] | None = None
+    barycenter: Any = None
+    costs: Any = None
+
+    def meets(self, goal: Goal) -> bool:
+        if goal.reg is not None:
+            return self.reg == goal.reg and self.error <= goal.tol
+        return math.isfinite(self.cost) and self.cost - self.lower <= goal.allowed_gap(self.cost)
+
+    def verdict(self, goal: Goal) -> Status:
+        """The status of a solver that can do no more."""
+        if self.meets(goal):
+            return Status.CONVERGED
+        return Status.STALLED if self.certified else Status.INFEASIBLE
+
+    def report(self) -> dict[str, float]:
+        """As a row of the history."""
+        cost = self.cost if self.certified else math.nan
+        return {"reg": self.reg, "marginal_error": self.error, "cost": cost, "lower": self.lower}
+
+    def warm_start(self) -> TransportStart:
+        """For the next solve of a problem like this one."""
+        potentials = self.potentials or self.feasible_potentials
+        assert potentials is not None
+        return TransportStart(self.reg, self.error, self.cost, *potentials)

@@ -7,7 +7,7 @@ import io
 import json
 import logging
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -15,9 +15,10 @@ from typing import Any, TypeVar
 import numpy as np
 import zarr
 
-from dot.arrays import Array, to_host
+from dot.arrays import HostArray, to_host
 from dot.errors import InputError
-from dot.state import State
+from dot.state import Progress, from_format, to_format
+from dot.store import format_1
 from dot.store.failures import reading, writing
 from dot.store.root import Store, flush
 
@@ -28,13 +29,13 @@ _CHECKSUM: Any = (zarr.codecs.Crc32cCodec(),)  # potentials hardly compress
 _KEPT = 2
 
 
-def encode(state: State) -> Array:
+def encode(entries: Mapping[str, Any]) -> HostArray:
     """An .npz file, as bytes. Its entry `tree` is JSON that refers to the other entries."""
     arrays: dict[str, Any] = {}
 
     def tree(value: Any) -> Any:
-        if isinstance(value, State):
-            return {"state": {name: tree(part) for name, part in vars(value).items()}}
+        if isinstance(value, Mapping):
+            return {"state": {name: tree(part) for name, part in value.items()}}
         if isinstance(value, list):
             return [tree(part) for part in value]
         if isinstance(value, np.generic):
@@ -45,23 +46,25 @@ def encode(state: State) -> Array:
         arrays[name := str(len(arrays))] = np.array(array.tolist(), dtype=str) if array.dtype.kind == "T" else array
         return {"array": name}
 
-    buffer, text = io.BytesIO(), json.dumps(tree(state))
+    buffer = io.BytesIO()
+    text = json.dumps(tree(entries))
     np.savez(buffer, tree=np.frombuffer(text.encode(), np.uint8), **arrays)
     return np.frombuffer(buffer.getbuffer(), np.uint8)
 
 
-def decode(data: Array) -> State:
+def decode(data: HostArray) -> dict[str, Any]:
     with np.load(io.BytesIO(data.tobytes()), allow_pickle=False) as arrays:
 
-        def restore(node: dict[str, Any]) -> Any:
-            return State(**{name: restore_any(part) for name, part in node["state"].items()})
+        def restore(node: Any) -> Any:
+            if isinstance(node, list):
+                return [restore(part) for part in node]
+            if not isinstance(node, dict):
+                return node
+            if "array" in node:
+                return arrays[node["array"]]
+            return {name: restore(part) for name, part in node["state"].items()}
 
-        def restore_any(node: Any) -> Any:
-            if isinstance(node, dict):
-                return arrays[node["array"]] if "array" in node else restore(node)
-            return [restore_any(part) for part in node] if isinstance(node, list) else node
-
-        return restore(json.loads(arrays["tree"].tobytes()))  # type: ignore[no-any-return]
+        return dict(restore(json.loads(arrays["tree"].tobytes())))
 
 
 @dataclass
@@ -71,11 +74,11 @@ class Rows:
     array: Any
     location: str
 
-    def write(self, first: int, values: Array) -> None:
+    def write(self, first: int, values: HostArray) -> None:
         with writing(self.location):
             self.array[first : first + len(values)] = values
 
-    def read(self, start: int, stop: int) -> Array:
+    def read(self, start: int, stop: int) -> HostArray:
         with reading(self.location, "a checkpoint"):
             values = self.array[start:stop]
             if np.isnan(values).any():
@@ -85,7 +88,9 @@ class Rows:
 
 class Slot:
     def __init__(self, store: Store, name: str) -> None:
-        self._store, self.path = store, f"checkpoint/{name}"
+        self._store = store
+        self.name = name
+        self.path = f"checkpoint/{name}"
 
     def _create(self, name: str, **layout: Any) -> Any:
         with writing(self._store.location):
@@ -98,21 +103,32 @@ class Slot:
     def rows(self) -> Rows:
         return Rows(self._store.array(f"{self.path}/rows"), self._store.location)
 
-    def put(self, name: str, state: State) -> None:
-        data = encode(state)
+    def put(self, name: str, entries: Mapping[str, Any]) -> None:
+        data = encode(entries)
         with writing(self._store.location):
             self._create(name, shape=data.shape, chunks=(min(data.size, 2**26),), dtype="uint8")[:] = data
 
-    def get(self, name: str) -> State:
+    def get(self, name: str) -> dict[str, Any]:
         with reading(self._store.location, "a checkpoint"):
             return decode(self._store.read(f"{self.path}/{name}"))
+
+    def put_state(self, state: Progress, history: Mapping[str, HostArray]) -> None:
+        self.put("state", {"solver": to_format(state), "history": history})
+
+    def get_state(self) -> tuple[Progress, dict[str, HostArray]]:
+        saved = self.get("state")
+        state = saved["solver"] if "type" in saved["solver"] else format_1.upgraded(saved["solver"])
+        with reading(self._store.location, "a checkpoint"):
+            return from_format(state), saved["history"]
 
 
 @contextmanager
 def new_slot(store: Store) -> Iterator[Slot]:
-    """The slot counts only once the body has ended. Its name is new, so a late task of a killed job cannot touch it."""
-    name = uuid.uuid4().hex[:12]
-    slot = Slot(store, name)
+    """It is on the disk once the body has ended, and counts once a commit names it.
+
+    Its name is new, so a late task of a killed job cannot touch it.
+    """
+    slot = Slot(store, uuid.uuid4().hex[:12])
     try:
         yield slot
         with writing(store.location):
@@ -120,13 +136,16 @@ def new_slot(store: Store) -> Iterator[Slot]:
     except Exception:
         store.remove(slot.path)
         raise
+
+
+def commit_checkpoint(store: Store, slot: Slot, **changes: Any) -> None:
     # The variables at the root, if any, are now older than this.
-    keep_only(store, [name, *store.attributes["checkpoints"]][:_KEPT], variables=[])
+    keep_only(store, [slot.name, *store.attributes["checkpoints"]][:_KEPT], variables=[], potentials=None, **changes)
 
 
 def keep_only(store: Store, names: list[str], **changes: Any) -> None:
     store.commit(checkpoints=names, **changes)
-    for name in set(store.members("checkpoint")) - set(names):
+    for name in set(store.members("checkpoint")) - {*names, store.attributes.get("potentials")}:
         store.remove(f"checkpoint/{name}")
 
 
@@ -142,3 +161,16 @@ def newest(store: Store, read: Callable[[Slot], T]) -> T | None:
     if damage is not None:
         raise InputError(f"{damage}. No whole checkpoint is left: start again with overwrite=True (--overwrite).")
     return None
+
+
+def stored_variables(store: Store) -> dict[str, Any]:
+    """The result at the root, or else that of the newest checkpoint; empty before the first."""
+    if names := store.attributes["variables"]:
+        return {name: store.read(name) for name in names}
+    return newest(store, lambda slot: slot.get("result")) or {}
+
+
+def stored_potentials(store: Store) -> Rows | None:
+    """What a barycenter left for a later one to start from."""
+    name = store.attributes.get("potentials")
+    return None if name is None else Slot(store, name).rows()

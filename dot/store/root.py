@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import zarr
 
-from dot.arrays import Array
+from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.locations import absolute, filesystem, is_url, require_writable, shown
 from dot.store.failures import reading, writing
 from dot.store.lock import locked
 
-FORMAT, VERSION = "dask-ot", 1
+FORMAT = "dask-ot"
+VERSION = 2
 _SYNCS_AT_ONCE = 32  # each waits for the disk, or for a file server
 CHECKSUMMED: Any = (zarr.codecs.ZstdCodec(level=1), zarr.codecs.Crc32cCodec())
 
@@ -52,7 +53,7 @@ def attributes(location: str) -> dict[str, Any] | None:
         raise InputError(f"Cannot reach {shown(location)}: {shown(error)}") from None
     if found.get("format") != FORMAT:
         return None
-    if found.get("format_version") != VERSION:
+    if found.get("format_version") not in range(1, VERSION + 1):
         raise InputError(
             f"The store {shown(location)} has format version {found.get('format_version')}, which is newer than "
             f"version {VERSION} of this release. Upgrade dask-ot. The store is unchanged."
@@ -98,10 +99,12 @@ class Store:
     """Opened for reading, or claimed by a job. Writing the root's attributes commits."""
 
     def __init__(self, location: Any, check_claim: Callable[[], None] | None = None) -> None:
-        self.location, self._check_claim = absolute(location), check_claim
+        self.location = absolute(location)
+        self._check_claim = check_claim
         if (found := attributes(self.location)) is None:
             raise InputError(f"There is no dask-ot store at {shown(location)}.")
-        self.attributes, self.group = found, self._open()
+        self.attributes = found
+        self.group = self._open()
 
     def _open(self) -> zarr.Group:
         mode: Any = "r" if self._check_claim is None else "r+"
@@ -110,6 +113,7 @@ class Store:
     def commit(self, **changes: Any) -> None:
         assert self._check_claim is not None
         self._check_claim()
+        changes["format_version"] = VERSION  # all of format 1 is valid in it
         changes["updated"] = datetime.now(UTC).isoformat(timespec="seconds")
         with writing(self.location):
             self.group.update_attributes(changes)
@@ -127,7 +131,7 @@ class Store:
         paths = [path.rstrip("/") for path in files.ls(f"{root}/{group}", detail=False)]
         return [path.rpartition("/")[2] for path in paths if files.exists(f"{path}/zarr.json")]
 
-    def add(self, variables: Mapping[str, tuple[tuple[str, ...], Array]], **layout: Any) -> None:
+    def add(self, variables: Mapping[str, tuple[tuple[str, ...], Any]], **layout: Any) -> None:
         """Write whole variables. Without values, given as a dtype, `layout` has their shape and chunks."""
         self.group = self._open()
         with writing(self.location):
@@ -152,7 +156,7 @@ class Store:
         with reading(self.location, name):
             return self.group[name]
 
-    def read(self, name: str) -> Array:
+    def read(self, name: str) -> HostArray:
         with reading(self.location, name):
             return self.array(name)[...]
 

@@ -25,10 +25,10 @@ def test_every_question_matches_the_dense_matrix(name, rows, cache, device):
         for axis, h, matrix in ((1, g, costs), (0, f, costs.T)):
             expected = logsumexp((h[:, None] - matrix) / reg, axis=2)
             for dtype, eps in (("float64", 1e-14), ("float32", 2e-6)):
-                found = to_host(operator.soft(device.put(h / reg), reg, axis, dtype))
+                found = to_host(operator.logsumexp(device.put(h / reg), reg, axis, dtype))
                 np.testing.assert_allclose(found, expected, rtol=0, atol=eps * (100 + np.abs(expected).max()))
             np.testing.assert_allclose(
-                to_host(operator.hard(device.put(h), axis)), (matrix - h[:, None]).min(axis=2), atol=1e-14
+                to_host(operator.c_transform(device.put(h), axis)), (matrix - h[:, None]).min(axis=2), atol=1e-14
             )
         u = f - logsumexp((g[:, None] - costs) / reg, axis=2)
         plan, finite = np.exp(u[:, :, None] + (g[:, None] - costs) / reg), np.where(np.isfinite(costs), costs, 0)
@@ -47,5 +47,7 @@ def test_skipping_tiles_changes_nothing_even_under_steep_potentials(cost, d, reg
     space = dot.Points(random.random((1500, d)) + 1e6, random.random((1111, d)) + 1e6 + 0.4, cost)
     g = np.stack([0.8 * (space.y - 1e6).sum(axis=1), np.where(random.random(1111) < 0.9, -np.inf, 0)])
     levels, operator = g[:, None] - dense(space), operator_for(space)
-    np.testing.assert_allclose(operator.soft(g / reg, reg), logsumexp(levels / reg, axis=2), rtol=0, atol=1e-14 / reg)
-    np.testing.assert_allclose(operator.hard(g), -levels.max(axis=2), atol=1e-14)
+    np.testing.assert_allclose(
+        operator.logsumexp(g / reg, reg), logsumexp(levels / reg, axis=2), rtol=0, atol=1e-14 / reg
+    )
+    np.testing.assert_allclose(operator.c_transform(g), -levels.max(axis=2), atol=1e-14)

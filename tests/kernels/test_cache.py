@@ -7,21 +7,22 @@ import dot
 SCRIPT = """
 import sys
 import numpy as np
-from dot.kernels import pairs
+from dot.kernels import points as point_kernels
 
 out = np.empty((1, 1))
-pairs.fill_costs(pairs.CITYBLOCK, np.zeros((1, 1)), np.full((1, 1), 9.0), out)
-print(out.item(), pairs.fill_costs.stats.cache_hits.total(), "numba.np.arraymath" in sys.modules)
+point_kernels.fill_costs(point_kernels.CITYBLOCK, np.zeros((1, 1)), np.full((1, 1), 9.0), out)
+print(out.item(), point_kernels.fill_costs.stats.cache_hits.total(), "numba.np.arraymath" in sys.modules)
 """
 
 
 def test_a_kernel_is_exact_even_if_a_reordering_one_compiles_it(tmp_path, python):
     script = """
 import numpy as np
-from dot.kernels import jit, pairs
+from dot.kernels import jit, points as point_kernels
 
 costs, out = np.linspace(0, 3, 7)[None], np.empty((1, 7))
-jit.reduction(lambda costs, out: pairs.gibbs_rows(costs, np.zeros(7), 1.0, 99.0, 0.0, out, np.empty(1)))(costs, out)
+rows = point_kernels.gibbs_rows
+jit.reduction(lambda costs, out: rows(costs, np.zeros(7), 1.0, 99.0, 0.0, out, np.empty(1)))(costs, out)
 print(np.abs(out - np.exp(-costs)).max())
 """
     (tmp_path / "script.py").write_text(script)

@@ -11,9 +11,14 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from dot.kernels import cuda, pairs
+from dot.kernels import cuda
+from dot.kernels import points as point_kernels
 
-KINDS = {"sqeuclidean": pairs.SQEUCLIDEAN, "euclidean": pairs.EUCLIDEAN, "cityblock": pairs.CITYBLOCK}
+KINDS = {
+    "sqeuclidean": point_kernels.SQEUCLIDEAN,
+    "euclidean": point_kernels.EUCLIDEAN,
+    "cityblock": point_kernels.CITYBLOCK,
+}
 ON_CPU = """
 #include <cmath>
 using std::exp; using std::fabs; using std::log; using std::sqrt;
@@ -27,7 +32,7 @@ extern "C" void become(unsigned block, unsigned size, unsigned thread) {
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("mode", [pairs.HARD, pairs.SOFT, pairs.MEAN_COST])
+@pytest.mark.parametrize("mode", [point_kernels.MAXIMUM, point_kernels.LOGSUMEXP, point_kernels.MEAN_COST])
 def test_nvrtc_compiles_it(mode, dtype):
     found = sorted(Path(sysconfig.get_path("purelib")).glob("nvidia/*/lib/libnvrtc*.so.*"))
     if not found:
@@ -39,7 +44,7 @@ def test_nvrtc_compiles_it(mode, dtype):
         program, size, log = ctypes.c_void_p(), ctypes.c_size_t(), ctypes.create_string_buffer(2**16)
         assert (
             nvrtc.nvrtcCreateProgram(
-                ctypes.byref(program), cuda.source(kind, mode, 3, dtype).encode(), b"pairs.cu", 0, None, None
+                ctypes.byref(program), cuda.source(kind, mode, 3, dtype).encode(), b"points.cu", 0, None, None
             )
             == 0
         )
@@ -53,10 +58,10 @@ def test_nvrtc_compiles_it(mode, dtype):
 @pytest.mark.parametrize(
     ("cost", "mode", "dtype", "sets"),
     [
-        ("sqeuclidean", pairs.SOFT, "float64", 1),
-        ("sqeuclidean", pairs.SOFT, "float32", 3),
-        ("euclidean", pairs.MEAN_COST, "float64", 3),
-        ("cityblock", pairs.HARD, "float64", 1),
+        ("sqeuclidean", point_kernels.LOGSUMEXP, "float64", 1),
+        ("sqeuclidean", point_kernels.LOGSUMEXP, "float32", 3),
+        ("euclidean", point_kernels.MEAN_COST, "float64", 3),
+        ("cityblock", point_kernels.MAXIMUM, "float64", 1),
     ],
 )
 def test_its_arithmetic_matches_the_reference(tmp_path, cost, mode, dtype, sets):
@@ -68,7 +73,7 @@ def test_its_arithmetic_matches_the_reference(tmp_path, cost, mode, dtype, sets)
     compiled, random, reg = ctypes.CDLL(str(library)), np.random.default_rng(0), 0.01
     x, y, values = (random.random(shape).astype(dtype) for shape in ((sets, 2, 50), (sets, 2, 31), (3, 31)))
     values[0, ::2] = -np.inf
-    out = np.full((3, 2 if mode == pairs.MEAN_COST else 1, 50), np.nan, dtype)
+    out = np.full((3, 2 if mode == point_kernels.MEAN_COST else 1, 50), np.nan, dtype)
     blocks, arguments = cuda.launch_plan(x, y, values, out, reg)
     passed = [each.ctypes if each.ndim else np.ctypeslib.as_ctypes_type(each.dtype)(each) for each in arguments]
     for block, thread in np.ndindex(blocks, cuda.THREADS):
@@ -76,7 +81,7 @@ def test_its_arithmetic_matches_the_reference(tmp_path, cost, mode, dtype, sets)
         compiled.sweep(*passed)
     costs = np.array([cdist(x[row % sets].T, y[row % sets].T, cost) for row in range(3)])
     levels = values[:, None] - costs / reg
-    expected = levels.max(axis=2) if mode == pairs.HARD else logsumexp(levels, axis=2)
+    expected = levels.max(axis=2) if mode == point_kernels.MAXIMUM else logsumexp(levels, axis=2)
     np.testing.assert_allclose(out[:, 0], expected, atol=200 * np.finfo(dtype).eps)
-    if mode == pairs.MEAN_COST:
+    if mode == point_kernels.MEAN_COST:
         np.testing.assert_allclose(out[:, 1], (np.exp(levels - expected[..., None]) * costs).sum(axis=2), rtol=1e-12)

@@ -30,19 +30,21 @@ def test_soft_and_hard_minima_match_the_direct_sums(cost, shape, reg):
     g[2, 1:][random.random(size - 1) < 0.95] = g[3, :-1] = -np.inf
     operator = operator_for(grid)
     expected = by_axes(g / reg, grid, lambda h, costs: logsumexp(h - costs / reg, axis=-1))
-    np.testing.assert_allclose(operator.soft(g / reg, reg), expected, rtol=0, atol=1e-14 * (1 + np.abs(expected).max()))
     np.testing.assert_allclose(
-        operator.soft(g / reg, reg, dtype="float32"), expected, rtol=0, atol=2e-6 * (1 + np.abs(expected).max())
+        operator.logsumexp(g / reg, reg), expected, rtol=0, atol=1e-14 * (1 + np.abs(expected).max())
     )
     np.testing.assert_allclose(
-        operator.hard(g), -by_axes(g, grid, lambda h, costs: (h - costs).max(axis=-1)), rtol=0, atol=1e-14
+        operator.logsumexp(g / reg, reg, dtype="float32"), expected, rtol=0, atol=2e-6 * (1 + np.abs(expected).max())
+    )
+    np.testing.assert_allclose(
+        operator.c_transform(g), -by_axes(g, grid, lambda h, costs: (h - costs).max(axis=-1)), rtol=0, atol=1e-14
     )
 
 
 def test_threads_share_one_grid():
     grid, h = dot.Grid((37, 41, 43)), np.random.default_rng(0).normal(size=(2, 37 * 41 * 43))
-    np.testing.assert_array_equal(operator_for(grid, threads=3).soft(h, 0.7), operator_for(grid).soft(h, 0.7))
+    np.testing.assert_array_equal(operator_for(grid, threads=3).logsumexp(h, 0.7), operator_for(grid).logsumexp(h, 0.7))
 
 
 def test_a_row_without_mass_stays_without():
-    assert np.all(operator_for(dot.Grid((9, 40))).soft(np.full((1, 360), -np.inf), 0.1) == -np.inf)
+    assert np.all(operator_for(dot.Grid((9, 40))).logsumexp(np.full((1, 360), -np.inf), 0.1) == -np.inf)

@@ -6,6 +6,12 @@ import pytest
 from scipy.special import logsumexp, xlogy
 
 import dot
+from dot.geometry.build import operator_for
+from dot.geometry.cost_range import range_of
+from dot.problems.marginals import Equal
+from dot.solvers.dual.method import METHODS
+from dot.solvers.dual.smooth import EntropicDual
+from dot.solvers.problem import Transport
 from tests.oracles import assert_brackets, dense, histograms, lp_barycenter, lp_transport
 
 N, SPACE = 12, dot.Grid((3, 4), 0.25, "cityblock")
@@ -13,28 +19,34 @@ COSTS, (A, B) = dense(SPACE), histograms(np.random.default_rng(0), 2, N, empty=0
 cut_short = pytest.mark.filterwarnings("ignore::dot.errors.ConvergenceWarning")
 
 
+def greedy_errors(reg):
+    """Greenkhorn as Lin et al. print it, on the dense plan: the marginal error after every 2 N updates."""
+    plan, wanted = np.exp(-COSTS / reg), np.r_[A, B]
+    while True:
+        for _ in range(2 * N):
+            sums = np.r_[plan.sum(axis=1), plan.sum(axis=0)]
+            place = np.argmax(sums - wanted + xlogy(wanted, wanted / sums))
+            (plan if place < N else plan.T)[place % N] *= wanted[place] / sums[place]
+        yield np.abs(np.r_[plan.sum(axis=1), plan.sum(axis=0)] - wanted).sum()
+
+
 @pytest.mark.parametrize("tol", [1e-1, 1e-2, 1e-3])
-def test_sinkhorn_and_greenkhorn_meet_their_iteration_bounds(tol):
+def test_sinkhorn_meets_its_iteration_bound(tol):
     reg, smallest = 0.05, min(A.min(), B.min())
-    sinkhorn, greenkhorn = (
-        dot.transport(A, B, SPACE, reg=reg, tol=tol, method=name, anneal=False) for name in ("sinkhorn", "greenkhorn")
-    )
-    # Dvurechensky et al., Theorem 1, counts half passes; Lin et al., Theorem 3.7, counts single updates.
-    assert 2 * sinkhorn.iterations <= 2 + 4 * (COSTS.max() / reg - np.log(smallest)) / tol
-    assert 2 * N * greenkhorn.iterations <= 2 + 112 * N * (COSTS.max() / reg + np.log(N) - 2 * np.log(smallest)) / tol
+    result = dot.transport(A, B, SPACE, reg=reg, tol=tol, method="sinkhorn", anneal=False)
+    # Dvurechensky et al., Theorem 1, counts half passes.
+    assert 2 * result.iterations <= 2 + 4 * (COSTS.max() / reg - np.log(smallest)) / tol
 
 
-@cut_short
-def test_greenkhorn_makes_the_updates_of_the_paper():
-    plan = np.exp(-COSTS / 0.1)
-    for _ in range(2 * N * 2):
-        sums = np.r_[plan.sum(axis=1), plan.sum(axis=0)]
-        place = np.argmax(sums - np.r_[A, B] + xlogy(np.r_[A, B], np.r_[A, B] / sums))
-        (plan if place < N else plan.T)[place % N] *= np.r_[A, B][place] / sums[place]
-    found = dot.transport(A, B, SPACE, reg=0.1, method="greenkhorn", anneal=False, max_iter=2).history[
-        "marginal_error"
-    ][-1]
-    assert found == pytest.approx(np.abs(plan.sum(axis=1) - A).sum() + np.abs(plan.sum(axis=0) - B).sum(), rel=1e-9)
+@pytest.mark.parametrize("tol", [1e-1, 1e-2, 1e-3])
+def test_greenkhorn_makes_the_updates_of_the_paper_and_no_more(tol):
+    """The paper's bound is thousands of times the true count, so the count itself is the bound here."""
+    expected = [next(errors := greedy_errors(0.05))]
+    while expected[-1] > tol:
+        expected.append(next(errors))
+    result = dot.transport(A, B, SPACE, reg=0.05, tol=tol, method="greenkhorn", anneal=False)
+    assert result.iterations == len(expected)
+    np.testing.assert_allclose(result.history["marginal_error"], expected, rtol=1e-6)
 
 
 @cut_short
@@ -42,12 +54,6 @@ def test_greenkhorn_makes_the_updates_of_the_paper():
     ("method", "factor"), [("fgm", 2), ("apdagd", 4), ("apdamd", 8), ("aam", 4), ("aam-backtracking", 8)]
 )
 def test_the_dual_falls_at_the_accelerated_rate(method, factor):
-    from dot.geometry.build import operator_for
-    from dot.geometry.survey import survey
-    from dot.solvers.duals import EntropicDual
-    from dot.solvers.gradient import METHODS
-    from dot.solvers.problem import Transport
-
     reg, operator = 0.05, operator_for(SPACE)
     log = ot.sinkhorn(A, B, COSTS, reg, method="sinkhorn_log", stopThr=1e-14, numItermax=10**5, log=True)[1]
     best = reg * np.r_[log["log_u"] - log["log_u"].mean(), log["log_v"] - log["log_v"].mean()]
@@ -55,7 +61,7 @@ def test_the_dual_falls_at_the_accelerated_rate(method, factor):
     def dual(point):
         return reg * logsumexp((point[:N, None] + point[N:] - COSTS) / reg) - point @ np.r_[A, B]
 
-    run = METHODS[method](EntropicDual(Transport(operator, A[None], B[None], survey(operator)), reg))
+    run = METHODS[method](EntropicDual(Transport(operator, Equal(A[None]), Equal(B[None]), range_of(operator)), reg))
     state = run.start(np.zeros(2 * N))
     for k in range(1, 150):
         run.step(state)

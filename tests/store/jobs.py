@@ -50,6 +50,6 @@ FORMAT_1 = {
     "pairwise-function": partial(dot.pairwise, CLOUDS, cost=capped, reg=0.1, chunks=1),
     "optimize": partial(dot.optimize.entropy_linear, [1, 2, 3], [[1, 0, 0]], [0.5]),
     "optimize-gradient": partial(dot.optimize.accelerated_gradient, bowl, np.zeros(3)),
-    "optimize-aam": partial(dot.optimize.block_least_squares, [[1.0, 1], [0, 1]], [3.0, 1], 1),
+    "optimize-aam": lambda **more: dot.optimize.block_least_squares([[1.0, 1], [0, 1]], [3.0, 1], 1, **more).solution,
     "optimize-model": partial(dot.optimize.model_gradient, dot.optimize.LinearModel(bowl), np.zeros(3)),
 }

@@ -12,8 +12,8 @@ from moto.server import ThreadedMotoServer
 from PIL import Image
 
 import dot
+from dot.execution.workers.launch import local_client
 from dot.locations import shown
-from dot.runtime.launch import local_client
 from dot.store import lock
 
 IMAGES, SECRET = dot.read("sample:rings", count=4, resize=10).load(), "not-a-real-secret"

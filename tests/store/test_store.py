@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 import dot
-from dot.solvers.catalog import BARYCENTER_METHODS, TRANSPORT_METHODS
+from dot.solvers.select import BARYCENTER_METHODS, TRANSPORT_METHODS
 
 IMAGES = dot.read("sample:rings", count=6, resize=10).load()
 
@@ -56,7 +56,7 @@ def test_transport_goes_on_exactly_where_it_stopped(options, store):
 
 def test_checkpoints_renew_the_bounds_rarely_and_keep_the_last_ones_on_show(store, monkeypatch):
     for name, value in {"_CHECKPOINT_SECONDS": 1e-9, "_CHECKPOINT_SHARE": np.inf, "_RESULT_EVERY": 3}.items():
-        monkeypatch.setattr(f"dot.runtime.driver.{name}", value)
+        monkeypatch.setattr(f"dot.execution.driver.{name}", value)
     shown, reports = [], []
 
     def look(report):
@@ -69,7 +69,7 @@ def test_checkpoints_renew_the_bounds_rarely_and_keep_the_last_ones_on_show(stor
     assert shown == [0, 0, 0, 3, 3, 3, 6, 6, 6] and dot.open(store).status == dot.Status.UNSOLVED
     stop_short(dot.barycenter, IMAGES, store=store, progress=reports.append, max_iter=10)
     assert reports[0]["iteration"] == 9
-    monkeypatch.setattr("dot.runtime.driver._RESULT_EVERY", 99)
+    monkeypatch.setattr("dot.execution.driver._RESULT_EVERY", 99)
     stop_short(dot.barycenter, IMAGES, store=store, progress=look, max_iter=13)
     assert shown[9:] == [10, 10, 10]
 
@@ -81,7 +81,7 @@ def test_a_stop_during_the_self_terms_keeps_the_main_solve(store, monkeypatch):
     options, reports = {"reg": 0.5, "debias": True}, []
     whole = dot.transport(*IMAGES[:2], **options)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("dot.jobs.transport._with_divergence", stop)
+        patch.setattr("dot.execution.transport.TransportJob.completed", stop)
         dot.transport(*IMAGES[:2], store=store, **options)
     assert not dot.open(store).converged
     result = dot.transport(*IMAGES[:2], store=store, progress=reports.append, **options)
@@ -139,10 +139,10 @@ def test_overwrite_replaces_our_store_and_nothing_else(store, tmp_path):
 def test_a_newer_format_is_left_alone(store):
     dot.barycenter(IMAGES, store=store)
     (store / "zarr.json").write_text(
-        (store / "zarr.json").read_text().replace('"format_version": 1', '"format_version": 2')
+        (store / "zarr.json").read_text().replace('"format_version": 2', '"format_version": 3')
     )
     for attempt in (lambda: dot.open(store), lambda: dot.barycenter(IMAGES, store=store, overwrite=True)):
-        with pytest.raises(dot.InputError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(dot.InputError, match=r"format version 3.*Upgrade"):
             attempt()
 
 
@@ -210,7 +210,7 @@ def test_a_large_pairwise_store_opens_lazily(store):
 
 
 def test_a_job_without_a_checkpoint_opens_as_unsolved_and_shows_how_far_it_is(store, cli, monkeypatch):
-    monkeypatch.setattr("dot.runtime.driver._LOOK_SECONDS", 0)
+    monkeypatch.setattr("dot.execution.driver._LOOK_SECONDS", 0)
 
     def look(report):
         shown = json.loads(cli("show", store, "--json")[1])

@@ -1,0 +1,138 @@
+"""`dot.barycenter`."""
+
+from collections.abc import Sequence
+from typing import Literal, Unpack, overload
+
+from numpy.typing import DTypeLike
+
+from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public, require_result
+from dot.execution.barycenter import BarycenterJob
+from dot.execution.persistence import check_store
+from dot.execution.plan import ExecutionPlan
+from dot.execution.workers.connect import connect
+from dot.geometry.costs import CostFunction
+from dot.geometry.spaces import Numbers, Space
+from dot.problems.barycenter import BarycenterProblem
+from dot.problems.options import Options
+from dot.results.barycenter import BarycenterResult
+from dot.solvers.select import BARYCENTER, eligible
+
+
+@overload
+def barycenter(
+    measures: Measures,
+    space: Space | Sequence[Space] | None = None,
+    *,
+    weights: Numbers | None = None,
+    support: Numbers | None = None,
+    init: BarycenterResult | None = None,
+    dry_run: Literal[False] = False,
+    **options: Unpack[JobOptions],
+) -> BarycenterResult: ...
+@overload
+def barycenter(
+    measures: Measures,
+    space: Space | Sequence[Space] | None = None,
+    *,
+    weights: Numbers | None = None,
+    support: Numbers | None = None,
+    init: BarycenterResult | None = None,
+    dry_run: Literal[True],
+    **options: Unpack[JobOptions],
+) -> ExecutionPlan: ...
+@public
+def barycenter(
+    measures: Measures,
+    space: Space | Sequence[Space] | None = None,
+    *,
+    weights: Numbers | None = None,
+    support: Numbers | None = None,
+    init: BarycenterResult | None = None,
+    debias: bool = False,
+    cost: str | CostFunction | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    reg: float | None = None,
+    tol: float | None = None,
+    method: str = "auto",
+    anneal: bool | None = None,
+    recipe: bool = False,
+    prox_weight: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    progress: bool | Listener | None = None,
+    client: Client | None = None,
+    worker_timeout: float | None = None,
+    device: DeviceName = "cpu",
+    dtype: DTypeLike = "float64",
+    chunks: int | Sequence[int | None] | Literal["auto"] | None = None,
+    memory_limit: float | str | None = None,
+    dry_run: bool = False,
+) -> BarycenterResult | ExecutionPlan:
+    """The Wasserstein barycenter: the measure that is nearest, on average, to all of `measures`.
+
+    The problem is to minimise ``sum of weights[l] * OT(measures[l], q)`` over measures q on a fixed support.
+    With `reg`, OT is ``min <C, X> + reg * sum(X ln X)``, and by default `reg` is the cost of a step of one cell.
+    With `rtol` or `atol`, OT is unregularised. Either way, ``lower <= unregularised optimum <= cost``.
+
+    Parameters
+    ----------
+    measures : array of shape (m, *shape), list, or path
+        NumPy, Dask, Zarr or xarray; a list of arrays or of Clouds; or what `dot.read` takes or returns.
+        Each is scaled to mass one.
+    space : Grid, Points or Matrix, or a list with one per measure, optional
+        Where the bins lie, and so the costs C. By default a grid of the measures' shape.
+    weights : array of shape (m,), optional
+        They are scaled to sum to one. By default they are equal.
+    support : array of shape (k, d), optional
+        Where the barycenter of Clouds lives.
+    init : BarycenterResult, optional
+        Start from the result of a similar problem with as many measures and bins.
+    debias : bool
+        Take out the blur of the regularisation (Janati, Cuturi and Gramfort, 2020).
+    method : str
+        "auto" takes the solver that should be fastest. The others are "ibp", "aam", "aam-backtracking"
+        and "prox-ibp".
+    chunks : int or pair of int, optional
+        The measures in a chunk, or that and the side of a block of the cost.
+
+    Returns
+    -------
+    BarycenterResult
+        With `barycenter`, `cost` and `lower`. With `dry_run`, an ExecutionPlan.
+
+    Raises
+    ------
+    InputError
+        If the input, the options or the store cannot be used. Nothing was changed.
+    JobError
+        If the cluster, the disk or the numbers failed. What was stored is kept.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solver stopped short of the accuracy. The bounds still hold.
+
+    Examples
+    --------
+    >>> result = barycenter([[1, 0, 0, 0, 0], [0, 0, 0, 0, 1]], reg=0.1)
+    >>> result.barycenter.round(2).tolist(), result.lower <= 4 <= result.cost
+    ([0.0, 0.0, 1.0, 0.0, 0.0], True)
+    """
+    options = Options.among(locals())
+    problem = BarycenterProblem.of(measures, space, options, weights, support)
+    eligible(BARYCENTER, problem.request, has_start=init is not None)
+    if init is not None:
+        earlier = require_result(init, BarycenterResult, "barycenter")
+        problem = problem.starting_from(earlier._warm_start(replaces=options.store))
+    check_store(options)
+    with connect(client, options.worker_timeout) as executor:
+        job = BarycenterJob(problem, options, executor)
+        if dry_run:
+            return job.make_plan()
+        result = job.solve()
+    result._warn_if_short(stacklevel=3)
+    return result

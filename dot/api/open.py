@@ -1,0 +1,53 @@
+"""`dot.open`."""
+
+from typing import TYPE_CHECKING
+
+from dot.api.scaling import as_dataset
+from dot.api.shared import Location
+from dot.results.barycenter import BarycenterResult
+from dot.results.pairwise import PairwiseResult
+from dot.results.solution import Solution
+from dot.results.transport import TransportResult
+from dot.store.checkpoint import stored_variables
+from dot.store.root import Store
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def open(store: Location) -> "BarycenterResult | TransportResult | PairwiseResult | Solution | xarray.Dataset":
+    """The result that a job stored, finished or not. A job may still be running on the store.
+
+    Parameters
+    ----------
+    store : str or path
+
+    Returns
+    -------
+    The result of the call that made the store
+        A barycenter or transport that is not finished shows the last result that it saved; before the first,
+        its numbers are NaN and its arrays None. The matrices of a pairwise job are read on first use.
+
+    Raises
+    ------
+    InputError
+        If there is no store of ours, or it is damaged, or of a later format.
+
+    Examples
+    --------
+    >>> import tempfile, dot
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = dot.transport([1, 0], [0, 1], store=folder)
+    ...     round(dot.open(folder).cost, 6)
+    1.0
+    """
+    opened = Store(store)
+    kind = opened.attributes["kind"]
+    if kind == "pairwise":
+        return PairwiseResult.in_store(opened)
+    variables = stored_variables(opened)
+    if kind == "scaling":
+        return as_dataset(variables)
+    if kind == "barycenter":
+        return BarycenterResult.in_store(variables, opened)
+    return (TransportResult if kind == "transport" else Solution)(variables, opened.attributes)

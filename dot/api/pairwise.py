@@ -1,0 +1,123 @@
+"""`dot.pairwise`."""
+
+from collections.abc import Sequence
+from typing import Literal, Unpack, overload
+
+from numpy.typing import DTypeLike
+
+from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public
+from dot.execution.pairwise.job import PairwiseJob
+from dot.execution.persistence import check_store
+from dot.execution.plan import ExecutionPlan
+from dot.execution.workers.connect import connect
+from dot.geometry.costs import CostFunction
+from dot.geometry.spaces import Space
+from dot.problems.options import Options
+from dot.problems.pairwise import PairwiseProblem
+from dot.results.pairwise import PairwiseResult
+from dot.solvers.select import TRANSPORT, eligible
+
+
+@overload
+def pairwise(
+    measures: Measures,
+    space: Space | None = None,
+    *,
+    others: "Measures | None" = None,
+    dry_run: Literal[False] = False,
+    **options: Unpack[JobOptions],
+) -> PairwiseResult: ...
+@overload
+def pairwise(
+    measures: Measures,
+    space: Space | None = None,
+    *,
+    others: "Measures | None" = None,
+    dry_run: Literal[True],
+    **options: Unpack[JobOptions],
+) -> ExecutionPlan: ...
+@public
+def pairwise(
+    measures: Measures,
+    space: Space | None = None,
+    *,
+    others: "Measures | None" = None,
+    debias: bool = False,
+    cost: str | CostFunction | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    reg: float | None = None,
+    tol: float | None = None,
+    method: str = "auto",
+    anneal: bool | None = None,
+    recipe: bool = False,
+    prox_weight: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    progress: bool | Listener | None = None,
+    client: Client | None = None,
+    worker_timeout: float | None = None,
+    device: DeviceName = "cpu",
+    dtype: DTypeLike = "float64",
+    chunks: int | Sequence[int | None] | Literal["auto"] | None = None,
+    memory_limit: float | str | None = None,
+    dry_run: bool = False,
+) -> PairwiseResult | ExecutionPlan:
+    """The transport cost between all pairs of `measures`, or between each of them and each of `others`.
+
+    For each pair, the problem is that of `transport`: to minimise ``<C, X>`` over the plans X between the two.
+    By default each is solved until ``cost - lower <= 0.01 * cost``.
+
+    Parameters
+    ----------
+    measures, others : array of shape (m, *shape), list, or path
+        As for `barycenter`. Clouds may differ in size.
+    space : Grid, Points or Matrix, optional
+        Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
+    debias : bool
+        Also give the Sinkhorn divergences.
+    method : str
+        As for `transport`. "auto" chooses a solver for each pair.
+    max_iter : int, optional
+        For each pair, by default 100,000.
+    checkpoint_every : None
+        It does not apply, since each block is stored as it ends.
+    chunks : int, optional
+        The measures along each side of a block of pairs.
+
+    Returns
+    -------
+    PairwiseResult
+        With the matrices `cost`, `lower`, `distance` and `status`. With `dry_run`, an ExecutionPlan.
+
+    Raises
+    ------
+    InputError
+        If the input, the options or the store cannot be used. Nothing was changed.
+    JobError
+        If the cluster, the disk or the numbers failed. What was stored is kept.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If some pair stopped short of the accuracy. The bounds still hold.
+
+    Examples
+    --------
+    >>> pairwise([[1, 0, 0], [0, 1, 0], [0, 0, 1]]).distance.round(6).tolist()
+    [[0.0, 1.0, 2.0], [1.0, 0.0, 1.0], [2.0, 1.0, 0.0]]
+    """
+    options = Options.among(locals())
+    problem = PairwiseProblem.of(measures, space, options, others)
+    eligible(TRANSPORT, problem.request)
+    check_store(options)
+    with connect(client, options.worker_timeout) as executor:
+        job = PairwiseJob(problem, options, executor)
+        if dry_run:
+            return job.make_plan()
+        result = job.solve()
+    result._warn_if_short(stacklevel=3)
+    return result

@@ -1,0 +1,73 @@
+"""`dot.read`."""
+
+import os
+from collections.abc import Sequence
+from typing import Literal
+
+from dot.api.shared import Location, public
+from dot.io.collection import Collection
+from dot.io.options import Reading
+from dot.io.read import read_sources
+
+
+@public
+def read(
+    *sources: Location,
+    form: Literal["stack", "single", "cloud"] | None = None,
+    variable: str | None = None,
+    invert: bool = False,
+    resize: int | Sequence[int] | None = None,
+    count: int | None = None,
+    digit: int | None = None,
+    header: bool | None = None,
+    label: str | None = None,
+    columns: Sequence[str] | None = None,
+    group: str | None = None,
+    weight: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+) -> Collection:
+    """Measures from files, read lazily where the format allows.
+
+    Parameters
+    ----------
+    *sources : str or path
+        Files, folders, patterns, URLs, ``sample:rings``, ``sample:clouds`` or ``sample:mnist``.
+        ``SOURCE#3`` is measure 3 alone.
+    form : {"stack", "single", "cloud"}, optional
+        Whether a file holds a measure per row or page, is one measure, or is a list of points.
+        By default one file is a stack, and each of several files is one measure.
+    variable : str, optional
+        The array, variable or sheet, where a file has several.
+    invert : bool
+        For images of dark ink on white.
+    resize : int or sequence of int, optional
+        The shape to bring each measure to.
+    count, digit : int, optional
+        Take the first `count` measures; of ``sample:mnist``, only this `digit`.
+    header : bool, optional
+        Whether a table's first row names its columns.
+    label, group, weight : str, optional
+        A table's columns of labels, of the clouds that points belong to, and of their weights.
+    columns : sequence of str, optional
+        Its columns of masses or coordinates. All columns go by name, or by number from 1.
+    decimal : {".", ","}, optional
+    encoding : str, optional
+
+    Returns
+    -------
+    Collection
+        Every job takes it. Its `notes` say how the input was read.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, or could be read in two ways. The message names the option that settles it.
+
+    Examples
+    --------
+    >>> read("sample:rings", count=3, resize=32)
+    Collection(3 measures of shape (32, 32))
+    """
+    options = {name: value for name, value in locals().items() if name != "sources"}
+    return read_sources([os.fspath(source) for source in sources], Reading(**options))

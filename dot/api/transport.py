@@ -1,0 +1,140 @@
+"""`dot.transport`."""
+
+from collections.abc import Sequence
+from typing import Literal, Unpack, overload
+
+from numpy.typing import DTypeLike
+
+from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measure, public, require_result
+from dot.execution.persistence import check_store
+from dot.execution.plan import ExecutionPlan
+from dot.execution.transport import TransportJob
+from dot.execution.workers.connect import connect
+from dot.geometry.costs import CostFunction
+from dot.geometry.spaces import Space
+from dot.problems.options import Options
+from dot.problems.regularizers import Regularizer
+from dot.problems.transport import TransportProblem
+from dot.results.transport import TransportResult
+from dot.solvers.select import TRANSPORT, eligible
+
+
+@overload
+def transport(
+    a: Measure,
+    b: Measure,
+    space: Space | None = None,
+    *,
+    mass: float | None = None,
+    regularizer: Literal["entropy", "l2"] | Regularizer = "entropy",
+    init: TransportResult | None = None,
+    dry_run: Literal[False] = False,
+    **options: Unpack[JobOptions],
+) -> TransportResult: ...
+@overload
+def transport(
+    a: Measure,
+    b: Measure,
+    space: Space | None = None,
+    *,
+    mass: float | None = None,
+    regularizer: Literal["entropy", "l2"] | Regularizer = "entropy",
+    init: TransportResult | None = None,
+    dry_run: Literal[True],
+    **options: Unpack[JobOptions],
+) -> ExecutionPlan: ...
+@public
+def transport(
+    a: Measure,
+    b: Measure,
+    space: Space | None = None,
+    *,
+    mass: float | None = None,
+    regularizer: Literal["entropy", "l2"] | Regularizer = "entropy",
+    init: TransportResult | None = None,
+    debias: bool = False,
+    cost: str | CostFunction | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    reg: float | None = None,
+    tol: float | None = None,
+    method: str = "auto",
+    anneal: bool | None = None,
+    recipe: bool = False,
+    prox_weight: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    progress: bool | Listener | None = None,
+    client: Client | None = None,
+    worker_timeout: float | None = None,
+    device: DeviceName = "cpu",
+    dtype: DTypeLike = "float64",
+    chunks: int | Sequence[int | None] | Literal["auto"] | None = None,
+    memory_limit: float | str | None = None,
+    dry_run: bool = False,
+) -> TransportResult | ExecutionPlan:
+    """The least cost of moving one measure onto another.
+
+    The problem is to minimise ``<C, X>`` over plans ``X >= 0`` with row sums `a` and column sums `b`.
+    By default it is solved until ``cost - lower <= 0.01 * cost``. With `reg`, the problem is to minimise
+    ``<C, X> + reg * R(X)``. Either way, ``lower <= unregularised optimum <= cost``.
+
+    Parameters
+    ----------
+    a, b : array, Cloud or path
+        Each is scaled to mass one, unless `mass` is given.
+    space : Grid, Points or Matrix, optional
+        Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
+    mass : float, optional
+        Move only this much, with `a` and `b` as limits.
+    regularizer : {"entropy", "l2"} or Regularizer
+        R is ``sum(X ln X)``, ``|X|**2 / 2``, or your own.
+    init : TransportResult, optional
+        Start from the result of a similar problem with as many bins.
+    debias : bool
+        Also give the Sinkhorn divergence.
+    method : str
+        "auto" takes the solver that should be fastest. The others are "sinkhorn", "greenkhorn", "aam",
+        "aam-backtracking", "fgm", "apdagd", "apdamd", "prox-sinkhorn" and "exact".
+    chunks : int or pair of int, optional
+        Cut the cost into blocks of this side, or of these rows and columns.
+
+    Returns
+    -------
+    TransportResult
+        With `cost`, `lower`, `plan` and `potentials`. With `dry_run`, an ExecutionPlan.
+
+    Raises
+    ------
+    InputError
+        If the input, the options or the store cannot be used, or no plan avoids the forbidden moves.
+    JobError
+        If the cluster, the disk or the numbers failed. What was stored is kept.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solver stopped short of the accuracy. The bounds still hold.
+
+    Examples
+    --------
+    >>> result = transport([0.7, 0.2, 0.1], [0.1, 0.2, 0.7], cost="cityblock")
+    >>> round(result.cost, 6), round(result.lower, 6), result.solver
+    (1.2, 1.2, 'line')
+    """
+    options = Options.among(locals())
+    problem = TransportProblem.of(a, b, space, options, mass, regularizer)
+    eligible(TRANSPORT, problem.request, has_start=init is not None)
+    if init is not None:
+        problem = problem.starting_from(require_result(init, TransportResult, "transport")._warm_start())
+    check_store(options)
+    with connect(client, options.worker_timeout) as executor:
+        job = TransportJob(problem, options, executor)
+        if dry_run:
+            return job.make_plan()
+        result = job.solve()
+    result._warn_if_short(stacklevel=3)
+    return result

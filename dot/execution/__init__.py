@@ -1,0 +1,1 @@
+"""Running a solver: the driver loop, the memory plan, checkpoints and recovery."""

@@ -1,0 +1,190 @@
+"""The one loop that runs every solver: limits, history, progress, checkpoints and recovery."""
+
+import logging
+import math
+import time
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import JobError
+from dot.execution import signals
+from dot.execution.job import Job, Variables
+from dot.execution.progress import Listener
+from dot.execution.workers.executor import WorkersLost
+from dot.execution.workers.remote import Burst
+from dot.problems.options import Limits
+from dot.state import Progress, Status
+
+History: TypeAlias = dict[str, HostArray]
+
+logger = logging.getLogger("dot")
+
+_CHECKPOINT_SECONDS = 60.0
+_CHECKPOINT_SHARE = 0.03  # of the time, at most, unless the user names an interval
+_RESULT_EVERY = 400  # iterations; the bounds that let a running job be looked at take about six
+_LOOK_SECONDS = 2.0
+_MOST_LOSSES = 5
+_FULL_HISTORY = 1000  # beyond this many iterations the history thins out
+
+
+class Checkpoints(Protocol):
+    """Where checkpoints go."""
+
+    lasts: bool  # whether they outlive this call
+
+    def save(self, job: Job, state: Progress, history: History, result: Variables | None) -> None:
+        """Without a `result`, the one that was stored last stays on show."""
+
+    def load(self, job: Job) -> tuple[Progress, History] | None: ...
+
+    def note(self, row: dict[str, float]) -> None:
+        """Tell those who look at the store how far the job is."""
+
+
+class Driver:
+    def __init__(self, job: Job, limits: Limits, checkpoints: Checkpoints | None, listener: Listener | None) -> None:
+        self.job = job
+        self.limits = limits
+        self.checkpoints = checkpoints
+        self.listener = listener
+        self._lasts = checkpoints is not None and checkpoints.lasts
+        self._rows: list[dict[str, float]] = []
+        self._furthest = 0
+        self._shown_at = 0
+
+    def run(self) -> Variables:
+        """The variables of the result. The job must be placed."""
+        losses = 0
+        furthest = -1
+        is_placed = True
+        with signals.deferred(self._lasts):
+            while True:
+                try:
+                    if not is_placed:
+                        self.job.place()
+                    is_placed = False
+                    if (result := self._attempt()) is not None:
+                        return result
+                except WorkersLost as loss:
+                    losses = 1 if self._furthest > furthest else losses + 1
+                    furthest = self._furthest
+                    give_up_if_hopeless(losses, loss)
+                    signals.raise_if_requested()
+
+    def _attempt(self) -> Variables | None:
+        """Run from the last checkpoint to the end, or until the work should be spread anew."""
+        saved = self.checkpoints.load(self.job) if self.checkpoints else None
+        state, history = saved or (self.job.solver.start(), {})
+        self._rows = [dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)]
+        now = time.monotonic()
+        began = now - (self._rows[-1]["seconds"] if self._rows else 0.0)
+        checkpoint_due = now + (self.limits.checkpoint_every or _CHECKPOINT_SECONDS)
+        look_due = now + _LOOK_SECONDS
+        while True:
+            self.job.solver.step(state)
+            now = time.monotonic()
+            self._note_step(state, now - began)
+            if status := state.status or self._limit_reached(state):
+                return self._end(state, status)
+            if now >= look_due:
+                if self._should_move(now - began):
+                    logger.info("New workers: spreading the work anew at iteration %d.", state.iterations)
+                    self._save(state, None)
+                    return None
+                look_due = now + _LOOK_SECONDS
+            if now >= checkpoint_due:
+                checkpoint_due = self._checkpoint(state)
+
+    def _end(self, state: Progress, status: Status) -> Variables:
+        final = self._result(state, status)
+        if self._lasts and status != Status.CONVERGED:
+            self._save(state, final)
+        elif self._lasts and self.job.has_sequel:
+            self._save(state, final | {"status": Status.UNSOLVED})
+        return final
+
+    def _should_move(self, seconds: float) -> bool:
+        if self.checkpoints is not None:
+            self.checkpoints.note(self._rows[-1])
+        elif seconds >= 3 * _LOOK_SECONDS:  # moving means starting again, which pays only at the very start
+            return False
+        return self.job.has_new_workers()
+
+    def _checkpoint(self, state: Progress) -> float:
+        """Returns when the next one is due."""
+        result = self._interim(state)
+        began = time.monotonic()
+        self._save(state, result)
+        ended = time.monotonic()
+        return ended + (self.limits.checkpoint_every or max(_CHECKPOINT_SECONDS, (ended - began) / _CHECKPOINT_SHARE))
+
+    def _limit_reached(self, state: Progress) -> Status:
+        if signals.requested():
+            return Status.INTERRUPTED
+        if state.iterations >= self.limits.max_iter:
+            return Status.MAX_ITER
+        return Status.MAX_TIME if time.time() >= self.limits.deadline else Status.UNSOLVED
+
+    def _note_step(self, state: Progress, seconds: float) -> None:
+        self._furthest = max(self._furthest, state.iterations)
+        for passed in state.passed if isinstance(state, Burst) else ():
+            self._note(passed.iteration, passed.report, seconds - passed.seconds_ago)
+        self._note(state.iterations, state.report, seconds)
+
+    def _note(self, iteration: int, report: dict[str, float], seconds: float) -> None:
+        row = {"iteration": iteration, "seconds": seconds, **report}
+        for name in ("marginal_error", "value"):
+            if not math.isfinite(row.get(name, 0.0)):
+                raise JobError(
+                    f"The {name.replace('_', ' ')} became {row[name]} at iteration {iteration}. "
+                    "The problem's numbers may be too large or too small for float64."
+                )
+        rows = self._rows
+        is_close = len(rows) > 1 and row["iteration"] - rows[-2]["iteration"] <= row["iteration"] // _FULL_HISTORY
+        if is_close and not math.isfinite(rows[-1].get("cost", math.nan)):
+            rows.pop()
+        rows.append(row)
+        if self.listener is not None:
+            self.listener(dict(row))
+
+    def _history(self) -> History:
+        return {name: np.array([row[name] for row in self._rows]) for name in self._rows[0]}
+
+    def _result(self, state: Progress, status: Status) -> Variables:
+        result = self.job.result(state)
+        self._rows[-1] |= state.report  # finishing may add bounds
+        history = {f"history_{name}": values for name, values in self._history().items()}
+        return result | history | {"status": np.uint8(status), "iterations": state.iterations}
+
+    def _interim(self, state: Progress) -> Variables | None:
+        """A result to look at, unless it would slow the job."""
+        is_cheap = state.iterations >= self._shown_at + _RESULT_EVERY
+        if not (self._lasts and (is_cheap or self.limits.checkpoint_every)):
+            return None
+        self._shown_at = state.iterations
+        return self._result(state, Status.UNSOLVED)
+
+    def _save(self, state: Progress, result: Variables | None) -> None:
+        if self.checkpoints is not None:
+            self.checkpoints.save(self.job, state, self._history(), result)
+
+
+def give_up_if_hopeless(losses: int, loss: WorkersLost) -> None:
+    if losses >= _MOST_LOSSES:
+        raise JobError(
+            f"Workers were lost {losses} times in a row with no progress between ({loss}). They may be running "
+            "out of memory: give them more, or lower memory_limit. What was stored is kept."
+        ) from loss
+    logger.warning("Recovering, because %s.", loss)
+    time.sleep(0.5 * losses)  # the scheduler needs a moment to notice
+
+
+def place_first(job: Job) -> None:
+    """The first placing comes before the store is opened, and so before the driver can recover."""
+    for losses in range(1, _MOST_LOSSES + 1):
+        try:
+            return job.place()
+        except WorkersLost as loss:
+            give_up_if_hopeless(losses, loss)

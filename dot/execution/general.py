@@ -1,0 +1,48 @@
+"""A general method on a user's own problem. It runs in the driver's process."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.execution import persistence
+from dot.execution.job import Job
+from dot.problems import fingerprints
+from dot.problems.options import RunOptions
+from dot.results.solution import Solution
+from dot.solvers.first_order.stopping import General
+
+
+class GeneralJob(Job):
+    """A store tells problems apart by what `probe` finds at the start."""
+
+    kind = "optimize"
+    solver: General
+
+    def __init__(
+        self, name: str, solver: General, probe: Callable[[HostArray], Sequence[Any]], **settings: Any
+    ) -> None:
+        self.solver = solver
+        self._probe = probe
+        self._settings = {"method": name, **settings}
+
+    def solve(self, options: RunOptions) -> Solution:
+        persistence.check_store(options)
+        variables, description, _ = persistence.run(self, options)
+        return Solution(variables, description)
+
+    def description(self) -> dict[str, Any]:
+        axes = [f"axis_{number}" for number in range(self.solver.first.ndim)]
+        return {
+            "settings": self._settings,
+            "layout": {"dimensions": {"x": axes, "average": axes, "multipliers": ["constraint"]}},
+            "solver": self._settings["method"],
+            "reason": "it was asked for by name",
+        }
+
+    def fingerprint(self) -> dict[str, Any]:
+        found = [
+            np.float32(values) for values in self._probe(self.solver.first)
+        ]  # sums may differ in their last digits
+        return {"problem": fingerprints.digest(self.solver.first, *found)}

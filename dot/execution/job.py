@@ -1,0 +1,52 @@
+"""A solver with all that ties it to its workers and its store."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from dot.state import Progress, Solver
+
+if TYPE_CHECKING:
+    from dot.store.checkpoint import Slot
+
+Variables: TypeAlias = dict[str, Any]
+
+
+class Job(ABC):
+    """This base runs wholly in the driver's process."""
+
+    kind: str
+    solver: Solver
+    has_sequel = False  # more solves follow, so even a state that has converged is worth saving
+    workers_write = False  # to the store, so they must see it
+
+    @abstractmethod
+    def description(self) -> dict[str, Any]:
+        """Its `settings`, `layout`, `solver` and `reason`, as a result and a store hold them."""
+
+    @abstractmethod
+    def fingerprint(self) -> dict[str, Any]:
+        """What tells its input from any other."""
+
+    def place(self) -> None:  # noqa: B027
+        """Load the problem on the workers that are there now."""
+
+    def has_new_workers(self) -> bool:
+        return False
+
+    def result(self, state: Progress) -> Variables:
+        """The variables of the result, beyond those that the driver knows."""
+        return dict(self.solver.finish(state))
+
+    def completed(self, variables: Variables) -> Variables:
+        """With what takes further solves."""
+        return variables
+
+    def save(self, state: Any, slot: "Slot") -> Progress:
+        """Have the workers write their part to `slot`, and return the part that the driver writes."""
+        return state
+
+    def load(self, saved: Any, slot: "Slot") -> Progress:
+        return saved
+
+    def save_potentials(self, slot: "Slot") -> None:  # noqa: B027
+        """For a job whose workers write: leave what a later job can start from."""

@@ -1,0 +1,1 @@
+"""A pairwise job: independent blocks of pairs, streamed through the workers."""

@@ -1,0 +1,119 @@
+"""From a pairwise problem to its plan, and from that to its result."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.execution import costs, planner
+from dot.execution.machines import machines_for
+from dot.execution.pairwise import tasks
+from dot.execution.pairwise.stored import history, recorded, run_stored
+from dot.execution.pairwise.stream import PairRun
+from dot.execution.plan import ExecutionPlan
+from dot.execution.progress import listening
+from dot.execution.workers.executor import Executor, Task
+from dot.geometry.cost_range import range_of
+from dot.io import collection as collections
+from dot.problems import fingerprints
+from dot.problems.options import Options
+from dot.problems.pairwise import PairwiseProblem
+from dot.results.pairwise import DIMENSIONS, PairwiseResult
+from dot.solvers.batch.solver import PairSolver
+from dot.solvers.candidate import Geometry, Outline, Resources
+from dot.solvers.select import TRANSPORT, eligible, select
+from dot.store import matrices
+
+_INSPECTED_NUMBERS = 2**21
+
+
+class PairwiseJob:
+    def __init__(self, problem: PairwiseProblem, options: Options, executor: Executor) -> None:
+        self.problem = problem
+        self.options = options
+        self.executor = executor
+        solvers = eligible(TRANSPORT, problem.request)
+        self.machines, request = machines_for(executor, options, problem.request, solvers)
+        self.space = problem.largest_space()
+        self.outline = Outline(request, Geometry.of(self.space))
+        self.resources = Resources(self.machines.memory / (4 * max(each.threads for each in self.machines.workers)))
+        (self._edge,) = options.chunk_sizes("the number of measures along each side of a block", 1)
+
+    def _plan(self, edge: int | None, pair_seconds: float, dense_bytes: float) -> ExecutionPlan:
+        shape = self.problem.shape
+        result_bytes = 0 if self.options.store else 26 * math.prod(shape)
+        return planner.for_pairwise(self.space, shape, self.machines, edge, pair_seconds, dense_bytes, result_bytes)
+
+    def make_plan(self) -> ExecutionPlan:
+        """This reads and checks every measure."""
+        self._plan(self._edge or 1, math.inf, 0.0)  # refuse what cannot fit before reading anything
+        self._digests, supports = zip(*map(self._inspect, range(len(self.problem.sides))), strict=True)
+        usual, smallest, largest = (
+            replace(self.outline, rows=pick(supports[0]), columns=pick(supports[-1])) for pick in (np.mean, min, max)
+        )
+        selections = [select(TRANSPORT, outline, self.resources) for outline in (usual, smallest, largest)]
+        held = [each.solver.dense_bytes(largest) for each in selections if each.solver.dense_bytes is not None]
+        dense_bytes = max(held, default=0.0)
+        if self.outline.request.method == "auto":  # a pair that would need more goes to another solver
+            dense_bytes = min(dense_bytes, self.resources.memory)
+        plan = self._plan(self._edge, float(selections[0].solver.seconds(usual)), dense_bytes)
+        reason = selections[0].reason
+        return replace(
+            plan,
+            device=self.outline.request.device.label,
+            solver=" and ".join(dict.fromkeys(each.solver.name for each in selections)),
+            reason=f"for a typical pair, {reason}" if self.outline.request.method == "auto" else reason,
+        ).logged()
+
+    def _inspect(self, side: int) -> tuple[str, HostArray]:
+        """Check every measure of a side. Returns the digest of all, and the number of bins with mass in each."""
+        measures = self.problem.sides[side]
+        what = ("measure", "other measure")[side]
+        rows = max(1, _INSPECTED_NUMBERS // math.prod(collections.shape_of(measures, 0)))
+        wants_digests = self.options.store is not None
+
+        def check(number: int, piece: Any) -> Task:
+            first = number * rows
+            labels = measures.labels and measures.labels[first : first + rows]
+            return Task(tasks.inspect, (piece, first, labels, what, wants_digests))
+
+        checks = (check(*numbered) for numbered in enumerate(collections.pieces(measures, rows)))
+        found = sorted(self.executor.stream(checks, None), key=lambda result: result[0])
+        _, digests, supports = zip(*found, strict=True)
+        return fingerprints.digest(b"".join(digests)), np.concatenate(supports)
+
+    def solve(self) -> PairwiseResult:
+        problem = self.problem
+        request = self.outline.request
+        plan = self.make_plan()
+        if problem.space is None:
+            operator = None
+            cost_range = problem.cloud_range()
+        else:
+            operator = costs.for_one_task(problem.space, plan, request.device)
+            cost_range = next(self.executor.stream([Task(range_of, ())], operator))
+        request.scaled(cost_range)  # refuses a reg that is lost in rounding
+        run = PairRun(
+            executor=self.executor,
+            sides=problem.sides,
+            operator=operator,
+            template=PairSolver(None, problem.cloud_cost, cost_range, self.outline, self.resources),
+            matrices=matrices.Matrices({}, mirrored=len(problem.sides) == 1 and cost_range.symmetric),
+            edge=plan.measures_per_chunk,
+            debias=request.debias,
+            deadline=self.options.limits.deadline,
+        )
+        description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
+        if self.options.store is not None:
+            fingerprint = problem.fingerprint(list(self._digests), cost_range)
+            identity = {"kind": "pairwise", "fingerprint": fingerprint, **description}
+            return run_stored(run, self.options, identity, problem.labels())
+        run.matrices.arrays = matrices.unsolved(problem.shape, request.debias)
+        with listening(self.options.progress) as listener:
+            run.run(None, listener, None)
+        layout = {"dimensions": DIMENSIONS, "tally": recorded(run)}
+        return PairwiseResult(
+            {**run.matrices.arrays, **problem.labels(), **history(run)}, description | {"layout": layout}
+        )

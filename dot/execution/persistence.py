@@ -1,0 +1,110 @@
+"""Running a job to its end, with or without a store."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from dot.errors import InputError
+from dot.execution.checkpoints import StoredCheckpoints, scratch_checkpoints
+from dot.execution.driver import Checkpoints, Driver, place_first
+from dot.execution.job import Job, Variables
+from dot.execution.progress import listening
+from dot.execution.visibility import require_workers_see
+from dot.execution.workers.executor import Executor, WorkersLost
+from dot.problems.options import RunOptions
+from dot.results.base import dimensions_of
+from dot.state import Status
+
+if TYPE_CHECKING:  # Zarr is slow to import, and many jobs never need it
+    from dot.store.root import Store
+
+
+class Outcome(NamedTuple):
+    variables: Variables
+    description: Mapping[str, Any]
+    store: "Store | None" = None
+
+
+def check_store(options: RunOptions) -> None:
+    """Refuse an output that cannot be used, before any work."""
+    if options.store is not None:
+        from dot.store.root import check_target
+
+        check_target(options.store)
+
+
+def finished_store(options: RunOptions, job: Mapping[str, Any]) -> "Store | None":
+    """The store, if it already holds this job's answer. That needs no lock and no right to write."""
+    from dot.store.root import Store, attributes, require_same_job
+
+    if options.overwrite or (found := attributes(options.store)) is None:
+        return None
+    require_same_job(options.store, found, job)
+    return Store(options.store) if found["finished"] else None
+
+
+def run(job: Job, options: RunOptions, executor: Executor | None = None) -> Outcome:
+    place_first(job)
+    if options.store is not None:
+        return _run_in_store(job, options, executor)
+    if options.checkpoint_every is not None and (executor is None or not executor.is_remote):
+        raise InputError("The option checkpoint_every needs a store, or a cluster. Give one, or leave it out.")
+    with scratch_checkpoints(executor, job.workers_write) as checkpoints:
+        return Outcome(_drive(job, options, checkpoints), job.description())
+
+
+def _drive(job: Job, options: RunOptions, checkpoints: Checkpoints | None) -> Variables:
+    with listening(options.progress) as listener:
+        variables = Driver(job, options.limits, checkpoints, listener).run()
+    if variables["status"] == Status.INFEASIBLE:
+        raise InputError("The problem is infeasible: no plan with these masses avoids the forbidden moves.")
+    return job.completed(variables)
+
+
+def _run_in_store(job: Job, options: RunOptions, executor: Executor | None) -> Outcome:
+    from dot.store.checkpoint import stored_variables
+    from dot.store.root import claim
+
+    identity = {"kind": job.kind, "fingerprint": job.fingerprint(), **job.description()}
+    if (done := finished_store(options, identity)) is not None:
+        return Outcome(stored_variables(done), done.attributes, done)
+    if executor is not None and job.workers_write:
+        require_workers_see(executor, options.store)
+    with claim(options.store, identity, options.overwrite) as store:
+        if store.attributes["variables"]:
+            earlier = stored_variables(store)
+            if store.attributes["finished"] or earlier["iterations"] >= options.limits.max_iter:
+                return Outcome(earlier, store.attributes, store)
+        variables = _drive(job, options, StoredCheckpoints(lambda: store, lasts=True))
+        _store_result(job, store, variables)
+    return Outcome(variables, store.attributes, store)
+
+
+def _store_result(job: Job, store: "Store", variables: Variables) -> None:
+    from dot.store import checkpoint
+
+    description = job.description()
+    is_finished = bool(variables["status"] in (Status.CONVERGED, Status.STALLED))
+    if store.attributes["variables"]:
+        store.commit(variables=[])
+    store.add({name: (dimensions_of(description["layout"], name), values) for name, values in variables.items()})
+    checkpoint.keep_only(
+        store,
+        [] if is_finished else store.attributes["checkpoints"],
+        finished=is_finished,
+        variables=list(variables),
+        solver=description["solver"],
+        reason=description["reason"],
+        potentials=_store_potentials(job, store) if job.workers_write else None,
+    )
+    store.consolidate()
+
+
+def _store_potentials(job: Job, store: "Store") -> str | None:
+    from dot.store import checkpoint
+
+    try:
+        with checkpoint.new_slot(store) as slot:
+            job.save_potentials(slot)
+    except WorkersLost:  # the result is whole without them
+        return None
+    return slot.name

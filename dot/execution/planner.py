@@ -1,0 +1,230 @@
+"""Choosing chunks from the workers' memory and threads, and refusing what cannot fit."""
+
+import math
+from collections import Counter
+
+from dask.utils import format_bytes
+
+from dot.errors import InputError
+from dot.execution.machines import Machines
+from dot.execution.plan import ExecutionPlan
+from dot.execution.workers.threads import process_memory
+from dot.geometry.build import is_separable
+from dot.geometry.spaces import Grid, Matrix, Space, is_stored, sizes
+from dot.solvers.batch.solver import batch_size
+from dot.solvers.candidate import Geometry
+
+_CHUNK_NUMBERS = 2**17  # per array of a chunk of measures, so that a pass stays in cache
+_SHARED_NUMBERS = 2**21  # the same where a larger batch shares the exponentials of the costs
+_BLOCK_ENTRIES = 2**22
+_BLOCK_COPIES = 5  # while a block is read, decoded, converted and used
+_TEMPORARIES = 24  # arrays of a chunk's size that exist while its bounds are evaluated
+_FIXED_BYTES = 32e6  # strips, tables and scratch space of one thread
+_BLOCK_SECONDS = 2.0
+_LARGEST_BLOCK = 256
+_TASKS_PER_BLOCK = 5
+
+
+def _new(job: str, machines: Machines, work: float) -> ExecutionPlan:
+    return ExecutionPlan(job, len(machines.workers), machines.threads, machines.memory, work)
+
+
+def _busiest(addresses: list[str]) -> int:
+    return max(Counter(addresses).values())
+
+
+def _scratch(space: Space) -> float:
+    return min(_FIXED_BYTES, 2e5 + 48.0 * math.prod(sizes(space)))
+
+
+def _whole_bytes(space: Space) -> float:
+    """What a worker holds of a cost that is not split."""
+    if isinstance(space, Matrix):
+        return 8.0 * math.prod(sizes(space)) * (2 if is_stored(space) else 1)
+    dimensions = len(space.shape) if isinstance(space, Grid) else space.x.shape[1]
+    return 0.0 if is_separable(space) else 32.0 * dimensions * sum(sizes(space))
+
+
+def _add_cache(plan: ExecutionPlan, space: Space, share: float = 1.0) -> None:
+    """Keep the Gibbs kernel, once for each axis, if there is room; small ones at several stages."""
+    wanted = 16.0 * math.prod(sizes(space)) * share
+    if not is_separable(space) and wanted < plan.spare / 2:
+        plan.cache_bytes = min(max(wanted, min(16 * wanted, 2**27)), plan.spare / 2)
+        plan.memory_per_worker += plan.cache_bytes
+
+
+def _split_cost(
+    plan: ExecutionPlan,
+    space: Space,
+    machines: Machines,
+    threads: int,
+    block: tuple[int, int] | None,
+    whole_columns: bool,
+) -> None:
+    n, k = sizes(space)
+    if block is None and is_stored(space):
+        most = min(_BLOCK_ENTRIES, plan.spare / (12 * _BLOCK_COPIES * _busiest(machines.addresses(threads))))
+        block = _stored_block(space, max(most, 1.0))
+    elif block is None:
+        block = (math.ceil(n / threads), k) if isinstance(space, Matrix) else (n, math.ceil(k / threads))
+    rows = min(block[0], n)
+    columns = min(block[1], k)
+    if whole_columns:
+        rows, columns = n, max(1, rows * columns // n)
+    plan.cost_block = (rows, columns)
+    plan.cost_blocks = math.ceil(n / rows) * math.ceil(k / columns)
+    plan.blocks_held = plan.cost_blocks
+    plan.cost_addresses = machines.addresses(min(plan.cost_blocks, machines.threads))
+    busiest = _busiest(plan.cost_addresses)
+    share = busiest / len(plan.cost_addresses)
+    remedy = "Add workers or memory."
+    if is_stored(space):
+        entries = max(rows * columns, math.prod(_stored_chunk(space)))
+        plan.require(8.0 * _BLOCK_COPIES * entries * busiest, "Store the cost in smaller chunks, or add memory.")
+        room = int(0.45 * plan.spare / (8 * rows * columns) / share)  # loading holds a block twice
+        plan.blocks_held = min(plan.cost_blocks, room)
+        plan.memory_per_worker += 16.0 * rows * columns * plan.blocks_held * share
+    elif isinstance(space, Matrix):
+        plan.require(
+            2 * _whole_bytes(space) * share, remedy + " Or pass the cost as a Zarr array, to be read in blocks."
+        )
+    else:
+        plan.require(_whole_bytes(space) * math.ceil(plan.cost_blocks * share), remedy)
+    if plan.blocks_held == plan.cost_blocks:
+        _add_cache(plan, space, share)
+        plan.cache_bytes /= plan.cost_blocks * share / 1.01
+
+
+def _stored_chunk(space: Matrix) -> tuple[int, int]:
+    rows, columns = getattr(space.cost, "chunksize", None) or space.cost.chunks or (1, space.cost.shape[1])
+    return rows, columns
+
+
+def _stored_block(space: Matrix, most: float) -> tuple[int, int]:
+    """The stored chunks, joined while they are tiny and cut while they are too large."""
+    (n, k), (rows, columns) = sizes(space), _stored_chunk(space)
+    while rows * columns > most:
+        rows, columns = (math.ceil(rows / 2), columns) if rows > columns else (rows, math.ceil(columns / 2))
+    while rows * columns * 8 <= min(most, n * k / 2):
+        rows, columns = (
+            (min(2 * rows, n), columns)
+            if (rows < columns and rows < n) or columns >= k
+            else (rows, min(2 * columns, k))
+        )
+    return rows, columns
+
+
+def for_transport(
+    space: Space, machines: Machines, block: tuple[int, int] | None, dense_bytes: float | None, whole_columns: bool
+) -> ExecutionPlan:
+    """`dense_bytes` is what a method that cannot work on blocks holds; None for the other methods."""
+    work, seconds = Geometry.of(space).pass_work()
+    plan = _new("transport", machines, work)
+    threads = machines.useful_threads(seconds / 2)
+    plan.require(8.0 * (_TEMPORARIES + 10) * sum(sizes(space)) + _scratch(space), "Add memory, or use fewer bins.")
+    plan.addresses = machines.addresses(1)
+    if dense_bytes is not None:
+        remedy = "This method needs the cost in one place. Use method='sinkhorn', which works on blocks."
+        plan.require(_whole_bytes(space) + dense_bytes, remedy)
+    elif block or is_stored(space) or (not is_separable(space) and (threads > 1 or _whole_bytes(space) > plan.spare)):
+        _split_cost(plan, space, machines, threads, block, whole_columns)
+    else:
+        plan.require(_whole_bytes(space), "Add memory.")
+        _add_cache(plan, space)
+    return plan
+
+
+def for_barycenter(
+    spaces: list[Space],
+    count: int,
+    machines: Machines,
+    chunks: tuple[int | None, int | None],
+    stored_rows: int,
+    copies: float,
+) -> ExecutionPlan:
+    """One space for all measures, or one each. `copies` is how many arrays of a measure's size the method keeps."""
+    space, (rows, edge) = spaces[0], chunks
+    bins = max(max(sizes(each)) for each in spaces)
+    work, seconds = map(sum, zip(*(Geometry.of(each).pass_work(count // len(spaces)) for each in spaces), strict=True))
+    plan = _new("barycenter", machines, work)
+    threads = machines.useful_threads(seconds)
+    is_shared = len(spaces) == 1
+    is_pairwise = is_shared and not is_separable(space)
+    too_large = is_shared and _whole_bytes(space) > machines.memory / 3
+    # Where the kernel cannot be kept, each chunk of measures would exponentiate it again.
+    by_cost = is_pairwise and threads > 1 and count * bins <= _SHARED_NUMBERS and (count < threads or bins**2 > 2**26)
+    split = edge is not None or (isinstance(space, Matrix) and too_large) or (by_cost and rows is None)
+    if not is_shared:
+        rows = 1
+    elif rows is None:
+        most = max(1, (_SHARED_NUMBERS if is_pairwise else _CHUNK_NUMBERS) // bins)
+        ways = 1 if split else threads
+        rows = min(math.ceil(count / (ways * math.ceil(count / (ways * most)))), count if split else stored_rows)
+    plan.measures_per_chunk = min(rows, count)
+    plan.measure_chunks = math.ceil(count / rows)
+    chosen = chunks[0] is not None or stored_rows < count or 8.0 * copies * count * bins > machines.memory / 4
+    plan.addresses = machines.addresses(min(plan.measure_chunks, machines.threads if chosen else threads))
+    busiest = _busiest(plan.addresses)
+    chunk_bytes = 8.0 * plan.measures_per_chunk * bins
+    own_chunks = busiest * math.ceil(plan.measure_chunks / len(plan.addresses))
+    plan.require(
+        chunk_bytes * (copies * own_chunks + _TEMPORARIES * busiest) + _scratch(space) * busiest,
+        "Add workers or memory, use fewer bins, or take method='ibp', which keeps half as much.",
+    )
+    if split:
+        _split_cost(plan, space, machines, threads, (edge, edge) if edge else None, False)
+    else:
+        costs = 1 if is_shared else own_chunks
+        plan.require(costs * max(map(_whole_bytes, spaces)), "Add workers or memory.")
+        _add_cache(plan, max(spaces, key=lambda each: math.prod(sizes(each))), costs)
+        plan.cache_bytes /= costs
+    return plan
+
+
+def for_pairwise(
+    space: Space,
+    counts: tuple[int, int],
+    machines: Machines,
+    edge: int | None,
+    pair_seconds: float,
+    dense_bytes: float,
+    result_bytes: float,
+) -> ExecutionPlan:
+    """For clouds, `space` is that of the largest pair. `result_bytes` is what the client holds."""
+    if result_bytes > process_memory():
+        raise InputError(
+            f"A matrix of {counts[0]:,} x {counts[1]:,} needs {format_bytes(int(result_bytes))} of memory. "
+            "Give a store."
+        )
+    plan = _new("pairwise", machines, Geometry.of(space).pass_work()[0])
+    bins = max(sizes(space))
+    if edge is None:
+        seconds = pair_seconds * counts[0] * counts[1] / 2
+        # Each block costs some tasks, and half of the last one is spent waiting. A short block also loses little
+        # when it is killed.
+        balanced = math.sqrt(2 * seconds * _TASKS_PER_BLOCK * machines.task_seconds)
+        block_seconds = min(_BLOCK_SECONDS, max(min(balanced, seconds / (4 * machines.threads)), 0.05))
+        edge = round(math.sqrt(block_seconds / pair_seconds))
+        # Fill a batch too, if that leaves blocks for every thread.
+        edge = max(edge, min(math.isqrt(batch_size(bins)), math.isqrt(counts[0] * counts[1] // (8 * machines.threads))))
+        edge = max(1, min(edge, _LARGEST_BLOCK, _SHARED_NUMBERS // bins))
+    plan.measures_per_chunk = min(edge, max(counts))
+    plan.measure_chunks = math.ceil(max(counts) / edge)
+    plan.addresses = machines.addresses(machines.threads)
+    batch = min(plan.measures_per_chunk**2, batch_size(bins))
+    per_thread = 8.0 * bins * (6 * plan.measures_per_chunk + (_TEMPORARIES + 16) * batch) + dense_bytes
+    plan.require(
+        (per_thread + _scratch(space)) * _busiest(plan.addresses),
+        "Add memory, or use fewer threads or a smaller `chunks`.",
+    )
+    if is_stored(space) and _whole_bytes(space) > plan.spare:
+        rows, columns = plan.cost_block = _stored_block(space, _BLOCK_ENTRIES)
+        plan.cost_blocks = math.ceil(sizes(space)[0] / rows) * math.ceil(sizes(space)[1] / columns)
+        plan.blocks_held = 0
+        plan.require(
+            8.0 * _BLOCK_COPIES * rows * columns * _busiest(plan.addresses), "Store the cost in smaller chunks."
+        )
+    else:
+        plan.require(_whole_bytes(space), "Add memory, or pass the cost as a Zarr array.")
+        _add_cache(plan, space)
+    return plan

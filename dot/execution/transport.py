@@ -1,0 +1,186 @@
+"""One transport problem on its workers: whole on one of them, or with its cost in blocks."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import InputError
+from dot.execution import costs, persistence, planner
+from dot.execution.job import Variables
+from dot.execution.machines import Machines
+from dot.execution.placed import PlacedJob
+from dot.execution.plan import ExecutionPlan
+from dot.execution.workers.executor import Executor, Task
+from dot.execution.workers.remote import Remote, Resident
+from dot.geometry.build import is_separable, operator_for, stays_for_free
+from dot.geometry.cost_range import CostRange, range_of
+from dot.geometry.operator import Operator
+from dot.geometry.spaces import Matrix, Points, is_stored, sizes
+from dot.problems.options import Options
+from dot.problems.regularizers import SquaredNorm
+from dot.problems.request import Request
+from dot.problems.starts import TransportStart
+from dot.problems.transport import TransportProblem
+from dot.results.base import bound_variables
+from dot.results.transport import DIMENSIONS, TransportResult, plan_variables
+from dot.solvers import network
+from dot.solvers.bounds.divergence import divergence, term_name
+from dot.solvers.candidate import Candidate, Geometry, Outline, Resources
+from dot.solvers.prepared import PreparedTransport
+from dot.solvers.select import TRANSPORT
+from dot.state import Progress, Status
+
+if TYPE_CHECKING:
+    from dot.store.checkpoint import Slot
+
+_MOST_READ_WHOLE = 2**22  # entries of a stored cost that are worth bringing to one place
+
+
+@dataclass(frozen=True)
+class _Order:
+    """What a worker needs to build the solver."""
+
+    candidate: Candidate
+    request: Request
+    a: HostArray
+    b: HostArray
+    start: TransportStart | None
+    cost_range: CostRange | None
+    is_checked: bool
+
+
+class _Whole(Resident):
+    def __init__(self, operator: Operator, order: _Order, unsplit: Operator | None = None) -> None:
+        self.cost_range = order.cost_range or range_of(operator)
+        prepared = PreparedTransport(order.candidate, operator, self.cost_range, order.request, unsplit)
+        if not order.is_checked and (reason := network.infeasibility(prepared.problem(order.a, order.b))):
+            raise InputError(f"The problem is infeasible: {reason}.")
+        super().__init__(prepared.solver(order.a, order.b, order.start))
+
+
+class TransportJob(PlacedJob):
+    kind = "transport"
+
+    def __init__(self, problem: TransportProblem, options: Options, executor: Executor) -> None:
+        super().__init__(TRANSPORT, problem.request, options, executor)
+        self.problem = problem
+        self.space = problem.space
+        self.a, self.b = problem.shares()
+        self.has_sequel = problem.request.debias
+        rows, columns = options.chunk_sizes("the side of a block of the cost, or its rows and columns", 2)
+        self._block = None if rows is None else (rows, columns or rows)
+
+    def solve(self) -> TransportResult:
+        variables, description, _ = persistence.run(self, self.options, self.executor)
+        return TransportResult(variables, description, self.space)
+
+    def description(self) -> dict[str, Any]:
+        return {
+            "settings": self.problem.settings(),
+            "layout": {"dimensions": DIMENSIONS, "shapes": [list(masses.shape) for masses in self.problem.given]},
+            "solver": self.selection.solver.name,
+            "reason": self.selection.reason,
+        }
+
+    def fingerprint(self) -> dict[str, Any]:
+        return self.problem.fingerprint(self.cost_range)
+
+    def _outline(self) -> Outline:
+        return Outline(
+            self.request,
+            Geometry.of(self.space),
+            rows=np.count_nonzero(self.a),
+            columns=np.count_nonzero(self.b),
+            stays_put=np.array_equal(self.a, self.b) and stays_for_free(self.space),
+        )
+
+    def _resources(self, machines: Machines) -> Resources:
+        entries = math.prod(sizes(self.space))
+        held = 16 * entries if isinstance(self.space, Matrix) else 0
+        in_blocks = self._block is not None or (is_stored(self.space) and entries > _MOST_READ_WHOLE)
+        return Resources(machines.memory / 2 - held, in_blocks)
+
+    def _plan(self, machines: Machines) -> ExecutionPlan:
+        solver = self.selection.solver
+        if solver.dense_bytes is None:
+            regularizer = self.request.regularizer
+            couples_rows = regularizer is not None and type(regularizer) is not SquaredNorm
+            return planner.for_transport(self.space, machines, self._block, None, couples_rows)
+        if self._block is not None:
+            raise InputError(
+                f"Cannot use method={solver.method!r} with chunks: each of its steps needs all costs in one place."
+            )
+        return planner.for_transport(self.space, machines, None, solver.dense_bytes(self._outline()), False)
+
+    def _load(self) -> None:
+        is_checked = self._cost_range is not None
+        order = _Order(
+            self.selection.solver, self.request, self.a, self.b, self.problem.start, self._cost_range, is_checked
+        )
+        if self.plan.cost_block is None:
+            self._load_whole(order)
+            return
+        blocks = self._split_cost(self.space)
+        order = replace(order, cost_range=self._cost_range or self._range_of_blocks(self.space, blocks))
+        whole = _Whole(blocks, order, None if isinstance(self.space, Matrix) else operator_for(self.space))
+        self.solver = whole.solver
+        self._cost_range = whole.cost_range
+
+    def _load_whole(self, order: _Order) -> None:
+        threads = self._lone_threads if is_separable(self.space) else 1
+        operator = costs.whole(self.space, self.plan.cache_bytes, threads)
+        resident = self.executor.place([Task(_Whole, (order,))], operator, self.plan.addresses)
+        self._cost_range = resident(getattr, "cost_range")
+        self.solver = (
+            Remote(resident, self.options.limits.max_iter) if self.executor.is_remote else resident(getattr, "solver")
+        )
+
+    def result(self, state: Progress) -> Variables:
+        bounds = self.solver.finish(state)
+        mass = self.request.mass or 1.0
+        has_reg = self.request.goal.reg is not None
+        f, g = bounds.potentials if has_reg else bounds.feasible_potentials
+        objective = mass * bounds.objective
+        if self.request.regularizer is None:  # entropy was taken of the plan at mass one
+            objective += bounds.reg * mass * math.log(mass)
+            f = f + bounds.reg * math.log(mass) if has_reg else f
+        variables = {
+            **bound_variables(bounds, mass),
+            "potential_a": np.asarray(f),
+            "potential_b": np.asarray(g),
+            "objective": objective,
+            **plan_variables(bounds.plan),
+            "label": np.array(self.problem.labels, dtype=np.dtypes.StringDType()),
+        }
+        if isinstance(self.space, Points) and not callable(self.space.cost):
+            variables |= {"points_a": self.space.x, "points_b": self.space.y}
+        return variables
+
+    def completed(self, variables: Variables) -> Variables:
+        """With the divergence OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2. It is NaN unless all three converged."""
+        if not self.request.debias:
+            return variables
+        options = copy.copy(self.options)
+        options.store = options.progress = options.checkpoint_every = None
+        solves = [variables]
+        for side in range(2):
+            if solves[-1]["status"] == Status.CONVERGED:
+                self_term = TransportJob(self.problem.self_term(side), options, self.executor)
+                solves.append(persistence.run(self_term, options, self.executor).variables)
+        if (status := solves[-1]["status"]) != Status.CONVERGED:
+            return variables | {"status": status, "divergence": math.nan}
+        goal = self.request.scaled(self.cost_range).goal
+        between, within_a, within_b = (solve[term_name(goal)] for solve in solves)
+        return variables | {"divergence": float(divergence(between, within_a, within_b, goal, self.cost_range))}
+
+    def save(self, state: Progress, slot: "Slot") -> Progress:
+        return self.solver.whole_state() if isinstance(self.solver, Remote) else state
+
+    def load(self, saved: Progress, slot: "Slot") -> Progress:
+        if not self._can_resume(saved):
+            return self.solver.start()
+        return self.solver.start(saved) if isinstance(self.solver, Remote) else saved

@@ -1,0 +1,1 @@
+"""Where chunks live and tasks run: threads in this process, or a Dask cluster."""

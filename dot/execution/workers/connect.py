@@ -1,0 +1,28 @@
+"""Finding the workers that a call runs on."""
+
+import logging
+import sys
+from contextlib import AbstractContextManager
+from typing import Any
+
+from dot.execution.workers.executor import Executor
+
+
+def connect(client: Any, patience: float | None) -> AbstractContextManager[Executor]:
+    """The given client or address, else the current client, else threads."""
+    if client is None and "distributed" in sys.modules:
+        from distributed import default_client
+
+        try:
+            client = default_client()
+        except ValueError:
+            client = None
+    if client is None:
+        from dot.execution.workers.threads import threads
+
+        if patience is not None:  # no error, since one job file serves a laptop and a cluster
+            logging.getLogger("dot").warning("There is no cluster, so worker_timeout has no effect.")
+        return threads()
+    from dot.execution.workers.cluster import cluster
+
+    return cluster(client, patience)

@@ -1,0 +1,120 @@
+"""What a job must know about its costs before it starts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import InputError
+from dot.geometry.build import between_points
+from dot.geometry.costs import Cost, cost_for
+from dot.geometry.grid import GridOperator
+from dot.geometry.operator import ALL, Operator
+from dot.geometry.points import PointsOperator, box_range
+from dot.geometry.spaces import Grid, Points, Space
+from dot.kernels.scan import scan
+
+
+@dataclass(frozen=True)
+class CostRange:
+    low: float  # no cost is lower
+    high: float  # no finite cost is higher
+    cell: float  # a typical cost of the smallest move
+    forbidden: bool = False
+    symmetric: bool = False
+    vanishes: bool = False  # staying put costs nothing, and no move costs less
+    digest: int = 0  # identifies costs that were read entry by entry
+
+    @property
+    def span(self) -> float:
+        """The range of the costs, kept clear of their rounding."""
+        return max(self.high - self.low, 1e-6 * self.size) or 1.0
+
+    @property
+    def size(self) -> float:
+        return max(abs(self.low), abs(self.high))
+
+    def joined(self, other: "CostRange") -> "CostRange":
+        """The range of two costs that serve in one job."""
+        return CostRange(
+            min(self.low, other.low),
+            max(self.high, other.high),
+            min(self.cell, other.cell),
+            self.forbidden or other.forbidden,
+            self.symmetric and other.symmetric,
+            self.vanishes and other.vanishes,
+            (self.digest * 31 + other.digest) % 2**64,
+        )
+
+
+def smallest_step(costs: HostArray) -> float:
+    """The median, over rows, of how much more the next cheapest move costs than the cheapest. 0 if none."""
+    with np.errstate(invalid="ignore"):
+        excess = costs - costs.min(axis=1, keepdims=True)
+    # A tie, up to rounding, is not a step.
+    distinct = excess > 1e-9 * np.abs(costs)
+    steps = np.min(excess, axis=1, where=distinct, initial=np.inf)
+    steps = steps[np.isfinite(steps)]
+    return float(np.median(steps)) if steps.size else 0.0
+
+
+def of_boxes(cost: Cost, x: HostArray, y: HostArray, same: bool) -> CostRange:
+    """For a named cost between points x and y, each (d, n)."""
+    low, high = box_range(cost, x, y)
+    return CostRange(low, high, (max(high - low, 1e-6 * high) or 1.0) / 1e3, symmetric=same, vanishes=same)
+
+
+def _scan(costs: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, float, int, float, int, int]:
+    low, high, forbidden, fault, *rest = scan(np.ascontiguousarray(costs), rows, columns)
+    if fault >= 0:
+        i, j = divmod(fault, len(columns))
+        value = "NaN" if np.isnan(costs[i, j]) else "-inf"
+        raise InputError(
+            f"Found {value} in the cost at row {rows[i]}, column {columns[j]}. "
+            "Costs must be numbers, or +inf for a forbidden move."
+        )
+    return low, high, forbidden, rest[0], int(rest[1]), int(rest[2])
+
+
+def _join(left: tuple[float, ...], right: tuple[float, ...]) -> tuple[float, ...]:
+    sums = (left[place] + right[place] for place in range(2, len(left)))
+    return min(left[0], right[0]), max(left[1], right[1]), *sums
+
+
+def of_entries(operator: Operator) -> CostRange:
+    """Read every cost once, and refuse NaN."""
+    low, high, forbidden, diagonal, digest, mirrored = operator.fold(_scan, combine=_join)
+    if low > high:
+        raise InputError("The problem is infeasible: every cost is +inf, so no move is allowed.")
+    n, k = operator.shape
+    cost_range = CostRange(low, high, 0.0, forbidden > 0, digest=digest % 2**64)
+    middle = slice(max(0, n // 2 - 8), n // 2 + 8)
+    return replace(
+        cost_range,
+        cell=smallest_step(operator.block(middle, slice(None))) or cost_range.span,
+        symmetric=n == k and (digest - mirrored) % 2**64 == 0,
+        vanishes=n == k and diagonal == 0 and low >= 0,
+    )
+
+
+def range_of(operator: Operator) -> CostRange:
+    if isinstance(operator, GridOperator):
+        high = sum(float(axis.cost(axis.length - 1)) for axis in operator.axes)
+        cell = float(np.median([axis.cost(1) for axis in operator.axes]))
+        return CostRange(0.0, high, cell, symmetric=True, vanishes=True)
+    if isinstance(operator, PointsOperator):
+        return of_boxes(operator.cost, operator.x, operator.y, np.array_equal(operator.x, operator.y))
+    return of_entries(operator)
+
+
+def step_within_support(space: Space, cost_range: CostRange) -> float:
+    """The cost of a step of one cell among the columns, which is a barycenter's default regularisation."""
+    if isinstance(space, Points) and space.x.shape[1] == space.y.shape[1]:
+        sample = np.unique(np.linspace(0, len(space.y) - 1, 32).astype(int))
+        costs = between_points(cost_for(space.cost), space.y[sample], space.y).block(ALL, ALL)
+        return smallest_step(costs) or cost_range.span
+    if isinstance(space, Grid):
+        steps = [step for step, length in zip(space.spacing, space.shape, strict=True) if length > 1]
+        moves = np.diag(steps or space.spacing)
+        return float(np.median(cost_for(space.cost).between(moves, np.zeros((1, len(moves))))))
+    return cost_range.cell

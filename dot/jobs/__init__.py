@@ -1,1 +1,0 @@
-"""The jobs: check, plan, run, return. This is the only layer that joins the others."""

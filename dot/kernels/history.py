@@ -1,0 +1,124 @@
+"""The long vectors of Anderson mixing: fused on the CPU, array API elsewhere.
+
+Each row is one problem. A history is (slots, rows, bins). `mass` and `log_mass` have one row
+for all, or one each.
+"""
+
+import numpy as np
+
+from dot.arrays import Array, HostArray, finite_or, namespace, on_host, to_device_of, to_host
+from dot.kernels import simd
+from dot.kernels.jit import kernel, reduction
+from dot.kernels.powers import LOG2_E, exp2
+
+_LARGEST_LOG = 50.0  # keeps the error of a wild trial point finite
+_SMALLEST, _LARGEST = 1e-18, 1e18  # products of two such entries are normal in single precision
+_BLOCK = 1024  # bins whose slots stay in cache together
+
+
+@kernel
+def _advance(v: HostArray, history: HostArray, weights: HostArray, offset: HostArray, slot: int) -> None:
+    move = np.empty(_BLOCK)
+    for row in range(len(v)):
+        for start in range(0, v.shape[1], _BLOCK):
+            point = v[row, start : start + _BLOCK]
+            shift = offset[row % len(offset), start : start + _BLOCK]
+            for j in range(len(point)):
+                move[j] = shift[j]
+            for other in range(len(history)):
+                weight = weights[row, other]
+                if weight != 0:
+                    past = history[other, row, start : start + _BLOCK]
+                    for j in range(len(point)):
+                        move[j] += weight * past[j]
+            for j in range(len(point)):
+                point[j] += move[j]
+            if slot >= 0:
+                kept = history[slot, row, start : start + _BLOCK]
+                for j in range(len(point)):
+                    kept[j] = min(max(move[j], -_LARGEST), _LARGEST)
+
+
+def advance(v: Array, history: Array, weights: HostArray, slot: int, offset: HostArray | None = None) -> None:
+    """Move v by the weighted slots and `offset`, and keep that move in `slot` unless it is -1."""
+    offset = np.zeros((1, v.shape[1])) if offset is None else offset[None]
+    if on_host(v) and on_host(history):
+        _advance(v, history, weights, offset, slot)
+        return
+    xp = namespace(v)
+    weighted = to_device_of(weights.T[:, :, None], v) * xp.astype(history, v.dtype)
+    move = to_device_of(offset, v) + xp.sum(weighted, axis=0)
+    v[...] = v + move
+    if slot >= 0:
+        history[slot, ...] = xp.astype(xp.clip(move, -_LARGEST, _LARGEST), history.dtype)
+
+
+@kernel
+def _keep(step: HostArray, kept: HostArray) -> None:
+    for row in range(len(step)):
+        for j in range(step.shape[1]):
+            value = step[row, j]
+            kept[row, j] = min(max(value, -_LARGEST), _LARGEST) if _SMALLEST < abs(value) < np.inf else 0.0
+
+
+def keep(step: Array, history: Array, slot: int) -> None:
+    """Enter a step, with 0 for what is not finite."""
+    if on_host(step):
+        _keep(step, history[slot])
+        return
+    xp = namespace(step)
+    history[slot, ...] = xp.astype(xp.clip(finite_or(step, 0.0), -_LARGEST, _LARGEST), history.dtype)
+
+
+@kernel
+def _errors(step: HostArray, mass: HostArray, log_mass: HostArray, out: HostArray) -> None:
+    count = step.shape[1]
+    for row in range(len(step)):
+        error = simd.filled(simd.load_first(step, 0, 0, 0), 0)
+        shared = row % len(mass) * count
+        for j in range(0, count, simd.lanes(step)):
+            level = simd.load_first(log_mass, shared + j, count - j, -np.inf)
+            level = level - simd.load_first(step, row * count + j, count - j, 0)
+            sums = exp2(simd.minimum(_LARGEST_LOG, level) * LOG2_E)
+            error = error + simd.absolute(sums - simd.load_first(mass, shared + j, count - j, 0))
+        out[row] = simd.total(error)
+
+
+def errors(step: Array, mass: Array, log_mass: Array) -> HostArray:
+    """The L1 distance from `mass` of the sums that `step` would bring there: |mass * exp(-step) - mass|."""
+    if on_host(step) and on_host(mass) and on_host(log_mass):
+        out = np.empty(len(step))
+        _errors(step, mass, log_mass, out)
+        return out
+    xp = namespace(step)
+    sums = xp.exp(xp.clip(finite_or(log_mass - step, -np.inf), None, _LARGEST_LOG))
+    return to_host(xp.sum(xp.abs(sums - mass), axis=1))
+
+
+@reduction
+def _products(steps: HostArray, mass: HostArray, first: int, out: HostArray) -> None:
+    weighted = np.empty(_BLOCK)
+    for row in range(len(out)):
+        for start in range(0, steps.shape[2], _BLOCK):
+            weight = mass[row % len(mass), start : start + _BLOCK]
+            for number in range(out.shape[1]):
+                left = steps[first + number, row, start : start + _BLOCK]
+                for j in range(len(weight)):
+                    weighted[j] = weight[j] * left[j] if weight[j] > 1e-200 else 0.0  # denormals are slow
+                for other in range(len(steps)):
+                    right = steps[other, row, start : start + _BLOCK]
+                    total = 0.0
+                    for j in range(len(weight)):
+                        total += weighted[j] * right[j]
+                    out[row, number, other] += total
+
+
+def products(steps: Array, mass: Array, slots: range) -> HostArray:
+    """The inner products, weighted by `mass`, of the steps in `slots` with all steps: (rows, slots, steps)."""
+    if on_host(steps) and on_host(mass):
+        out = np.zeros((steps.shape[1], len(slots), len(steps)))
+        _products(steps, mass, slots.start, out)
+        return out
+    xp = namespace(steps)
+    by_row = xp.permute_dims(xp.astype(steps, mass.dtype), (1, 0, 2))
+    return to_host((by_row[:, slots.start : slots.stop, :] * mass[:, None, :]) @ by_row.mT)

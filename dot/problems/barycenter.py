@@ -1,0 +1,128 @@
+"""One barycenter problem, checked as far as can be without reading the measures."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import InputError
+from dot.geometry.cost_range import CostRange
+from dot.geometry.spaces import Grid, Points, Space, check_masses, numbers, sizes
+from dot.io.collection import Collection, has_clouds, shape_of
+from dot.problems import fingerprints
+from dot.problems.measures import measures_from, normalised
+from dot.problems.options import Options
+from dot.problems.request import Request
+from dot.problems.spaces import check_shapes, space_for
+from dot.problems.starts import BarycenterStart
+
+_TOL = 1e-5
+_DEBIASED_TOL = 1e-4  # debiasing is a deconvolution, whose last digits come slowly
+_AS_PUBLISHED = ("ibp", "aam", "aam-backtracking")
+
+
+@dataclass(frozen=True)
+class BarycenterProblem:
+    measures: Collection
+    spaces: list[Space]  # one for all measures, or one each
+    weights: HostArray
+    request: Request
+    start: BarycenterStart | None = None
+
+    @classmethod
+    def of(
+        cls, measures: Any, space: Any, options: Options, weights: Any = None, support: Any = None
+    ) -> "BarycenterProblem":
+        goal = options.goal(_DEBIASED_TOL if options.debias else _TOL, blurs_by_default=True)
+        request = options.request(goal, anneals_by_default=options.method not in _AS_PUBLISHED)
+        collection = measures_from(measures)
+        spaces = _spaces(collection, space, support, options.cost)
+        problem = cls(collection, spaces, _weights(weights, collection), request)
+        if request.debias:
+            problem.support_space()
+        return problem
+
+    @property
+    def size(self) -> int:
+        """The number of bins of the barycenter."""
+        return sizes(self.spaces[0])[1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The barycenter's: that of an input, if they have as many bins."""
+        first = shape_of(self.measures, 0)
+        if math.prod(first) == self.size and not isinstance(self.measures._data, list):
+            return first
+        return self.spaces[0].shape if isinstance(self.spaces[0], Grid) else (self.size,)
+
+    def support_space(self) -> Space:
+        """The costs within the barycenter's support, which debiasing needs. Often that is the first space itself."""
+        first = self.spaces[0]
+        if not isinstance(first, Points):
+            if len(self.spaces) == 1 and len(set(sizes(first))) == 1:
+                return first
+        elif all(_has_support_of(first, each) for each in self.spaces):
+            return first if len(self.spaces) == 1 and first.x is first.y else Points(first.y, cost=first.cost)
+        raise InputError(
+            "debias=True needs the costs within the barycenter's support: use a Grid, Points, or one square Matrix."
+        )
+
+    def starting_from(self, start: BarycenterStart) -> "BarycenterProblem":
+        shape = len(start.weights), len(start.log_barycenter)
+        if shape != (len(self.measures), self.size):
+            raise InputError(
+                f"Expected init to be a barycenter of {len(self.measures):,} measures on {self.size:,} bins, like this "
+                f"problem, but it is of {shape[0]:,} on {shape[1]:,}."
+            )
+        return replace(self, start=start)
+
+    def settings(self) -> dict[str, Any]:
+        return self.request.settings() | fingerprints.describe(self.spaces[0], None)
+
+    def fingerprint(self, measure_digests: bytes, cost_range: CostRange) -> dict[str, Any]:
+        return {
+            "measures": fingerprints.digest(measure_digests),
+            "weights": fingerprints.digest(self.weights),
+            "space": fingerprints.space_digest(self.spaces, cost_range),
+            "labels": fingerprints.digest(*self.measures.labels or ()),
+        }
+
+
+def _has_support_of(first: Points, other: Space) -> bool:
+    return isinstance(other, Points) and other.cost == first.cost and np.array_equal(other.y, first.y)
+
+
+def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[Space]:
+    """One for all measures, or one each."""
+    if has_clouds(measures) != (support is not None):
+        raise InputError(
+            "The barycenter of clouds needs a support, the points that it may use; other measures take none."
+        )
+    listed = isinstance(space, list | tuple)
+    if listed and len(space) != len(measures):
+        raise InputError(f"Expected one space per measure, {len(measures)} in all, but got {len(space)}.")
+    spaces: list[Any] = [space_for(measures, measures, each, cost) for each in (space if listed else [space])]
+    if support is not None:
+        points = Points(support).x
+        return [Points(cloud.points, points, cost or "sqeuclidean") for cloud in measures._data]
+    if all(each is spaces[0] for each in spaces):
+        spaces = spaces[:1]
+    for number, each in enumerate(spaces):
+        if sizes(each)[1] != sizes(spaces[0])[1]:
+            raise InputError(
+                f"Space {number} has {sizes(each)[1]} columns, but space 0 has {sizes(spaces[0])[1]}: all share "
+                "the barycenter's bins."
+            )
+    check_shapes(measures, spaces, 0)
+    return spaces
+
+
+def _weights(weights: Any, measures: Collection) -> HostArray:
+    count = len(measures)
+    shares = np.ones(count) if weights is None else numbers(weights, "the weights")
+    if shares.shape != (count,):
+        raise InputError(f"Expected {count} weights, one per measure, but their shape is {shares.shape}.")
+    check_masses(shares, "the weights")
+    return normalised(shares)

@@ -1,0 +1,138 @@
+"""What a plan's row or column sums must satisfy. A class here is all that a new kind of constraint needs.
+
+A marginal holds a batch of masses, (problems, bins), on any device, scaled so that each plan has mass one.
+Potentials are in units of the regularisation, and -inf on empty bins.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from dot.arrays import Array, HostArray, expectation, log, namespace, take, to_device_of, to_host
+from dot.devices import Device
+
+_NOTHING = -1e300  # stands for the logarithm of zero where a difference must stay a number
+
+
+@dataclass(frozen=True)
+class Marginal(ABC):
+    mass: Array
+
+    ceiling: ClassVar[float] = math.inf  # of the potential, in the smooth dual
+    fixes_sums: ClassVar[bool] = True  # if not, the total mass of the plan is a constraint of its own
+
+    @cached_property
+    def log_mass(self) -> Array:
+        return log(self.mass)
+
+    # The update
+
+    @abstractmethod
+    def fit(self, log_sums: Array, reg: HostArray) -> Array:
+        """The best potential, given the log sums of the plan without it. `reg` has one number per problem."""
+
+    # The dual term
+
+    @abstractmethod
+    def dual(self, potential: Array, reg: HostArray | float = 1.0) -> HostArray:
+        """This side's term of the dual objective, for each problem, in units of `reg`."""
+
+    # The repair
+
+    @abstractmethod
+    def error(self, sums: Array) -> Array:
+        """How far these sums are from meeting the constraint, in L1."""
+
+    def trim(self, potential: Array, log_sums: Array) -> Array:
+        """The potential, lowered wherever a bin is too heavy."""
+        xp = namespace(potential)
+        return xp.minimum(potential, self._quotient(log_sums))
+
+    def room(self, sums: Array) -> Array:
+        """The mass that each bin can still take."""
+        return namespace(sums).clip(self.mass - sums, 0.0, None)
+
+    @abstractmethod
+    def remainder(self, room: HostArray, missing: float) -> Self:
+        """The constraint on a plan that adds the `missing` mass within `room`, scaled to mass one."""
+
+    @property
+    def spare(self) -> float:
+        """The mass that stays where it is, for a batch of one."""
+        return 0.0
+
+    def take(self, problems: HostArray) -> Self:
+        return replace(self, mass=take(self.mass, problems))
+
+    def on(self, device: Device) -> Self:
+        return replace(self, mass=device.put(self.mass))
+
+    def _quotient(self, log_sums: Array) -> Array:
+        """ln(mass / sums)."""
+        xp = namespace(log_sums)
+        return self.log_mass - xp.maximum(log_sums, _NOTHING)
+
+
+class Equal(Marginal):
+    """The sums equal the masses."""
+
+    def fit(self, log_sums: Array, reg: HostArray) -> Array:
+        return self._quotient(log_sums)
+
+    def dual(self, potential: Array, reg: HostArray | float = 1.0) -> HostArray:
+        return to_host(expectation(potential, self.mass))
+
+    def error(self, sums: Array) -> Array:
+        xp = namespace(sums)
+        return xp.sum(xp.abs(sums - self.mass), axis=1)
+
+    def remainder(self, room: HostArray, missing: float) -> Self:
+        return replace(self, mass=room / room.sum())
+
+
+class AtMost(Marginal):
+    """The masses are limits: partial transport. It takes a batch of one."""
+
+    ceiling = 0.0
+    fixes_sums = False
+
+    def fit(self, log_sums: Array, reg: HostArray) -> Array:
+        """The projection onto sums <= limits with total one, which is min(limits, c * exp(log_sums)).
+
+        Its mass is concave in c, so c is the largest of the values found by assuming that the fullest p
+        bins are at their limit.
+        """
+        limits = to_host(self.mass)[0]
+        sums = to_host(log_sums)[0]
+        present = np.flatnonzero((limits > 0) & (sums > -np.inf))
+        order = present[np.argsort(log(limits[present]) - sums[present])]
+        left = 1 - (np.cumsum(limits[order]) - limits[order])
+        rest = np.logaddexp.accumulate(sums[order][::-1])[::-1]
+        log_scale = np.max(log(np.maximum(left, 0)) - rest)
+        potential = np.minimum(log(limits) - np.maximum(sums, _NOTHING), log_scale)
+        return to_device_of(potential[None], log_sums)
+
+    def dual(self, potential: Array, reg: HostArray | float = 1.0) -> HostArray:
+        """The least <potential, sums> within the limits."""
+        limits = to_host(self.mass)[0]
+        values = to_host(potential)[0]
+        order = np.argsort(values)
+        filled = np.minimum(np.cumsum(limits[order]), 1.0)
+        return np.array([expectation(values[order], np.diff(filled, prepend=0.0))])
+
+    def error(self, sums: Array) -> Array:
+        xp = namespace(sums)
+        excess = xp.sum(xp.clip(sums - self.mass, 0.0, None), axis=1)
+        return excess + xp.abs(xp.sum(sums, axis=1) - 1) / 2  # each side counts half of the wrong total
+
+    def remainder(self, room: HostArray, missing: float) -> Self:
+        return replace(self, mass=room / missing)
+
+    @property
+    def spare(self) -> float:
+        spare = float(to_host(self.mass).sum()) - 1
+        return spare if spare > 1e-14 else 0.0

@@ -1,0 +1,49 @@
+"""Measures as users give them, read and checked."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.geometry.spaces import Cloud, check_masses, numbers
+from dot.io.collection import Collection, collect, collect_one
+from dot.io.options import Reading
+from dot.io.read import read_sources
+
+
+def measures_from(given: Any) -> Collection:
+    paths = list(given) if isinstance(given, list | tuple) else [given]
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
+        return read_sources([os.fspath(path) for path in paths], Reading())
+    return collect(given)
+
+
+def measure_from(given: Any, what: str) -> Collection:
+    if isinstance(given, str | os.PathLike):
+        given = read_sources([os.fspath(given)], Reading(), as_one=True)
+    return collect_one(given, what)
+
+
+def masses_of(piece: Any, first: int, labels: Sequence[str] | None, what: str = "measure") -> HostArray:
+    """A run of measures as checked rows of float64."""
+    items = [item.weights if isinstance(item, Cloud) else item for item in piece] if isinstance(piece, list) else piece
+    masses = numbers(items, "the measures")
+    rows = masses.reshape(len(masses), -1)
+    tops = rows.max(axis=1)
+    for row in np.flatnonzero(~((rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf))).tolist():
+        check_masses(masses[row], f"{what} {first + row}" + (f" ({labels[row]!r})" if labels else ""))
+    return rows
+
+
+def normalised(rows: HostArray) -> HostArray:
+    rows = np.divide(rows, rows.max(axis=-1, keepdims=True), order="C")  # the sum itself could overflow
+    rows /= rows.sum(axis=-1, keepdims=True)
+    return rows
+
+
+def labels_of(collection: Collection) -> HostArray:
+    return np.array(
+        collection.labels or [str(number) for number in range(len(collection))], dtype=np.dtypes.StringDType()
+    )

@@ -1,0 +1,163 @@
+"""The options that the jobs share, checked before any work."""
+
+import math
+import numbers
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from dot.devices import CPU, GPU, Device
+from dot.errors import InputError, require_choice
+from dot.locations import absolute
+from dot.problems.request import MAX_ITER, Goal, Request
+
+RTOL = 0.01
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_iter: int
+    deadline: float = math.inf  # on the clock of time.time
+    checkpoint_every: float | None = None
+
+
+def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = False) -> Any:
+    """A plain Python number; None stays None."""
+    if value is None:
+        return None
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or value < 0 or (value == 0 and not zero) or (whole and value != int(value)):
+        kind = "a whole number" if whole else "a finite number"
+        raise InputError(f"Expected {name} to be {kind} {'of at least' if zero else 'above'} 0, but got {value!r}.")
+    return int(value) if whole else float(value)
+
+
+@dataclass
+class RunOptions:
+    """What every solver takes, the general ones too."""
+
+    max_iter: int | None = None
+    max_time: float | None = None
+    store: Any = None
+    overwrite: bool = False
+    checkpoint_every: float | None = None
+    progress: Any = None
+    began: float = field(default_factory=time.time, init=False)
+
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> Self:
+        """From those entries of `given`, such as a call's arguments, that are options."""
+        return cls(**{each.name: given[each.name] for each in fields(cls) if each.init and each.name in given})
+
+    def __post_init__(self) -> None:
+        self.max_iter = check_number("max_iter", self.max_iter, whole=True)
+        self.max_time = check_number("max_time", None if self.max_time == math.inf else self.max_time, zero=True)
+        self.checkpoint_every = check_number("checkpoint_every", self.checkpoint_every)
+        if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):
+            raise InputError(f"Expected progress to be True, False or a function, but got {self.progress!r}.")
+        if not isinstance(self.overwrite, bool | np.bool_):
+            raise InputError(f"Expected overwrite to be True or False, but got {self.overwrite!r}.")
+        if self.overwrite and self.store is None:
+            raise InputError("The option overwrite replaces a store, but none is given. Give one, or leave it out.")
+        self.store = None if self.store is None else absolute(self.store)
+
+    @property
+    def limits(self) -> Limits:
+        deadline = math.inf if self.max_time is None else self.began + self.max_time
+        return Limits(self.max_iter or MAX_ITER, deadline, self.checkpoint_every)
+
+
+@dataclass
+class Options(RunOptions):
+    """The options of the three jobs, which `dot.api.shared` explains."""
+
+    reg: float | None = None
+    tol: float | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    method: str = "auto"
+    anneal: bool | None = None
+    recipe: bool = False
+    prox_weight: float | None = None
+    cost: Any = None
+    client: Any = None
+    worker_timeout: float | None = None
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    chunks: Any = None
+    memory_limit: Any = None
+    dry_run: bool = False
+    debias: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("reg", "tol", "prox_weight", "worker_timeout", "rtol", "atol"):
+            setattr(self, name, check_number(name, getattr(self, name), zero=name in ("rtol", "atol")))
+        if self.wants_gap and (self.reg is not None or self.tol is not None):
+            raise InputError(
+                "Give either reg and tol, for the regularised problem, or rtol and atol, for the unregularised "
+                "one; not both."
+            )
+        if self.wants_gap and not (self.rtol or self.atol):
+            raise InputError("Expected rtol or atol to be above 0: no solver can close the gap wholly.")
+        if not isinstance(self.device, Device):
+            require_choice("device", self.device, ("cpu", "gpu", "auto"))
+        try:
+            self.dtype = np.dtype(self.dtype).name
+        except TypeError:
+            self.dtype = str(self.dtype)
+        require_choice("dtype", self.dtype, ("float64", "float32"))
+        self.memory_limit = check_number("memory_limit", byte_count(self.memory_limit))
+
+    @property
+    def wants_gap(self) -> bool:
+        return self.rtol is not None or self.atol is not None
+
+    def chunk_sizes(self, meaning: str, most: int) -> tuple[int | None, ...]:
+        """`chunks` as up to `most` numbers, each perhaps None."""
+        given = (
+            self.chunks if isinstance(self.chunks, list | tuple) else [None if self.chunks == "auto" else self.chunks]
+        )
+        if len(given) > most:
+            raise InputError(f"Expected chunks to be {meaning}, but got {self.chunks!r}.")
+        return (*(check_number("chunks", size, whole=True) for size in given), *[None] * (most - len(given)))
+
+    def goal(self, default_tol: float, blurs_by_default: bool = False) -> Goal:
+        if not self.wants_gap and (self.reg is not None or blurs_by_default):
+            return Goal(reg=self.reg or math.nan, tol=self.tol or default_tol)
+        if self.tol is not None:
+            raise InputError("The option tol belongs to reg. Give reg too, or ask for an accuracy with rtol.")
+        rtol = (self.rtol or 0.0) if self.wants_gap else RTOL
+        return Goal(rtol=rtol, atol=math.nan if self.atol is None else self.atol)
+
+    def request(self, goal: Goal, anneals_by_default: bool = True, **more: Any) -> Request:
+        """With ``device="auto"`` it is for the CPU, until the workers have been asked."""
+        if self.anneal is False and goal.reg is None and not self.recipe:
+            raise InputError("Solving to rtol or atol needs annealing. Give reg, or leave anneal out.")
+        named_device = GPU if self.device == "gpu" else CPU
+        return Request(
+            method=self.method,
+            goal=goal,
+            anneal=anneals_by_default if self.anneal is None else bool(self.anneal),
+            recipe=bool(self.recipe),
+            prox_weight=self.prox_weight,
+            dtype=self.dtype,
+            device=self.device if isinstance(self.device, Device) else named_device,
+            debias=bool(self.debias),
+            max_iter=self.max_iter,
+            **more,
+        )
+
+
+def byte_count(size: Any) -> Any:
+    if not isinstance(size, str):
+        return size
+    from dask.utils import parse_bytes
+
+    try:
+        return parse_bytes(size)
+    except ValueError:
+        raise InputError(f"Expected memory_limit to be a size such as '4GB', but got {size!r}.") from None

@@ -1,0 +1,80 @@
+"""What is asked of a solver: an accuracy, a method, and the options of that method."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dot.devices import CPU, Device
+from dot.errors import InputError
+from dot.geometry.cost_range import CostRange
+from dot.problems.marginals import AtMost, Equal, Marginal
+from dot.problems.regularizers import Regularizer
+
+MAX_ITER = 100_000
+
+
+@dataclass(frozen=True)
+class Goal:
+    """With `reg`, a marginal error of `tol` at that regularisation; without, a gap.
+
+    A `reg` or `atol` that depends on the costs is NaN until the request is `scaled`.
+    """
+
+    reg: float | None = None
+    tol: float = 0.0
+    rtol: float = 0.0
+    atol: float = 0.0
+
+    def allowed_gap(self, cost: Any) -> Any:
+        return self.atol + self.rtol * abs(cost)
+
+
+@dataclass(frozen=True)
+class Request:
+    method: str
+    goal: Goal
+    anneal: bool = True
+    recipe: bool = False
+    prox_weight: float | None = None
+    dtype: str = "float64"
+    device: Device = CPU
+    debias: bool = False
+    regularizer: Regularizer | None = None  # None is entropy
+    mass: float | None = None
+    max_iter: int | None = None  # the user's
+
+    @property
+    def marginal(self) -> type[Marginal]:
+        return Equal if self.mass is None else AtMost
+
+    def scaled(self, cost_range: CostRange, default_reg: float = math.nan) -> "Request":
+        """With the numbers filled in that depend on the costs."""
+        goal = self.goal
+        if goal.reg is not None and math.isnan(goal.reg):
+            goal = replace(goal, reg=default_reg)
+        if goal.reg is not None and self.regularizer is None and goal.reg < 1e-15 * cost_range.cell:
+            raise InputError(
+                f"reg={goal.reg:g} is below the rounding of these costs. For the unregularised problem, give rtol."
+            )
+        if math.isnan(goal.atol):
+            # Tiny beside the range of the costs, but not swayed by a few huge entries.
+            tiny = np.clip(1e-9 * cost_range.span, 1e-6 * cost_range.cell, 1e-3 * cost_range.cell)
+            goal = replace(goal, atol=float(tiny))
+        return replace(self, goal=goal)
+
+    def settings(self) -> dict[str, Any]:
+        """What makes two jobs the same, under the names of the store format. None means chosen from the costs."""
+        goal = self.goal
+        asked = {"rtol": goal.rtol, "atol": goal.atol} if goal.reg is None else {"reg": goal.reg, "tol": goal.tol}
+        return {
+            **dict.fromkeys(("reg", "tol", "rtol", "atol")),
+            **{name: value for name, value in asked.items() if not math.isnan(value)},
+            "method": self.method,
+            "anneal": self.anneal,
+            "recipe": self.recipe,
+            "prox_weight": self.prox_weight,
+            "mass": self.mass,
+            "debias": self.debias,
+        }

@@ -1,0 +1,77 @@
+"""The space that a job's measures live on: the user's, or the one that they imply."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import InputError
+from dot.geometry.spaces import Grid, Matrix, Points, Space, sides
+from dot.io.collection import Collection, check_stored, has_clouds, shape_of
+
+
+def check_space(space: Any) -> None:
+    if not isinstance(space, Grid | Points | Matrix):
+        hint = " For a cost matrix, pass dot.Matrix(cost)." if hasattr(space, "shape") else ""
+        raise InputError(
+            f"Expected space to be a dot.Grid, dot.Points or dot.Matrix, but got {type(space).__name__}.{hint}"
+        )
+    if isinstance(space, Matrix):
+        check_stored(space.cost, "the cost")
+
+
+def _mesh(collection: Collection) -> HostArray:
+    return np.stack(np.meshgrid(*collection._axes.values(), indexing="ij"), axis=-1).reshape(-1, len(collection._axes))
+
+
+def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> Space | None:
+    """The space between two collections, which may be the same one. None for clouds."""
+    if has_clouds(rows) != has_clouds(columns):
+        raise InputError(
+            "Expected clouds on both sides or on neither. dot.Cloud(points, weights) makes one from an array."
+        )
+    if space is not None and has_clouds(rows):
+        raise InputError("Clouds bring their own support, so they take no space. Name the ground cost with cost=.")
+    if space is not None and cost is not None:
+        raise InputError("Give the cost either in the space or as cost=, not both.")
+    if has_clouds(rows):
+        return None
+    if space is not None:
+        check_space(space)
+        return space
+    cost = cost or "sqeuclidean"
+    located = [each for each in (rows, columns) if each._axes]
+    if len(located) == 2 and list(rows._axes) != list(columns._axes) and set(rows._axes) & set(columns._axes):
+        raise InputError(
+            f"The axes are {tuple(rows._axes)} on one side and {tuple(columns._axes)} on the other. Transpose one."
+        )
+    apart = len(located) == 2 and not (
+        len(rows._axes) == len(columns._axes) and all(map(np.array_equal, rows._axes.values(), columns._axes.values()))
+    )
+    if apart or (located and located[0].spacing is None):  # shifted or uneven coordinates
+        return Points(_mesh(located[0]), _mesh(located[1]) if apart else None, cost)
+    if rows.spacing and columns.spacing and rows.spacing != columns.spacing:
+        raise InputError(
+            f"The spacing is {rows.spacing} on one side and {columns.spacing} on the other. Resample one, or "
+            "give a space."
+        )
+    return Grid(shape_of(rows, 0), rows.spacing or columns.spacing or 1.0, cost)
+
+
+def check_shape(shape: tuple[int, ...], space: Space, side: int, what: str) -> None:
+    expected = sides(space)[side]
+    if shape != expected and not (
+        math.prod(shape) == math.prod(expected) and (len(shape) == 1 or not isinstance(space, Grid))
+    ):
+        raise InputError(
+            f"Expected {what} to have shape {expected}, for the {('rows', 'columns')[side]} of {space!r}, but its "
+            f"shape is {shape}. Bring all measures to one shape, or give a space that fits."
+        )
+
+
+def check_shapes(collection: Collection, spaces: Sequence[Space], side: int, what: str = "measure") -> None:
+    """One space for all measures, or one each."""
+    for number in range(len(collection) if isinstance(collection._data, list) else len(spaces)):
+        check_shape(shape_of(collection, number), spaces[number % len(spaces)], side, f"{what} {number}")

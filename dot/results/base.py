@@ -1,0 +1,231 @@
+"""What all results have in common. A result is a view of named variables, the same ones that a store holds."""
+
+import html
+import math
+import os
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dot.errors import ConvergenceWarning, InputError, require_choice
+from dot.io.export import export
+from dot.solvers.problem import Certificate
+from dot.state import Status
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+Path: TypeAlias = str | os.PathLike[str]
+Floats: TypeAlias = NDArray[np.float64]
+
+
+def bound_variables(bounds: Certificate, mass: float = 1.0) -> dict[str, Any]:
+    return {
+        "cost": bounds.cost * mass,
+        "lower": bounds.lower * mass,
+        "certified": bounds.certified,
+        "marginal_error": bounds.error,
+        "reg": bounds.reg,
+    }
+
+
+def dimensions_of(layout: Mapping[str, Any], name: str) -> tuple[str, ...]:
+    return ("record",) if name.startswith("history_") else tuple(layout["dimensions"].get(name, ()))
+
+
+class Result(ABC):
+    """The outcome of a job.
+
+    Attributes
+    ----------
+    converged : bool
+    iterations : int
+    method : str
+        What was asked for.
+    solver, reason : str
+        What ran, and why.
+    history : dict of arrays
+        One entry per recorded iteration.
+    """
+
+    _kind: str
+
+    def __init__(self, variables: Mapping[str, Any], description: Mapping[str, Any]) -> None:
+        self._variables = variables
+        self._description = description
+        self._settings = description["settings"]
+        self._layout = description["layout"]
+
+    def _number(self, name: str) -> float:
+        return float(self._variables.get(name, math.nan))
+
+    def _array(self, name: str) -> Any:
+        return self._variables.get(name)
+
+    @property
+    def _status(self) -> Status:
+        return Status(int(self._variables.get("status", 0)))
+
+    @property
+    def converged(self) -> bool:
+        return self._status == Status.CONVERGED
+
+    @property
+    def iterations(self) -> int:
+        return int(self._variables.get("iterations", 0))
+
+    @property
+    def method(self) -> str:
+        return str(self._settings["method"])
+
+    @property
+    def solver(self) -> str:
+        return str(self._description.get("solver", self.method))
+
+    @property
+    def reason(self) -> str:
+        return str(self._description.get("reason", "stores of format 1 do not say"))
+
+    @property
+    def history(self) -> dict[str, Floats]:
+        return {
+            name.removeprefix("history_"): self._array(name) for name in self._variables if name.startswith("history_")
+        }
+
+    def _summary(self) -> dict[str, Any]:
+        """Plain values for the repr, the command line and its JSON."""
+        return {
+            "status": str(self._status),
+            "converged": self.converged,
+            "iterations": self.iterations,
+            **self._choice(),
+        }
+
+    def _choice(self) -> dict[str, str]:
+        return {"method": self.method, "solver": self.solver, "reason": self.reason}
+
+    def _shortfall(self) -> str:
+        return f"The {self._kind} job did not converge after {self.iterations:,} iterations: {self._status.message}."
+
+    def _warn_if_short(self, stacklevel: int) -> None:
+        if not self.converged:
+            warnings.warn(self._shortfall(), ConvergenceWarning, stacklevel=stacklevel + 1)
+
+    def _shown(self) -> dict[str, str]:
+        values = {name: value for name, value in self._summary().items() if name != "converged"}
+        return {name: f"{value:.6g}" if isinstance(value, float) else str(value) for name, value in values.items()}
+
+    def __repr__(self) -> str:
+        shown = self._shown() | {"reason": repr(self.reason)}
+        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>"
+            for name, value in self._shown().items()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """All variables as an ``xarray.Dataset``, under the names that a store uses."""
+        import xarray
+
+        def plain(values: Any) -> Any:
+            return values.astype(object) if getattr(values, "dtype", np.dtype(float)).kind == "T" else values
+
+        variables = {name: (dimensions_of(self._layout, name), plain(self._array(name))) for name in self._variables}
+        settings = {
+            name: str(value) if isinstance(value, bool) else value
+            for name, value in self._settings.items()
+            if value is not None
+        }
+        return xarray.Dataset(variables, attrs={"kind": self._kind, **settings, **self._choice()})
+
+    @abstractmethod
+    def _exports(self) -> dict[str, tuple[list[str], ...]]:
+        """The arrays that can be exported, the default first, each with the labels of its axes."""
+
+    @abstractmethod
+    def plot(self, path: Path | None = None) -> "Figure":
+        """Draw the result and return the Matplotlib figure. With `path`, save it there."""
+
+    def export(self, path: Path, array: str | None = None) -> None:
+        """Write one array, by default the main one, as .npy, .csv, .png or .tif."""
+        exports = self._exports()
+        require_choice("array", array := array or next(iter(exports)), exports)
+        export(path, self._ready(getattr(self, array)), array, exports[array])
+
+    def _ready(self, values: Any) -> Any:
+        if values is None:
+            raise InputError("This job has stored no result yet. Wait, or stop it with Ctrl-C, which saves one.")
+        return values
+
+
+class Transported(Result):
+    """A result of a transport solver.
+
+    Attributes
+    ----------
+    marginal_error : float
+        The L1 error of the solver's last iterate, before rounding, as a share of the mass.
+    reg : float
+        The regularisation of that iterate; 0 for a solver that ends on a vertex.
+    """
+
+    @property
+    def marginal_error(self) -> float:
+        return self._number("marginal_error")
+
+    @property
+    def reg(self) -> float:
+        return self._number("reg")
+
+
+class Bounded(Transported):
+    """A result that brackets the true, unregularised optimum: ``lower <= optimum <= cost``.
+
+    Attributes
+    ----------
+    status : Status
+    cost : float
+        Of a plan that meets the marginals exactly. Never rooted.
+    lower : float
+        From a feasible dual point.
+    certified : bool
+        False if no feasible plan was found. `cost` is then no bound.
+    """
+
+    @property
+    def status(self) -> Status:
+        return self._status
+
+    @property
+    def cost(self) -> float:
+        return self._number("cost")
+
+    @property
+    def lower(self) -> float:
+        return self._number("lower")
+
+    @property
+    def certified(self) -> bool:
+        return bool(self._variables.get("certified", False))
+
+    def _summary(self) -> dict[str, Any]:
+        bounds = {"cost": self.cost, "lower": self.lower, "certified": self.certified}
+        return bounds | super()._summary() | {"reg": self.reg, "marginal_error": self.marginal_error}
+
+    def _shortfall(self) -> str:
+        bounds = (
+            f"The optimum lies between {self.lower:.6g} and {self.cost:.6g}"
+            if self.certified
+            else f"The optimum is at least {self.lower:.6g}"
+        )
+        return (
+            f"{super()._shortfall()} {bounds}; the marginal error is {self.marginal_error:.3g} at reg={self.reg:.3g}."
+        )

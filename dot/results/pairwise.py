@@ -1,0 +1,185 @@
+"""The result of `dot.pairwise`."""
+
+import math
+from collections import Counter
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dot.errors import InputError
+from dot.io import plots
+from dot.io.stored import as_dask
+from dot.results.base import Floats, Path, Transported
+from dot.state import Status
+from dot.store.failures import reading
+from dot.store.matrices import by_status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dot.store.root import Store
+
+DIMENSIONS = {name: ["row", "column"] for name in ("cost", "lower", "status", "divergence")} | {
+    "row": ["row"],
+    "column": ["column"],
+}
+_IN_MEMORY = 4096**2
+
+
+def named_counts(counts: Counter[int]) -> dict[str, int]:
+    return {str(Status(status)): count for status, count in counts.items()}
+
+
+def _count(status: Any, layout: dict[str, Any]) -> Counter[int]:
+    """From the statuses alone, for speed. A job that resumes checks each block whole."""
+    counts = Counter[int]()
+    height = status.chunks[0]
+    for start in range(0, status.shape[0], height):
+        strip = status[start : start + height, start if layout["mirrored"] else 0 :]
+        if layout["skips_diagonal"]:
+            np.fill_diagonal(strip[:, 0 if layout["mirrored"] else start :], 0)
+        counts += by_status(np.triu(strip) if layout["mirrored"] else strip)
+    return counts
+
+
+class PairwiseResult(Transported):
+    """Matrices with a row for each measure and a column for each of `others`.
+
+    They are NumPy arrays, read from a store on first use; beyond 4096 x 4096 entries, those of a store
+    are Dask arrays. A pair that is not solved is NaN, and an infeasible one is inf.
+
+    Attributes
+    ----------
+    cost, lower : matrices
+    status : matrix of Status numbers
+    distance : matrix
+        The square root of the cost for "sqeuclidean"; else the cost.
+    divergence : matrix or None
+    labels, other_labels : list of str
+    converged : bool
+        Whether every pair did.
+    iterations, marginal_error, reg
+        The most, the largest and the smallest over the pairs.
+    """
+
+    _kind = "pairwise"
+
+    @classmethod
+    def in_store(cls, store: "Store") -> "PairwiseResult":
+        names = store.attributes["variables"]
+        if not names:
+            raise InputError("This job has stored nothing yet. Try again in a moment, or run it again.")
+        variables = {
+            name: store.array(name) if len(DIMENSIONS.get(name, ())) == 2 else store.read(name) for name in names
+        }
+        layout = store.attributes["layout"]
+        if not store.attributes["finished"]:  # the tally lags behind the workers
+            with reading(store.location, "status"):
+                counts = named_counts(_count(variables["status"], layout))
+            layout = layout | {"tally": layout["tally"] | {"counts": counts}}
+        return cls(variables, store.attributes | {"layout": layout})
+
+    def _matrix(self, name: str) -> Any:
+        values = self._variables[name]
+        if isinstance(values, np.ndarray):
+            return values
+        if values.size > _IN_MEMORY:
+            return as_dask(values)
+        with reading(str(values.store_path), name):
+            return values[...]
+
+    @cached_property
+    def status(self) -> NDArray[np.uint8]:
+        return self._matrix("status")
+
+    def _solved(self, name: str) -> Any:
+        # The status is written last and read first, so a job that still runs is seen consistently.
+        status = self.status
+        values = self._matrix(name)
+        return values if self.converged else np.where(status == Status.UNSOLVED, np.nan, values)
+
+    @cached_property
+    def cost(self) -> Floats:
+        return self._solved("cost")
+
+    @cached_property
+    def lower(self) -> Floats:
+        return self._solved("lower")
+
+    @cached_property
+    def divergence(self) -> Floats | None:
+        return self._solved("divergence") if self._settings["debias"] else None
+
+    @property
+    def distance(self) -> Floats:
+        return np.sqrt(self.cost) if self._settings["cost"] == "sqeuclidean" else self.cost
+
+    @property
+    def labels(self) -> list[str]:
+        return [str(label) for label in self._variables["row"]]
+
+    @property
+    def other_labels(self) -> list[str]:
+        return [str(label) for label in self._variables["column"]]
+
+    @property
+    def _counts(self) -> Counter[str]:
+        return Counter(self._layout["tally"]["counts"])
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._counts[str(Status.CONVERGED)] == self._layout["tally"]["total"])
+
+    def _number(self, name: str) -> float:
+        value = self._layout["tally"][name]
+        return math.nan if value is None else float(value)
+
+    @property
+    def iterations(self) -> int:
+        return int(self._number("iterations"))
+
+    @property
+    def certified(self) -> bool:
+        """Whether every solved pair has both bounds."""
+        return not self._layout["tally"]["uncertified"]
+
+    def _summary(self) -> dict[str, Any]:
+        total = self._layout["tally"]["total"]
+        others = {name: count for name, count in self._counts.items() if name != str(Status.CONVERGED) and count}
+        short = "unfinished" if self._counts.total() < total else "stopped short"
+        return {
+            "shape": list(self._variables["cost"].shape),
+            "pairs": total,
+            "solved": self._counts.total(),
+            **others,
+            "status": "converged" if self.converged else short,
+            "converged": self.converged,
+            "certified": self.certified,
+            **self._choice(),
+        }
+
+    def _shortfall(self) -> str:
+        total = self._layout["tally"]["total"]
+        counts = self._counts + Counter({str(Status.UNSOLVED): total - self._counts.total()})
+        parts = [
+            f"{counts[str(status)]:,} {status} ({status.message})"
+            for status in Status
+            if status != Status.CONVERGED and counts[str(status)]
+        ]
+        return f"Not all of the {total:,} pairs converged: {'; '.join(parts)}. See `status`."
+
+    def _array(self, name: str) -> Any:
+        return getattr(self, name) if len(DIMENSIONS.get(name, ())) == 2 else super()._array(name)
+
+    def _exports(self) -> dict[str, tuple[list[str], ...]]:
+        names = [*(["divergence"] if self._settings["debias"] else []), "cost", "distance", "lower", "status"]
+        return dict.fromkeys(names, (self.labels, self.other_labels))
+
+    def plot(self, path: Path | None = None) -> "Figure":
+        """A heat map of the distances, or with ``debias=True`` of the divergences."""
+        name = "divergence" if self._settings["debias"] else "distance"
+        with plots.figure((6.5, 5.5), path) as figure:
+            plots.matrix(figure, getattr(self, name), (self.labels, self.other_labels), name)
+        return figure

@@ -1,0 +1,80 @@
+"""A transport plan as a view: its blocks, and its product with vectors, from O(n) numbers."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray, log
+from dot.errors import InputError
+from dot.geometry.build import operator_for
+from dot.geometry.operator import Operator
+from dot.geometry.spaces import Space, is_stored
+from dot.io.stored import as_dask
+from dot.solvers.problem import TransportPlan
+
+_BLOCK = 2048
+
+
+@dataclass
+class PlanView:
+    plan: TransportPlan
+    mass: float
+    shape: tuple[int, int]
+    space: Space | None  # a store holds no cost matrix, and no function
+
+    @cached_property
+    def sparse(self) -> Any:
+        from scipy.sparse import csr_array
+
+        rows, columns, masses = self.plan.entries
+        return csr_array((masses * self.mass, (rows, columns)), self.shape)
+
+    @cached_property
+    def _operator(self) -> Operator:
+        if self.space is None:
+            raise InputError(
+                "This plan needs the costs, which are not in the store. Call transport again with the same store."
+            )
+        return operator_for(self.space)
+
+    def block(self, costs: HostArray | None, rows: slice, columns: slice) -> HostArray:
+        plan = self.plan
+        out = self.sparse[rows, columns].toarray()
+        if plan.reg:
+            costs = self._operator.block(rows, columns) if costs is None else np.asarray(costs, dtype=np.float64)
+            out += self.mass * np.exp(plan.u[rows, None] + plan.v[columns] - costs / plan.reg)
+            out += self.mass * np.outer(plan.patch_rows[rows], plan.patch_columns[columns])
+        return out
+
+    def lazy(self) -> Any:
+        import dask
+        import dask.array as da
+
+        meta = np.empty((0, 0))
+        if self.plan.reg and is_stored(self.space):
+            without_costs = dask.delayed(PlanView(self.plan, self.mass, self.shape, None), traverse=False)
+            return da.map_blocks(_block, without_costs, as_dask(self.space.cost), meta=meta, dtype=float)
+        if self.plan.reg:
+            self._operator  # noqa: B018  # raises now, and not inside a graph
+        side = max(_BLOCK, math.isqrt(self.shape[0] * self.shape[1] // 10**6))
+        chunks = da.core.normalize_chunks((side, side), self.shape)
+        return da.map_blocks(_block, dask.delayed(self, traverse=False), chunks=chunks, meta=meta, dtype=float)
+
+    def times(self, values: HostArray) -> HostArray:
+        """The plan times a matrix of shape (k, q)."""
+        plan = self.plan
+        out = self.sparse @ values
+        if not plan.reg:
+            return out
+        if is_stored(self.space):
+            return (self.lazy() @ values).compute()
+        parts = log(np.maximum(np.concatenate([values.T, -values.T]), 0))
+        positive, negative = np.split(np.exp(plan.u + self._operator.logsumexp(plan.v + parts, plan.reg)), 2)
+        return out + self.mass * ((positive - negative).T + np.outer(plan.patch_rows, plan.patch_columns @ values))
+
+
+def _block(view: PlanView, costs: HostArray | None = None, block_info: Any = None) -> HostArray:
+    return view.block(costs, *(slice(*span) for span in block_info[None]["array-location"]))

@@ -1,0 +1,178 @@
+"""The result of `dot.transport`."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dot.errors import InputError
+from dot.geometry.grid import coordinates
+from dot.geometry.spaces import Grid, Numbers, Points, Space, numbers
+from dot.io import plots
+from dot.problems.starts import TransportStart
+from dot.results.base import Bounded, Floats, Path
+from dot.results.plan_view import PlanView
+from dot.solvers.problem import Entries, TransportPlan
+
+if TYPE_CHECKING:
+    import dask.array
+    import scipy.sparse
+    from matplotlib.figure import Figure
+
+DIMENSIONS = (
+    {name: ["bin_a"] for name in ("potential_a", "plan_u", "plan_patch_a")}
+    | {name: ["bin_b"] for name in ("potential_b", "plan_v", "plan_patch_b")}
+    | {name: ["entry"] for name in ("plan_rows", "plan_columns", "plan_masses")}
+    | {"points_a": ["bin_a", "coordinate"], "points_b": ["bin_b", "coordinate"], "label": ["measure"]}
+)
+_PLAN_PIXELS = 400
+_MOST_LINES = 600
+
+
+def plan_variables(plan: TransportPlan) -> dict[str, Any]:
+    variables = dict(zip(("plan_rows", "plan_columns", "plan_masses"), plan.entries, strict=True))
+    if plan.reg:
+        variables |= {
+            "plan_u": plan.u,
+            "plan_v": plan.v,
+            "plan_patch_a": plan.patch_rows,
+            "plan_patch_b": plan.patch_columns,
+        }
+    return variables
+
+
+class TransportResult(Bounded):
+    """What `dot.transport` returns. It adds to the bounds of `Bounded`:
+
+    Attributes
+    ----------
+    potentials : pair of arrays
+        f and g, shaped like `a` and `b`, in units of the cost. With `reg` and entropy, the plan before
+        rounding is ``exp((f + g - C) / reg)``, and they are -inf on empty bins. Otherwise they are
+        the feasible point that gives `lower`.
+    plan : dask.array.Array of shape (n, k)
+        The plan whose cost is `cost`.
+    sparse_plan : scipy.sparse.csr_array
+        The same, where it is sparse: from a simplex method, or a regulariser other than entropy.
+    objective : float
+        The regularised value.
+    divergence : float or None
+        With ``debias=True``, the Sinkhorn divergence.
+    """
+
+    _kind = "transport"
+
+    def __init__(
+        self, variables: Mapping[str, Any], description: Mapping[str, Any], space: Space | None = None
+    ) -> None:
+        super().__init__(variables, description)
+        settings = self._settings
+        if space is None and settings["shape"] is not None:
+            space = Grid(settings["shape"], settings["spacing"], settings["cost"])
+        elif space is None and "points_a" in variables:
+            space = Points(variables["points_a"], variables["points_b"], settings["cost"])
+        self._space = space
+
+    @property
+    def potentials(self) -> tuple[Floats, Floats]:
+        f, g = (self._ready(self._array(f"potential_{side}")) for side in "ab")
+        return f.reshape(self._layout["shapes"][0]), g.reshape(self._layout["shapes"][1])
+
+    @property
+    def objective(self) -> float:
+        return self._number("objective")
+
+    @property
+    def divergence(self) -> float | None:
+        return self._number("divergence") if self._settings["debias"] else None
+
+    @cached_property
+    def _view(self) -> PlanView:
+        entries = Entries(*(self._ready(self._array(f"plan_{name}")) for name in Entries._fields))
+        dense = [self._array(f"plan_{name}") for name in ("u", "v", "patch_a", "patch_b")]
+        plan = TransportPlan(entries) if dense[0] is None else TransportPlan(entries, self.reg, *dense)
+        n, k = map(math.prod, self._layout["shapes"])
+        return PlanView(plan, self._settings["mass"] or 1.0, (n, k), self._space)
+
+    @property
+    def plan(self) -> "dask.array.Array":
+        return self._view.lazy()
+
+    @property
+    def sparse_plan(self) -> "scipy.sparse.csr_array":
+        if self._view.plan.reg:
+            raise InputError("An entropic plan is not sparse. Use `plan`, or solve with regularizer='l2'.")
+        return self._view.sparse
+
+    def apply(self, values: Numbers) -> Floats:
+        """The plan times `values`, which has one number or one row for each bin of `b`."""
+        values, (rows, columns) = numbers(values, "the values"), map(tuple, self._layout["shapes"])
+        size = math.prod(columns)
+        if values.shape[: len(columns)] == columns:
+            shape = rows + values.shape[len(columns) :]
+        elif values.shape[:1] == (size,):
+            shape = (math.prod(rows), *values.shape[1:])
+        else:
+            raise InputError(f"Expected values with {size} rows, one per bin of b, but their shape is {values.shape}.")
+        if not np.isfinite(values).all():
+            raise InputError("Expected the values to be finite.")
+        return self._view.times(values.reshape(size, -1)).reshape(shape)
+
+    def _warm_start(self) -> TransportStart:
+        if (u := self._array("plan_u")) is not None:  # those of an entropic plan, also where `potentials` are not
+            f = self.reg * u
+            g = self.reg * self._array("plan_v")
+        else:
+            f, g = (potential.ravel() for potential in self.potentials)
+        return TransportStart(self.reg, self.marginal_error, self.cost / (self._settings["mass"] or 1.0), f, g)
+
+    def _summary(self) -> dict[str, Any]:
+        more = {"objective": self.objective} if self._settings["reg"] else {}
+        return super()._summary() | more | ({"divergence": self.divergence} if self._settings["debias"] else {})
+
+    def _exports(self) -> dict[str, tuple[list[str], ...]]:
+        return {"plan": ()}
+
+    def _draw_plan(self, axes: Any) -> None:
+        space, (n, k) = self._space, self._view.shape
+        if isinstance(space, Grid) and len(space.shape) > 1:
+            x = y = coordinates(space.shape, space.spacing, np.arange(n)).T
+        elif isinstance(space, Points) and space.x.shape[1] == space.y.shape[1] > 1:
+            x = space.x
+            y = space.y
+        else:
+            steps = {axis: math.ceil(size / _PLAN_PIXELS) for axis, size in enumerate((n, k))}
+            sums = np.add.reduceat(
+                self._view.times(np.eye(math.ceil(k / steps[1])).repeat(steps[1], axis=0)[:k]),
+                np.arange(0, n, steps[0]),
+            )
+            plots.plan(axes, np.maximum(sums, 0), (n, k))
+            return
+        sums = self._view.times(np.column_stack([np.ones(k), y[:, :2]]))
+        random = np.random.default_rng(0)
+        plan = self._view.plan
+        arrives = self._view.sparse.sum(axis=0) > 0 if not plan.reg else np.isfinite(plan.v)
+        starts, ends = (
+            random.permutation(np.flatnonzero(mask)) for mask in (sums[:, 0] > 1e-3 * sums[:, 0].max(), arrives)
+        )
+        some = sums[starts[:_MOST_LINES]]
+        plots.moves(
+            axes,
+            x[starts[:_MOST_LINES]],
+            some[:, 0],
+            some[:, 1:] / some[:, :1],
+            y[ends[: 5 * _MOST_LINES]],
+            isinstance(space, Grid),
+        )
+
+    def plot(self, path: Path | None = None) -> "Figure":
+        """The plan, where the costs are at hand, and the bounds closing."""
+        has_plan = self._space is not None or not self._view.plan.reg
+        with plots.figure((8.5 if has_plan else 4, 3.8), path) as figure:
+            if has_plan:
+                left, right = figure.subfigures(1, 2, width_ratios=[1.5, 1])
+                self._draw_plan(left.subplots())
+            plots.convergence(right if has_plan else figure, self.history)
+        return figure

@@ -1,1 +1,0 @@
-"""Running a solver: the driver loop, the memory plan, threads and clusters, and recovery."""

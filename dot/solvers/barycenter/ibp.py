@@ -1,0 +1,281 @@
+"""Iterative Bregman projections (Benamou et al., 2015), with mixing, precision and stages around them.
+
+The method alternates two projections, in the log domain:
+
+    u[l] = ln p[l] - logsumexp(v[l] - C / reg)     each plan's rows become its measure
+    ln q = the weighted mean of ln c[l]            c[l] being the plan's column sums
+    v[l] = v[l] + ln q - ln c[l]                   each plan's columns become q
+
+The mean joins all chunks, and a pass should be one call to them. So a chunk steps towards the last
+q that it was told, and the difference, which all measures share, reaches it with the next pass.
+
+The debiased barycenter adds a scaling d with ``d * K d = q``. The mean of the v[l] is then ln d.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dot.arrays import HostArray, expectation, finite_or, logsumexp, namespace, to_host
+from dot.kernels import history
+from dot.problems.starts import BarycenterStart
+from dot.solvers.barycenter.chunk import Measures, Read, Write
+from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, debias_step
+from dot.solvers.candidate import Candidate, Outline
+from dot.solvers.entropic.anderson import Anderson, Mix, new_history, rounding_of
+from dot.solvers.entropic.annealed import anneals
+from dot.solvers.entropic.precision import precision
+from dot.solvers.entropic.prediction import centred, predicted
+from dot.solvers.problem import Certificate
+from dot.state import record, stored
+
+_DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
+_DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
+
+
+# In the chunks
+
+
+@dataclass
+class _Kept:
+    history: Any
+    earlier: Any = None  # the potentials of the stage before
+
+
+class _Move(NamedTuple):
+    """From the last pass to the next."""
+
+    mix: Mix
+    plain_weights: HostArray
+    offset: HostArray
+
+
+class _Pass(NamedTuple):
+    reg: float
+    dtype: str
+    log_barycenter: HostArray
+    log_debias: HostArray | None
+    slot: int
+
+
+class _Report(NamedTuple):
+    """Weighted sums over the measures."""
+
+    error: float
+    merit: float  # minus the dual objective
+    products: HostArray  # of the remembered steps
+    step: HostArray
+    potential: HostArray
+    blurred: Any  # ln(K d)
+
+
+def _start(chunk: Measures, depth: int, log_open: HostArray | None, read: Read | None = None) -> None:
+    """From a checkpoint's rows, or from zero; without `log_open`, from the potentials that are there."""
+    if log_open is not None:
+        rows = np.zeros((len(chunk.has_weight), len(log_open))) if read is None else -to_host(chunk.read(read))
+        chunk.v = chunk.on_device(rows + log_open)
+    chunk.kept = _Kept(new_history(chunk.v, depth))
+
+
+def _weights(chunk: Measures, move: _Move) -> HostArray:
+    # The mix is tuned to the measures that count; for the others it could diverge.
+    return np.where(chunk.has_weight[:, None], move.mix.weights, move.plain_weights)
+
+
+def _advance(chunk: Measures, move: _Move) -> None:
+    history.advance(chunk.v, chunk.kept.history, _weights(chunk, move), move.mix.slot, move.offset)
+
+
+def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
+    if move is not None:
+        _advance(chunk, move)
+    xp = namespace(chunk.v)
+    log_barycenter = chunk.on_device(current.log_barycenter[None])
+    barycenter = xp.exp(log_barycenter)
+
+    u, log_sums = chunk.project(current.reg, current.dtype)
+    with np.errstate(invalid="ignore"):  # closed columns
+        step = log_barycenter - (chunk.v + log_sums)
+
+    weights = to_host(chunk.weights)
+    steps = chunk.kept.history[: (chunk.kept.history.shape[0] + 1) // 2, ...]
+    history.keep(step, chunk.kept.history, current.slot)
+    dual = expectation(u, chunk.mass) + expectation(chunk.v, barycenter)
+    return _Report(
+        error=float(weights @ history.errors(step, barycenter, log_barycenter)),
+        merit=float(-weights @ to_host(dual)),
+        products=np.tensordot(weights, history.products(steps, barycenter, range(steps.shape[0])), 1),
+        step=chunk.mean(steps[current.slot, ...]),
+        potential=chunk.mean(chunk.v),
+        blurred=chunk.blurred(current.log_debias, current.reg),
+    )
+
+
+def _anneal(
+    chunk: Measures, move: _Move, log_barycenter: HostArray, log_debias: HostArray, regs: Any, predicts: bool
+) -> None:
+    _advance(chunk, move)
+    xp = namespace(chunk.v)
+    shape = centred(chunk.v - chunk.on_device(log_debias), chunk.on_device(np.exp(log_barycenter)))
+    chunk.v = predicted(shape, chunk.kept.earlier, regs) + chunk.on_device(log_debias)
+    chunk.kept.earlier = xp.astype(shape, xp.float32) if predicts else None
+
+
+def _save(chunk: Measures, move: _Move, write: Write) -> None:
+    """The rows are minus the potentials that the next pass would start from."""
+    v = namespace(chunk.v).asarray(chunk.v, copy=True)
+    history.advance(v, chunk.kept.history, _weights(chunk, move), -1, move.offset)
+    write(chunk.first, -finite_or(to_host(v), 0.0))
+
+
+# On the driver
+
+
+@dataclass
+class _Means:
+    """Of each remembered pass, (depth, bins)."""
+
+    steps: HostArray
+    potentials: HostArray  # after the step
+    debias_steps: HostArray
+    log_debias: HostArray  # after the step
+
+    @classmethod
+    def new(cls, depth: int, size: int, debias: bool) -> "_Means":
+        return cls(*np.zeros((2, depth, size)), *np.zeros((2, depth, size if debias else 0)))
+
+
+@record("ibp")
+class IbpState:
+    reg: float = stored("reg")
+    log_barycenter: HostArray = stored("log_barycenter")
+    log_debias: HostArray = stored("log_debias")
+    offset: HostArray | None = stored("offset", default=None)  # still to be added to all potentials
+    earlier_reg: float = 0.0
+    error: float = 1.0
+    debias_error: float = 0.0
+    anderson: Any = None
+    means: Any = None
+
+
+class Ibp:
+    """With a depth of one it is the method as published."""
+
+    def __init__(self, problem: Barycenter, depth: int) -> None:
+        self.problem = problem
+        self.depth = depth
+
+    def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> IbpState:
+        problem = self.problem
+        uniform = problem.log_open - logsumexp(problem.log_open)
+        state = IbpState(reg=float(regs[0]), log_barycenter=uniform, log_debias=np.zeros(problem.size))
+        if start is not None:
+            state.offset, state.log_debias = problem.warm_potentials(state.reg)
+            state.log_barycenter = start.log_barycenter + problem.log_open
+        problem.chunks(_start, self.depth, problem.log_open if start is None else None)
+        self._forget(state)
+        return state
+
+    def _forget(self, state: IbpState) -> None:
+        state.anderson = Anderson.new(1, self.depth)
+        state.means = _Means.new(self.depth, self.problem.size, self.problem.request.debias)
+
+    def _next(self, state: IbpState) -> tuple[_Move, HostArray]:
+        """The move to the next pass, and ln d there."""
+        anderson = state.anderson
+        log_debias = state.log_debias
+        if not anderson.passes:
+            offset = np.zeros(self.problem.size) if state.offset is None else state.offset
+            return _Move(anderson.mix(), anderson.plain_weights, offset), log_debias
+        (shares,) = anderson.shares
+        if self.problem.debiases_at(state.reg):
+            # Mixing is blind to bins without mass, where it could blow d up or wipe it out.
+            plain = state.means.log_debias[(anderson.passes - 1) % self.depth]
+            log_debias = np.clip(shares @ state.means.log_debias, plain - _DEBIAS_REACH, plain + _DEBIAS_REACH)
+        return _Move(anderson.mix(), anderson.plain_weights, log_debias - shares @ state.means.potentials), log_debias
+
+    def iterate(self, state: IbpState, regs: HostArray) -> HostArray:
+        problem = self.problem
+        move: _Move | None = None
+        if regs[0] == state.reg:
+            move, state.log_debias = self._next(state)
+        else:
+            self._anneal(state, float(regs[0]))
+        debiases = problem.debiases_at(state.reg)
+        dtype = precision(problem.request.dtype, problem.cost_range, regs, np.array([state.error]))
+        slot = state.anderson.slot
+        current = _Pass(state.reg, dtype, state.log_barycenter, state.log_debias if debiases else None, slot)
+
+        report: _Report = problem.chunks(_step, move, current)
+        log_barycenter = state.log_barycenter - report.step  # the weighted mean of ln c
+
+        means = state.means
+        means.steps[slot] = report.step
+        means.potentials[slot] = finite_or(report.potential, 0.0) + report.step
+        if debiases:
+            means.debias_steps[slot], state.debias_error = debias_step(state.log_debias, log_barycenter, report.blurred)
+            means.log_debias[slot] = state.log_debias + means.debias_steps[slot]
+        state.error = float(report.error) + problem.debias_part(state.debias_error)
+        self._mix(state, report, dtype, debiases)
+        state.log_barycenter = log_barycenter - logsumexp(log_barycenter)
+        return np.array([state.error])
+
+    def _mix(self, state: IbpState, report: _Report, dtype: str, debiases: bool) -> None:
+        """The chunks' steps share a part that the next offset takes back, so it must not count."""
+        barycenter = np.exp(state.log_barycenter)[None]
+        slots = range(self.depth)
+        products = report.products - history.products(state.means.steps[:, None], barycenter, slots)
+        if debiases:  # there is no objective then, so the error stands in, and may double
+            products += history.products(state.means.debias_steps[:, None], barycenter, slots)
+            merit = allowance = np.array([state.error])
+        else:
+            merit = np.array([report.merit])
+            allowance = rounding_of(merit, dtype)
+        state.anderson.choose(products, slots, merit, allowance)
+
+    def _anneal(self, state: IbpState, reg: float) -> None:
+        state.anderson.forget(slice(None))
+        move, state.log_debias = self._next(state)
+        regs = tuple(np.array([each]) for each in (state.earlier_reg, state.reg, reg))
+        self.problem.chunks(_anneal, move, state.log_barycenter, state.log_debias, regs, self.depth > 1)
+        state.earlier_reg = state.reg
+        state.reg = reg
+        state.error = 1.0
+
+    def certify(self, state: IbpState, problems: HostArray) -> list[Certificate]:
+        return self.problem.certify(state.reg, state.log_debias, state.debias_error)
+
+    def save(self, state: IbpState, write: Write) -> IbpState:
+        move, log_debias = self._next(state)
+        self.problem.chunks(_save, move, write)
+        return replace(state, log_debias=log_debias, offset=None)
+
+    def load(self, state: IbpState, read: Read) -> None:
+        """Go on from a checkpoint, which holds the next start but not the mixing history."""
+        self.problem.chunks(_start, self.depth, self.problem.log_open, read)
+        self._forget(state)
+
+
+def _build(depth: int, problem: Barycenter) -> BarycenterSolver:
+    return BarycenterSolver(Ibp(problem, depth), problem)
+
+
+def _seconds(outline: Outline) -> float:
+    return outline.passes * outline.pass_seconds
+
+
+IBP = Candidate(
+    name="ibp",
+    method="ibp",
+    build=partial(_build, 1),
+    resumes=anneals(IbpState),
+    seconds=_seconds,
+    copies=3,
+    takes_float32=True,
+    runs_on_gpu=True,
+    has_recipe=True,
+)
+PROXIMAL = replace(IBP, name="prox-ibp", method="prox-ibp", is_proximal=True)
+ANDERSON = replace(IBP, name="ibp-anderson", method="auto", build=partial(_build, _DEPTH), copies=6, has_recipe=False)

@@ -1,0 +1,1 @@
+"""Many small transport problems at once."""

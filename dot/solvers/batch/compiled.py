@@ -1,0 +1,75 @@
+"""Many pairs that end on a vertex, with no Python between them: by the network simplex, or along a line."""
+
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.geometry.build import compiled_form
+from dot.geometry.costs import Cost
+from dot.geometry.dense import MatrixOperator
+from dot.geometry.operator import Operator
+from dot.kernels import pair_loop, simplex
+from dot.kernels import points as point_kernels
+from dot.problems.request import Goal
+from dot.solvers.batch.data import OUTCOME, Side
+from dot.state import Status
+
+_LOOP_ENTRIES = 2**23  # between two looks at the clock
+
+
+def _ragged(side: Side, bins: HostArray | None, cost: Cost) -> pair_loop.Ragged:
+    """`bins` has the coordinates of a shared support; without them, a bin is known by its index."""
+    present = [np.flatnonzero(mass) for mass in side.masses]
+    if side.clouds is not None:
+        points = np.hstack([cost.columns(cloud.points[own]) for cloud, own in zip(side.clouds, present, strict=True)])
+    else:
+        points = np.concatenate(present)[None].astype(np.float64) if bins is None else bins[:, np.concatenate(present)]
+    masses = np.concatenate([mass[own] for mass, own in zip(side.masses, present, strict=True)])
+    counts = list(map(len, present))
+    if len(points) == 1:
+        order = np.lexsort((points[0], np.repeat(np.arange(len(counts)), counts)))
+        points = points[:, order]
+        masses = masses[order]
+    return pair_loop.Ragged(np.cumsum([0, *counts]), np.ascontiguousarray(points), masses)
+
+
+class SimplexLoop:
+    """`form` is a kind of cost with the points of both sides, which clouds and matrices lack."""
+
+    def __init__(self, form: tuple[int, Any, Any], matrix: HostArray, cost: Cost, left: Side, right: Side) -> None:
+        self.kind = form[0]
+        self.matrix = matrix
+        self.sides = _ragged(left, form[1], cost), _ragged(right, form[2], cost)
+        self.on_a_line = self.kind != point_kernels.MATRIX_ROWS and len(self.sides[0].points) == 1 and cost.keeps_order
+
+    @classmethod
+    def of(cls, operator: Operator | None, cost: Cost, left: Side, right: Side) -> "SimplexLoop | None":
+        """None for a cost that compiled code cannot evaluate. `operator` is None for clouds, which have `cost`."""
+        if isinstance(operator, MatrixOperator):
+            return cls((point_kernels.MATRIX_ROWS, None, None), operator.cost, cost, left, right)
+        of_clouds = None if cost.kernel is None else (cost.kernel, None, None)
+        form = of_clouds if operator is None else compiled_form(operator)
+        return None if form is None else cls(form, np.zeros((0, 0)), cost, left, right)
+
+    def runs(self, rows: HostArray, sizes: HostArray) -> list[HostArray]:
+        spent = np.cumsum(sizes[rows].sum(axis=1) if self.on_a_line else sizes[rows].prod(axis=1)) // _LOOP_ENTRIES
+        return np.split(rows, np.flatnonzero(np.diff(spent)) + 1) if rows.size else []
+
+    def solve(self, numbers: HostArray, goal: Goal, lowest_cost: float, max_iter: int) -> HostArray:
+        found = np.empty((len(numbers), 5))
+        out = np.zeros(len(numbers), OUTCOME)
+        if self.on_a_line:
+            pair_loop.solve_lines(self.kind, *self.sides, numbers, found)
+        else:
+            pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found)
+        cost, lower, passes, stray, optimal = found.T
+        blocked = stray > simplex.STRAY_MASS
+        lower = np.maximum(lower, lowest_cost)
+        out["lower"] = np.where(blocked & (optimal > 0), np.inf, lower)
+        out["cost"] = out["objective"] = np.where(blocked, np.inf, np.maximum(cost, lower))
+        is_met = ~blocked & (cost - lower <= goal.allowed_gap(cost))
+        cases = [is_met, optimal == 0, blocked], [Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE]
+        out["status"] = np.select(*cases, Status.STALLED)
+        out["iterations"] = passes
+        return out

@@ -1,0 +1,50 @@
+"""What the solvers of many pairs are given, and what they hand back."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.geometry.spaces import Cloud
+from dot.solvers.prepared import Solved
+from dot.state import Status
+
+IsOver = Callable[[], bool]
+
+OUTCOME = np.dtype([
+    ("cost", "f8"), ("lower", "f8"), ("objective", "f8"),
+    ("status", "u1"), ("iterations", "i8"), ("error", "f8"), ("reg", "f8"),
+])  # fmt: skip
+UNSOLVED = np.array((math.nan, math.nan, math.nan, Status.UNSOLVED, 0, 0.0, math.nan), OUTCOME)
+
+
+@dataclass
+class Side:
+    """A run of measures with mass one: rows of an array, or the weights of clouds."""
+
+    masses: Any
+    clouds: list[Cloud] | None = None
+
+    @property
+    def supports(self) -> HostArray:
+        return np.array([np.count_nonzero(mass) for mass in self.masses])
+
+
+INFEASIBLE = np.array((math.inf, math.inf, math.inf, Status.INFEASIBLE, 0, 0.0, 0.0), OUTCOME)
+
+
+def outcome(solved: Solved | None) -> Any:
+    """As a row of OUTCOME."""
+    if solved is None:
+        return UNSOLVED
+    bounds, status, iterations = solved
+    if status == Status.INFEASIBLE:
+        return INFEASIBLE
+    # A matrix has no room for "only an estimate".
+    cost = bounds.cost if bounds.certified else math.inf
+    if not bounds.certified and status == Status.CONVERGED:
+        status = Status.STALLED
+    return cost, bounds.lower, bounds.objective, status, iterations, bounds.error, bounds.reg

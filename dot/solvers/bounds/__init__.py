@@ -1,0 +1,1 @@
+"""From an iterate to bounds on the unregularised optimum."""

@@ -1,0 +1,41 @@
+"""Lower bounds from feasible dual points."""
+
+import numpy as np
+
+from dot.arrays import Array, expectation, finite_or, namespace, to_device_of, to_host
+from dot.errors import JobError
+from dot.geometry.cost_range import CostRange
+from dot.geometry.operator import Operator
+from dot.solvers.problem import Transport
+
+ROUNDING = 2e-15  # of a sum, relative to the size of its terms
+_CROSSING = 1e-7
+
+
+def not_below(cost: float, bound: float, certified: bool, cost_range: CostRange) -> float:
+    """The cost to report. Rounding may put it just below the bound; more than that is a fault, and must show."""
+    if certified and bound - cost > _CROSSING * (cost_range.span + cost_range.size):
+        raise JobError(f"A plan costs {cost:.9g}, below the bound {bound:.9g}. That is a fault in dask-ot: report it.")
+    return float(max(cost, bound))
+
+
+def _on_support(potential: Array, mass: Array) -> Array:
+    return namespace(potential).where(mass > 0, potential, -np.inf)
+
+
+def transforms(operator: Operator, g: Array, a: Array) -> tuple[Array, Array]:
+    """A pair with f[i] + g[j] <= C[i, j] for every row with mass, and no worse than the given g."""
+    f = operator.c_transform(g)
+    # A row that reaches no column with a potential is free to choose any.
+    return f, operator.c_transform(_on_support(finite_or(f, 0.0), a), axis=0)
+
+
+def transport_bound(problem: Transport, g: Array) -> tuple[Array, Array, Array]:
+    """For each problem a lower bound, and its feasible potentials, all on the host."""
+    f, g = map(to_host, transforms(problem.operator, _on_support(g, problem.b), problem.a))
+    a = to_host(problem.a)
+    b = to_host(problem.b)
+    f = finite_or(f, 0.0)
+    dual = problem.rows.dual(to_device_of(f, problem.a)) + problem.columns.dual(to_device_of(g, problem.b))
+    size = expectation(np.abs(f), a / a.sum(1)[:, None]) + expectation(np.abs(finite_or(g, 0.0)), b / b.sum(1)[:, None])
+    return np.maximum(dual - ROUNDING * size, problem.cost_range.low), f, g

@@ -1,0 +1,129 @@
+"""From an entropic plan to one that meets the marginals exactly, and its cost, in O(n) memory.
+
+Rows and columns that are too heavy are scaled down, and what is then missing is added as a product
+(Altschuler, Weed and Rigollet, 2017). Where that product could cross a forbidden move, the missing
+mass is routed by the network simplex instead.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dot.arrays import Array, HostArray, expectation, log, namespace, to_host
+from dot.solvers.bounds import lower
+from dot.solvers.network import route
+from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
+
+
+@dataclass
+class Rounded:
+    """Vectors are on the device; the numbers, one per problem, on the host."""
+
+    u: Array
+    v: Array
+    patch_rows: Array
+    patch_columns: Array
+    entries: list[Entries]
+    cost: HostArray
+    repair: HostArray
+    error: HostArray
+    objective: HostArray
+    certified: HostArray
+    noise: HostArray
+
+
+def _marginal(potential: Array, sums: Array) -> Array:
+    xp = namespace(potential)
+    return xp.exp(xp.clip(potential + sums, None, 50.0))
+
+
+def round_plans(problem: Transport, u: Array, v: Array, reg: float, sums: tuple[Array, Array] | None = None) -> Rounded:
+    """`sums`, if given, are the log row sums without u and the log column sums without v,
+    for a u that makes no row too heavy."""
+    operator = problem.operator
+    xp = namespace(u)
+    total = partial(xp.sum, axis=1)
+    row_sums = operator.logsumexp(v, reg) if sums is None else sums[0]
+    rows = _marginal(u, row_sums)
+    if sums is None:
+        u = problem.rows.trim(u, row_sums)
+    column_sums = operator.logsumexp(u, reg, axis=0) if sums is None else sums[1]
+    columns = _marginal(v, column_sums)
+    error = problem.rows.error(rows) + problem.columns.error(columns)
+    # The dual value, whose error is of second order.
+    objective = reg * (problem.rows.dual(u, reg) + problem.columns.dual(v, reg) + 1 - to_host(total(columns)))
+
+    v = problem.columns.trim(v, column_sums)
+    v = v - xp.log(xp.clip(total(_marginal(v, column_sums)), 1.0, None))[:, None]
+    rows = _marginal(u, operator.logsumexp(v, reg))
+    columns = _marginal(v, column_sums)
+    room_rows = problem.rows.room(rows)
+    room_columns = problem.columns.room(columns)
+    missing = xp.clip(1 - total(columns), 0.0, None)
+    patch_rows = room_rows / xp.clip(total(room_rows), 1e-300, None)[:, None] * missing[:, None]
+    patch_columns = room_columns / xp.clip(total(room_columns), 1e-300, None)[:, None]
+    # Potentials are rounded, and so are the marginals that follow from them.
+    noise = lower.ROUNDING * (1 + expectation(xp.abs(u), rows) + expectation(xp.abs(v), columns))
+    kept = operator.plan_cost(u, v, reg)
+    patch = operator.product_cost(patch_rows, patch_columns)
+    kept, patch, missing, noise, error = map(to_host, (kept, patch, missing, noise, error))
+
+    entries = [Entries.none()] * len(kept)
+    certified = np.ones(len(kept), bool)
+    if problem.cost_range.forbidden:
+        patch_rows = patch_rows * 0
+        patch_columns = patch_columns * 0
+        share = np.ones(len(kept))
+        for number in range(len(kept)):
+            carried = to_host(rows[number, :]), to_host(columns[number, :])
+            routed = route(problem.select(np.array([number])), *carried)
+            certified[number] = routed is not None
+            if routed is not None:
+                share[number], entries[number], patch[number] = routed
+        u = u + xp.asarray(log(share)[:, None], device=u.device)
+        kept = kept * share
+        missing = 1 - share * (1 - missing)
+    noise = noise * problem.cost_range.size
+    cost = kept + patch + noise
+    repair = np.abs(patch - missing * cost) + missing * np.abs(cost - problem.cost_range.low)
+    return Rounded(u, v, patch_rows, patch_columns, entries, cost, repair, error, objective, certified, noise)
+
+
+def certify(
+    problem: Transport,
+    u: Array,
+    v: Array,
+    reg: float,
+    sums: tuple[Array, Array] | None = None,
+    guess: Array | None = None,
+) -> list[Certificate]:
+    """Both bounds for each problem of a batch, from any potentials (in units of `reg`).
+
+    `guess` is another column potential, in units of the cost, which may give a better lower bound.
+    """
+    rounded = round_plans(problem, u, v, reg, sums)
+    bounds, f, g = lower.transport_bound(problem, reg * v)
+    if guess is not None:
+        other = lower.transport_bound(problem, guess)
+        better = other[0] > bounds
+        bounds[better], f[better], g[better] = (part[better] for part in other)
+    vectors = [to_host(part) for part in (rounded.u, rounded.v, rounded.patch_rows, rounded.patch_columns)]
+    u = to_host(u)
+    v = to_host(v)
+    return [
+        Certificate(
+            cost=lower.not_below(rounded.cost[row], bounds[row], rounded.certified[row], problem.cost_range),
+            lower=float(bounds[row]),
+            repair=float(rounded.repair[row]),
+            error=float(rounded.error[row]),
+            reg=reg,
+            certified=bool(rounded.certified[row]),
+            objective=float(rounded.objective[row]),
+            noise=float(rounded.noise[row]),
+            plan=TransportPlan(rounded.entries[row], reg, *(vector[row] for vector in vectors)),
+            potentials=(reg * u[row], reg * v[row]),
+            feasible_potentials=(f[row], g[row]),
+        )
+        for row in range(len(bounds))
+    ]

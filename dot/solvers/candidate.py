@@ -1,0 +1,151 @@
+"""How a solver presents itself to `select`: what it can do, how long it would take, and how it is built."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dot.devices import CPU
+from dot.geometry.build import is_a_line, is_compiled, is_separable
+from dot.geometry.operator import Operator
+from dot.geometry.spaces import Grid, Points, Space, sizes
+from dot.problems.request import Request
+from dot.problems.starts import TransportStart
+from dot.solvers.problem import Transport
+from dot.state import Progress, Solver
+
+# Rough speeds of one core. They choose among solvers and among chunks, and promise nothing.
+_GRID_SECONDS = 1.2e-8  # per bin and axis
+_PAIR_SECONDS = 1.5e-9  # per pair of bins
+_PRODUCT_SECONDS = 1.5e-10  # per pair of bins, for each further row of a batch
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What the time of a solve depends on in a space. Unlike that, it is small enough to send with every task."""
+
+    sizes: tuple[int, int]
+    dimensions: int  # of the points; 0 for a matrix
+    separable_shape: tuple[int, ...] | None  # of a grid whose pass goes one axis at a time
+    is_compiled: bool
+    is_a_line: bool
+
+    @classmethod
+    def of(cls, space: Space) -> "Geometry":
+        return cls(
+            sizes=sizes(space),
+            dimensions=len(space.shape)
+            if isinstance(space, Grid)
+            else space.x.shape[1]
+            if isinstance(space, Points)
+            else 0,
+            separable_shape=space.shape if isinstance(space, Grid) and is_separable(space) else None,
+            is_compiled=is_compiled(space),
+            is_a_line=is_a_line(space),
+        )
+
+    def pass_work(self, rows: int = 1) -> tuple[float, float]:
+        """Operations and seconds for one pass, both ways, with a batch of `rows`."""
+        n, k = self.sizes
+        if (shape := self.separable_shape) is not None:
+            return 2.0 * rows * n * sum(shape), 2 * rows * n * len(shape) * _GRID_SECONDS
+        return 2.0 * rows * n * k, 2 * n * k * (_PAIR_SECONDS + (rows - 1) * _PRODUCT_SECONDS)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What is known of a problem before it is solved. For many pairs, the last three are arrays."""
+
+    request: Request
+    geometry: Geometry  # for pairs of clouds, that of the largest; for a barycenter, that of the first measure
+    measures: int = 1  # of a barycenter
+    rows: Any = 0  # the bins that have mass
+    columns: Any = 0
+    stays_put: Any = False  # the measures are equal, and no move costs less than staying
+
+    @property
+    def entries(self) -> Any:
+        return np.multiply(self.rows, self.columns, dtype=float)
+
+    @property
+    def pass_seconds(self) -> float:
+        return self.geometry.pass_work(self.measures)[1]
+
+    @property
+    def passes(self) -> float:
+        """How many a scaling method typically needs. They grow as the gap shrinks."""
+        goal = self.request.goal
+        return 500 * (1.0 if goal.reg is not None else 0.01 / max(goal.rtol, 1e-9))
+
+
+@dataclass(frozen=True)
+class Resources:
+    memory: float = math.inf  # bytes for one solve
+    in_blocks: bool = False  # the cost must stay in blocks
+
+
+@dataclass(frozen=True)
+class Instance:
+    """What a transport solver is built from. The masses are on the host."""
+
+    problem: Transport
+    request: Request
+    start: TransportStart | None = None
+    unsplit: Operator | None = None  # for a cost in blocks, the same cost in this process, if it can be had
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate:
+    name: str  # what `result.solver` shows
+    method: str = "auto"  # the option that asks for it; those of "auto" compete
+    build: Callable[[Any], Solver]
+    resumes: Callable[[Progress], bool]  # whether a checkpoint's state is this solver's
+    seconds: Callable[[Outline], Any]  # on one core; inf where it does not apply
+    dense_bytes: Callable[[Outline], Any] | None = None  # for a solver that needs all costs in one place
+    copies: float = 0.0  # for a barycenter, what it keeps of each measure, in copies of that
+
+    takes_reg: bool = True
+    takes_entropy: bool = True
+    takes_regularizer: bool = False
+    takes_partial: bool = True
+    takes_float32: bool = False
+    takes_start: bool = True
+    runs_on_gpu: bool = False
+    has_recipe: bool = False
+    is_proximal: bool = False
+
+    def objection(self, request: Request) -> str | None:
+        """Why it cannot serve this request, if so."""
+        goal = request.goal
+        has_reg = goal.reg is not None
+        is_other = request.regularizer is not None
+        is_partial = request.mass is not None
+        has_accuracy = not has_reg and goal.rtol == 0 and goal.atol > 0
+        objections = [
+            (has_reg and not self.takes_reg, "it solves the unregularised problem, so it takes no reg"),
+            (is_other and not self.takes_regularizer, "only entropy gives it exact steps; use auto or apdagd"),
+            (not is_other and not self.takes_entropy, "it is for regularisers other than entropy"),
+            (is_partial and not self.takes_partial, "it cannot keep the inequalities of partial transport"),
+            (
+                request.dtype == "float32" and not self.takes_float32,
+                "it needs float64; float32 is for auto, sinkhorn, prox-sinkhorn, ibp and prox-ibp, with entropy",
+            ),
+            (
+                request.device != CPU and (is_other or not self.runs_on_gpu),
+                "it runs on the CPU alone, as do other regularizers",
+            ),
+            (
+                request.prox_weight is not None and not self.is_proximal,
+                "prox_weight is the L of prox-sinkhorn and prox-ibp",
+            ),
+            (
+                self.is_proximal and not request.anneal,
+                "its outer steps are its annealing, so anneal=False does not apply",
+            ),
+            (request.recipe and not self.has_recipe, "no paper gives it a recipe; leave recipe out"),
+            (request.recipe and (is_other or is_partial), "the papers' recipes are for balanced, entropic transport"),
+            (request.recipe and not has_accuracy, "a recipe needs the accuracy as atol, with no rtol and no reg"),
+        ]
+        return next((reason for applies, reason in objections if applies), None)

@@ -1,0 +1,1 @@
+"""Gradient methods on the dual of regularised transport."""

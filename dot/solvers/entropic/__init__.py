@@ -1,0 +1,1 @@
+"""Matrix scaling, and what wraps it: mixing, precision and annealing."""

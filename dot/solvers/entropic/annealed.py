@@ -1,0 +1,75 @@
+"""A method for one regularisation, run under a schedule."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import JobError
+from dot.problems.starts import WarmStart
+from dot.solvers.entropic.schedule import Schedule, Stage
+from dot.solvers.problem import Certificate
+from dot.state import Progress, record, stored
+
+
+class Method(Protocol):
+    """Iterates on a batch of problems, each at its own regularisation. Most methods take a batch of one."""
+
+    def begin(self, regs: HostArray, start: Any = None) -> Any:
+        """The method's own state, a record."""
+
+    def iterate(self, state: Any, regs: HostArray) -> HostArray:
+        """One iteration, after moving to `regs` where they changed. Returns the marginal errors."""
+
+    def certify(self, state: Any, problems: HostArray) -> list[Certificate]:
+        """Bounds from the last iteration."""
+
+
+@record("annealed")
+class AnnealedState(Progress):
+    stage: Stage = stored("stage")
+    inner: Any = stored("inner")  # the method's
+
+
+def _anneals(kind: type, state: Progress) -> bool:
+    return isinstance(state, AnnealedState) and type(state.inner) is kind
+
+
+def anneals(kind: type) -> Callable[[Progress], bool]:
+    """Tells whether a solver's state is that of a method whose own is of this kind."""
+    return partial(_anneals, kind)
+
+
+class Annealed:
+    def __init__(self, method: Method, schedule: Schedule, warm_start: WarmStart | None = None) -> None:
+        self.method = method
+        self.schedule = schedule
+        self.warm_start = warm_start
+        self._bounds: tuple[int, Certificate] | None = None
+
+    def start(self) -> AnnealedState:
+        stage = self.schedule.first(self.warm_start)
+        return AnnealedState(stage=stage, inner=self.method.begin(np.array([stage.reg]), self.warm_start))
+
+    def step(self, state: AnnealedState) -> None:
+        stage = state.stage
+        error = float(self.method.iterate(state.inner, np.array([stage.reg]))[0])
+        state.iterations += 1
+        state.report = {"reg": stage.reg, "marginal_error": error, "cost": math.nan, "lower": math.nan}
+        if stage.on_trial:
+            self.schedule.judge_start(stage, error)
+        if math.isfinite(error) and (error <= stage.target or state.iterations >= stage.due):
+            bounds = self.finish(state) if self.schedule.needs_bounds(stage, state.iterations) else None
+            state.status = self.schedule.advance(stage, state.iterations, error, bounds)
+
+    def finish(self, state: AnnealedState) -> Certificate:
+        if self._bounds is None or self._bounds[0] != state.iterations:
+            self._bounds = state.iterations, self.method.certify(state.inner, np.arange(1))[0]
+        bounds = self._bounds[1]
+        if math.isnan(bounds.cost) or math.isnan(bounds.lower):
+            raise JobError("The bounds are not numbers. The costs or reg may be too large or small for float64.")
+        state.report |= {name: bounds.report()[name] for name in ("cost", "lower")}
+        return bounds

@@ -1,0 +1,95 @@
+"""A start for large clouds, from clusters of their points (Schmitzer, 2019).
+
+At a blurry stage no tile can be skipped, and a cluster serves as well as its points. So those
+stages run on the clusters, which may themselves start from coarser ones.
+"""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dot.arrays import Array, HostArray, to_host
+from dot.geometry.costs import Cost
+from dot.geometry.points import PointsOperator, spatial_order
+from dot.problems.marginals import Equal
+from dot.solvers.candidate import Instance
+from dot.solvers.entropic import recipes
+from dot.solvers.entropic.annealed import Annealed, AnnealedState
+from dot.solvers.entropic.schedule import Schedule, Stage
+from dot.solvers.entropic.sinkhorn import SINKHORN, MixedSinkhorn, sinkhorn_for
+from dot.solvers.problem import Transport
+from dot.state import Status
+
+_FEWEST_POINTS = 2048
+_SMALLEST_CLUSTER = 8
+_MOST_CLUSTERS = 8192
+_MOST_ITERATIONS = 200  # about three passes over the points themselves
+_SHARPEST = 0.25  # the clusters serve down to this share of their own spread
+
+
+def _clustered(cost: Cost, points: HostArray, mass: HostArray) -> tuple[HostArray, HostArray, float]:
+    """The centres (d, count) and masses of the clusters, and the mean cost from a point to its centre."""
+    points = points[:, mass > 0]
+    mass = mass[mass > 0]
+    if len(mass) < _FEWEST_POINTS:
+        return np.ascontiguousarray(points), mass, 0.0
+    size = max(_SMALLEST_CLUSTER, math.ceil(len(mass) / _MOST_CLUSTERS))
+    order = spatial_order(points, size)
+    points, mass, cluster = points[:, order], mass[order], np.arange(len(mass)) // size
+    totals = np.bincount(cluster, mass)
+    centres = np.array([np.bincount(cluster, mass / totals[cluster] * axis) for axis in points])
+    spread = cost.between((points - centres[:, cluster]).T, np.zeros((1, len(points))))[:, 0]
+    return centres, totals, float(mass @ spread)
+
+
+class CoarseFirst(Annealed):
+    """`points` is the method's cost in this process; the method's own may be in blocks elsewhere."""
+
+    method: MixedSinkhorn
+
+    def __init__(self, method: MixedSinkhorn, schedule: Schedule, points: PointsOperator) -> None:
+        super().__init__(method, schedule)
+        self.points = points
+
+    def start(self) -> AnnealedState:
+        problem = self.method.problem
+        points = self.points
+        if max(points.shape) < _FEWEST_POINTS or math.prod(points.shape) < _FEWEST_POINTS**2:
+            return super().start()
+        x, a, spread_a = _clustered(points.cost, points.x, to_host(problem.a)[0])
+        y, b, spread_b = _clustered(points.cost, points.y, to_host(problem.b)[0])
+        sharpest = _SHARPEST * (spread_a + spread_b)
+        if not 0 < sharpest < self.schedule.first().reg:
+            return super().start()
+        clusters = PointsOperator(points.cost, x, y)
+        coarse = Transport(clusters, Equal(a[None]), Equal(b[None]), problem.cost_range)
+        method = MixedSinkhorn(coarse, coarse, self.method.depth)
+        stage, u = _descend(CoarseFirst(method, self.schedule, clusters), sharpest)
+        log_sums = PointsOperator(points.cost, x, points.y).logsumexp(u, stage.reg, axis=0)
+        inner = self.method.begin_at(np.array([stage.reg]), log_sums)
+        return AnnealedState(stage=Stage(reg=stage.reg, target=stage.target), inner=inner)
+
+
+def _descend(solver: Annealed, sharpest: float) -> tuple[Stage, Array]:
+    """The last stage that was run, and its row potential."""
+    state = solver.start()
+    while True:
+        stage = copy.copy(state.stage)
+        solver.step(state)
+        if state.status != Status.UNSOLVED or state.stage.reg < sharpest or state.iterations >= _MOST_ITERATIONS:
+            return stage, state.inner.fitted.u
+
+
+def _build(instance: Instance) -> Annealed:
+    method = sinkhorn_for(instance.problem, instance.request)
+    schedule = recipes.schedule_of(instance)
+    points = instance.unsplit or instance.problem.operator
+    is_cold = instance.start is None and instance.request.anneal
+    if is_cold and instance.problem.is_balanced and isinstance(points, PointsOperator):
+        return CoarseFirst(method, schedule, points)
+    return Annealed(method, schedule, instance.start)
+
+
+ANDERSON = replace(SINKHORN, name="sinkhorn-anderson", method="auto", build=_build, has_recipe=False)

@@ -1,0 +1,57 @@
+"""From a request to its schedule, and the papers' recipes for a given accuracy."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from dot.geometry.cost_range import CostRange
+from dot.problems.request import Request
+from dot.solvers.candidate import Instance
+from dot.solvers.entropic.proximal import Proximal
+from dot.solvers.entropic.schedule import Schedule
+from dot.solvers.problem import Transport
+
+
+class Recipe(NamedTuple):
+    reg: float
+    error: float  # of the marginals, at which to stop
+    smoothing: float = 0.0  # the share of the mass that is spread evenly
+
+
+def _recipe(request: Request, cost_range: CostRange, size: int, measures: int | None) -> Recipe:
+    method = request.method
+    accuracy = request.goal.atol
+    entropy = math.log(max(size, 2))
+    relative = min(accuracy / cost_range.span, 1.0)
+    if measures is not None:  # Stonyakin et al., Algorithm 4 and Theorem 6
+        return Recipe(accuracy / (4 * entropy * (measures if method == "prox-ibp" else 1)), relative / 4)
+    if method == "apdagd" or method.startswith("aam"):  # Dvurechensky et al., Algorithm 4 and Section 4
+        return Recipe(accuracy / (5 * entropy), relative / 10, 0.0 if method == "apdagd" else relative / 64)
+    # Dvurechensky et al., Algorithm 2; Lin et al., Algorithms 2 and 3; Stonyakin et al., Theorem 5
+    return Recipe(accuracy / (4 * entropy), relative / 16, 0.0 if method == "prox-sinkhorn" else relative / 64)
+
+
+def schedule_for(request: Request, cost_range: CostRange, size: int, measures: int | None = None) -> Schedule:
+    """`measures` is the number in a barycenter."""
+    prescribed = _recipe(request, cost_range, size, measures)[:2] if request.recipe else None
+    if request.method.startswith("prox-"):
+        weight = request.prox_weight or (cost_range.span if prescribed else None)
+        return Proximal(request.goal, cost_range, weight, prescribed)
+    unit = 1.0 if request.regularizer is None else size / (request.regularizer.modulus * (request.mass or 1.0))
+    return Schedule(request.goal, cost_range, request.anneal, unit, prescribed)
+
+
+def schedule_of(instance: Instance) -> Schedule:
+    return schedule_for(instance.request, instance.problem.cost_range, max(instance.problem.operator.shape))
+
+
+def smoothed(problem: Transport, request: Request) -> Transport:
+    """The problem that a recipe iterates on; without one, `problem` itself."""
+    share = _recipe(request, problem.cost_range, max(problem.operator.shape), None).smoothing if request.recipe else 0
+    if not share:
+        return problem
+    rows, columns = (
+        replace(side, mass=(1 - share) * side.mass + share / side.mass.shape[1])
+        for side in (problem.rows, problem.columns)
+    )
+    return replace(problem, rows=rows, columns=columns)

@@ -1,0 +1,141 @@
+"""When to lower the regularisation, when to tighten the marginals, and when to stop."""
+
+import math
+
+from dot.geometry.cost_range import CostRange
+from dot.problems.request import Goal
+from dot.problems.starts import WarmStart
+from dot.solvers.problem import Certificate
+from dot.state import Status, record, stored
+
+_FIRST_CHECK = 64
+_FIRST_TARGET = 1e-2
+_BLUR = 64  # the first stage blurs over this fraction of the range of the costs
+_FINEST = 1e-13  # below this share of the costs, a regularisation or a target is all rounding
+_TOO_FAR = 0.3  # a warm start with a larger marginal error is no start at this regularisation
+
+
+@record("stage")
+class Stage:
+    reg: float = stored("reg")
+    target: float = stored("target")  # for the marginal error
+    due: int = stored("due", default=_FIRST_CHECK)  # the iteration at which bounds are wanted in any case
+    on_trial: bool = stored("on_trial", default=False)  # it is not yet known whether a warm start fits
+
+
+class Schedule:
+    """Halves the regularisation from a blurry start. Without `anneal`, starts at the goal's.
+
+    `unit` converts a cost into the regulariser's `reg`. `prescribed` is a paper's reg and target.
+    """
+
+    def __init__(
+        self,
+        goal: Goal,
+        cost_range: CostRange,
+        anneal: bool = True,
+        unit: float = 1.0,
+        prescribed: tuple[float, float] | None = None,
+    ) -> None:
+        self.goal = goal
+        self.cost_range = cost_range
+        self.anneal = anneal
+        self.unit = unit
+        self.prescribed = prescribed
+
+    def _first_reg(self) -> float:
+        reg = self.unit * self.cost_range.span / _BLUR
+        if self.goal.reg is None:
+            return reg
+        halvings = max(0, round(math.log2(reg / self.goal.reg))) if self.anneal else 0
+        return float(self.goal.reg * 2.0**halvings)
+
+    def _next_reg(self, stage: Stage, iteration: int, factor: float) -> float:
+        return stage.reg * factor
+
+    def _target_at(self, reg: float) -> float:
+        if self.goal.reg is None:
+            return _FIRST_TARGET
+        # Errors left at a blurry stage are slow to remove at a sharp one, so those stages go far too.
+        return self.goal.tol if reg == self.goal.reg else min(max(4 * self.goal.tol, 1e-4), _FIRST_TARGET)
+
+    def first(self, start: WarmStart | None = None) -> Stage:
+        if self.prescribed is not None:
+            return Stage(reg=self.prescribed[0], target=self.prescribed[1])
+        reg = self._first_reg()
+        if start is None:
+            return Stage(reg=reg, target=self._target_at(reg))
+        if self.goal.reg is not None:
+            reg = max(min(start.reg, reg), self.goal.reg)
+            return Stage(reg=reg, target=self._target_at(reg), on_trial=True)
+        # After a vertex, the regularisation whose blur is about the gap that is allowed.
+        wanted = start.reg or self.unit * self.goal.allowed_gap(start.cost)
+        target = min(max(1.5 * start.error, 1e-9), _FIRST_TARGET) if start.reg else _FIRST_TARGET
+        return Stage(reg=min(wanted or reg, reg), target=target, on_trial=True)
+
+    def judge_start(self, stage: Stage, error: float) -> None:
+        """A start that is far off would crawl, so it moves to blurrier stages until it is near."""
+        stage.on_trial = error > _TOO_FAR and stage.reg < self._first_reg()
+        if stage.on_trial:
+            stage.reg = min(8 * stage.reg, self._first_reg())
+            stage.target = self._target_at(stage.reg)
+
+    def needs_bounds(self, stage: Stage, iteration: int) -> bool:
+        """For a stage that has reached its target, or is due."""
+        return iteration >= stage.due or self.goal.reg in (None, stage.reg)
+
+    def advance(self, stage: Stage, iteration: int, error: float, bounds: Certificate | None) -> Status:
+        """For a stage that has reached its target, or is due. Changes it, and returns UNSOLVED to go on."""
+        goal = self.goal
+        is_due = iteration >= stage.due
+        is_reached = error <= stage.target
+        if is_due:
+            # With reg, bounds are only for the record. Without, they may end the job.
+            wait = iteration // 4 if goal.reg is None else iteration
+            stage.due = iteration + max(_FIRST_CHECK, min(wait, 4096))
+        if bounds is not None and self._is_infeasible(bounds):
+            return Status.INFEASIBLE
+        if bounds is not None and bounds.meets(goal) and (is_reached or not self._keeps_target(stage)):
+            return Status.CONVERGED
+        if goal.reg is None:
+            assert bounds is not None
+            if is_reached or (is_due and not self._keeps_target(stage) and _is_mostly_blur(bounds)):
+                if bounds.noise > max(goal.allowed_gap(bounds.cost), (bounds.cost - bounds.lower) / 2):
+                    return Status.STALLED
+                self._close_gap(stage, iteration, error, bounds)
+        elif is_reached and stage.reg == goal.reg:
+            stage.target = error / 2  # the method's own measure of the error was too kind
+        elif is_reached:
+            stage.reg = max(self._next_reg(stage, iteration, 0.5), goal.reg)
+            stage.target = self._target_at(stage.reg)
+        return Status.STALLED if stage.target < 1e-16 or self._is_too_fine(stage) else Status.UNSOLVED
+
+    def _is_infeasible(self, bounds: Certificate) -> bool:
+        """Any plan without forbidden moves would cost less than this lower bound."""
+        costs = self.cost_range
+        return bounds.lower > costs.high + 1e-9 * (costs.span + costs.size)
+
+    def _keeps_target(self, stage: Stage) -> bool:
+        """Whether only the target may end this stage: it is the user's, or a paper's."""
+        return self.goal.reg is not None or (self.prescribed is not None and stage.reg >= self.prescribed[0])
+
+    def _is_too_fine(self, stage: Stage) -> bool:
+        costs = self.cost_range
+        return self.goal.reg is None and stage.reg < _FINEST * self.unit * min(costs.cell, costs.span)
+
+    def _close_gap(self, stage: Stage, iteration: int, error: float, bounds: Certificate) -> None:
+        """The gap is the cost of mending the marginals plus the blur. Attack the part that is in the way."""
+        allowed = self.goal.allowed_gap(bounds.cost)
+        blur = bounds.cost - bounds.lower - bounds.repair
+        error_per_cost = error / max(bounds.repair, 1e-300)
+        if blur < 0.8 * allowed or bounds.repair > blur:
+            wanted = 0.7 * max(allowed - blur, 0.3 * blur) * error_per_cost
+            stage.target = min(max(wanted, error / 30), 0.7 * error)
+            return
+        factor = 0.25 if blur > 4 * allowed else 0.5 if blur > 1.1 * allowed else math.sqrt(0.5)
+        stage.reg = self._next_reg(stage, iteration, factor)
+        stage.target = min(max(0.4 * max(allowed, blur / 16) * error_per_cost, 1e-14), _FIRST_TARGET)
+
+
+def _is_mostly_blur(bounds: Certificate) -> bool:
+    return bounds.repair < 0.2 * (bounds.cost - bounds.lower)

@@ -1,0 +1,207 @@
+"""Sinkhorn's method on a batch of problems. Potentials are in units of the regularisation."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dot.arrays import Array, HostArray, finite_or, namespace, on_host, take, to_device_of
+from dot.geometry.operator import LocalOperator
+from dot.kernels import history
+from dot.problems.marginals import Marginal
+from dot.problems.request import Request
+from dot.problems.starts import TransportStart
+from dot.solvers.bounds import rounding
+from dot.solvers.candidate import Candidate, Instance, Outline
+from dot.solvers.entropic import recipes
+from dot.solvers.entropic.anderson import Anderson, new_history, rounding_of
+from dot.solvers.entropic.annealed import Annealed, anneals
+from dot.solvers.entropic.precision import InPrecision, precision
+from dot.solvers.entropic.prediction import centred, predicted
+from dot.solvers.problem import Certificate, Transport
+from dot.state import record, stored
+
+_DEPTH = 8  # passes that Anderson mixing remembers
+_PASS_OVERHEAD = 2e-5  # seconds in Python
+
+
+class Potentials(NamedTuple):
+    u: Array
+    v: Array
+
+
+@dataclass(frozen=True)
+class Sinkhorn:
+    cost: InPrecision
+    rows: Marginal
+    columns: Marginal
+
+    def step(self, v: Array, reg: HostArray) -> Potentials:
+        """One pass: fit the rows to `a`, then the columns to `b`."""
+        u = self.rows.fit(self.cost.logsumexp(v, reg, axis=1), reg)
+        v = self.columns.fit(self.cost.logsumexp(u, reg, axis=0), reg)
+        return Potentials(u, v)
+
+
+@record("sinkhorn")
+class SinkhornState:
+    v: Any = stored("v")  # where the last pass began
+    regs: HostArray = stored("regs")
+    errors: HostArray = stored("errors")
+    earlier_regs: HostArray = stored("earlier_regs")  # of the stage before, or 0
+    earlier: Any = stored("earlier", default=None)  # its potential
+    anderson: Anderson | None = stored("anderson", default=None)
+    history: Any = stored("history", default=None)
+    fitted: Any = None  # the Potentials of the last pass
+    dtype: str = "float64"  # of that pass
+
+
+class MixedSinkhorn:
+    """`Sinkhorn.step` with mixing, precision and stages around it. With a depth of one it is the plain method.
+
+    It iterates on `problem`. The bounds are for `original`, which differs only under a paper's recipe.
+    """
+
+    def __init__(self, problem: Transport, original: Transport, depth: int, dtype: str = "float64") -> None:
+        self.problem = problem
+        self.original = original
+        self.depth = depth
+        self.dtype = dtype
+
+    def begin(self, regs: HostArray, start: TransportStart | None = None) -> SinkhornState:
+        if start is None:
+            return self.begin_at(regs, self.problem.b * 0)
+        u = to_device_of(start.f[None] / regs[0], self.problem.a)
+        return self.begin_at(regs, self.problem.operator.logsumexp(u, float(regs[0]), axis=0))
+
+    def begin_at(self, regs: HostArray, log_sums: Array) -> SinkhornState:
+        """From the log column sums of some plan."""
+        v = self.problem.columns.log_mass - finite_or(to_device_of(log_sums, self.problem.b), 0.0)
+        return SinkhornState(v=v, regs=regs.copy(), errors=np.ones(len(regs)), earlier_regs=np.zeros(len(regs)))
+
+    def iterate(self, state: SinkhornState, regs: HostArray) -> HostArray:
+        problem = self.problem
+        anderson = self._ready(state)
+        if (changed := regs != state.regs).any():
+            anderson.forget(changed)
+        history.advance(state.v, state.history, *anderson.mix())
+        if changed.any():
+            self._anneal(state, regs, changed)
+
+        state.dtype = precision(self.dtype, problem.cost_range, regs, state.errors)
+        sinkhorn = Sinkhorn(InPrecision(problem.operator, state.dtype), problem.rows, problem.columns)
+        state.fitted = sinkhorn.step(state.v, regs)
+
+        with np.errstate(invalid="ignore"):  # empty bins
+            step = state.fitted.v - state.v
+        state.errors = history.errors(step, problem.b, problem.columns.log_mass)
+        history.keep(step, state.history, anderson.slot)
+        if self.depth > 1:
+            newest = range(anderson.slot, anderson.slot + 1)
+            products = history.products(state.history[: self.depth, ...], problem.b, newest)
+            merit = -problem.rows.dual(state.fitted.u, regs) - problem.columns.dual(state.v, regs)
+            anderson.choose(products, newest, merit, rounding_of(merit, state.dtype))
+        return state.errors
+
+    def _ready(self, state: SinkhornState) -> Anderson:
+        """A new state has no history yet, and one from a checkpoint is on the host."""
+        like = self.problem.b
+        if state.anderson is None:
+            state.anderson = Anderson.new(len(state.regs), self.depth)
+            state.history = new_history(state.v, self.depth)
+        if state.earlier is None:
+            state.earlier = namespace(state.v).zeros_like(state.v)
+        if on_host(state.v) and not on_host(like):
+            state.v = to_device_of(state.v, like)
+            state.earlier = to_device_of(state.earlier, like)
+            state.history = to_device_of(state.history, like)
+        return state.anderson
+
+    def _shape(self, v: Array, columns: Marginal) -> Any:
+        """The part of v that scales with 1 / reg. Half the logarithm of the mass is in it at every regularisation."""
+        shares = columns.mass / namespace(v).sum(columns.mass, axis=1, keepdims=True)
+        return centred(v - finite_or(columns.log_mass, 0.0) / 2, shares)
+
+    def _anneal(self, state: SinkhornState, regs: HostArray, changed: HostArray) -> None:
+        columns = self.problem.columns
+        shape = self._shape(state.v, columns)
+        ahead = predicted(shape, state.earlier if self.depth > 1 else None, (state.earlier_regs, state.regs, regs))
+        xp = namespace(shape)
+        mask = to_device_of(changed[:, None], shape)
+        state.v = xp.where(mask, ahead + finite_or(columns.log_mass, 0.0) / 2, state.v)
+        state.earlier = xp.where(mask, shape, state.earlier)
+        state.earlier_regs[changed] = state.regs[changed]
+        state.regs[changed] = regs[changed]
+        state.errors[changed] = 1.0
+
+    def _limit(self, state: SinkhornState, problems: HostArray, original: Transport) -> Any:
+        """Where the last two stages point for no regularisation at all. That bounds more tightly than either."""
+        before = state.earlier_regs[problems, None]
+        now = state.regs[problems, None]
+        if self.depth == 1 or not original.is_balanced or not (before > now).all():
+            return None
+        shape = self._shape(take(state.fitted.v, problems), original.columns)
+        with np.errstate(invalid="ignore"):  # empty bins
+            trend = finite_or(
+                shape * float(now[0, 0]) - take(state.earlier, problems) * to_device_of(before, shape), 0.0
+            )
+        return shape * float(now[0, 0]) + to_device_of(now / (before - now), shape) * trend
+
+    def certify(self, state: SinkhornState, problems: HostArray) -> list[Certificate]:
+        found: dict[int, Certificate] = {}
+        # The sums of the last pass follow from its potentials, unless they were rounded, clipped or smoothed.
+        has_sums = state.dtype == "float64" and self.problem is self.original and self.problem.is_balanced
+        for reg in np.unique(state.regs[problems]):
+            some = problems[state.regs[problems] == reg]
+            original = self.original.select(some)
+            u = take(state.fitted.u, some)
+            sums = None
+            if has_sums and not original.cost_range.forbidden:
+                row_sums = finite_or(original.rows.log_mass, 0.0) - finite_or(u, 0.0)
+                column_sums = finite_or(original.columns.log_mass, 0.0) - finite_or(take(state.fitted.v, some), 0.0)
+                sums = row_sums, column_sums
+            limit = self._limit(state, some, original)
+            bounds = rounding.certify(original, u, take(state.v, some), float(reg), sums, limit)
+            found |= dict(zip(some, bounds, strict=True))
+        return [found[number] for number in problems]
+
+    def keep(self, state: SinkhornState, problems: HostArray) -> None:
+        assert state.anderson is not None
+        is_smoothed = self.problem is not self.original
+        self.problem = self.problem.select(problems)
+        self.original = self.original.select(problems) if is_smoothed else self.problem
+        state.v = take(state.v, problems)
+        state.earlier = take(state.earlier, problems)
+        state.history = take(state.history, problems, axis=1)
+        state.anderson = state.anderson.take(problems)
+        state.regs = state.regs[problems]
+        state.earlier_regs = state.earlier_regs[problems]
+        state.errors = state.errors[problems]
+
+
+def sinkhorn_for(original: Transport, request: Request) -> MixedSinkhorn:
+    if isinstance(original.operator, LocalOperator):  # blocks see to their own device
+        original = original.on(request.device)
+    depth = _DEPTH if request.method == "auto" else 1
+    return MixedSinkhorn(recipes.smoothed(original, request), original, depth, request.dtype)
+
+
+def _build(instance: Instance) -> Annealed:
+    return Annealed(sinkhorn_for(instance.problem, instance.request), recipes.schedule_of(instance), instance.start)
+
+
+def seconds(outline: Outline) -> float:
+    return outline.passes * (outline.pass_seconds + _PASS_OVERHEAD)
+
+
+SINKHORN = Candidate(
+    name="sinkhorn",
+    method="sinkhorn",
+    build=_build,
+    resumes=anneals(SinkhornState),
+    seconds=seconds,
+    takes_float32=True,
+    runs_on_gpu=True,
+    has_recipe=True,
+)
+PROXIMAL = replace(SINKHORN, name="prox-sinkhorn", method="prox-sinkhorn", is_proximal=True)

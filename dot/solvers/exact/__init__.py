@@ -1,0 +1,1 @@
+"""Solvers that end on a vertex."""

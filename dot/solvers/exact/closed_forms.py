@@ -1,0 +1,62 @@
+"""Transport that needs no iteration."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dot.geometry.build import compiled_form
+from dot.kernels.line import staircase
+from dot.solvers.candidate import Candidate, Outline
+from dot.solvers.exact.vertex import OneStep, certify_vertex
+from dot.solvers.problem import Certificate, Entries, TransportPlan
+
+_LINE_SECONDS = 1e-8  # per bin
+
+
+class StayPut(OneStep):
+    """Between equal measures, under a cost that vanishes on its diagonal."""
+
+    def solve(self) -> Certificate:
+        (a,) = self.problem.a
+        bins = np.flatnonzero(a)
+        zero = np.zeros(len(a))
+        plan = TransportPlan(Entries(bins, bins, a[bins]))
+        return Certificate(0.0, 0.0, 0.0, 0.0, 0.0, objective=0.0, plan=plan, feasible_potentials=(zero, zero))
+
+
+class InOrder(OneStep):
+    """On a line, where mass keeps its order."""
+
+    def solve(self) -> Certificate:
+        form = compiled_form(self.instance.unsplit or self.problem.operator)
+        assert form is not None
+        (x,), (y,) = form.x, form.y
+        (a,), (b,) = self.problem.a, self.problem.b
+        rows, columns = (order[mass[order] > 0] for order, mass in ((np.argsort(x), a), (np.argsort(y), b)))
+        steps = np.empty((3, len(rows) + len(columns) - 1))
+        prices = np.empty(len(columns))
+        cost, _ = staircase(form.kernel, x[rows], a[rows], y[columns], b[columns], steps, prices)
+        g = np.full((1, len(b)), -np.inf)
+        g[0, columns] = prices
+        i, j, masses = steps[:, steps[2] > 0]
+        return certify_vertex(self.problem, Entries(rows[i.astype(int)], columns[j.astype(int)], masses), cost, g)
+
+
+def _line_seconds(outline: Outline) -> Any:
+    return 1e-6 + (outline.rows + outline.columns) * _LINE_SECONDS if outline.geometry.is_a_line else math.inf
+
+
+IDENTITY = Candidate(
+    name="identity",
+    build=StayPut,
+    resumes=StayPut.resumes,
+    seconds=lambda outline: np.where(outline.stays_put, 0.0, np.inf),
+    takes_reg=False,
+    takes_partial=False,
+    takes_float32=True,
+    runs_on_gpu=True,
+)
+LINE = Candidate(
+    name="line", build=InOrder, resumes=InOrder.resumes, seconds=_line_seconds, takes_reg=False, takes_partial=False
+)

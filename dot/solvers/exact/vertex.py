@@ -1,0 +1,73 @@
+"""What the solvers that end on a vertex share."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.solvers.bounds import lower
+from dot.solvers.candidate import Instance
+from dot.solvers.network import Network
+from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
+from dot.state import Progress
+
+
+def certify_vertex(
+    problem: Transport, entries: Entries, cost: float, potential: HostArray, is_whole: bool = True
+) -> Certificate:
+    """For a sparse plan and a column potential. A plan that is not whole may cost less than the bound."""
+    (bound,), (f,), (g,) = lower.transport_bound(problem, potential)
+    cost = lower.not_below(cost, bound, is_whole, problem.cost_range)
+    n, k = problem.operator.shape
+    row_error = problem.rows.error(np.bincount(entries.rows, entries.masses, n)[None])
+    column_error = problem.columns.error(np.bincount(entries.columns, entries.masses, k)[None])
+    return Certificate(
+        cost=cost,
+        lower=float(bound),
+        repair=0.0,
+        error=float(row_error[0] + column_error[0]),
+        reg=0.0,
+        certified=cost < np.inf,
+        objective=cost,
+        plan=TransportPlan(entries),
+        feasible_potentials=(f, g),
+    )
+
+
+def certify_arcs(
+    problem: Transport, network: Network, arcs: Entries, prices: HostArray, is_whole: bool = True
+) -> Certificate:
+    entries, cost, stray = network.plan(arcs)
+    cost = cost if network.is_rounding(stray) else np.inf
+    return certify_vertex(problem, entries, cost, network.column_potential(prices), is_whole)
+
+
+class OneStep(ABC):
+    """A solver that has its answer after a single step."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.instance = instance
+        self.problem = instance.problem
+
+    @abstractmethod
+    def solve(self) -> Certificate: ...
+
+    @cached_property
+    def answer(self) -> Certificate:
+        return self.solve()
+
+    def start(self) -> Progress:
+        return Progress()
+
+    def step(self, state: Progress) -> None:
+        state.iterations += 1
+        state.report = self.answer.report()
+        state.status = self.answer.verdict(self.instance.request.goal)
+
+    def finish(self, state: Progress) -> Certificate:
+        return self.answer
+
+    @staticmethod
+    def resumes(state: Progress) -> bool:
+        return type(state) is Progress

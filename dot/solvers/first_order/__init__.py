@@ -1,0 +1,1 @@
+"""The papers' general methods, for any smooth problem."""

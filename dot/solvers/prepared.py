@@ -1,0 +1,53 @@
+"""A solver with its cost at hand, to be called again and again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dot.arrays import HostArray
+from dot.geometry.cost_range import CostRange
+from dot.geometry.operator import Operator
+from dot.problems.request import MAX_ITER, Request
+from dot.problems.starts import TransportStart
+from dot.solvers.candidate import Candidate, Instance
+from dot.solvers.problem import Certificate, Transport
+from dot.state import Solver, Status
+
+
+class Solved(NamedTuple):
+    bounds: Certificate
+    status: Status
+    iterations: int
+
+
+@dataclass(frozen=True)
+class PreparedTransport:
+    """All that does not depend on the masses. The operator keeps its tables and kernels between solves."""
+
+    candidate: Candidate
+    operator: Operator
+    cost_range: CostRange
+    request: Request
+    unsplit: Operator | None = None  # for a cost in blocks, the same cost in this process, if it can be had
+
+    def problem(self, a: HostArray, b: HostArray) -> Transport:
+        """a and b are scaled so that the plan has mass one."""
+        marginal = self.request.marginal
+        return Transport(self.operator, marginal(a[None]), marginal(b[None]), self.cost_range)
+
+    def solver(self, a: HostArray, b: HostArray, start: TransportStart | None = None) -> Solver:
+        """For a driver to step."""
+        request = self.request.scaled(self.cost_range)
+        return self.candidate.build(Instance(self.problem(a, b), request, start, self.unsplit))
+
+    def solve(
+        self, a: HostArray, b: HostArray, start: TransportStart | None = None, is_over: Callable[[], bool] = bool
+    ) -> Solved | None:
+        """To the end, in this thread. None if `is_over` came first. ``bounds.warm_start()`` starts the next."""
+        solver = self.solver(a, b, start)
+        state = solver.start()
+        while state.status == Status.UNSOLVED and state.iterations < (self.request.max_iter or MAX_ITER):
+            if is_over():
+                return None
+            solver.step(state)
+        return Solved(solver.finish(state), state.status or Status.MAX_ITER, state.iterations)

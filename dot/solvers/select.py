@@ -1,0 +1,108 @@
+"""Which solver runs, and why. This is the only place that decides what ``method="auto"`` does."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import InputError, require_choice
+from dot.problems.request import Request
+from dot.solvers.barycenter import accelerated, ibp
+from dot.solvers.candidate import Candidate, Outline, Resources
+from dot.solvers.dual import method as dual
+from dot.solvers.entropic import coarse, greenkhorn, sinkhorn
+from dot.solvers.exact import closed_forms, pot, simplex
+from dot.state import Progress
+
+TRANSPORT = (
+    coarse.ANDERSON,
+    closed_forms.IDENTITY,
+    closed_forms.LINE,
+    simplex.SIMPLEX,
+    sinkhorn.SINKHORN,
+    greenkhorn.GREENKHORN,
+    *dual.CANDIDATES,
+    sinkhorn.PROXIMAL,
+    pot.EXACT,
+)
+BARYCENTER = (ibp.ANDERSON, ibp.IBP, *accelerated.CANDIDATES, ibp.PROXIMAL)
+
+
+def methods(table: Sequence[Candidate]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(candidate.method for candidate in table))
+
+
+TRANSPORT_METHODS = methods(TRANSPORT)
+BARYCENTER_METHODS = methods(BARYCENTER)
+
+
+@dataclass(frozen=True)
+class Selection:
+    solver: Candidate
+    reason: str
+
+
+def eligible(table: Sequence[Candidate], request: Request, has_start: bool = False) -> list[Candidate]:
+    """The solvers that can serve a request. It is an error if there is none."""
+    require_choice("method", request.method, methods(table))
+    asked = [candidate for candidate in table if candidate.method == request.method]
+    if not (able := [candidate for candidate in asked if candidate.objection(request) is None]):
+        # Of several, the one that is meant for this regulariser has the objection that matters.
+        meant = min(asked, key=lambda each: each.takes_regularizer != (request.regularizer is not None))
+        raise InputError(f"Cannot use method={request.method!r} here: {meant.objection(request)}.")
+    if has_start and (request.recipe or not any(candidate.takes_start for candidate in able)):
+        what = "a paper's recipe" if request.recipe else f"method={request.method!r}"
+        raise InputError(f"Cannot use init here: {what} has a start of its own.")
+    return able
+
+
+def _seconds(candidate: Candidate, outline: Outline, resources: Resources) -> Any:
+    seconds = candidate.seconds(outline)
+    if candidate.dense_bytes is None or candidate.method != "auto":  # the planner refuses a method that was named
+        return seconds
+    fits = not resources.in_blocks and candidate.dense_bytes(outline) <= resources.memory
+    return np.where(fits, seconds, np.inf)
+
+
+def select(
+    table: Sequence[Candidate], outline: Outline, resources: Resources, resuming: Progress | None = None
+) -> Selection:
+    """The solver that should take the least time. One that can go on from the state `resuming` comes first."""
+    able = eligible(table, outline.request)
+    if outline.request.method != "auto":
+        return Selection(able[0], "it was asked for by name")
+    estimates = [(float(_seconds(candidate, outline, resources)), candidate) for candidate in able]
+    ranked = sorted((each for each in estimates if math.isfinite(each[0])), key=lambda each: each[0])
+    for _, candidate in ranked:
+        if resuming is not None and candidate.resumes(resuming):
+            return Selection(candidate, "the store holds its checkpoint")
+    (seconds, best), *others = ranked
+    if not others:
+        return Selection(best, f"no other solver takes {_obstacle(outline.request, resources)}")
+    rivals = ", ".join(f"{rival.name} {_about(slower)}" for slower, rival in others[:2])
+    return Selection(best, f"the least estimated time: {_about(seconds)}; {rivals}")
+
+
+def select_each(outline: Outline, resources: Resources) -> tuple[list[Candidate], HostArray]:
+    """For many pairs: the transport solvers that may serve, and each pair's estimated seconds with each of them."""
+    able = eligible(TRANSPORT, outline.request)
+    seconds = [np.broadcast_to(_seconds(each, outline, resources), np.shape(outline.rows)) for each in able]
+    return able, np.array(seconds)
+
+
+def _about(seconds: float) -> str:
+    return f"{float(f'{seconds * 1e3:.1g}'):g} ms" if seconds < 0.95 else f"{float(f'{seconds:.1g}'):,.0f} s"
+
+
+def _obstacle(request: Request, resources: Resources) -> str:
+    """What keeps the other solvers out."""
+    if request.regularizer is not None:
+        return "this regulariser"
+    if request.goal.reg is not None:
+        return "this regularised problem"
+    if request.dtype != "float64" or request.device.label != "cpu":
+        return f"{request.dtype} on the {request.device.label.upper()}"
+    return "a cost in blocks" if resources.in_blocks else "a problem of this kind and size"

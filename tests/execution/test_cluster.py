@@ -1,0 +1,178 @@
+"""The same answers on threads and on two worker processes, however the work is cut."""
+
+import os
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+
+import dot
+from dot.execution.workers import residents
+from dot.solvers.select import BARYCENTER_METHODS, TRANSPORT_METHODS
+from tests.oracles import assert_brackets, dense, histograms, lp_transport, spaces
+
+IMAGES = dot.read("sample:rings", count=6, resize=10).load()
+
+
+def resident_costs():
+    return [len(seat.chunks) for seat in residents._GROUPS.values()], len(
+        {id(chunk.operator) for seat in residents._GROUPS.values() for chunk in seat.chunks}
+    )
+
+
+@pytest.mark.parametrize("method", BARYCENTER_METHODS)
+def test_a_barycenter_is_the_same_everywhere(method, client):
+    options = {"method": method, "reg": 4, "tol": 1e-4, "weights": np.arange(6)}
+    expected = dot.barycenter(IMAGES, **options)
+    for where in ({"chunks": 1}, {"chunks": 2, "client": client}):
+        found = dot.barycenter(da.from_array(IMAGES, (4, 5, 10)), **options, **where)
+        assert np.abs(found.barycenter - expected.barycenter).sum() < 2e-4
+    assert client.run(lambda: len(residents._GROUPS)) == dict.fromkeys(client.nthreads(), 0)
+
+
+def test_an_address_or_the_current_client_serves_too(client):
+    assert dot.barycenter(IMAGES, client=client.scheduler.address, dry_run=True).workers == 2
+    with client.as_current():
+        assert dot.barycenter(IMAGES, dry_run=True).workers == 2
+
+
+def test_workers_read_each_file_once_and_the_client_none(client, tmp_path):
+    def load(number):
+        with (tmp_path / "reads").open("a") as file:
+            file.write(f"{os.getpid()}\n")
+        return IMAGES[number : number + 1]
+
+    lazy = da.concatenate([da.from_delayed(dask.delayed(load)(number), (1, 10, 10), float) for number in range(6)])
+    dot.barycenter(lazy, client=client, tol=0.01, store=tmp_path / "out.zarr")
+    readers = list(map(int, (tmp_path / "reads").read_text().split()))
+    assert len(readers) == 6 and set(readers) <= set(client.run(os.getpid).values())
+
+
+def test_memory_one_copy_of_a_shared_cost_per_worker(client):
+    random, seen = np.random.default_rng(0), []
+    space = dot.Matrix(random.random((2000, 2000)))
+    dot.barycenter(
+        random.random((20, 2000)),
+        space,
+        reg=1,
+        client=client,
+        chunks=5,
+        progress=lambda _: seen.append(client.run(resident_costs)),
+    )
+    assert list(seen[0].values()) == [([2], 1), ([2], 1)]
+
+
+def test_the_scheduler_holds_no_history(client):
+    counts = []
+    with pytest.warns(dot.ConvergenceWarning):
+        dot.barycenter(
+            IMAGES,
+            client=client,
+            chunks=1,
+            tol=1e-300,
+            max_iter=60,
+            progress=lambda _: counts.append(len(client.cluster.scheduler.tasks)),
+        )
+    assert max(counts[5:]) <= 6
+
+
+def test_many_seats_are_combined_in_a_tree(client):
+    from dot.execution.workers.connect import connect
+    from dot.execution.workers.executor import Task
+
+    with connect(client, None) as executor:
+        addresses = [worker.address for worker in executor.workers()] * 35
+        chunks = executor.place([Task(lambda _, number: number, (number,)) for number in range(70)], None, addresses)
+        assert chunks(lambda number: [number]) == list(range(70))
+
+
+@pytest.mark.parametrize("name", spaces())
+def test_a_cost_in_blocks_gives_the_same_on_every_geometry(name):
+    space, random = spaces()[name], np.random.default_rng(0)
+    left, right = (histograms(random, 3, size, 0.3 * (name != "forbidden")) for size in dense(space).shape)
+    for job, arguments, chunks in ((dot.transport, (left[0], right[0]), (4, 5)), (dot.barycenter, (left,), (2, 5))):
+        whole, split = (job(*arguments, space, reg=0.1, tol=1e-9, chunks=each) for each in (None, chunks))
+        assert (split.cost, split.lower) == pytest.approx((whole.cost, whole.lower), abs=1e-6)
+
+
+@pytest.mark.parametrize("method", [method for method in TRANSPORT_METHODS if method not in ("exact", "greenkhorn")])
+def test_every_method_runs_on_blocks(method):
+    space = spaces()["matrix"]
+    result = dot.transport(
+        np.ones(11), np.ones(14), dot.Matrix(da.from_array(space.cost, 6)), method=method, chunks=6, rtol=0.05
+    )
+    assert_brackets(result, lp_transport(np.ones(11), np.ones(14), space.cost))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "greenkhorn"},
+        {"reg": 0.1, "debias": True},
+        {"regularizer": "l2", "reg": 5, "tol": 1e-3, "chunks": 7},
+    ],
+)
+def test_transport_is_the_same_on_a_cluster(options, client):
+    space = spaces()["function"]
+    arguments = np.arange(1, 14), np.ones(9), space
+    here, there = dot.transport(*arguments, **options), dot.transport(*arguments, **options, client=client)
+    assert (there.cost, there.lower, there.divergence) == pytest.approx((here.cost, here.lower, here.divergence))
+    np.testing.assert_array_equal(there.history["iteration"], here.history["iteration"])
+
+
+def test_a_stored_cost_too_large_to_hold_is_read_again(client, tmp_path):
+    random = np.random.default_rng(0)
+    costs, measures = random.random((1500, 1400)), random.random((2, 1500))
+    stored = dot.Matrix(zarr.create_array(tmp_path / "cost.zarr", data=costs, chunks=(500, 350)))
+    options, tight = {"reg": 0.5, "tol": 1e-3}, {"memory_limit": "45MB", "chunks": (500, 350), "client": client}
+    layout = dot.transport(measures[0], np.ones(1400), stored, dry_run=True, **options, **tight)
+    assert 0 < layout.blocks_held < layout.cost_blocks == 12
+    result = dot.transport(measures[0], np.ones(1400), stored, **options, **tight)
+    expected = dot.transport(measures[0], np.ones(1400), dot.Matrix(costs), **options)
+    assert (result.cost, result.lower) == pytest.approx((expected.cost, expected.lower))
+    np.testing.assert_allclose(result.apply(np.arange(1400)), expected.apply(np.arange(1400)))
+    result.plan.to_zarr(tmp_path / "plan.zarr")
+    np.testing.assert_allclose(zarr.open_array(tmp_path / "plan.zarr")[:].sum(axis=0), 1 / 1400)
+
+    expected = dot.barycenter(measures, dot.Matrix(costs), **options)
+    found = dot.barycenter(measures, stored, **options, **tight | {"chunks": (1, 700), "memory_limit": "70MB"})
+    np.testing.assert_allclose(found.barycenter, expected.barycenter, rtol=1e-6)
+
+
+def test_pairwise_reads_a_stored_cost_whole_or_in_blocks(client):
+    random = np.random.default_rng(1)
+    costs, measures = random.random((2100, 2100)), histograms(random, 2, 2100, empty=0.99)
+    expected = dot.pairwise(measures[:1], dot.Matrix(costs), others=measures[1:]).cost
+    lazy = dot.Matrix(da.from_array(costs, 525))
+    assert dot.pairwise(measures[:1], lazy, others=measures[1:], client=client).cost == pytest.approx(expected)
+    with dask.config.set(num_workers=1):
+        assert dot.pairwise(measures[:1], lazy, others=measures[1:], memory_limit="90MB", dry_run=True).blocks_held == 0
+        assert dot.pairwise(measures[:1], lazy, others=measures[1:], memory_limit="90MB").cost == pytest.approx(
+            expected
+        )
+
+
+def test_bad_input_on_a_worker_is_still_an_input_error(client):
+    for job in (dot.barycenter, dot.pairwise):
+        with pytest.raises(dot.InputError, match="no mass in measure 1"):
+            job(da.from_array(IMAGES * (np.arange(6) != 1)[:, None, None], 2), client=client)
+
+
+def test_a_task_that_always_fails_ends_in_a_clear_error(client):
+    broken = da.from_delayed(dask.delayed(lambda: 1 / 0)(), (2, 3), float)
+    for job in (dot.barycenter, dot.pairwise):
+        with pytest.raises(dot.JobError, match="ZeroDivisionError"):
+            job(broken, client=client)
+
+
+def test_nothing_listens_beyond_loopback(client):
+    import psutil
+
+    pids = [os.getpid(), *client.run(os.getpid).values()]
+    listening = [
+        link.laddr.ip for pid in pids for link in psutil.Process(pid).net_connections() if link.status == "LISTEN"
+    ]
+    assert listening and set(listening) == {"127.0.0.1"}

@@ -1,0 +1,50 @@
+"""The names that checkpoints are written under. They are the format: changing one here takes a migration."""
+
+import dot.solvers.first_order.stopping
+import dot.solvers.select
+from dot.state import _RECORDS, from_format, record, stored, stored_fields, to_format
+
+RUN = "point weight average overshot"
+FORMAT_2 = {
+    "progress": "iterations",
+    "descent": "iterations run",
+    "annealed": "iterations stage inner",
+    "simplex": "iterations tree flow price",
+    "stage": "reg target due on_trial",
+    "proximal stage": "reg target due on_trial weight began first_work",
+    "anderson": "gram memory weights passes",
+    "sinkhorn": "v regs errors earlier_regs earlier anderson history",
+    "greenkhorn": "u v reg",
+    "dual": "reg run",
+    "ibp": "reg log_barycenter log_debias offset",
+    "accelerated ibp": "reg log_debias change",
+    "run": RUN,
+    "fast gradient": f"{RUN} following anchor count",
+    "adaptive gradient": f"{RUN} anchor lipschitz",
+    "alternating": f"{RUN} anchor lipschitz value share",
+    "quasi-newton": f"{RUN} moves changes",
+    "model gradient": f"{RUN} lipschitz contraction",
+}
+
+
+def test_the_records_are_those_of_the_format():
+    assert dot.solvers.select.TRANSPORT
+    assert {name: " ".join(stored_fields(cls)) for name, cls in _RECORDS.items()} == FORMAT_2
+
+
+def test_renaming_a_class_or_a_field_does_not_change_the_format(monkeypatch):
+    monkeypatch.setattr("dot.state._RECORDS", {})
+
+    @record("example")
+    class Before:
+        old: float = stored("x")
+        scratch: int = 0
+
+    written = to_format(Before(old=2.0, scratch=5))
+
+    @record("example")
+    class After:
+        new: float = stored("x")
+
+    assert written == {"type": "example", "x": 2.0}
+    assert from_format(written) == After(new=2.0)
