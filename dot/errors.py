@@ -12,6 +12,10 @@ class JobError(RuntimeError):
     """A job could not go on, because of its cluster, its disk or its numbers. What it stored is kept."""
 
 
+class StoreUnseen(JobError):
+    """A worker cannot reach the job's store."""
+
+
 class ConvergenceWarning(UserWarning):
     """A job stopped before it reached the accuracy that was asked for. Its bounds still hold."""
 

@@ -102,6 +102,7 @@ class Progress:
     """What the driver reads of a solver's state. Each solver extends it."""
 
     iterations: int = stored("iterations", default=0)
+    sequel: Any = stored("sequel", default=None)  # the state of a solver that has taken over
     status: Status = Status.UNSOLVED
     report: dict[str, float] = dataclasses.field(default_factory=dict)  # the last step's row of the history
 

@@ -3,6 +3,7 @@
 import gc
 import importlib
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -24,9 +25,16 @@ def run(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", ConvergenceWarning)  # the summary says it
             module = importlib.import_module(f"dot.cli.{'run' if given.command in JOBS else given.command}")
             return int(module.command(given))
-    except (InputError, JobError, MemoryError) as error:
-        print(f"dask-ot: {error or 'Out of memory.'}", file=sys.stderr)
+    except (InputError, JobError) as error:
+        print(f"dask-ot: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except MemoryError as error:
+        print(
+            f"dask-ot: out of memory{f' ({error})' if str(error) else ''}. Give --memory-limit so that the job plans "
+            "for less, or use --resize, --count or more workers. With a store, what was done is kept.",
+            file=sys.stderr,
+        )
+        return 1
     except KeyboardInterrupt:
         print("dask-ot: interrupted. With a store, the same command goes on from here.", file=sys.stderr)
         return 130
@@ -40,6 +48,11 @@ def main() -> NoReturn:
             stream.reconfigure(errors="backslashreplace")  # a label must not crash a terminal that cannot show it
     # Most of a small job's time goes to imports, whose objects the collector would sweep again and again.
     gc.set_threshold(200_000)
-    code = run()
+    try:
+        code = run()
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would flush again as it exits
+        code = 141
     gc.freeze()
     sys.exit(code)

@@ -12,6 +12,7 @@ from dot.cli import report
 from dot.cli.job import Job
 from dot.errors import InputError
 from dot.execution.persistence import check_store
+from dot.geometry.costs import cost_for
 from dot.io.collection import Collection, has_clouds, shape_of
 from dot.io.numbers import read_numbers
 from dot.io.options import Reading
@@ -38,7 +39,7 @@ def _space(keys: dict[str, Any], measures: Collection) -> tuple[Any, str | None]
         other = chosen[1] if len(chosen) > 1 else "clouds" if has_clouds(measures) else "cost"
         raise InputError(f"The option {chosen[0]} does not go with {other}.")
     if "matrix" in keys:
-        return dot.Matrix(read_numbers(keys["matrix"], "the cost matrix")), None
+        return dot.Matrix(read_numbers(keys["matrix"], "the cost matrix", is_costs=True)), None
     if "points" in keys:
         return dot.Points(read_numbers(keys["points"], "the points"), cost=cost or "sqeuclidean"), None
     if "spacing" in keys:
@@ -50,8 +51,21 @@ def _weights(given: Any) -> Any:
     path = given if isinstance(given, str) else given[0]
     if not isinstance(path, str):
         return given
-    weights = np.asarray(read_numbers(path, "the weights"))
-    return weights.ravel() if 1 in weights.shape else weights
+    weights = read_numbers(path, "the weights")
+    if hasattr(weights, "iloc") and 1 in weights.shape:  # a table, whose names go with its one column or row
+        return weights.iloc[:, 0] if weights.shape[1] == 1 else weights.iloc[0]
+    return np.ravel(weights) if 1 in weights.shape else weights
+
+
+def check_options(job: Job) -> None:
+    """What can be refused without the input, which may lie where only the cluster sees it."""
+    if job.kind == "scaling":
+        return
+    given = job["solver"] | {"cost": job["space"].get("cost"), "memory_limit": job["cluster"].get("memory_limit")}
+    cost_for(given["cost"])
+    own = {name: given[name] for name in ("mass", "regularizer") if name in given}
+    request = _PROBLEMS[job.kind].request_of(Options.among(given), **own)
+    eligible(BARYCENTER if job.kind == "barycenter" else TRANSPORT, request)
 
 
 def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
@@ -64,6 +78,7 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
         from dot.api.scaling import scaling_study
 
         return partial(scaling_study, **job["sweep"], **job["output"]), []
+    check_options(job)
     reading = Reading(**{each.name: keys[each.name] for each in fields(Reading) if each.name in keys})
     if job.kind == "transport":  # of a sample, a and b are its first two measures
         names = [
@@ -88,7 +103,6 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
         own["others"] = sides[1]
     positional = sides if job.kind == "transport" else sides[:1]
     # A job that is submitted runs much later, so what is wrong with it must show here.
-    problem = _PROBLEMS[job.kind].of(*positional, space, Options(**shared), **own)
-    eligible(BARYCENTER if job.kind == "barycenter" else TRANSPORT, problem.request)
+    _PROBLEMS[job.kind].of(*positional, space, Options(**shared), **own)
     notes = [note for side in sides for note in side.notes]
     return partial(getattr(dot, job.kind), *positional, space, **own, **shared), notes

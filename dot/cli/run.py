@@ -1,5 +1,6 @@
 """The commands that run a job: barycenter, transport, pairwise and run."""
 
+import contextlib
 import json
 import os
 import sys
@@ -49,8 +50,9 @@ def command(given: Namespace) -> int:
     if job.kind == "scaling" and given.dry_run:
         raise InputError("A scaling sweep has no single plan, so --dry-run does not apply.")
     call, notes = prepare(job)
-    for note in notes:
-        print(note, file=sys.stderr if given.json else sys.stdout, flush=True)
+    with contextlib.suppress(BrokenPipeError):  # the job has more to do than to print
+        for note in notes:
+            print(note, file=sys.stderr if given.json else sys.stdout, flush=True)
     with cluster_for(job, platform) as client:
         if job.kind == "scaling":
             report.print_sweep(call(client=client), given.json)

@@ -6,7 +6,7 @@ from pathlib import Path
 from dot.cli import kubernetes, report, slurm
 from dot.cli.job import from_tables, read_tables
 from dot.cli.keys import PLATFORMS
-from dot.cli.prepare import prepare
+from dot.cli.prepare import check_options, prepare
 from dot.errors import InputError
 
 
@@ -30,6 +30,7 @@ def command(given: Namespace) -> int:
         prepare(job)  # a mistake should show now, not after hours in a queue
         outcome = slurm.submit(job, path, given.set, given.dry_run)
     else:
+        check_options(job)
         outcome = kubernetes.submit(job, tables, path, given.dry_run)
     if isinstance(outcome, str) and not given.json:
         print(outcome)

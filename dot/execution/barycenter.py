@@ -1,7 +1,7 @@
 """A barycenter's measures on their workers."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from dot.problems import fingerprints
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.measures import labels_of, masses_of, normalised
 from dot.problems.options import Options
+from dot.problems.request import Goal
 from dot.results import previews
 from dot.results.barycenter import BarycenterResult, HeldRows, layout_of
 from dot.results.base import bound_variables
@@ -87,7 +88,7 @@ class BarycenterJob(PlacedJob):
         self._constants = coordinates | {"weights": problem.weights, "label": labels_of(problem.measures)}
 
     def solve(self) -> BarycenterResult:
-        variables, description, store = persistence.run(self, self.options, self.executor)
+        variables, description, store = persistence.run(self, self.options)
         if store is not None:
             return BarycenterResult.in_store(variables, store)
         potentials = None
@@ -165,6 +166,9 @@ class BarycenterJob(PlacedJob):
         )
         self.solver = self.selection.solver.build(problem)  # type: ignore[assignment]
 
+    def _goal(self) -> Goal:
+        return self.request.scaled(self.cost_range, self._default_reg).goal
+
     def _metered(self, chunks: Chunks) -> Chunks:
         """A scaling study puts its meter here."""
         return chunks
@@ -172,7 +176,7 @@ class BarycenterJob(PlacedJob):
     def _inspect(self, shared: Any) -> None:
         """Learn what only the loaded measures and costs can tell."""
         if isinstance(shared, BlockOperator):
-            found = self._range_of_blocks(self.spaces[0], shared)
+            found = range_of(shared.unsplit)
         else:
             found, *others = self.chunks(_Chunk.cost_ranges, len(self.spaces) == 1)
             for other in others:
@@ -183,7 +187,8 @@ class BarycenterJob(PlacedJob):
         self._log_open = self._open_bins() if found.forbidden else np.zeros(self.problem.size)
         self._digests = self.chunks(getattr, "digests")
         self._constants |= previews.of_inputs(self.problem, lambda shape: self.chunks(_Chunk.previews, shape))
-        self._cost_range = found
+        # A barycenter never ends on a vertex, so between points too it needs a scale for a cost of zero.
+        self._cost_range = replace(found, least=found.least or 1e-3 * self._default_reg)
 
     def _open_bins(self) -> HostArray:
         log_open = np.where(np.isfinite(self.chunks(Measures.closed_columns)), 0.0, -np.inf)

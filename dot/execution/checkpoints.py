@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from dot.errors import InputError
+from dot.errors import InputError, StoreUnseen
 from dot.execution.driver import Checkpoints, History
 from dot.execution.job import Job, Variables
 from dot.execution.visibility import workers_see
@@ -20,6 +20,8 @@ if TYPE_CHECKING:  # Zarr is slow to import, and many jobs never need it
 
 logger = logging.getLogger("dot")
 
+_NO_SCRATCH = "The workers share no temporary folder with this process, so losing one restarts the job. Give a store."
+
 
 class StoredCheckpoints:
     """`opened` gives the store. A scratch store is made only when a job lasts until its first checkpoint."""
@@ -27,9 +29,20 @@ class StoredCheckpoints:
     def __init__(self, opened: Callable[[], "Store"], lasts: bool) -> None:
         self.lasts = lasts
         self._opened = opened
+        self._is_usable = True
         self._store = opened() if lasts else None
 
     def save(self, job: Job, state: Progress, history: History, result: Variables | None) -> None:
+        try:
+            if self._is_usable:
+                self._save(job, state, history, result)
+        except StoreUnseen:  # by a worker that came later
+            if self.lasts:
+                raise
+            logger.warning(_NO_SCRATCH)
+            self._is_usable = False
+
+    def _save(self, job: Job, state: Progress, history: History, result: Variables | None) -> None:
         from dot.store import checkpoint
 
         self._store = self._store or self._opened()
@@ -58,7 +71,16 @@ class StoredCheckpoints:
             state = job.load(saved, slot)
             return state, history if state.iterations else {}
 
-        if (found := checkpoint.newest(self._store, read)) is not None:
+        try:
+            found = checkpoint.newest(self._store, read)
+        except StoreUnseen:
+            if self.lasts:
+                raise
+            logger.warning(_NO_SCRATCH)
+            self._store = None
+            self._is_usable = False
+            return None
+        if found is not None:
             logger.info("Resuming from iteration %d.", found[0].iterations)
         return found
 
@@ -73,9 +95,7 @@ def scratch_checkpoints(executor: Executor | None, workers_write: bool) -> Itera
 
     folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
     if not os.path.isdir(folder) or (workers_write and not workers_see(executor, folder)):
-        logger.warning(
-            "The workers share no temporary folder with this process, so losing one restarts the job. Give a store."
-        )
+        logger.warning(_NO_SCRATCH)
         yield None
         return
     with contextlib.ExitStack() as stack:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
 from dot.chunks import apply
 from dot.devices import Device
 from dot.execution.plan import ExecutionPlan
@@ -15,14 +15,14 @@ from dot.geometry.blocks import Block, BlockOperator
 from dot.geometry.build import column_groups, operator_for, restricted
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Matrix, Space, is_stored, sizes
-from dot.io.stored import as_dask
+from dot.geometry.spaces import Matrix, Space, is_stored, numbers, sizes
+from dot.stored import as_dask
 
 Groups = tuple[list[HostArray], list[HostArray]]
 
 
 def _matrix(cost: HostArray, cache_bytes: float) -> Operator:
-    return MatrixOperator(to_host(cost), cache_bytes)
+    return MatrixOperator(numbers(cost, "the cost matrix", masked=np.inf), cache_bytes)
 
 
 def whole(space: Space, cache_bytes: float, threads: int = 1) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import JobError
 from dot.execution import signals
+from dot.execution.deadline import Deadline
 from dot.execution.job import Job, Variables
 from dot.execution.progress import Listener
 from dot.execution.workers.executor import WorkersLost
@@ -51,6 +52,7 @@ class Driver:
         self.listener = listener
         self._lasts = checkpoints is not None and checkpoints.lasts
         self._rows: list[dict[str, float]] = []
+        self._deadline = Deadline.of(limits)
         self._furthest = 0
         self._shown_at = 0
 
@@ -125,7 +127,7 @@ class Driver:
             return Status.INTERRUPTED
         if state.iterations >= self.limits.max_iter:
             return Status.MAX_ITER
-        return Status.MAX_TIME if time.time() >= self.limits.deadline else Status.UNSOLVED
+        return Status.MAX_TIME if self._deadline.has_passed(self.job.executor) else Status.UNSOLVED
 
     def _note_step(self, state: Progress, seconds: float) -> None:
         self._furthest = max(self._furthest, state.iterations)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.execution import persistence
-from dot.execution.job import Job
+from dot.execution.job import Job, Variables
 from dot.problems import fingerprints
 from dot.problems.options import RunOptions
 from dot.results.solution import Solution
@@ -15,7 +15,7 @@ from dot.solvers.first_order.stopping import General
 
 
 class GeneralJob(Job):
-    """A store tells problems apart by what `probe` finds at the start."""
+    """A store tells problems apart by what `probe` finds at the start, and by their values at its solution."""
 
     kind = "optimize"
     solver: General
@@ -46,3 +46,8 @@ class GeneralJob(Job):
             np.float32(values) for values in self._probe(self.solver.first)
         ]  # sums may differ in their last digits
         return {"problem": fingerprints.digest(self.solver.first, *found)}
+
+    def confirms(self, variables: Variables) -> bool:
+        history = {name.removeprefix("history_"): values for name, values in variables.items()}
+        found = self.solver.report_at(variables)
+        return all(np.isclose(value, history[name][-1], rtol=1e-9, atol=1e-12) for name, value in found.items())

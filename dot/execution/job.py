@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from dot.execution.workers.executor import Executor
 from dot.state import Progress, Solver
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ class Job(ABC):
 
     kind: str
     solver: Solver
+    executor: Executor | None = None
     has_sequel = False  # more solves follow, so even a state that has converged is worth saving
     workers_write = False  # to the store, so they must see it
 
@@ -26,6 +28,14 @@ class Job(ABC):
     @abstractmethod
     def fingerprint(self) -> dict[str, Any]:
         """What tells its input from any other."""
+
+    def confirms(self, variables: Variables) -> bool:
+        """Whether a user's function, which no hash can identify, gives at a stored solution what it gave then."""
+        return True
+
+    def is_answered_by(self, variables: Variables) -> bool:
+        """For a finished store of format 1, whose `converged` could rest on an allowance that was far too wide."""
+        return True
 
     def place(self) -> None:  # noqa: B027
         """Load the problem on the workers that are there now."""

@@ -1,5 +1,6 @@
 """Running a job to its end, with or without a store."""
 
+import logging
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,13 +10,15 @@ from dot.execution.driver import Checkpoints, Driver, place_first
 from dot.execution.job import Job, Variables
 from dot.execution.progress import listening
 from dot.execution.visibility import require_workers_see
-from dot.execution.workers.executor import Executor, WorkersLost
+from dot.execution.workers.executor import WorkersLost
 from dot.problems.options import RunOptions
 from dot.results.base import dimensions_of
 from dot.state import Status
 
 if TYPE_CHECKING:  # Zarr is slow to import, and many jobs never need it
     from dot.store.root import Store
+
+logger = logging.getLogger("dot")
 
 
 class Outcome(NamedTuple):
@@ -42,10 +45,11 @@ def finished_store(options: RunOptions, job: Mapping[str, Any]) -> "Store | None
     return Store(options.store) if found["finished"] else None
 
 
-def run(job: Job, options: RunOptions, executor: Executor | None = None) -> Outcome:
+def run(job: Job, options: RunOptions) -> Outcome:
+    executor = job.executor
     place_first(job)
     if options.store is not None:
-        return _run_in_store(job, options, executor)
+        return _run_in_store(job, options)
     if options.checkpoint_every is not None and (executor is None or not executor.is_remote):
         raise InputError("The option checkpoint_every needs a store, or a cluster. Give one, or leave it out.")
     with scratch_checkpoints(executor, job.workers_write) as checkpoints:
@@ -60,23 +64,37 @@ def _drive(job: Job, options: RunOptions, checkpoints: Checkpoints | None) -> Va
     return job.completed(variables)
 
 
-def _run_in_store(job: Job, options: RunOptions, executor: Executor | None) -> Outcome:
+def _run_in_store(job: Job, options: RunOptions) -> Outcome:
     from dot.store.checkpoint import stored_variables
-    from dot.store.root import claim
+    from dot.store.root import VERSION, claim
 
     identity = {"kind": job.kind, "fingerprint": job.fingerprint(), **job.description()}
+    overwrite = options.overwrite
     if (done := finished_store(options, identity)) is not None:
-        return Outcome(stored_variables(done), done.attributes, done)
-    if executor is not None and job.workers_write:
-        require_workers_see(executor, options.store)
-    with claim(options.store, identity, options.overwrite) as store:
+        earlier = _confirmed(job, done, stored_variables(done))
+        if done.attributes["format_version"] == VERSION or job.is_answered_by(earlier):
+            return Outcome(earlier, done.attributes, done)
+        logger.warning("The result in the store is less accurate than was asked for, so it is solved again.")
+        overwrite = True
+    if job.executor is not None and job.workers_write:
+        require_workers_see(job.executor, options.store)
+    with claim(options.store, identity, overwrite) as store:
         if store.attributes["variables"]:
-            earlier = stored_variables(store)
+            earlier = _confirmed(job, store, stored_variables(store))
             if store.attributes["finished"] or earlier["iterations"] >= options.limits.max_iter:
                 return Outcome(earlier, store.attributes, store)
+        store.upgrade(identity["fingerprint"])
         variables = _drive(job, options, StoredCheckpoints(lambda: store, lasts=True))
         _store_result(job, store, variables)
     return Outcome(variables, store.attributes, store)
+
+
+def _confirmed(job: Job, store: "Store", variables: Variables) -> Variables:
+    from dot.store.root import another_job
+
+    if not job.confirms(variables):
+        raise another_job(store.location, "your function gives other values at the solution that it holds")
+    return variables
 
 
 def _store_result(job: Job, store: "Store", variables: Variables) -> None:

@@ -5,23 +5,24 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dot.execution import costs
-from dot.execution.job import Job
+from dot.execution.job import Job, Variables
 from dot.execution.machines import Machines, machines_for
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.executor import Executor
 from dot.geometry.blocks import BlockOperator
-from dot.geometry.build import is_compiled, operator_for
-from dot.geometry.cost_range import CostRange, range_of
-from dot.geometry.operator import Operator
+from dot.geometry.build import is_compiled
+from dot.geometry.cost_range import CostRange
 from dot.geometry.spaces import Space
 from dot.problems.options import Options
-from dot.problems.request import Request
+from dot.problems.request import Goal, Request
 from dot.solvers.candidate import Candidate, Outline, Resources
 from dot.solvers.select import Selection, eligible, select
 from dot.state import Progress
 
 
 class PlacedJob(Job):
+    executor: Executor
+
     def __init__(self, table: Sequence[Candidate], request: Request, options: Options, executor: Executor) -> None:
         self.table = table
         self.request = request
@@ -81,6 +82,15 @@ class PlacedJob(Job):
         plan = self._plan(self.machines)
         return len(plan.addresses + plan.cost_addresses) > len(self.plan.addresses + self.plan.cost_addresses)
 
+    def is_answered_by(self, variables: Variables) -> bool:
+        goal = self._goal()
+        if goal.reg is not None:
+            return bool(variables["reg"] == goal.reg)
+        return bool(goal.accepts(variables["cost"], variables["lower"]))
+
+    def _goal(self) -> Goal:
+        return self.request.scaled(self.cost_range).goal
+
     def _can_resume(self, saved: Progress) -> bool:
         """Change to the solver that wrote `saved`, unless other chunks or memory rule that out."""
         if not self.selection.solver.resumes(saved):
@@ -98,9 +108,6 @@ class PlacedJob(Job):
 
     def _split_cost(self, space: Space) -> BlockOperator:
         groups, tasks, shared = costs.blocks(space, self.plan, self.request.device)
-        return BlockOperator(groups, self.executor.place(tasks, shared, self.plan.cost_addresses))
-
-    @staticmethod
-    def _range_of_blocks(space: Space, blocks: Operator) -> CostRange:
-        """Compiled costs are known from their coordinates; the others are read where their blocks are."""
-        return range_of(operator_for(space) if is_compiled(space) else blocks)
+        return BlockOperator(
+            groups, self.executor.place(tasks, shared, self.plan.cost_addresses), shared if is_compiled(space) else None
+        )

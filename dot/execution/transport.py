@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,17 +21,19 @@ from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Matrix, Points, is_stored, sizes
 from dot.problems.options import Options
-from dot.problems.regularizers import SquaredNorm
+from dot.problems.regularizers import GroupLasso, SquaredNorm
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.problems.transport import TransportProblem
-from dot.results.base import bound_variables
+from dot.results.base import bound_variables, described
 from dot.results.transport import DIMENSIONS, TransportResult, plan_variables
-from dot.solvers import network
 from dot.solvers.bounds.divergence import divergence, term_name
 from dot.solvers.candidate import Candidate, Geometry, Outline, Resources
+from dot.solvers.dual.regularized import RegularizedDual
+from dot.solvers.network.routing import infeasibility
 from dot.solvers.prepared import PreparedTransport
-from dot.solvers.select import TRANSPORT
+from dot.solvers.problem import Transport
+from dot.solvers.select import TRANSPORT, patience
 from dot.state import Progress, Status
 
 if TYPE_CHECKING:
@@ -51,13 +53,14 @@ class _Order:
     start: TransportStart | None
     cost_range: CostRange | None
     is_checked: bool
+    patience: float
 
 
 class _Whole(Resident):
-    def __init__(self, operator: Operator, order: _Order, unsplit: Operator | None = None) -> None:
-        self.cost_range = order.cost_range or range_of(operator)
-        prepared = PreparedTransport(order.candidate, operator, self.cost_range, order.request, unsplit)
-        if not order.is_checked and (reason := network.infeasibility(prepared.problem(order.a, order.b))):
+    def __init__(self, operator: Operator, order: _Order) -> None:
+        self.cost_range = order.cost_range or range_of(operator.unsplit)
+        prepared = PreparedTransport(order.candidate, operator, self.cost_range, order.request, order.patience)
+        if not order.is_checked and (reason := infeasibility(prepared.problem(order.a, order.b))):
             raise InputError(f"The problem is infeasible: {reason}.")
         super().__init__(prepared.solver(order.a, order.b, order.start))
 
@@ -70,29 +73,45 @@ class TransportJob(PlacedJob):
         self.problem = problem
         self.space = problem.space
         self.a, self.b = problem.shares()
+        self._was_finished = False
+        self._operator: Operator | None = None  # a cost in blocks
         self.has_sequel = problem.request.debias
         rows, columns = options.chunk_sizes("the side of a block of the cost, or its rows and columns", 2)
         self._block = None if rows is None else (rows, columns or rows)
 
     def solve(self) -> TransportResult:
-        variables, description, _ = persistence.run(self, self.options, self.executor)
+        variables, description, _ = persistence.run(self, self.options)
         return TransportResult(variables, description, self.space)
 
     def description(self) -> dict[str, Any]:
         return {
             "settings": self.problem.settings(),
             "layout": {"dimensions": DIMENSIONS, "shapes": [list(masses.shape) for masses in self.problem.given]},
-            "solver": self.selection.solver.name,
-            "reason": self.selection.reason,
+            **described(self.selection.solver.name, self.selection.reason, self._was_finished),
         }
 
     def fingerprint(self) -> dict[str, Any]:
         return self.problem.fingerprint(self.cost_range)
 
+    def confirms(self, variables: Variables) -> bool:
+        regularizer = self.request.regularizer
+        if regularizer is None or type(regularizer) in (SquaredNorm, GroupLasso) or self.request.goal.reg is None:
+            return True  # these are hashed; and bounds on the unregularised optimum hold under any regulariser
+        operator = self._operator or operator_for(self.space)
+        marginal = self.request.marginal
+        problem = Transport(operator, marginal(self.a[None]), marginal(self.b[None]), self.cost_range)
+        mass = self.request.mass or 1.0
+        dual = RegularizedDual(problem, float(variables["reg"]), regularizer, mass)
+        value = dual.value_at(variables["potential_a"], variables["potential_b"])
+        # Format 1 took a partial problem's value at a looser dual point.
+        slack = 1e-12 + (0.0 if problem.is_balanced else float(variables["marginal_error"]) * mass)
+        return math.isclose(mass * value, variables["objective"], rel_tol=1e-9, abs_tol=slack * self.cost_range.size)
+
     def _outline(self) -> Outline:
         return Outline(
             self.request,
             Geometry.of(self.space),
+            has_start=self.problem.start is not None,
             rows=np.count_nonzero(self.a),
             columns=np.count_nonzero(self.b),
             stays_put=np.array_equal(self.a, self.b) and stays_for_free(self.space),
@@ -117,16 +136,21 @@ class TransportJob(PlacedJob):
         return planner.for_transport(self.space, machines, None, solver.dense_bytes(self._outline()), False)
 
     def _load(self) -> None:
-        is_checked = self._cost_range is not None
         order = _Order(
-            self.selection.solver, self.request, self.a, self.b, self.problem.start, self._cost_range, is_checked
+            candidate=self.selection.solver,
+            request=self.request,
+            a=self.a,
+            b=self.b,
+            start=self.problem.start,
+            cost_range=self._cost_range,
+            is_checked=self._cost_range is not None,
+            patience=patience(self._outline(), self._resources(self.machines)),
         )
         if self.plan.cost_block is None:
             self._load_whole(order)
             return
-        blocks = self._split_cost(self.space)
-        order = replace(order, cost_range=self._cost_range or self._range_of_blocks(self.space, blocks))
-        whole = _Whole(blocks, order, None if isinstance(self.space, Matrix) else operator_for(self.space))
+        self._operator = self._split_cost(self.space)
+        whole = _Whole(self._operator, order)
         self.solver = whole.solver
         self._cost_range = whole.cost_range
 
@@ -141,6 +165,7 @@ class TransportJob(PlacedJob):
 
     def result(self, state: Progress) -> Variables:
         bounds = self.solver.finish(state)
+        self._was_finished = bounds.was_finished
         mass = self.request.mass or 1.0
         has_reg = self.request.goal.reg is not None
         f, g = bounds.potentials if has_reg else bounds.feasible_potentials
@@ -156,6 +181,8 @@ class TransportJob(PlacedJob):
             **plan_variables(bounds.plan),
             "label": np.array(self.problem.labels, dtype=np.dtypes.StringDType()),
         }
+        if self.problem.order_of_b is not None:
+            variables["position_b"] = self.problem.order_of_b
         if isinstance(self.space, Points) and not callable(self.space.cost):
             variables |= {"points_a": self.space.x, "points_b": self.space.y}
         return variables
@@ -170,12 +197,12 @@ class TransportJob(PlacedJob):
         for side in range(2):
             if solves[-1]["status"] == Status.CONVERGED:
                 self_term = TransportJob(self.problem.self_term(side), options, self.executor)
-                solves.append(persistence.run(self_term, options, self.executor).variables)
+                solves.append(persistence.run(self_term, options).variables)
         if (status := solves[-1]["status"]) != Status.CONVERGED:
             return variables | {"status": status, "divergence": math.nan}
-        goal = self.request.scaled(self.cost_range).goal
+        goal = self._goal()
         between, within_a, within_b = (solve[term_name(goal)] for solve in solves)
-        return variables | {"divergence": float(divergence(between, within_a, within_b, goal, self.cost_range))}
+        return variables | {"divergence": float(divergence(between, within_a, within_b, goal))}
 
     def save(self, state: Progress, slot: "Slot") -> Progress:
         return self.solver.whole_state() if isinstance(self.solver, Remote) else state

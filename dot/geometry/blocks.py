@@ -55,10 +55,17 @@ class Block:
 class BlockOperator(Operator):
     """`groups` lists the bins of each group of rows, and of each group of columns."""
 
-    def __init__(self, groups: tuple[Sequence[Array], Sequence[Array]], blocks: Chunks) -> None:
+    def __init__(
+        self, groups: tuple[Sequence[Array], Sequence[Array]], blocks: Chunks, unsplit: Operator | None = None
+    ) -> None:
+        self._unsplit = unsplit
         self.groups = groups
         self.blocks = blocks
         self.shape = (sum(map(len, groups[0])), sum(map(len, groups[1])))
+
+    @property
+    def unsplit(self) -> Operator:
+        return self._unsplit or self
 
     def _reduce(self, name: str, combine: Combine, vectors: Array, axis: int, **options: Any) -> Array:
         parts = self.blocks(Block.reduce, name, to_host(vectors), axis, options, combine=partial(merge, combine))
@@ -94,4 +101,6 @@ class BlockOperator(Operator):
 def on_device(operator: Operator, device: Device) -> Operator:
     """For a method that keeps its vectors on the host: each pass goes to the device and back."""
     rows, columns = map(np.arange, operator.shape)
-    return BlockOperator(([rows], [columns]), partial(apply, [Block((0, 0), (rows, columns), operator, device)]))
+    return BlockOperator(
+        ([rows], [columns]), partial(apply, [Block((0, 0), (rows, columns), operator, device)]), operator
+    )

@@ -24,11 +24,17 @@ class CostRange:
     symmetric: bool = False
     vanishes: bool = False  # staying put costs nothing, and no move costs less
     digest: int = 0  # identifies costs that were read entry by entry
+    least: float = 0.0  # the size of the least move that costs anything; 0 if that is not known
 
     @property
     def span(self) -> float:
         """The range of the costs, kept clear of their rounding."""
         return max(self.high - self.low, 1e-6 * self.size) or 1.0
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether some moves may be out of all proportion to those that a plan makes."""
+        return self.span > 1e7 * self.cell
 
     @property
     def size(self) -> float:
@@ -44,6 +50,7 @@ class CostRange:
             self.symmetric and other.symmetric,
             self.vanishes and other.vanishes,
             (self.digest * 31 + other.digest) % 2**64,
+            min(self.least, other.least),
         )
 
 
@@ -58,14 +65,16 @@ def smallest_step(costs: HostArray) -> float:
     return float(np.median(steps)) if steps.size else 0.0
 
 
-def of_boxes(cost: Cost, x: HostArray, y: HostArray, same: bool) -> CostRange:
-    """For a named cost between points x and y, each (d, n)."""
+def of_points(cost: Cost, x: HostArray, y: HostArray, same: bool) -> CostRange:
+    """For a compiled cost between points x and y, each (d, n)."""
     low, high = box_range(cost, x, y)
-    return CostRange(low, high, (max(high - low, 1e-6 * high) or 1.0) / 1e3, symmetric=same, vanishes=same)
+    found = CostRange(low, high, 0.0, symmetric=same, vanishes=same)
+    some = PointsOperator(cost, x[:, :: -(-x.shape[1] // 16)], y[:, :: -(-y.shape[1] // 4096)])
+    return replace(found, cell=smallest_step(some.block(ALL, ALL)) or found.span)
 
 
-def _scan(costs: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, float, int, float, int, int]:
-    low, high, forbidden, fault, *rest = scan(np.ascontiguousarray(costs), rows, columns)
+def _scan(costs: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, ...]:
+    low, high, least, forbidden, fault, *rest = scan(np.ascontiguousarray(costs), rows, columns)
     if fault >= 0:
         i, j = divmod(fault, len(columns))
         value = "NaN" if np.isnan(costs[i, j]) else "-inf"
@@ -73,21 +82,26 @@ def _scan(costs: HostArray, rows: HostArray, columns: HostArray) -> tuple[float,
             f"Found {value} in the cost at row {rows[i]}, column {columns[j]}. "
             "Costs must be numbers, or +inf for a forbidden move."
         )
-    return low, high, forbidden, rest[0], int(rest[1]), int(rest[2])
+    return low, high, least, forbidden, rest[0], int(rest[1]), int(rest[2])
+
+
+def hash_of(costs: HostArray, rows: HostArray, columns: HostArray) -> int:
+    """For `Operator.fold`."""
+    return int(_scan(costs, rows, columns)[5])
 
 
 def _join(left: tuple[float, ...], right: tuple[float, ...]) -> tuple[float, ...]:
-    sums = (left[place] + right[place] for place in range(2, len(left)))
-    return min(left[0], right[0]), max(left[1], right[1]), *sums
+    sums = (left[place] + right[place] for place in range(3, len(left)))
+    return min(left[0], right[0]), max(left[1], right[1]), min(left[2], right[2]), *sums
 
 
 def of_entries(operator: Operator) -> CostRange:
     """Read every cost once, and refuse NaN."""
-    low, high, forbidden, diagonal, digest, mirrored = operator.fold(_scan, combine=_join)
+    low, high, least, forbidden, diagonal, digest, mirrored = operator.fold(_scan, combine=_join)
     if low > high:
         raise InputError("The problem is infeasible: every cost is +inf, so no move is allowed.")
     n, k = operator.shape
-    cost_range = CostRange(low, high, 0.0, forbidden > 0, digest=digest % 2**64)
+    cost_range = CostRange(low, high, 0.0, forbidden > 0, digest=digest % 2**64, least=least if least < np.inf else 1.0)
     middle = slice(max(0, n // 2 - 8), n // 2 + 8)
     return replace(
         cost_range,
@@ -100,10 +114,10 @@ def of_entries(operator: Operator) -> CostRange:
 def range_of(operator: Operator) -> CostRange:
     if isinstance(operator, GridOperator):
         high = sum(float(axis.cost(axis.length - 1)) for axis in operator.axes)
-        cell = float(np.median([axis.cost(1) for axis in operator.axes]))
-        return CostRange(0.0, high, cell, symmetric=True, vanishes=True)
+        steps = [float(axis.cost(1)) for axis in operator.axes]
+        return CostRange(0.0, high, float(np.median(steps)), symmetric=True, vanishes=True, least=min(steps))
     if isinstance(operator, PointsOperator):
-        return of_boxes(operator.cost, operator.x, operator.y, np.array_equal(operator.x, operator.y))
+        return of_points(operator.cost, operator.x, operator.y, np.array_equal(operator.x, operator.y))
     return of_entries(operator)
 
 

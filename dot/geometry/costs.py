@@ -14,6 +14,11 @@ from dot.kernels import points as point_kernels
 CostFunction: TypeAlias = Callable[[Any, Any], Any]
 
 NAMED: dict[str, "Cost"] = {}
+_BLOCK_FORM = (
+    "It gets blocks x of shape (p, d) and y of shape (q, d), and must return all (p, q) costs, as in "
+    "lambda x, y: abs(x[:, None, :] - y[None, :, :]).sum(axis=2). For a function f of two points, "
+    "pass lambda x, y: scipy.spatial.distance.cdist(x, y, f)."
+)
 
 
 class Cost(ABC):
@@ -108,13 +113,25 @@ class FunctionCost(Cost):
     function: CostFunction
 
     def between(self, x: Array, y: Array) -> Any:
-        costs = namespace(x).asarray(self.function(x, y), dtype=x.dtype, device=x.device)
-        if costs.shape != (x.shape[0], y.shape[0]):
+        shape = x.shape[0], y.shape[0]
+        try:
+            costs = namespace(x).asarray(self.function(x, y), dtype=x.dtype, device=x.device)
+        except (ValueError, TypeError, IndexError) as error:
+            if not self._takes_single_points(x, y):
+                raise
+            raise InputError(f"The cost function takes two single points. {_BLOCK_FORM}") from error
+        if costs.shape != shape:
             raise InputError(
-                f"Expected the cost function to return shape {(x.shape[0], y.shape[0])} for blocks of shapes "
-                f"{x.shape} and {y.shape}, but it returned shape {costs.shape}."
+                f"Expected the cost function to return shape {shape} for blocks of shapes {x.shape} and {y.shape}, "
+                f"but it returned shape {costs.shape}. {_BLOCK_FORM}"
             )
         return costs
+
+    def _takes_single_points(self, x: Array, y: Array) -> bool:
+        try:
+            return np.size(self.function(x[0, :], y[0, :])) == 1
+        except Exception:  # whatever it is, the first error is the one to show
+            return False
 
 
 def cost_for(given: str | CostFunction | None) -> Cost:

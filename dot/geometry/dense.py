@@ -10,8 +10,8 @@ from dot.arrays import Array, HostArray, on_host
 from dot.geometry.costs import Cost
 from dot.geometry.gibbs import GibbsCache
 from dot.geometry.operator import ALL, Index, Pairwise
+from dot.kernels import cheapest, tiles
 from dot.kernels import points as point_kernels
-from dot.kernels import tiles
 
 SHARED_FROM = 3  # rows in a batch from which one exponentiated strip serves all faster
 
@@ -64,6 +64,15 @@ class MatrixOperator(_Entrywise):
         if isinstance(rows, slice) or isinstance(columns, slice):
             return self.cost[rows, columns]
         return self.cost[np.ix_(rows, columns)]
+
+    def at(self, rows: HostArray, columns: HostArray) -> HostArray:
+        return self.cost[rows, columns]
+
+    def cheapest(self, g: HostArray, count: int, axis: int = 1, slack: float = 0.0) -> HostArray:
+        table = cheapest.empty_table(self.shape[1 - axis], count)
+        offer = cheapest.offer_rows if axis else cheapest.offer_columns
+        offer(self.cost, np.ascontiguousarray(g), np.arange(len(g), dtype=float), table)
+        return table
 
     def _device_block(self, rows: slice, columns: slice, like: Array) -> Array:
         return self._on_device_of("cost", self.cost, like)[rows, columns]

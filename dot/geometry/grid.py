@@ -41,6 +41,10 @@ class GridOperator(LocalOperator):
     def block(self, rows: Index, columns: Index) -> HostArray:
         return PointsOperator(self.cost, self.points(rows), self.points(columns)).block(slice(None), slice(None))
 
+    def at(self, rows: HostArray, columns: HostArray) -> HostArray:
+        moves = np.arange(len(rows))
+        return PointsOperator(self.cost, self.points(rows), self.points(columns)).at(moves, moves)
+
     def _compiled(self, h: Array, tables: Packed, is_sum: bool) -> Array:
         out = np.empty(h.shape, h.dtype)
         count = len(self.axes)

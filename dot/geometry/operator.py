@@ -12,11 +12,48 @@ import numpy as np
 
 from dot.arrays import Array, HostArray, expectation, finite_or, log, namespace, on_host, to_device_of
 from dot.chunks import Combine, add
+from dot.kernels import cheapest
 from dot.kernels.points import LOGSUMEXP, MAXIMUM, MEAN_COST
 from dot.kernels.tiles import TILE_ENTRIES
 
 Index: TypeAlias = slice | Array
 ALL = slice(None)
+
+
+def _cheapest_in_strip(
+    costs: HostArray, rows: HostArray, columns: HostArray, g: HostArray, count: int, axis: int, size: int
+) -> HostArray:
+    outputs, inputs = (rows, columns) if axis else (columns, rows)
+    own = cheapest.empty_table(len(outputs), count)
+    offer = cheapest.offer_rows if axis else cheapest.offer_columns
+    offer(np.ascontiguousarray(costs), g[inputs], inputs.astype(float), own)
+    table = cheapest.empty_table(size, count)
+    table[:, outputs] = own
+    return table
+
+
+def _cheaper(left: HostArray, right: HostArray) -> HostArray:
+    changed = np.flatnonzero(right[cheapest.REDUCED, :, 0] < left[cheapest.REDUCED, :, -1])
+    both = np.concatenate([left[:, changed], right[:, changed]], axis=2)
+    order = np.argsort(both[cheapest.REDUCED], axis=1)[:, : left.shape[2]]
+    table = left.copy()
+    table[:, changed] = np.take_along_axis(both, order[None], axis=2)
+    return table
+
+
+def _costs_in_strip(
+    costs: HostArray, rows: HostArray, columns: HostArray, i: HostArray, j: HostArray, shape: tuple[int, int]
+) -> HostArray:
+    """0 for the moves that lie elsewhere."""
+    places = []
+    for present, wanted, size in zip((rows, columns), (i, j), shape, strict=True):
+        place = np.full(size, -1)
+        place[present] = np.arange(len(present))
+        places.append(place[wanted])
+    inside = (places[0] >= 0) & (places[1] >= 0)
+    found = np.zeros(len(i))
+    found[inside] = costs[places[0][inside], places[1][inside]]
+    return found
 
 
 class Operator(ABC):
@@ -52,6 +89,22 @@ class Operator(ABC):
             part = function(self.block(ALL, columns), np.arange(n), np.arange(start, columns.stop), *args)
             result = combine(result, part) if start else part
         return result
+
+    def cheapest(self, g: HostArray, count: int, axis: int = 1, slack: float = 0.0) -> HostArray:
+        """For one potential, on the host: a table of `kernels.cheapest` with the `count` least of C - g.
+
+        Beyond the very least, an operator may pass over those that are more than `slack` above it.
+        """
+        return self.fold(_cheapest_in_strip, g, count, axis, self.shape[1 - axis], combine=_cheaper)
+
+    def at(self, rows: HostArray, columns: HostArray) -> HostArray:
+        """The costs of some moves, on the host."""
+        return self.fold(_costs_in_strip, rows, columns, self.shape)
+
+    @property
+    def unsplit(self) -> "Operator":
+        """The same cost in this process, where that can be had without reading it."""
+        return self
 
     def select(self, problems: Array) -> "Operator":
         """The operator for some rows of the batch. Most operators serve all rows alike."""

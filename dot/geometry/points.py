@@ -8,28 +8,19 @@ import numpy as np
 from dot.arrays import Array, HostArray, namespace, on_host
 from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.dense import SHARED_FROM, Cached, results_for
-from dot.geometry.operator import Index, Operator, Pairwise
-from dot.kernels import cuda, tiles
+from dot.geometry.operator import ALL, Index, Operator, Pairwise
+from dot.kernels import cheapest, cuda, tiles
 from dot.kernels import points as point_kernels
+from dot.kernels.trees import split_in_space
 
-_TILE = 32
+_VECTOR = 32  # numbers that a kernel may read beyond the last point
 _SORT_FROM = 1024  # with fewer points, filtering costs more than it saves
 _IN_CACHE = 2**20  # entries of a kernel that is faster to read than to recompute
 
 
-def spatial_order(points: HostArray, leaf: int = _TILE) -> HostArray:
-    """The order of the leaves of a k-d tree over points (d, n), whose leaves are all full but the last."""
-    order = np.arange(points.shape[1])
-    pending = [(0, len(order))]
-    while pending:
-        start, stop = pending.pop()
-        if stop - start > leaf:
-            part = points[:, order[start:stop]]
-            left = leaf << (((stop - start - 1) // leaf).bit_length() - 1)
-            widest = np.ptp(part, axis=1).argmax()
-            order[start:stop] = order[start:stop][np.argpartition(part[widest], left)]
-            pending += [(start, start + left), (start + left, stop)]
-    return order
+def spatial_order(points: HostArray) -> HostArray:
+    """An order of points (d, n) in which neighbours lie close together."""
+    return split_in_space(np.ascontiguousarray(points, dtype=np.float64))[0]
 
 
 def box_range(cost: Cost, x: HostArray, y: HostArray) -> tuple[float, float]:
@@ -88,6 +79,28 @@ class PointsOperator(Cached):
         mirrored = self if axis else PointsOperator(self.cost, self.y, self.x)
         return mirrored.block(outputs, slice(None))
 
+    def _order(self, side: int) -> HostArray:
+        return self._kept(("order", side), lambda: spatial_order((self.x, self.y)[side]))
+
+    def at(self, rows: HostArray, columns: HostArray) -> HostArray:
+        steps = self.x[:, rows] - self.y[:, columns]
+        return PointsOperator(self.cost, np.zeros((len(steps), 1)), steps).block(ALL, ALL)[0]
+
+    def cheapest(self, g: HostArray, count: int, axis: int = 1, slack: float = 0.0) -> HostArray:
+        sides = self.x, self.y
+        outputs = self._order(1 - axis)
+        present = self._order(axis)
+        present = present[g[present] > -np.inf]
+        found = cheapest.empty_table(len(outputs), count)
+        if len(present):
+            inputs = np.zeros((len(self.x) + 2, len(present) + _VECTOR))
+            inputs[:, : len(present)] = np.vstack([sides[axis][:, present], g[present], present])
+            x = np.ascontiguousarray(sides[1 - axis][:, outputs])
+            cheapest.among_points(kernel_of(self.cost), x, inputs, len(present), slack, found)
+        table = np.empty_like(found)
+        table[:, outputs] = found
+        return table
+
     def _products_pay(self, rows: int, fits: bool) -> bool:
         worth_keeping = self.shape[0] * self.shape[1] <= _IN_CACHE or len(self.x) > 8
         return rows >= SHARED_FROM or (fits and worth_keeping)
@@ -97,7 +110,7 @@ class PointsOperator(Cached):
 
         def arrange() -> list[tuple[Index, HostArray]]:
             sets = _centred([self.x, self.y], h)
-            orders = [spatial_order(points) if sort else slice(None) for points in sets]
+            orders = [self._order(side) if sort else slice(None) for side in range(2)]
             return [(o, np.ascontiguousarray(p[None, :, o])) for p, o in zip(sets, orders, strict=True)]
 
         sides = self._kept(("sides", sort, str(h.dtype)), arrange)

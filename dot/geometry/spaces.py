@@ -1,5 +1,7 @@
 """The public descriptions of a space. They check their input and compute nothing."""
 
+import contextlib
+import copy
 import math
 import operator
 from collections.abc import Sequence
@@ -11,6 +13,8 @@ from numpy.typing import ArrayLike
 from dot.arrays import HostArray, Shaped, to_host
 from dot.errors import InputError, require_choice
 from dot.geometry.costs import NAMED, Cost, CostFunction, cost_for
+from dot.names import Names, is_xarray, names_along, order_for
+from dot.stored import as_dask, guarded, is_lazy
 
 Numbers: TypeAlias = ArrayLike | Shaped
 
@@ -18,12 +22,17 @@ MAX_BINS = 2**27
 _LARGEST_COORDINATE = 1e140  # squares of differences, and their sums, must stay finite
 
 
-def numbers(values: Any, what: str) -> HostArray:
-    """`values` as a float64 array in memory."""
+def numbers(values: Any, what: str, masked: float = np.nan) -> HostArray:
+    """`values` as a float64 array in memory, with `masked` for the entries that are."""
     try:
-        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else to_host(values)
+        if hasattr(values, "dask"):
+            values = guarded(values).compute()
+        is_masked = np.ma.isMaskedArray(values)
+        array = np.ma.filled(values.astype(float), masked) if is_masked else to_host(guarded(values))
         if array.dtype.kind in "biufO":
             return array.astype(np.float64, copy=False)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"Expected {what} to be an array of numbers: {error}") from None
     raise InputError(f"Expected {what} to hold real numbers, but the type is {array.dtype}.")
@@ -61,6 +70,12 @@ def _coordinates(points: Any, what: str) -> HostArray:
             f"Coordinates must be finite and below {_LARGEST_COORDINATE:g}: remove that point."
         )
     return array
+
+
+def in_order(points: HostArray, names: Names | None, wanted: Names | None, what: str) -> HostArray:
+    """Points whose coordinates have `names`, with those in the order that is `wanted`."""
+    order = order_for(names, wanted, what)
+    return points if order is None else points[:, order]
 
 
 class Grid:
@@ -121,6 +136,9 @@ class Points:
     def __init__(self, x: Numbers, y: Numbers | None = None, cost: str | CostFunction = "sqeuclidean") -> None:
         self.x = _coordinates(x, "the points x")
         self.y = self.x if y is None else _coordinates(y, "the points y")
+        self._names = names_along(x, 0), names_along(x if y is None else y, 0)
+        if y is not None and self.x.shape[1] == self.y.shape[1]:
+            self.y = in_order(self.y, names_along(y, 1), names_along(x, 1), "the coordinates of x and y")
         ground = cost_for(cost)
         self.cost = cost
         if self.x.shape[1] != self.y.shape[1] and not callable(cost):
@@ -134,6 +152,13 @@ class Points:
         return f"Points({len(self.x)} x {len(self.y)}, dimension={self.x.shape[1]}, cost={self.cost!r})"
 
 
+def take_costs(costs: Any, rows: HostArray | None, columns: HostArray | None) -> Any:
+    """Some rows and columns, None meaning all. A stored matrix stays unread."""
+    costs = as_dask(costs) if is_lazy(costs) else costs
+    costs = costs if rows is None else costs[rows]
+    return costs if columns is None else costs[:, columns]
+
+
 class Matrix:
     """Bins with a given matrix of costs.
 
@@ -141,19 +166,25 @@ class Matrix:
     ----------
     cost : NumPy, CuPy, Dask or Zarr array of shape (n, k)
         Rows belong to `a` (or the input measure), columns to `b` (or the barycenter).
-        +inf forbids a move. Dask and Zarr arrays are read by the workers.
+        +inf or a mask forbids a move. Dask and Zarr arrays are read by the workers. The labels of a
+        data frame or an xarray are matched with the names of the measures' bins.
     """
 
     def __init__(self, cost: Numbers) -> None:
         given: Any = cost
-        if type(given).__module__.startswith("xarray"):
+        self._names = names_along(given, 0), names_along(given, 1)
+        if is_xarray(given):
             given = given.data
-        self.cost: Any = given if hasattr(given, "chunks") else numbers(given, "the cost matrix")
+        self.cost: Any = given if is_lazy(given) else numbers(given, "the cost matrix", masked=np.inf)
         shape = self.cost.shape
         if len(shape) != 2 or not all(length >= 1 for length in shape):
             raise InputError(f"Expected the cost matrix to have shape (n, k), but the shape is {shape}.")
         if self.cost.dtype.kind not in "biuf":
             raise InputError(f"Expected the cost matrix to hold real numbers, but the type is {self.cost.dtype}.")
+        with contextlib.suppress(InputError):  # rows and columns may well be other bins
+            if (order := order_for(self._names[1], self._names[0], "rows and columns")) is not None:
+                self.cost = take_costs(self.cost, None, order)
+                self._names = self._names[0], self._names[0]
 
     def __repr__(self) -> str:
         return f"Matrix({self.cost.shape[0]} x {self.cost.shape[1]})"
@@ -172,13 +203,29 @@ class Cloud:
     def __init__(self, points: Numbers, weights: Numbers | None = None) -> None:
         self.points = _coordinates(points, "a cloud")
         count = len(self.points)
-        self.weights = np.full(count, 1 / count) if weights is None else numbers(weights, "a cloud's weights")
+        self.weights = (
+            np.full(count, 1 / count) if weights is None else numbers(weights, "a cloud's weights", masked=0.0)
+        )
+        self._axes = names_along(points, 1)
+        if (
+            order := order_for(names_along(weights, 0), names_along(points, 0), "the points and their weights")
+        ) is not None:
+            self.weights = self.weights[order]
         if self.weights.shape != (count,):
             raise InputError(f"Expected {count} weights, one per point, but their shape is {self.weights.shape}.")
         check_masses(self.weights, "a cloud's weights")
 
     def __repr__(self) -> str:
         return f"Cloud({len(self.points)} points, dimension={self.points.shape[1]})"
+
+    def _with_axes(self, wanted: Names | None, what: str) -> "Cloud":
+        """With its coordinates in the order of those names."""
+        if wanted is None or len(wanted) != self.points.shape[1]:
+            return self
+        cloud = copy.copy(self)
+        cloud.points = in_order(self.points, self._axes, wanted, what)
+        cloud._axes = wanted if cloud.points is not self.points else self._axes
+        return cloud
 
 
 Space: TypeAlias = Grid | Points | Matrix

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,11 +14,13 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.io.collection import MAX_MEASURES, check_stored, refuse_pickle
+from dot.io.frames import Frame
 from dot.io.options import choose, parsing
 from dot.locations import filesystem, is_url, shown
 
 MAX_PACKED_BYTES = 2**32  # an .npz member cannot be read in parts
 _MAX_NUMBERS = 2**44
+_BOUNDS = re.compile(r".+_(bnds|bounds)")
 
 
 @dataclass
@@ -30,6 +33,7 @@ class Source:
     is_stack: bool = True  # whether, given alone, its first axis counts measures
     spacing: tuple[float, ...] | None = None
     chunked: Callable[[], Any] | None = None  # the same as a Zarr or xarray array, with its own chunks
+    frame: Frame | None = None
 
 
 def _check(path: str, shape: tuple[int, ...], dtype: Any) -> None:
@@ -133,6 +137,8 @@ def _variable(
 ) -> Source:
     """`found` has the shape and type of each array that is not a coordinate."""
     numeric = [name for name, (shape, dtype) in found.items() if shape and np.dtype(dtype).kind in "biuf"]
+    # By the CF conventions, the edges of a coordinate's cells are variables too.
+    numeric = [name for name in numeric if not _BOUNDS.fullmatch(name)] or numeric
     name = choose(list(found) if variable in found else numeric, variable, path, "array of numbers")
     _check(path, *found[name])
     array = partial(opener, name)
@@ -226,5 +232,10 @@ def nifti(path: str, variable: str | None) -> Source:
     is_series = math.prod(image.shape[3:]) > 1
     shape = (image.shape[3], *image.shape[:3]) if is_series else image.shape[:3]
     spacing = tuple(float(str(zoom)) for zoom in image.header.get_zooms()[:3])  # 0.7, not its float32 neighbour
-    kind = f"NIfTI volume ({''.join(map(str, nibabel.aff2axcodes(image.affine)))}, {image.header.get_xyzt_units()[0]})"
-    return Source(tuple(map(int, shape)), partial(_read_nifti, path, shape, is_series), kind, is_series, spacing)
+    axes = image.affine[:3, :3]
+    codes = "".join(map(str, nibabel.aff2axcodes(image.affine)))
+    frame = Frame(axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-300), codes, image.header.get_xyzt_units()[0])
+    read = partial(_read_nifti, path, shape, is_series)
+    return Source(
+        tuple(map(int, shape)), read, f"NIfTI volume ({codes}, {frame.unit})", is_series, spacing, frame=frame
+    )

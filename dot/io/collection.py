@@ -1,15 +1,18 @@
 """Measures with what is known about them, in one form for Python's arrays and for files."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.geometry.spaces import MAX_BINS, Cloud, numbers
+from dot.geometry.spaces import MAX_BINS, Cloud
+from dot.io.frames import Frame
+from dot.names import Names, as_names
 
 MAX_MEASURES = 10**7
 _MAX_CHUNKS = 10**6
@@ -65,7 +68,9 @@ class Collection:
     labels: list[str] | None = None
     spacing: tuple[float, ...] | None = None
     notes: list[str] = field(default_factory=list)
-    _axes: dict[str, HostArray] = field(default_factory=dict)  # names and coordinates, from xarray
+    _axes: dict[str, HostArray] = field(default_factory=dict)  # names and coordinates, from xarray or pandas
+    _names: dict[int, Names] = field(default_factory=dict)  # of the bins along some axes
+    _frame: Frame | None = None
 
     def __len__(self) -> int:
         return len(self._data) if isinstance(self._data, list) else int(self._data.shape[0])
@@ -119,86 +124,36 @@ def part(collection: Collection, start: int, stop: int) -> Collection:
     return replace(collection, _data=data, labels=collection.labels and collection.labels[start:stop])
 
 
-def _from_xarray(array: Any) -> Collection:
-    labels = [str(label) for label in array[array.dims[0]].values] if array.dims[0] in array.coords else None
-    axes = {}
+def _read_in_order(read: Callable[[], HostArray], order: HostArray, axis: int) -> HostArray:
+    return np.take(read(), order, axis)
+
+
+def reordered(collection: Collection, axis: int, order: HostArray) -> Collection:
+    """With the bins along an axis of the measures in another order."""
+    data = collection._data
+    if isinstance(data, Lazy):
+        reader = data.reader
+        data = Lazy(data.shape, lambda start, stop: partial(_read_in_order, reader(start, stop), order, axis + 1))
+    else:
+        data = data[(slice(None),) * (axis + 1) + (order,)]
+    axes = dict(collection._axes)
+    for name, values in list(axes.items())[axis : axis + 1]:
+        if collection._names.get(axis, as_names(values)) == as_names(values):  # not bins that lie one step apart
+            axes[name] = values[order]
+    names = {
+        own: tuple(np.take(each, order).tolist()) if own == axis else each for own, each in collection._names.items()
+    }
+    return replace(
+        collection, _data=data, _axes=axes, _names=names, spacing=spacing_of(axes) if axes else collection.spacing
+    )
+
+
+def spacing_of(axes: Mapping[str, HostArray]) -> tuple[float, ...] | None:
+    """None unless all coordinates are evenly spaced, to the precision that they came in."""
     steps = []
-    for name in array.dims[1:]:
-        values = np.asarray(array[name].values)
-        is_numeric = name in array.coords and values.dtype.kind in "iuf"
-        axes[str(name)] = values = values.astype(np.float64) if is_numeric else np.arange(len(values), dtype=float)
-        if not np.isfinite(values).all():
-            raise InputError(f"The coordinate {name!r} has values that are not finite.")
-        even = np.linspace(values[0], values[-1], len(values))
+    for values in axes.values():
+        even = np.linspace(float(values[0]), float(values[-1]), len(values))
         step = abs(even[1] - even[0]) if len(values) > 1 else 1.0
-        precision = np.finfo(array[name].dtype).eps * np.abs(values).max() if array[name].dtype.kind == "f" else 0
-        steps.append(step if np.abs(values - even).max() <= 1e-6 * step + 2 * precision else 0.0)
-    inner = collect(array.data)
-    return replace(inner, labels=labels, spacing=tuple(map(float, steps)) if all(steps) else None, _axes=axes)
-
-
-def _from_list(items: list[Any]) -> Collection:
-    clouds = [isinstance(item, Cloud) for item in items]
-    if any(clouds):
-        if not all(clouds):
-            raise InputError(f"Measure {clouds.index(False)} is not a Cloud, but others are. Give one kind.")
-        for number, cloud in enumerate(items):
-            if cloud.points.shape[1] != items[0].points.shape[1]:
-                raise InputError(
-                    f"Cloud {number} has dimension {cloud.points.shape[1]}, but cloud 0 has {items[0].points.shape[1]}."
-                )
-        return Collection(items)
-    if all(hasattr(item, "dims") for item in items):
-        first = _from_xarray(items[0].expand_dims("__measure"))
-        for number, item in enumerate(items):
-            same = item.dims == items[0].dims and item.shape == items[0].shape
-            if not (same and all(np.array_equal(item[name], items[0][name]) for name in item.dims)):
-                raise InputError(f"Measure {number} has another shape or other coordinates than measure 0.")
-        return replace(first, _data=_from_list([item.data for item in items])._data)
-    if any(hasattr(item, "chunks") for item in items) and len({np.shape(item) for item in items}) == 1:
-        import dask.array as da
-
-        return collect(da.stack([da.asarray(item) for item in items]))
-    arrays = [numbers(item, f"measure {number}") for number, item in enumerate(items)]
-    return collect(np.stack(arrays)) if len({array.shape for array in arrays}) == 1 else Collection(arrays)
-
-
-def collect(measures: Any) -> Collection:
-    """From anything that Python users pass as `measures`, files aside."""
-    if isinstance(measures, Collection):
-        return measures
-    if hasattr(measures, "dims"):
-        if not hasattr(measures, "dtype"):
-            raise InputError("Expected an xarray DataArray, but got a Dataset. Pick one of its variables.")
-        if measures.ndim:
-            return _from_xarray(measures)
-    if isinstance(measures, list | tuple) and measures:
-        return _from_list(list(measures))
-    if isinstance(measures, Cloud):
-        raise InputError("Expected several measures, but got one Cloud. Put it in a list.")
-    if hasattr(measures, "columns") and hasattr(measures, "index"):  # a data frame
-        return replace(collect(measures.to_numpy()), labels=[str(label) for label in measures.index])
-    is_plain = type(measures) in (np.ndarray, np.memmap) and measures.dtype.kind in "biuf"
-    data = measures if is_plain or hasattr(measures, "chunks") else numbers(measures, "the measures")
-    if len(data.shape) < 2 or not all(length >= 1 for length in data.shape):
-        raise InputError(
-            "Expected measures of shape (m, *shape), with at least one measure and one bin, but the shape is "
-            f"{data.shape}."
-        )
-    if data.dtype.kind not in "biuf":
-        raise InputError(f"Expected the measures to hold real numbers, but the type is {data.dtype}.")
-    check_size(data.shape, "the input")
-    if hasattr(data, "chunks") and not hasattr(data, "dask"):
-        import dask.array as da
-
-        check_stored(data, "the input")
-        data = da.from_array(data, chunks=data.chunks or "auto", name=False)
-    return Collection(data)
-
-
-def collect_one(measure: Any, what: str) -> Collection:
-    if isinstance(measure, Collection):
-        if len(measure) != 1:
-            raise InputError(f"Expected {what} to be one measure, but it holds {len(measure)}. Pick one, as in FILE#0.")
-        return measure
-    return collect([measure if isinstance(measure, Cloud) or hasattr(measure, "dims") else numbers(measure, what)])
+        precision = np.finfo(values.dtype).eps * np.abs(values).max() if values.dtype.kind == "f" else 0
+        steps.append(float(step) if np.abs(values - even).max() <= 1e-6 * step + 2 * precision else 0.0)
+    return tuple(steps) if all(steps) else None

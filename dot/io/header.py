@@ -11,8 +11,13 @@ from dot.io.cells import Cell, Row, is_number, number
 LABEL_WORDS = re.compile(
     r"(.*[ _-])?(|#|id|no\.?|index|key|labels?|names?|samples?|files?|filename|class|group|subject|unnamed: 0)"
 )
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "inf", "-inf"}
+INFINITIES = ("inf", "+inf", "infinity", "∞")
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "-inf", *INFINITIES}
 _SAMPLE = 200
+
+
+class UnclearHeader(InputError):
+    """A first row of numbers may be a header or data."""
 
 
 def text(cell: Cell) -> str:
@@ -58,7 +63,7 @@ def _names_bins(rows: list[Row], left: int, path: str) -> bool:
     line, cells = rows[0]
     cells = cells[min(left, _filled(cells)[0]) : _filled(cells)[-1] + 1]
     corner = cells[0]
-    is_named = not is_number(cells[0])
+    is_named = not is_number(corner)
     series = np.array([number(cell, "," if number(cell, ".") is None else ".") for cell in cells[is_named:]], float)
     if len(rows) == 1:
         return False
@@ -70,7 +75,7 @@ def _names_bins(rows: list[Row], left: int, path: str) -> bool:
     counts_up = is_even and (len(series) >= 5 or (series[0], steps[0]) == (0, 1))
     heads_numbers = is_word(corner) and is_monotone and all(is_number(below[left]) for _, below in rows[1:])
     if counts_up or heads_numbers:
-        raise InputError(
+        raise UnclearHeader(
             f"{path}, row {line}: it is unclear whether {', '.join(map(text, cells[:4]))}... names the columns "
             "or is data. Say which with --header or --no-header."
         )

@@ -1,38 +1,52 @@
 """Files that hold something other than measures."""
 
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 
-from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.io.header import folded
+from dot.io.header import UnclearHeader
 from dot.io.listing import listed
 from dot.io.options import Reading, parsing
 from dot.io.read import open_array
 from dot.io.table import Table
 from dot.locations import shown
 
+if TYPE_CHECKING:
+    import pandas
 
-def _from_table(table: Table) -> HostArray:
+
+def _from_table(path: str, is_costs: bool) -> "pandas.DataFrame":
+    import pandas
+
+    try:
+        table = Table(path, Reading())
+    except UnclearHeader:
+        if not is_costs:
+            raise
+        table = Table(path, Reading(header=False))  # such as 0, 1, 2: as a header it would leave a row missing
+        if len(table.rows) != len(table.columns):
+            table = Table(path, Reading(header=True))
+            if len(table.rows) != len(table.columns) - (table.label_column(table.columns) is not None):
+                raise
     label = table.label_column(table.columns)
     columns = [column for column in table.columns if column != label]
     table.skip_totals(label, columns)
-    if table.names and label is not None:  # a matrix that names the same bins on both sides follows its rows
-        rows = list(map(folded, table.words(label)))
-        named = {folded(table.names[each]): each for each in columns}
-        if sorted(rows) == sorted(named) and len(named) == len(columns):
-            columns = [named[row] for row in rows]
-    return table.numbers(columns)
+    values = table.numbers(columns, may_be_infinite=is_costs)
+    header = [table.names[column] for column in columns] if table.names else None
+    rows = table.words(label) if label is not None else header if is_costs and len(values) == len(columns) else None
+    return pandas.DataFrame(values, rows, header)
 
 
-def read_numbers(source: str, what: str) -> HostArray:
-    """A plain array of numbers for `what`: a cost matrix, a support, or weights. Zarr stays lazy."""
+def read_numbers(source: str, what: str, is_costs: bool = False) -> Any:
+    """The numbers for `what`: a cost matrix, a support, or weights. A table keeps its names, and Zarr stays lazy."""
     with parsing(source):
         files, _, is_named = listed(source)
         if not is_named or files[0][1] == "image":
             raise InputError(f"Expected {what} to be one array or table, but {shown(source)} is not.")
         path, kind = files[0]
         if kind == "table":
-            return _from_table(Table(path, Reading()))
+            return _from_table(path, is_costs)
         found = open_array(path, kind, Reading())
         if found.chunked is not None:
             return found.chunked()

@@ -10,8 +10,9 @@ from dot.errors import InputError
 from dot.geometry.spaces import Cloud
 from dot.io import arrays, images
 from dot.io.arrays import Source
-from dot.io.collection import Collection, check_size, collect, has_clouds, part, shape_of
+from dot.io.collection import Collection, check_size, has_clouds, part, shape_of
 from dot.io.listing import listed
+from dot.io.objects import stacked
 from dot.io.options import Reading, parsing
 from dot.io.resize import resized_collection
 from dot.io.samples import read_sample
@@ -139,6 +140,7 @@ def _joined(parts: list[Collection], paths: Sequence[str]) -> Collection:
     ]
     # Files that were read alike need one note.
     notes = list({note.partition(": ")[2] or note: note for each in reversed(parts) for note in each.notes}.values())
-    return replace(
-        collect([measure for each in loaded for measure in each]), labels=labels, notes=notes, spacing=parts[0].spacing
+    joined = stacked(
+        [replace(each, _data=data) for each, data in zip(parts, loaded, strict=True)], list(map(shown, paths))
     )
+    return replace(joined, labels=labels, notes=notes)

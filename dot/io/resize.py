@@ -71,7 +71,7 @@ def resized_collection(collection: Collection, resize: int | Sequence[int]) -> C
         *collection.notes,
         f"Resized to {' x '.join(map(str, shape))}" + (f", spacing {spacing}." if spacing else "."),
     ]
-    return replace(collection, _data=new, spacing=spacing, notes=notes, _axes={})
+    return replace(collection, _data=new, spacing=spacing, notes=notes, _axes={}, _names={})
 
 
 def _read_each(readers: list[Callable[[], HostArray]]) -> HostArray:

@@ -16,10 +16,13 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.io.arrays import Source
-from dot.io.collection import Collection, Lazy, check_size, collect
+from dot.io.collection import Collection, Lazy, check_size, shape_of
+from dot.io.frames import same_spacing
+from dot.io.objects import collect
 from dot.io.options import Reading, parsing
 from dot.io.resize import resized, target_shape
 from dot.locations import shown
+from dot.names import is_xarray
 
 
 def stems(paths: Sequence[str]) -> list[str]:
@@ -44,7 +47,7 @@ def _read_parts(
     parts: list[tuple[Callable[[slice], HostArray], slice | None]], shape: tuple[int, ...], resize: bool
 ) -> HostArray:
     blocks = (read(slice(None))[None] if rows is None else read(rows) for read, rows in parts)
-    return np.concatenate([resized(block, shape) if resize else block for block in blocks])
+    return np.concatenate([resized(block, shape) if resize else block.reshape(-1, *shape) for block in blocks])
 
 
 def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_alone: bool) -> Collection:
@@ -59,9 +62,14 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
             raise InputError(f"{shown(path)} has one axis, so it cannot be a stack of measures.")
         check_size((count, *shape), shown(path))
     require_alike([len(shape) for shape in shapes], paths, "a number of axes of", "Leave it out.")
-    require_alike([source.spacing for source in sources], paths, "spacing", "Resample it first.")
-    if first.spacing is not None:
-        require_alike([source.kind for source in sources], paths, "the layout", "Reorient it first.")
+    for source, path in zip(sources, paths, strict=True):
+        if not same_spacing(source.spacing, first.spacing):
+            raise InputError(
+                f"{shown(path)} has spacing {source.spacing}, but {shown(paths[0])} has {first.spacing}. "
+                "Resample it first."
+            )
+        if source.frame and first.frame and (difference := source.frame.difference(first.frame)):
+            raise InputError(f"Compared with {shown(paths[0])}, {shown(path)} {difference}. Reorient it first.")
     shape = shapes[0]
     differ = len(set(shapes)) > 1
     if reading.resize is None or first.spacing is not None:
@@ -84,6 +92,10 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
             found = collect(first.chunked() if is_stack else [first.chunked()])
         axes = [f"Axes {', '.join(found._axes)}, spacing {found.spacing or 'uneven'}."] if found._axes else []
         return replace(found, labels=found.labels or labels, notes=notes + axes)
+    with parsing(paths[0]):
+        grid = _shared_grid(sources, is_stack)
+    if grid is not None:
+        shape = shape_of(grid, 0)
     ends = list(itertools.accumulate(counts))
 
     def reader(start: int, stop: int) -> Callable[[], HostArray]:
@@ -93,10 +105,24 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
             parts.append((sources[number].read, slice(max(start - offset, 0), stop - offset) if is_stack else None))
         return partial(_read_parts, parts, shape, differ)
 
-    collection = Collection(Lazy((ends[-1], *shape), reader), labels, first.spacing, notes)
-    if first.chunked is None or is_stack:
-        return collection
-    with parsing(paths[0]):  # several labelled files: they must agree on their coordinates
-        labelled = [source.chunked() for source in sources if source.chunked]
-        grid = collect(labelled) if len(labelled) == len(sources) and hasattr(labelled[0], "dims") else collection
-    return replace(collection, spacing=grid.spacing, _axes=grid._axes)
+    data = Lazy((ends[-1], *shape), reader)
+    if grid is None:
+        return Collection(data, labels, first.spacing, notes, _frame=first.frame)
+    return replace(grid, _data=data, labels=labels, notes=notes)
+
+
+def _shared_grid(sources: list[Source], is_stack: bool) -> Collection | None:
+    """The coordinates of several labelled files, on which they must agree."""
+    arrays = [source.chunked() for source in sources if source.chunked]
+    if len(arrays) < len(sources) or not all(map(is_xarray, arrays)):
+        return None
+    if is_stack:
+        arrays = [array[0] for array in arrays]
+    # An axis of length 1 on which the files differ, such as each one's day, tells them apart and is no place.
+    single = [name for name, length in arrays[0].sizes.items() if length == 1]
+    telling = [
+        name
+        for name in single
+        if any(not np.array_equal(each[name], arrays[0][name]) for each in arrays if name in each.dims)
+    ]
+    return collect([array.squeeze([name for name in telling if name in array.dims]) for array in arrays])

@@ -8,7 +8,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError, suggestion
 from dot.io.cells import Cell, decimal_mark, is_number, number, read_rows
-from dot.io.header import LABEL_WORDS, find_start, folded, is_word, text
+from dot.io.header import INFINITIES, LABEL_WORDS, find_start, folded, is_word, text
 from dot.io.options import Reading
 from dot.locations import shown
 
@@ -86,7 +86,7 @@ class Table:
             )
         return None
 
-    def numbers(self, columns: list[int]) -> HostArray:
+    def numbers(self, columns: list[int], may_be_infinite: bool = False) -> HostArray:
         if not columns:
             raise InputError(f"{self.path} has no column of numbers.")
         cells = [row[column] for _, row in self.rows for column in columns]
@@ -106,7 +106,9 @@ class Table:
             )
         values = {cell: number(cell, mark) for cell in distinct}
         for cell, value in values.items():
-            if value is None or not np.isfinite(value):
+            if may_be_infinite and folded(cell) in INFINITIES:
+                values[cell] = np.inf
+            elif value is None or not np.isfinite(value):
                 fault = (
                     "the cell is empty" if cell == "" else f"{cell!r} is not a number with {mark!r} as the decimal mark"
                 )

@@ -36,6 +36,7 @@ def _histograms(table: Table, reading: Reading, is_alone: bool) -> Collection:
         columns = columns[:-1]
         table.notes.append("the column of totals skipped")
     table.notes.append(f"masses from {table.title(columns[0])} to {table.title(columns[-1])}, in this order")
+    bins = [table.names[column] for column in columns] if table.names else None
     is_line = 1 in masses.shape
     if reading.form is None and not is_alone and not is_line:
         raise InputError(
@@ -44,11 +45,13 @@ def _histograms(table: Table, reading: Reading, is_alone: bool) -> Collection:
         )
     if reading.form == "single" or (reading.form is None and (not is_alone or len(columns) == 1)):
         table.notes.append("one measure")
-        return Collection((masses.ravel() if is_line else masses)[None], [table.stem])
+        along = [names for names, length in zip((labels, bins), masses.shape, strict=True) if length > 1 or not is_line]
+        named = {axis: tuple(names) for axis, names in enumerate(along) if names is not None}
+        return Collection((masses.ravel() if is_line else masses)[None], [table.stem], _names=named)
     if not (present := masses.any(axis=1)).all():
         raise InputError(f"{table.path}, row {table.rows[present.argmin()][0]}: there is no mass in it. Leave it out.")
     table.notes += ["one histogram per row", "no labels" if label is None else f"labels from {table.title(label)}"]
-    return Collection(masses, labels)
+    return Collection(masses, labels, _names={} if bins is None else {0: tuple(bins)})
 
 
 def _clouds(table: Table, reading: Reading) -> Collection:
@@ -99,9 +102,10 @@ def _clouds(table: Table, reading: Reading) -> Collection:
         f"coordinates from {', '.join(map(table.title, columns))}",
         "equal weights" if weight is None else f"weights from {table.title(weight)}",
     ]
-    return Collection(
-        [Cloud(points[rows], None if masses is None else masses[rows]) for rows in members.values()], list(members)
-    )
+    clouds = [Cloud(points[rows], None if masses is None else masses[rows]) for rows in members.values()]
+    for cloud in clouds:
+        cloud._axes = tuple(table.names[column] for column in columns) if table.names else None
+    return Collection(clouds, list(members))
 
 
 def read_table(path: str, reading: Reading, is_alone: bool) -> Collection:

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import re
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -11,9 +12,12 @@ from numba.core.runtime import rtsys
 
 
 @cache
-def _sources() -> str:
-    files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.name.endswith(".py"))).hexdigest()
+def _sources(module: str) -> str:
+    """A hash of a module of kernels, and of those that it imports."""
+    text = resources.files(__package__).joinpath(f"{module}.py").read_text()
+    lines = re.findall(r"^from dot\.kernels(?:\.(\w+))? import (.*)", text, re.MULTILINE)
+    imported = {name.split()[0] for own, names in lines for name in ([own] if own else names.split(","))}
+    return hashlib.sha256("".join([text, *map(_sources, sorted(imported))]).encode()).hexdigest()
 
 
 class KernelCache(FunctionCache):
@@ -21,7 +25,8 @@ class KernelCache(FunctionCache):
         # Numba numbers the files of all signatures in one index, and workers that compile together would mix them up.
         key = hashlib.sha256(repr(self._index_key(signature, codegen)).encode()).hexdigest()[:16]
         # It also watches a kernel's own file alone, so after an upgrade it could run an old helper.
-        stamp = self._impl.locator.get_source_stamp(), _sources()
+        package, _, module = self._py_func.__module__.rpartition(".")
+        stamp = self._impl.locator.get_source_stamp(), _sources(module if package == __package__ else "powers")
         self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}-{key}", stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:

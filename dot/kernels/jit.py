@@ -6,7 +6,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from dot.kernels import compiling
 from dot.kernels.cache import KernelCache
+
+compiling.watch()
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

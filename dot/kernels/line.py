@@ -11,8 +11,8 @@ from dot.kernels.simplex import COST_ROUNDING
 @kernel
 def staircase(
     kind: int, x: HostArray, a: HostArray, y: HostArray, b: HostArray, steps: HostArray, g: HostArray
-) -> tuple[float, float]:
-    """The cost of the optimal plan between sorted points, and its dual value less rounding.
+) -> tuple[float, float, float]:
+    """The cost of the optimal plan between sorted points, its dual value less rounding, and that rounding.
 
     `steps` gets the row, column and mass of each of the n + k - 1 moves, and `g` the column potential.
     """
@@ -46,4 +46,5 @@ def staircase(
             j += 1
             room = b[j]
     upper *= 1 + COST_ROUNDING
-    return upper, min(lower - size * 2e-15 * np.sqrt(len(a) + len(b)), upper)
+    noise = size * 2e-15 * np.sqrt(len(a) + len(b))
+    return upper, lower - noise, noise

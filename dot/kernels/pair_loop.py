@@ -24,6 +24,16 @@ def _own(measures: Ragged, number: int) -> slice:
     return slice(measures.starts[number], measures.starts[number + 1])
 
 
+@inlined
+def _report(row: HostArray, upper: float, lower: float, noise: float, stray: float, passes: int, optimal: bool) -> None:
+    row[0] = upper
+    row[1] = lower
+    row[2] = noise
+    row[3] = stray
+    row[4] = passes
+    row[5] = optimal
+
+
 @kernel
 def solve_lines(kind: int, left: Ragged, right: Ragged, pairs: HostArray, out: HostArray) -> None:
     """As `solve_pairs`, for measures that are sorted along a line."""
@@ -34,17 +44,15 @@ def solve_lines(kind: int, left: Ragged, right: Ragged, pairs: HostArray, out: H
         b = right.masses[columns]
         steps = np.empty((3, len(a) + len(b)))
         g = np.empty(len(b))
-        out[number, 0], out[number, 1] = staircase(kind, left.points[0, rows], a, right.points[0, columns], b, steps, g)
-        out[number, 2] = 1
-        out[number, 3] = 0
-        out[number, 4] = 1
+        upper, lower, noise = staircase(kind, left.points[0, rows], a, right.points[0, columns], b, steps, g)
+        _report(out[number], upper, lower, noise, 0.0, 1, True)
 
 
 @kernel
 def solve_pairs(
     kind: int, matrix: HostArray, left: Ragged, right: Ragged, pairs: HostArray, max_iter: int, out: HostArray
 ) -> None:
-    """For each pair of numbers, `out` gets: cost, lower bound, passes, forbidden mass, 1 if optimal."""
+    """For each pair of numbers, `out` gets: cost, lower bound, rounding, forbidden mass, passes, 1 if optimal."""
     for number in range(len(pairs)):
         rows = _own(left, pairs[number, 0])
         columns = _own(right, pairs[number, 1])
@@ -61,9 +69,7 @@ def solve_pairs(
             penalty = simplex.price_forbidden(cost)
         else:
             fill_costs(kind, x, y, cost)
-        price = np.zeros(len(a) + len(b))
-        simplex.warm_prices(cost, a, b, price)
-        tree, flow, price = simplex.first_tree(cost, a, b, price)
+        tree, flow, price = simplex.first_tree(cost, a, b)
         upper, lower, noise, stray = simplex.bounds(cost, a, b, tree, flow, price, penalty)
         passes = 0
         optimal = False
@@ -73,8 +79,4 @@ def solve_pairs(
             if passes == max_iter or simplex.is_optimal(estimate, upper, noise) or passes % 16 == 0:
                 upper, lower, noise, stray = simplex.bounds(cost, a, b, tree, flow, price, penalty)
                 optimal = simplex.is_optimal(estimate, upper, noise)
-        out[number, 0] = upper
-        out[number, 1] = lower
-        out[number, 2] = passes
-        out[number, 3] = stray
-        out[number, 4] = optimal
+        _report(out[number], upper, lower, noise, stray, passes, optimal)

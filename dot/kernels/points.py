@@ -44,8 +44,8 @@ def fill_costs(kind: int, x: HostArray, y: HostArray, out: HostArray) -> None:
         costs_from(kind, x[:, i], y, 0, y.shape[1], out, i * y.shape[1])
 
 
-@inlined
-def _filter(
+@kernel
+def keep_contenders(
     kind: int, x: HostArray, start: int, stop: int, source: HostArray, count: int, target: HostArray,
     scale: float, slack: float, levels: HostArray, box: HostArray,
 ) -> int:  # fmt: skip
@@ -79,18 +79,22 @@ def _filter(
         winner += lanes
     while levels[winner] < best:
         winner += 1
-    threshold = best - slack
+    # A box with a far point in it has huge levels, whose rounding must not drop the best of a near one.
+    rounding = 2e-15 if source.itemsize == 8 else 1e-6
+    threshold = (
+        best - slack - rounding * (abs(best) + abs(source[dimensions, winner]) + scale * radius * (kind == SQEUCLIDEAN))
+    )
     if kind != SQEUCLIDEAN:
-        threshold -= 2 * scale * (radius if kind == CITYBLOCK else np.sqrt(radius))
+        threshold -= (2 + rounding) * scale * (radius if kind == CITYBLOCK else np.sqrt(radius))
     kept = 0
     for j in range(0, count, lanes):
         level = load(levels, j)
         if kind == SQEUCLIDEAN:
             for axis in range(dimensions):
                 step = load(source, axis * stride + j) - source[axis, winner]
-                level = fma(simd.absolute(step), 2 * scale * box[1, axis], level)
+                level = fma(simd.absolute(step), (2 + rounding) * scale * box[1, axis], level)
         if simd.any_reaches(level, threshold):  # neighbours mostly share their fate: keep them all
-            for row in range(dimensions + 1):
+            for row in range(len(source)):
                 store(target, row * stride + kept, load(source, row * stride + j))
             kept += min(lanes, count - j)
     return kept
@@ -257,13 +261,15 @@ def sweep(
             end = min(group + GROUP * width, size)
             close = 0
             if order == SKIP and present:
-                close = _filter(kind, outputs, group, end, every, present, near, scale, slack, levels, box)
+                close = keep_contenders(kind, outputs, group, end, every, present, near, scale, slack, levels, box)
             for start in range(group, end, width):
                 chosen = every
                 number = present
                 if close:
                     stop = min(start + width, end)
-                    number = _filter(kind, outputs, start, stop, near, close, nearest, scale, slack, levels, box)
+                    number = keep_contenders(
+                        kind, outputs, start, stop, near, close, nearest, scale, slack, levels, box
+                    )
                     chosen = nearest
                 is_squared = order != UNSORTED and kind == SQEUCLIDEAN and mode == LOGSUMEXP
                 if not (is_squared and _squared_tile(outputs, start, chosen, number, scale, here, costs, run, result)):

@@ -15,13 +15,13 @@ def _scramble(bits: np.uint64) -> np.uint64:
 
 
 @kernel
-def scan(cost: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, float, int, int, float, int, int]:
-    """Returns the finite low and high, the count of +inf, the flat place of the first NaN or -inf
-    (or -1), the largest size on the diagonal, and hashes of the block and of its transpose.
+def scan(cost: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, float, float, int, int, float, int, int]:
+    """Returns the finite low and high, the least size above 0, the count of +inf, the flat place of the first
+    NaN or -inf (or -1), the largest size on the diagonal, and hashes of the block and of its transpose.
 
     The hashes add up over blocks, so they do not depend on how a matrix is chunked.
     """
-    low = np.inf
+    low = least = np.inf
     high = -np.inf
     forbidden = 0
     fault = -1
@@ -37,6 +37,7 @@ def scan(cost: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, f
             elif value > -np.inf:
                 low = min(low, value)
                 high = max(high, value)
+                least = min(least, abs(value) or np.inf)
             elif fault < 0:
                 fault = i * len(columns) + j
             if rows[i] == columns[j]:
@@ -45,4 +46,4 @@ def scan(cost: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, f
             mixed = _scramble(bits[i, j])
             digest += _scramble(mixed + np.uint64((rows[i] << 32) + columns[j]))
             mirrored += _scramble(mixed + np.uint64((columns[j] << 32) + rows[i]))
-    return low, high, forbidden, fault, diagonal, digest, mirrored  # type: ignore[return-value]
+    return low, high, least, forbidden, fault, diagonal, digest, mirrored  # type: ignore[return-value]

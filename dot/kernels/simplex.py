@@ -61,7 +61,7 @@ def _reprice(cost: HostArray, tree: HostArray, price: HostArray) -> None:
 
 
 @reduction
-def warm_prices(cost: HostArray, a: HostArray, b: HostArray, price: HostArray) -> None:
+def _warm_prices(cost: HostArray, a: HostArray, b: HostArray, price: HostArray) -> None:
     """Column prices from a few blurry Sinkhorn passes, which saves about half of the pivots."""
     n, k = cost.shape
     means = np.zeros(k)
@@ -118,11 +118,13 @@ def price_forbidden(cost: HostArray) -> float:
 
 
 @kernel
-def first_tree(cost: HostArray, a: HostArray, b: HostArray, price: HostArray) -> tuple[HostArray, HostArray, HostArray]:
-    """Fill each row from the open columns that are cheapest at `price`, which then becomes the tree's."""
+def first_tree(cost: HostArray, a: HostArray, b: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+    """Fill each row from the open columns that are cheapest at the warm prices."""
     n, k = cost.shape
     tree = np.zeros((5, n + k), np.uint32)
     flow = np.zeros(n + k)
+    price = np.zeros(n + k)
+    _warm_prices(cost, a, b, price)
     parent = tree[PARENT]
     size = tree[SIZE]
     place = tree[PLACE]
@@ -301,7 +303,7 @@ def bounds(
         lower += term
         size += abs(term)
     noise = size * 1e-15 * np.sqrt(len(price))
-    return upper + spent * COST_ROUNDING, min(lower - noise, upper), noise, stray
+    return upper + spent * COST_ROUNDING, lower - noise, noise, stray
 
 
 @kernel

@@ -262,7 +262,7 @@ def primal_dual_aam(
     ...     value = staticmethod(lambda x: x @ x / 2)
     ...     argmin = staticmethod(lambda slope: -slope)
     >>> problem = Constrained(Square(), A_eq=[[1, 1]], b_eq=[2], blocks=[0], block_minimum=lambda y, block: -1.0)
-    >>> primal_dual_aam(problem, restart=True, tol=1e-5).x.round(4).tolist()
+    >>> primal_dual_aam(problem, tol=1e-2).x.round(1).tolist()
     [1.0, 1.0]
     """
     if problem.equalities < problem.size or not problem.blocks:

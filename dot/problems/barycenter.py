@@ -9,9 +9,11 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Grid, Points, Space, check_masses, numbers, sizes
+from dot.geometry.spaces import Grid, Points, Space, check_masses, in_order, sizes
 from dot.io.collection import Collection, has_clouds, shape_of
+from dot.names import names_along
 from dot.problems import fingerprints
+from dot.problems.alignment import align, labelled_space, weights_of
 from dot.problems.measures import measures_from, normalised
 from dot.problems.options import Options
 from dot.problems.request import Request
@@ -31,12 +33,24 @@ class BarycenterProblem:
     request: Request
     start: BarycenterStart | None = None
 
+    @staticmethod
+    def request_of(options: Options) -> Request:
+        goal = options.goal(_DEBIASED_TOL if options.debias else _TOL, blurs_by_default=True)
+        return options.request(goal, anneals_by_default=options.method not in _AS_PUBLISHED)
+
     @classmethod
     def of(
         cls, measures: Any, space: Any, options: Options, weights: Any = None, support: Any = None
     ) -> "BarycenterProblem":
-        goal = options.goal(_DEBIASED_TOL if options.debias else _TOL, blurs_by_default=True)
-        request = options.request(goal, anneals_by_default=options.method not in _AS_PUBLISHED)
+        request = cls.request_of(options)
+        if isinstance(space, list | tuple) and isinstance(measures, list | tuple) and len(space) == len(measures):
+            # Each measure has bins of its own, so their names concern only its space.
+            bins = getattr(space[0], "_names", (None, None))[1]
+            space = [
+                labelled_space(each, names_along(measure, 0), bins)
+                for each, measure in zip(space, measures, strict=True)
+            ]
+            measures = [measure.to_numpy() if hasattr(measure, "iloc") else measure for measure in measures]
         collection = measures_from(measures)
         spaces = _spaces(collection, space, support, options.cost)
         problem = cls(collection, spaces, _weights(weights, collection), request)
@@ -87,6 +101,8 @@ class BarycenterProblem:
             "weights": fingerprints.digest(self.weights),
             "space": fingerprints.space_digest(self.spaces, cost_range),
             "labels": fingerprints.digest(*self.measures.labels or ()),
+            "coordinates": fingerprints.digest(*self.measures._axes, *self.measures._axes.values()),
+            **fingerprints.of_functions([self.support_space()] if self.request.debias else []),
         }
 
 
@@ -103,9 +119,14 @@ def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[S
     listed = isinstance(space, list | tuple)
     if listed and len(space) != len(measures):
         raise InputError(f"Expected one space per measure, {len(measures)} in all, but got {len(space)}.")
-    spaces: list[Any] = [space_for(measures, measures, each, cost) for each in (space if listed else [space])]
+    given = [align(measures, measures, each, "the measures").space for each in (space if listed else [space])]
+    spaces: list[Any] = [space_for(measures, measures, each, cost) for each in given]
     if support is not None:
         points = Points(support).x
+        if points.shape[1] == measures._data[0].points.shape[1]:
+            points = in_order(
+                points, names_along(support, 1), measures._data[0]._axes, "the coordinates of the support"
+            )
         return [Points(cloud.points, points, cost or "sqeuclidean") for cloud in measures._data]
     if all(each is spaces[0] for each in spaces):
         spaces = spaces[:1]
@@ -121,7 +142,7 @@ def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[S
 
 def _weights(weights: Any, measures: Collection) -> HostArray:
     count = len(measures)
-    shares = np.ones(count) if weights is None else numbers(weights, "the weights")
+    shares = np.ones(count) if weights is None else weights_of(weights, measures)
     if shares.shape != (count,):
         raise InputError(f"Expected {count} weights, one per measure, but their shape is {shares.shape}.")
     check_masses(shares, "the weights")

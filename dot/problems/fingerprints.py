@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dot.geometry.cost_range import CostRange
+from dot.arrays import HostArray
+from dot.geometry.build import between_points, operator_for
+from dot.geometry.cost_range import CostRange, hash_of, range_of
+from dot.geometry.costs import Cost
 from dot.geometry.spaces import Cloud, Grid, Matrix, Points, Space
+from dot.problems.regularizers import GroupLasso, Regularizer, SquaredNorm
 
 
 def _as_bytes(part: Any) -> bytes:
@@ -43,3 +47,25 @@ def space_digest(spaces: Sequence[Space], cost_range: CostRange) -> str:
     parts = [(space.x, space.y) if isinstance(space, Points) else (repr(space),) for space in spaces]
     costs = [str(describe(space, None)["cost"]) for space in spaces]
     return digest(str(cost_range.digest), *costs, *(part for each in parts for part in each))
+
+
+def of_functions(spaces: Sequence[Space]) -> dict[str, str]:
+    """For the costs within a support, which debiasing needs: a user's function is known only by all its values."""
+    functions = [space for space in spaces if isinstance(space, Points) and callable(space.cost)]
+    digests = [str(range_of(operator_for(space)).digest) for space in functions]
+    return {"costs within the supports": digest(*digests)} if functions else {}
+
+
+def of_pair(cost: Cost, numbers: tuple[int, ...], x: HostArray, y: HostArray) -> int:
+    """Of all costs between two clouds, and their place in the job. Such hashes add up in any order."""
+    return int(digest(numbers, str(between_points(cost, x, y).fold(hash_of) % 2**64)), 16)
+
+
+def regularizer_digest(regularizer: Regularizer, probe: HostArray) -> str:
+    """Ours by their numbers. A user's by what it does at many scales, which a job backs up at its solution."""
+    if type(regularizer) in (SquaredNorm, GroupLasso):
+        return digest(*vars(regularizer).values())
+    scaled = [probe * 10.0**power for power in range(-9, 4)]
+    with np.errstate(all="ignore"):
+        values = [part for each in scaled for part in (regularizer.value(each), regularizer.argmax(each - each.mean()))]
+        return digest(regularizer.modulus, *map(np.float32, values))

@@ -8,7 +8,8 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.geometry.spaces import Cloud, check_masses, numbers
-from dot.io.collection import Collection, collect, collect_one
+from dot.io.collection import Collection
+from dot.io.objects import collect, collect_one
 from dot.io.options import Reading
 from dot.io.read import read_sources
 
@@ -29,7 +30,7 @@ def measure_from(given: Any, what: str) -> Collection:
 def masses_of(piece: Any, first: int, labels: Sequence[str] | None, what: str = "measure") -> HostArray:
     """A run of measures as checked rows of float64."""
     items = [item.weights if isinstance(item, Cloud) else item for item in piece] if isinstance(piece, list) else piece
-    masses = numbers(items, "the measures")
+    masses = numbers(items, "the measures", masked=0.0)
     rows = masses.reshape(len(masses), -1)
     tops = rows.max(axis=1)
     for row in np.flatnonzero(~((rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf))).tolist():

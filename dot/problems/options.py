@@ -20,8 +20,9 @@ RTOL = 0.01
 @dataclass(frozen=True)
 class Limits:
     max_iter: int
-    deadline: float = math.inf  # on the clock of time.time
-    checkpoint_every: float | None = None
+    max_time: float | None
+    began: float  # on the clock of time.time
+    checkpoint_every: float | None
 
 
 def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = False) -> Any:
@@ -66,8 +67,7 @@ class RunOptions:
 
     @property
     def limits(self) -> Limits:
-        deadline = math.inf if self.max_time is None else self.began + self.max_time
-        return Limits(self.max_iter or MAX_ITER, deadline, self.checkpoint_every)
+        return Limits(self.max_iter or MAX_ITER, self.max_time, self.began, self.checkpoint_every)
 
 
 @dataclass
@@ -101,7 +101,7 @@ class Options(RunOptions):
                 "Give either reg and tol, for the regularised problem, or rtol and atol, for the unregularised "
                 "one; not both."
             )
-        if self.wants_gap and not (self.rtol or self.atol):
+        if self.rtol == 0 and not self.atol:
             raise InputError("Expected rtol or atol to be above 0: no solver can close the gap wholly.")
         if not isinstance(self.device, Device):
             require_choice("device", self.device, ("cpu", "gpu", "auto"))
@@ -130,8 +130,7 @@ class Options(RunOptions):
             return Goal(reg=self.reg or math.nan, tol=self.tol or default_tol)
         if self.tol is not None:
             raise InputError("The option tol belongs to reg. Give reg too, or ask for an accuracy with rtol.")
-        rtol = (self.rtol or 0.0) if self.wants_gap else RTOL
-        return Goal(rtol=rtol, atol=math.nan if self.atol is None else self.atol)
+        return Goal(rtol=self.rtol or (0.0 if self.atol else RTOL), atol=self.atol)
 
     def request(self, goal: Goal, anneals_by_default: bool = True, **more: Any) -> Request:
         """With ``device="auto"`` it is for the CPU, until the workers have been asked."""

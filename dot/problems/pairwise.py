@@ -8,11 +8,12 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.build import between_points
-from dot.geometry.cost_range import CostRange, of_boxes, range_of
+from dot.geometry.cost_range import CostRange, of_points, range_of
 from dot.geometry.costs import Cost, cost_for
 from dot.geometry.spaces import Points, Space, sizes
 from dot.io.collection import Collection
 from dot.problems import fingerprints
+from dot.problems.alignment import align
 from dot.problems.measures import labels_of, measures_from
 from dot.problems.options import Options
 from dot.problems.request import Request
@@ -27,15 +28,21 @@ class PairwiseProblem:
     cost: Any  # between clouds, as the user gave it
     request: Request
 
+    @staticmethod
+    def request_of(options: Options) -> Request:
+        return options.request(options.goal(TOL))
+
     @classmethod
     def of(cls, measures: Any, space: Space | None, options: Options, others: Any = None) -> "PairwiseProblem":
-        request = options.request(options.goal(TOL))
+        request = cls.request_of(options)
         if options.checkpoint_every is not None:
             raise InputError(
                 "A pairwise job stores each block as it ends, so checkpoint_every does not apply. "
                 "Set its size with chunks."
             )
         sides = [measures_from(each) for each in (measures, others) if each is not None]
+        first, second, space, _ = align(sides[0], sides[-1], space, "the measures and the others")
+        sides = [first, second][: len(sides)]
         space = space_for(sides[0], sides[-1], space, options.cost)
         problem = cls(sides, space, options.cost or "sqeuclidean", request)
         if space is None:
@@ -74,9 +81,10 @@ class PairwiseProblem:
         clouds = [cloud for side in self.sides for cloud in side._data]
         if cost.kernel is None:  # nothing is known of a function: each pair is read when it is solved
             sample = between_points(cost, clouds[0].points[:64], clouds[-1].points[:64])
-            return replace(range_of(sample), symmetric=False, vanishes=False)
+            return replace(range_of(sample), symmetric=False, vanishes=False, least=0.0)
         corners = np.hstack([np.percentile(cost.columns(cloud.points), [0, 100], axis=1).T for cloud in clouds])
-        return of_boxes(cost, corners, corners, same=True)
+        typical = of_points(cost, cost.columns(clouds[0].points), cost.columns(clouds[-1].points), same=True)
+        return replace(of_points(cost, corners, corners, same=True), cell=typical.cell)
 
     def settings(self) -> dict[str, Any]:
         return self.request.settings() | fingerprints.describe(self.space, self.cost)

@@ -13,22 +13,30 @@ from dot.problems.marginals import AtMost, Equal, Marginal
 from dot.problems.regularizers import Regularizer
 
 MAX_ITER = 100_000
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Goal:
     """With `reg`, a marginal error of `tol` at that regularisation; without, a gap.
 
-    A `reg` or `atol` that depends on the costs is NaN until the request is `scaled`.
+    A `reg` that depends on the costs is NaN until the request is `scaled`, which also sets `zero`.
     """
 
     reg: float | None = None
     tol: float = 0.0
     rtol: float = 0.0
-    atol: float = 0.0
+    atol: float | None = None
+    zero: float = 0.0  # a cost below this is rounding even of the least move
 
     def allowed_gap(self, cost: Any) -> Any:
-        return self.atol + self.rtol * abs(cost)
+        return (self.atol or 0.0) + self.rtol * abs(cost)
+
+    def accepts(self, cost: Any, lower: Any, moves: Any = 0.0) -> Any:
+        """Whether bounds are close enough, or else both zero to rounding at the scale of the plan's `moves`."""
+        is_zero = np.maximum(np.abs(cost), np.abs(lower)) <= max(self.zero, _ROUNDING * moves)
+        with np.errstate(invalid="ignore"):
+            return np.isfinite(cost) & ((cost - lower <= self.allowed_gap(cost)) | is_zero)
 
 
 @dataclass(frozen=True)
@@ -58,11 +66,7 @@ class Request:
             raise InputError(
                 f"reg={goal.reg:g} is below the rounding of these costs. For the unregularised problem, give rtol."
             )
-        if math.isnan(goal.atol):
-            # Tiny beside the range of the costs, but not swayed by a few huge entries.
-            tiny = np.clip(1e-9 * cost_range.span, 1e-6 * cost_range.cell, 1e-3 * cost_range.cell)
-            goal = replace(goal, atol=float(tiny))
-        return replace(self, goal=goal)
+        return replace(self, goal=replace(goal, zero=_ROUNDING * cost_range.least))
 
     def settings(self) -> dict[str, Any]:
         """What makes two jobs the same, under the names of the store format. None means chosen from the costs."""
@@ -70,7 +74,7 @@ class Request:
         asked = {"rtol": goal.rtol, "atol": goal.atol} if goal.reg is None else {"reg": goal.reg, "tol": goal.tol}
         return {
             **dict.fromkeys(("reg", "tol", "rtol", "atol")),
-            **{name: value for name, value in asked.items() if not math.isnan(value)},
+            **{name: value for name, value in asked.items() if value is not None and not math.isnan(value)},
             "method": self.method,
             "anneal": self.anneal,
             "recipe": self.recipe,

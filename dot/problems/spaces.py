@@ -10,6 +10,8 @@ from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.spaces import Grid, Matrix, Points, Space, sides
 from dot.io.collection import Collection, check_stored, has_clouds, shape_of
+from dot.io.frames import same_spacing
+from dot.io.objects import same_coordinates
 
 
 def check_space(space: Any) -> None:
@@ -43,16 +45,10 @@ def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> S
         return space
     cost = cost or "sqeuclidean"
     located = [each for each in (rows, columns) if each._axes]
-    if len(located) == 2 and list(rows._axes) != list(columns._axes) and set(rows._axes) & set(columns._axes):
-        raise InputError(
-            f"The axes are {tuple(rows._axes)} on one side and {tuple(columns._axes)} on the other. Transpose one."
-        )
-    apart = len(located) == 2 and not (
-        len(rows._axes) == len(columns._axes) and all(map(np.array_equal, rows._axes.values(), columns._axes.values()))
-    )
+    apart = len(located) == 2 and not same_coordinates(rows, columns)
     if apart or (located and located[0].spacing is None):  # shifted or uneven coordinates
         return Points(_mesh(located[0]), _mesh(located[1]) if apart else None, cost)
-    if rows.spacing and columns.spacing and rows.spacing != columns.spacing:
+    if rows.spacing and columns.spacing and not same_spacing(rows.spacing, columns.spacing):
         raise InputError(
             f"The spacing is {rows.spacing} on one side and {columns.spacing} on the other. Resample one, or "
             "give a space."

@@ -10,6 +10,7 @@ from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
 from dot.geometry.spaces import Points, Space, check_masses, numbers, sizes
 from dot.problems import fingerprints
+from dot.problems.alignment import align
 from dot.problems.measures import measure_from, normalised
 from dot.problems.options import Options, check_number
 from dot.problems.regularizers import Regularizer, SquaredNorm
@@ -26,22 +27,28 @@ class TransportProblem:
     labels: tuple[str, str]
     space: Space
     request: Request
+    order_of_b: HostArray | None = None  # where its bins were before they were put in the order of a's
     start: TransportStart | None = None
+
+    @staticmethod
+    def request_of(options: Options, mass: Any = None, regularizer: Any = "entropy") -> Request:
+        return options.request(
+            options.goal(TOL), regularizer=_regularizer(regularizer), mass=check_number("mass", mass)
+        )
 
     @classmethod
     def of(
         cls, a: Any, b: Any, space: Space | None, options: Options, mass: Any = None, regularizer: Any = "entropy"
     ) -> "TransportProblem":
-        request = options.request(
-            options.goal(TOL), regularizer=_regularizer(regularizer), mass=check_number("mass", mass)
-        )
-        sides = [measure_from(a, "a"), measure_from(b, "b")]
-        space = space_for(sides[0], sides[1], space, options.cost)
+        request = cls.request_of(options, mass, regularizer)
+        first, second, space, order = align(measure_from(a, "a"), measure_from(b, "b"), space, "a and b")
+        sides = [first, second]
+        space = space_for(first, second, space, options.cost)
         loaded = [side.load()[0] for side in sides]
         if space is None:
             space = Points(loaded[0].points, loaded[1].points, options.cost or "sqeuclidean")
             loaded = [cloud.weights for cloud in loaded]
-        given = numbers(loaded[0], "a"), numbers(loaded[1], "b")
+        given = numbers(loaded[0], "a", masked=0.0), numbers(loaded[1], "b", masked=0.0)
         for side, name in enumerate("ab"):
             check_shape(given[side].shape, space, side, name)
             check_masses(given[side], f"measure {name}" + "".join(f" ({text!r})" for text in sides[side].labels or ()))
@@ -49,7 +56,7 @@ class TransportProblem:
         if request.debias:
             _check_debias(space, request)
         labels = (sides[0].labels or ["a"])[0], (sides[1].labels or ["b"])[0]
-        return cls(given, labels, space, request)
+        return cls(given, labels, space, request, order)
 
     def shares(self) -> tuple[HostArray, HostArray]:
         """Both sides, flat, and scaled so that the plan has mass one."""
@@ -89,6 +96,11 @@ class TransportProblem:
         if (regularizer := self.request.regularizer) is not None:  # told apart by what it does
             probe = np.cos(np.arange(2.0 * self.given[0].size)).reshape(-1, 2) + 1
             found["regularizer"] = fingerprints.digest(np.float32(regularizer.value(probe)))
+            found["regularizer's form"] = fingerprints.regularizer_digest(regularizer, probe)
+        if self.order_of_b is not None:
+            found["order of bins"] = fingerprints.digest(self.order_of_b)
+        if self.request.debias:
+            found |= fingerprints.of_functions([self.self_term(side).space for side in range(2)])
         return found
 
 
@@ -101,8 +113,16 @@ def _regularizer(given: Any) -> Regularizer | None:
 
 
 def _check_mass(given: tuple[HostArray, HostArray], mass: float | None) -> None:
-    if mass is not None and mass > (most := min(masses.sum() for masses in given)) * (1 + 1e-9):
-        raise InputError(f"Expected mass to be at most {most:g}, the smaller total of a and b, but got {mass:g}.")
+    if mass is None:
+        return
+    for masses in given:
+        with np.errstate(over="ignore"):
+            rounding = 1e-6 if np.array_equal(masses, masses.astype(np.float32)) else 1e-9
+        if mass > masses.sum() * (1 + rounding):
+            most = min(each.sum() for each in given)
+            raise InputError(
+                f"Expected mass to be at most {most:.12g}, the smaller total of a and b, but got {mass:.12g}."
+            )
 
 
 def _check_debias(space: Space, request: Request) -> None:

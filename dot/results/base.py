@@ -34,6 +34,14 @@ def bound_variables(bounds: Certificate, mass: float = 1.0) -> dict[str, Any]:
     }
 
 
+def described(solver: str, reason: str, was_finished: bool) -> dict[str, str]:
+    """What ran, and why."""
+    if was_finished:
+        solver += ", then sparse-simplex"
+        reason += "; where that could not close the gap soon, the simplex took over"
+    return {"solver": solver, "reason": reason}
+
+
 def dimensions_of(layout: Mapping[str, Any], name: str) -> tuple[str, ...]:
     return ("record",) if name.startswith("history_") else tuple(layout["dimensions"].get(name, ()))
 

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from dot.errors import InputError
 from dot.io import plots
-from dot.io.stored import as_dask
 from dot.results.base import Floats, Path, Transported
 from dot.state import Status
 from dot.store.failures import reading
 from dot.store.matrices import by_status
+from dot.stored import as_dask
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

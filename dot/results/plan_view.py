@@ -12,8 +12,8 @@ from dot.errors import InputError
 from dot.geometry.build import operator_for
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Space, is_stored
-from dot.io.stored import as_dask
 from dot.solvers.problem import TransportPlan
+from dot.stored import as_dask
 
 _BLOCK = 2048
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 DIMENSIONS = (
     {name: ["bin_a"] for name in ("potential_a", "plan_u", "plan_patch_a")}
-    | {name: ["bin_b"] for name in ("potential_b", "plan_v", "plan_patch_b")}
+    | {name: ["bin_b"] for name in ("potential_b", "plan_v", "plan_patch_b", "position_b")}
     | {name: ["entry"] for name in ("plan_rows", "plan_columns", "plan_masses")}
     | {"points_a": ["bin_a", "coordinate"], "points_b": ["bin_b", "coordinate"], "label": ["measure"]}
 )
@@ -75,10 +75,16 @@ class TransportResult(Bounded):
             space = Points(variables["points_a"], variables["points_b"], settings["cost"])
         self._space = space
 
+    @cached_property
+    def _as_given(self) -> Any:
+        """The variables have the bins of `b` in the order of those of `a`. This index puts them back."""
+        positions = self._array("position_b")
+        return slice(None) if positions is None else np.argsort(positions)
+
     @property
     def potentials(self) -> tuple[Floats, Floats]:
         f, g = (self._ready(self._array(f"potential_{side}")) for side in "ab")
-        return f.reshape(self._layout["shapes"][0]), g.reshape(self._layout["shapes"][1])
+        return f.reshape(self._layout["shapes"][0]), g[self._as_given].reshape(self._layout["shapes"][1])
 
     @property
     def objective(self) -> float:
@@ -98,13 +104,13 @@ class TransportResult(Bounded):
 
     @property
     def plan(self) -> "dask.array.Array":
-        return self._view.lazy()
+        return self._view.lazy()[:, self._as_given]
 
     @property
     def sparse_plan(self) -> "scipy.sparse.csr_array":
         if self._view.plan.reg:
             raise InputError("An entropic plan is not sparse. Use `plan`, or solve with regularizer='l2'.")
-        return self._view.sparse
+        return self._view.sparse[:, self._as_given]
 
     def apply(self, values: Numbers) -> Floats:
         """The plan times `values`, which has one number or one row for each bin of `b`."""
@@ -118,14 +124,15 @@ class TransportResult(Bounded):
             raise InputError(f"Expected values with {size} rows, one per bin of b, but their shape is {values.shape}.")
         if not np.isfinite(values).all():
             raise InputError("Expected the values to be finite.")
-        return self._view.times(values.reshape(size, -1)).reshape(shape)
+        positions = self._variables.get("position_b", slice(None))
+        return self._view.times(values.reshape(size, -1)[positions]).reshape(shape)
 
     def _warm_start(self) -> TransportStart:
         if (u := self._array("plan_u")) is not None:  # those of an entropic plan, also where `potentials` are not
             f = self.reg * u
             g = self.reg * self._array("plan_v")
         else:
-            f, g = (potential.ravel() for potential in self.potentials)
+            f, g = (self._ready(self._array(f"potential_{side}")) for side in "ab")
         return TransportStart(self.reg, self.marginal_error, self.cost / (self._settings["mass"] or 1.0), f, g)
 
     def _summary(self) -> dict[str, Any]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from dot.devices import CPU
 from dot.geometry.build import is_a_line, is_compiled, is_separable
-from dot.geometry.operator import Operator
 from dot.geometry.spaces import Grid, Points, Space, sizes
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
@@ -61,6 +60,7 @@ class Outline:
     request: Request
     geometry: Geometry  # for pairs of clouds, that of the largest; for a barycenter, that of the first measure
     measures: int = 1  # of a barycenter
+    has_start: bool = False
     rows: Any = 0  # the bins that have mass
     columns: Any = 0
     stays_put: Any = False  # the measures are equal, and no move costs less than staying
@@ -93,7 +93,7 @@ class Instance:
     problem: Transport
     request: Request
     start: TransportStart | None = None
-    unsplit: Operator | None = None  # for a cost in blocks, the same cost in this process, if it can be had
+    patience: float = math.inf  # iterations after which the sparse simplex would have been faster
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,7 +122,7 @@ class Candidate:
         has_reg = goal.reg is not None
         is_other = request.regularizer is not None
         is_partial = request.mass is not None
-        has_accuracy = not has_reg and goal.rtol == 0 and goal.atol > 0
+        has_accuracy = not has_reg and goal.rtol == 0
         objections = [
             (has_reg and not self.takes_reg, "it solves the unregularised problem, so it takes no reg"),
             (is_other and not self.takes_regularizer, "only entropy gives it exact steps; use auto or apdagd"),

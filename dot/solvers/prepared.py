@@ -1,5 +1,6 @@
 """A solver with its cost at hand, to be called again and again."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from dot.geometry.operator import Operator
 from dot.problems.request import MAX_ITER, Request
 from dot.problems.starts import TransportStart
 from dot.solvers.candidate import Candidate, Instance
+from dot.solvers.exact.sparse import SPARSE_SIMPLEX, Finished
 from dot.solvers.problem import Certificate, Transport
 from dot.state import Solver, Status
 
@@ -28,7 +30,7 @@ class PreparedTransport:
     operator: Operator
     cost_range: CostRange
     request: Request
-    unsplit: Operator | None = None  # for a cost in blocks, the same cost in this process, if it can be had
+    patience: float = math.inf  # see `select.patience`
 
     def problem(self, a: HostArray, b: HostArray) -> Transport:
         """a and b are scaled so that the plan has mass one."""
@@ -38,7 +40,10 @@ class PreparedTransport:
     def solver(self, a: HostArray, b: HostArray, start: TransportStart | None = None) -> Solver:
         """For a driver to step."""
         request = self.request.scaled(self.cost_range)
-        return self.candidate.build(Instance(self.problem(a, b), request, start, self.unsplit))
+        instance = Instance(self.problem(a, b), request, start, self.patience)
+        solver = self.candidate.build(instance)
+        has_finish = request.goal.reg is None and not request.recipe and self.candidate is not SPARSE_SIMPLEX
+        return Finished(solver, instance) if has_finish else solver
 
     def solve(
         self, a: HostArray, b: HostArray, start: TransportStart | None = None, is_over: Callable[[], bool] = bool

@@ -64,6 +64,13 @@ class Entries(NamedTuple):
         return Entries(rows, columns, plan[rows, columns])
 
     @staticmethod
+    def north_west(rows: HostArray, columns: HostArray, mass: float) -> "Entries":
+        """A coupling of the first `mass` of both, with fewer entries than bins."""
+        ends = np.cumsum(rows), np.cumsum(columns)
+        cuts = np.unique(np.clip(np.concatenate([[0.0], *ends]), 0, min(mass, ends[0][-1], ends[1][-1])))
+        return Entries(np.searchsorted(ends[0], cuts[1:]), np.searchsorted(ends[1], cuts[1:]), np.diff(cuts))
+
+    @staticmethod
     def joined(parts: "list[Entries]") -> "Entries":
         return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -92,16 +99,18 @@ class Certificate:
     certified: bool = True  # if not, `cost` is that of a plan that misses the marginals by `error`
     objective: float = np.nan
     noise: float = 0.0  # what `cost` includes against rounding; it grows as reg shrinks
+    moves: float = 0.0  # <|C|, X>, where costs of both signs can cancel
     plan: TransportPlan | None = None
     potentials: tuple[HostArray, HostArray] | None = None  # of the regularised problem
     feasible_potentials: tuple[HostArray, HostArray] | None = None
     barycenter: Any = None
     costs: Any = None
+    was_finished: bool = False  # by the sparse simplex, after the solver that was chosen had stalled
 
     def meets(self, goal: Goal) -> bool:
         if goal.reg is not None:
             return self.reg == goal.reg and self.error <= goal.tol
-        return math.isfinite(self.cost) and self.cost - self.lower <= goal.allowed_gap(self.cost)
+        return bool(self.certified and goal.accepts(self.cost, self.lower, self.moves))
 
     def verdict(self, goal: Goal) -> Status:
         """The status of a solver that can do no more."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from dot.solvers.barycenter import accelerated, ibp
 from dot.solvers.candidate import Candidate, Outline, Resources
 from dot.solvers.dual import method as dual
 from dot.solvers.entropic import coarse, greenkhorn, sinkhorn
-from dot.solvers.exact import closed_forms, pot, simplex
+from dot.solvers.exact import closed_forms, pot, simplex, sparse
 from dot.state import Progress
 
 TRANSPORT = (
@@ -22,6 +22,7 @@ TRANSPORT = (
     closed_forms.IDENTITY,
     closed_forms.LINE,
     simplex.SIMPLEX,
+    sparse.SPARSE_SIMPLEX,
     sinkhorn.SINKHORN,
     greenkhorn.GREENKHORN,
     *dual.CANDIDATES,
@@ -53,7 +54,7 @@ def eligible(table: Sequence[Candidate], request: Request, has_start: bool = Fal
         # Of several, the one that is meant for this regulariser has the objection that matters.
         meant = min(asked, key=lambda each: each.takes_regularizer != (request.regularizer is not None))
         raise InputError(f"Cannot use method={request.method!r} here: {meant.objection(request)}.")
-    if has_start and (request.recipe or not any(candidate.takes_start for candidate in able)):
+    if has_start and (request.recipe or not (able := [candidate for candidate in able if candidate.takes_start])):
         what = "a paper's recipe" if request.recipe else f"method={request.method!r}"
         raise InputError(f"Cannot use init here: {what} has a start of its own.")
     return able
@@ -71,7 +72,7 @@ def select(
     table: Sequence[Candidate], outline: Outline, resources: Resources, resuming: Progress | None = None
 ) -> Selection:
     """The solver that should take the least time. One that can go on from the state `resuming` comes first."""
-    able = eligible(table, outline.request)
+    able = eligible(table, outline.request, outline.has_start)
     if outline.request.method != "auto":
         return Selection(able[0], "it was asked for by name")
     estimates = [(float(_seconds(candidate, outline, resources)), candidate) for candidate in able]
@@ -91,6 +92,17 @@ def select_each(outline: Outline, resources: Resources) -> tuple[list[Candidate]
     able = eligible(TRANSPORT, outline.request)
     seconds = [np.broadcast_to(_seconds(each, outline, resources), np.shape(outline.rows)) for each in able]
     return able, np.array(seconds)
+
+
+def patience(outline: Outline, resources: Resources) -> float:
+    """The passes that `auto` gives a scaling method before the sparse simplex takes over: as long as that would take.
+
+    How many passes a gap needs cannot be told beforehand. This way no problem takes much over twice its best time.
+    """
+    if sparse.SPARSE_SIMPLEX not in eligible(TRANSPORT, outline.request):
+        return math.inf
+    exact = np.max(_seconds(sparse.SPARSE_SIMPLEX, outline, replace(resources, in_blocks=False)))
+    return max(100.0, float(exact / outline.pass_seconds))
 
 
 def _about(seconds: float) -> str:

@@ -16,11 +16,14 @@ import numpy as np
 import zarr
 
 from dot.arrays import HostArray, to_host
-from dot.errors import InputError
+from dot.errors import InputError, StoreUnseen
+from dot.locations import shown
 from dot.state import Progress, from_format, to_format
 from dot.store import format_1
 from dot.store.failures import reading, writing
+from dot.store.fence import Fence
 from dot.store.root import Store, flush
+from dot.zarr_guard import is_visible
 
 logger = logging.getLogger("dot")
 T = TypeVar("T")
@@ -73,16 +76,25 @@ class Rows:
 
     array: Any
     location: str
+    fence: Fence | None = None  # to write
 
     def write(self, first: int, values: HostArray) -> None:
+        assert self.fence is not None
+        self.fence.check()
         with writing(self.location):
-            self.array[first : first + len(values)] = values
+            self.fence.around(self.array)[first : first + len(values)] = values
 
     def read(self, start: int, stop: int) -> HostArray:
         with reading(self.location, "a checkpoint"):
             values = self.array[start:stop]
-            if np.isnan(values).any():
+            is_whole = not np.isnan(values).any()
+            if not is_whole and is_visible(self.array):
                 raise ValueError(f"rows {start} to {stop - 1} are missing")
+        if not is_whole:
+            raise StoreUnseen(
+                f"A worker cannot see the store {shown(self.location)}. Every worker needs it on a shared file "
+                "system, or on S3. What it held is kept."
+            )
         return values
 
 
@@ -98,7 +110,7 @@ class Slot:
 
     def new_rows(self, shape: tuple[int, int], rows_per_chunk: int) -> Rows:
         array = self._create("rows", shape=shape, chunks=(rows_per_chunk, shape[1]), dtype="float64", fill_value=np.nan)
-        return Rows(array, self._store.location)
+        return Rows(array, self._store.location, self._store.fence)
 
     def rows(self) -> Rows:
         return Rows(self._store.array(f"{self.path}/rows"), self._store.location)

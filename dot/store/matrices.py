@@ -3,13 +3,16 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dot.arrays import HostArray
 from dot.state import Status
 from dot.store.failures import reading, writing
+
+if TYPE_CHECKING:
+    from dot.store.fence import Fence
 
 
 def dtypes(debias: bool) -> dict[str, np.dtype[Any]]:
@@ -29,6 +32,11 @@ class Matrices:
     arrays: Mapping[str, Any]
     mirrored: bool
     location: str = ""
+    fence: "Fence | None" = None
+
+    @property
+    def workers_write(self) -> bool:
+        return self.fence is not None and self.fence.is_tight
 
     def read(self, rows: slice, columns: slice) -> dict[str, HostArray]:
         """A block, in which a pair counts as unsolved if any part of it is missing or damaged."""
@@ -43,8 +51,11 @@ class Matrices:
         return block
 
     def write(self, rows: slice, columns: slice, block: Mapping[str, HostArray]) -> None:
+        if self.fence is not None:
+            self.fence.check()
         with writing(self.location):
-            for name, array in self.arrays.items():
+            for name, stored in self.arrays.items():
+                array = stored if self.fence is None else self.fence.around(stored)
                 if self.mirrored and rows != columns:
                     array[columns, rows] = block[name].T
                 array[rows, columns] = block[name]

@@ -17,6 +17,7 @@ from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.locations import absolute, filesystem, is_url, require_writable, shown
 from dot.store.failures import reading, writing
+from dot.store.fence import Fence, fenced
 from dot.store.lock import locked
 
 FORMAT = "dask-ot"
@@ -86,17 +87,27 @@ def require_same_job(location: str, found: Mapping[str, Any], job: Mapping[str, 
         for name, value in job["settings"].items():
             if (stored := found["settings"].get(name)) != value:
                 differences.append(f"{name} is {stored!r} there and {value!r} here")
-        inputs = [name for name, value in job["fingerprint"].items() if found["fingerprint"].get(name) != value]
+        known = found["fingerprint"]
+        is_older = found["format_version"] < VERSION  # its fingerprint lacks some parts
+        inputs = [
+            name for name, value in job["fingerprint"].items() if known.get(name, value if is_older else None) != value
+        ]
         differences += [f"the input differs in its {' and '.join(inputs)}"] if inputs else []
     if differences:
-        raise InputError(
-            f"The store {shown(location)} belongs to another job: {'; '.join(differences)}. "
-            "Choose another store, or replace this one with overwrite=True (--overwrite)."
-        )
+        raise another_job(location, "; ".join(differences))
+
+
+def another_job(location: str, difference: str) -> InputError:
+    return InputError(
+        f"The store {shown(location)} belongs to another job: {difference}. "
+        "Choose another store, or replace this one with overwrite=True (--overwrite)."
+    )
 
 
 class Store:
     """Opened for reading, or claimed by a job. Writing the root's attributes commits."""
+
+    fence: Fence  # of a claimed store
 
     def __init__(self, location: Any, check_claim: Callable[[], None] | None = None) -> None:
         self.location = absolute(location)
@@ -110,15 +121,22 @@ class Store:
         mode: Any = "r" if self._check_claim is None else "r+"
         return zarr.open_group(self.location, mode=mode, zarr_format=3, use_consolidated=False)
 
-    def commit(self, **changes: Any) -> None:
-        assert self._check_claim is not None
+    def check_claim(self) -> None:
+        assert self._check_claim is not None, "the store is open for reading"
         self._check_claim()
-        changes["format_version"] = VERSION  # all of format 1 is valid in it
+
+    def commit(self, **changes: Any) -> None:
+        self.check_claim()
         changes["updated"] = datetime.now(UTC).isoformat(timespec="seconds")
         with writing(self.location):
             self.group.update_attributes(changes)
             flush(self.location, "zarr.json")
         self.attributes |= changes
+
+    def upgrade(self, fingerprint: Mapping[str, Any]) -> None:
+        """Once the job has seen to what an older format could hold wrongly. All else of it is valid in this one."""
+        if self.attributes["format_version"] < VERSION:
+            self.commit(format_version=VERSION, fingerprint=dict(fingerprint))
 
     def remove(self, name: str) -> None:
         files, root = filesystem(self.location)
@@ -133,6 +151,7 @@ class Store:
 
     def add(self, variables: Mapping[str, tuple[tuple[str, ...], Any]], **layout: Any) -> None:
         """Write whole variables. Without values, given as a dtype, `layout` has their shape and chunks."""
+        self.check_claim()
         self.group = self._open()
         with writing(self.location):
             for name, (dimensions, values) in variables.items():
@@ -171,7 +190,12 @@ def claim(location: str, job: Mapping[str, Any], overwrite: bool) -> Iterator[St
             raise InputError(f"Cannot write {shown(location)}: {shown(error)}. Choose another place.") from None
         if (found := attributes(location)) is not None and not overwrite:
             require_same_job(location, found, job)
-            yield Store(location, check)
+        with writing(location):
+            fence = stack.enter_context(fenced(location))
+        if found is not None and not overwrite:
+            store = Store(location, check)
+            store.fence = fence
+            yield store
             return
         fresh = {
             "format": FORMAT,
@@ -188,6 +212,7 @@ def claim(location: str, job: Mapping[str, Any], overwrite: bool) -> Iterator[St
             store = Store(location, check)
             store.group.attrs.put(fresh)
             store.attributes = fresh
+            store.fence = fence
             files.pipe_file(f"{root}/checkpoint/zarr.json", b'{"zarr_format": 3, "node_type": "group"}')
         slots = [f"checkpoint/{name}" for name in store.members("checkpoint")] if found else []
         for name in [*store.members(), *slots] if found else []:

@@ -21,7 +21,7 @@ def spoilt(place, value):
         (da.from_array(spoilt((3, 0, 2), -1), 2), r"negative mass \(-1\) in measure 3 at index \(0, 2\)"),
         (spoilt((1, 0, 0), np.inf), "infinite mass"),
         (spoilt(1, 0), "no mass in measure 1"),
-        (np.ma.masked_greater(GOOD, 23), "NaN in measure 3"),
+        (np.ma.masked_greater(GOOD, 18), "no mass in measure 3"),
         ([np.ones(3), np.ones(3), np.ones(4)], r"measure 2 to have shape \(3,\).*\(4,\)"),
         ([], "at least one measure"),
         (np.ones(5), r"shape \(m, \*shape\)"),

@@ -24,7 +24,7 @@ def test_so_does_the_simplex_when_the_points_have_moved():
     earlier = dot.transport(*map(dot.Cloud, POINTS))
     moved = [dot.Cloud(points) for points in POINTS + np.random.default_rng(2).normal(0, 1e-4, POINTS.shape)]
     cold, warm = (dot.transport(*moved, init=init) for init in (None, earlier))
-    assert warm.solver == "simplex" and warm.iterations <= cold.iterations / 2
+    assert warm.reg == 0 and warm.iterations <= cold.iterations / 2
     assert warm.cost == pytest.approx(cold.cost, rel=1e-10)
 
 

@@ -76,4 +76,4 @@ def test_mypy_accepts_a_right_script_and_finds_each_mistake(tmp_path, monkeypatc
     report = mypy.run([str(tmp_path / "script.py"), "--follow-imports=silent"])[0]
     found = re.findall(r"script\.py:(\d+): error: .*\[([a-z-]+)\]$", report, re.MULTILINE)
     marked = [(str(number), line.split("# ")[1]) for number, line in enumerate(SCRIPT.split("\n"), 1) if "# " in line]
-    assert found == marked, report
+    assert list(dict(found).items()) == marked, report

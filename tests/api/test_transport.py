@@ -8,6 +8,7 @@ from scipy.special import xlogy
 
 import dot
 from dot import Cloud
+from dot.kernels import pair_loop
 from dot.solvers.select import TRANSPORT_METHODS
 from tests.oracles import assert_brackets, dense, histograms, lp_transport, spaces
 
@@ -54,14 +55,16 @@ def test_infeasible(method, costs):
         dot.transport(np.ones(len(costs)), np.ones(len(costs)), dot.Matrix(costs), method=method)
 
 
-def test_beyond_the_simplex_infeasibility_shows_in_the_lower_bound(monkeypatch):
-    monkeypatch.setattr("dot.solvers.network.MOST_ENTRIES", 0)
+@pytest.mark.parametrize("options", [{}, {"chunks": 2}, {"method": "sinkhorn"}, {"reg": 1}])
+def test_in_a_large_problem_infeasibility_shows_in_the_lower_bound(options, monkeypatch):
+    monkeypatch.setattr("dot.solvers.network.routing.MOST_CHECKED", 0)
+    costs = dot.Matrix([[1, np.inf, np.inf], [2, np.inf, np.inf], [1, 1, 1]])
     with pytest.raises(dot.InputError, match="infeasible"):
-        dot.transport(np.ones(3), np.ones(3), dot.Matrix([[1, np.inf, np.inf], [2, np.inf, np.inf], [1, 1, 1]]))
+        dot.transport(np.ones(3), np.ones(3), costs, **options)
 
 
 def test_no_number_poses_as_a_bound_where_no_plan_was_found(monkeypatch):
-    monkeypatch.setattr("dot.solvers.network.MOST_ENTRIES", 0)
+    monkeypatch.setattr("dot.solvers.bounds.rounding.route", lambda *_: None)
     result = dot.transport(np.ones(10), np.arange(1, 11), spaces()["forbidden"], reg=0.1, tol=1e-3)
     assert not result.certified and np.isnan(result.history["cost"]).all()
 
@@ -169,13 +172,10 @@ def test_costs_as_users_have_them(change, method):
 
 @pytest.mark.parametrize("method", ["auto", "sinkhorn"])
 @pytest.mark.parametrize("penalty", [1e9, 1e30])
-def test_a_huge_cost_in_place_of_infinity_is_never_silently_wrong(method, penalty):
-    costs = np.minimum(FORBIDDEN.cost, penalty)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", dot.ConvergenceWarning)
-        result = dot.transport(np.ones(3), np.ones(3), dot.Matrix(costs), method=method, max_iter=500)
-    assert result.lower <= 2 <= result.cost
-    assert result.cost <= 2.03 if result.converged else (method, penalty) != ("auto", 1e9)
+def test_a_huge_cost_serves_in_place_of_infinity(method, penalty):
+    result = dot.transport(np.ones(3), np.ones(3), dot.Matrix(np.minimum(FORBIDDEN.cost, penalty)), method=method)
+    assert_brackets(result, 2)
+    assert result.cost <= 2 / 0.99
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "sinkhorn"}, {"dtype": "float32"}])
@@ -201,8 +201,7 @@ def test_a_grid_too_large_for_the_simplex_is_annealed_to_the_gap():
 
 @pytest.mark.parametrize(("cost", "optimum"), [("sqeuclidean", 0.25), ("euclidean", 0.5), ("cityblock", 0.7)])
 @pytest.mark.parametrize("chunks", [None, 1500])
-def test_large_clouds_start_from_their_clusters(cost, optimum, chunks, monkeypatch):
-    monkeypatch.setattr("dot.solvers.network.MOST_ENTRIES", 0)
+def test_large_clouds_start_from_their_clusters(cost, optimum, chunks):
     random = np.random.default_rng(0)
     points, weights = random.random((2500, 2)), random.random(2500) * (np.arange(2500) % 9 > 0)
     job = partial(dot.transport, Cloud(points, weights), Cloud(points + np.array([0.3, 0.4]), weights), cost=cost)
@@ -218,7 +217,20 @@ def test_bounds_that_cross_are_an_error_and_not_hidden(monkeypatch):
     with pytest.raises(dot.JobError, match="below the bound"):
         dot.transport([1, 0, 0], [0, 0, 1], reg=1)
     with pytest.raises(dot.JobError, match="below the bound"):
-        dot.barycenter([[1, 0, 0], [0, 0, 1]])
+        dot.barycenter([[1, 0, 0], [0, 0, 1]], reg=1)
+
+
+@pytest.mark.parametrize(("loop", "shape"), [("solve_pairs", (2, 2)), ("solve_lines", (4,))])
+def test_so_are_those_of_the_compiled_pair_loop(loop, shape, monkeypatch):
+    real = getattr(pair_loop, loop)
+
+    def too_cheap(*arguments):
+        real(*arguments)
+        arguments[-1][:, 0] /= 2
+
+    monkeypatch.setattr(pair_loop, loop, too_cheap)
+    with pytest.raises(dot.JobError, match="below the bound"):
+        dot.pairwise(np.eye(4).reshape(4, *shape))
 
 
 def test_time_limits_and_unreachable_accuracy_are_told():

@@ -166,4 +166,8 @@ def test_a_row_of_totals_is_no_point(options, tmp_path):
 
 def test_a_labelled_cost_matrix_follows_its_rows_and_drops_its_totals(tmp_path):
     (path := tmp_path / "costs.csv").write_text(",R,p,q\np,4,0,1.5\nq,1,2,0\nr,0,4,1\nTotal,5,6,2.5\n")
-    assert read_numbers(str(path), "the costs").tolist() == [[0, 1.5, 4], [2, 0, 1], [4, 1, 0]]
+    assert dot.Matrix(read_numbers(str(path), "the costs", is_costs=True)).cost.tolist() == [
+        [0, 1.5, 4],
+        [2, 0, 1],
+        [4, 1, 0],
+    ]

@@ -6,12 +6,14 @@ from dot.state import _RECORDS, from_format, record, stored, stored_fields, to_f
 
 RUN = "point weight average overshot"
 FORMAT_2 = {
-    "progress": "iterations",
-    "descent": "iterations run",
-    "annealed": "iterations stage inner",
-    "simplex": "iterations tree flow price",
-    "stage": "reg target due on_trial",
-    "proximal stage": "reg target due on_trial weight began first_work",
+    "progress": "iterations sequel",
+    "descent": "iterations sequel run",
+    "annealed": "iterations sequel stage inner",
+    "simplex": "iterations sequel tree flow price",
+    "sparse simplex": "iterations sequel basis is_ripe is_plain",
+    "basis": "level tree values penalty",
+    "stage": "reg target due on_trial cold_passes is_new",
+    "proximal stage": "reg target due on_trial cold_passes is_new weight began first_work",
     "anderson": "gram memory weights passes",
     "sinkhorn": "v regs errors earlier_regs earlier anderson history",
     "greenkhorn": "u v reg",

@@ -9,6 +9,7 @@ import zarr
 
 import dot
 from dot.solvers.select import BARYCENTER_METHODS, TRANSPORT_METHODS
+from dot.store import fence
 
 IMAGES = dot.read("sample:rings", count=6, resize=10).load()
 
@@ -178,6 +179,7 @@ def test_a_full_disk_keeps_what_was_stored(job, writes, store, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(zarr.storage.LocalStore, "set", filling)
+        patch.setattr(fence._FencedStore, "set", filling)
         with pytest.raises(dot.JobError, match="No space left"):
             job(IMAGES, **options, **({"checkpoint_every": 1e-6} if job is dot.barycenter else {}))
     assert np.isfinite(dot.open(store).cost).all()

@@ -1,5 +1,6 @@
 """From a pairwise problem to its plan, and from that to its result."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.execution import costs, planner
+from dot.execution.deadline import Deadline
 from dot.execution.machines import machines_for
 from dot.execution.pairwise import tasks
 from dot.execution.pairwise.stored import history, recorded, run_stored
@@ -20,6 +22,7 @@ from dot.io import collection as collections
 from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
+from dot.results.base import described
 from dot.results.pairwise import DIMENSIONS, PairwiseResult
 from dot.solvers.batch.solver import PairSolver
 from dot.solvers.candidate import Geometry, Outline, Resources
@@ -84,6 +87,16 @@ class PairwiseJob:
         _, digests, supports = zip(*found, strict=True)
         return fingerprints.digest(b"".join(digests)), np.concatenate(supports)
 
+    def _hash_costs(self, edge: int) -> str:
+        """A user's function is known only by its values, so all are read. That takes a small part of the job's time."""
+        problem = self.problem
+        runs = [list(zip(itertools.count(0, edge), collections.pieces(side, edge))) for side in problem.sides]
+        between = ((left, right, (i, j), 0) for (i, left), (j, right) in itertools.product(runs[0], runs[-1]))
+        debiased = runs if problem.request.debias else []
+        within = ((run, run, (i, i), kind) for kind, side in enumerate(debiased, 1) for i, run in side)
+        hashes = (Task(tasks.hash_costs, (problem.cloud_cost, *each)) for each in itertools.chain(between, within))
+        return fingerprints.digest(str(sum(self.executor.stream(hashes, None))))
+
     def solve(self) -> PairwiseResult:
         problem = self.problem
         request = self.outline.request
@@ -103,16 +116,19 @@ class PairwiseJob:
             matrices=matrices.Matrices({}, mirrored=len(problem.sides) == 1 and cost_range.symmetric),
             edge=plan.measures_per_chunk,
             debias=request.debias,
-            deadline=self.options.limits.deadline,
+            deadline=Deadline.of(self.options.limits),
         )
         description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
         if self.options.store is not None:
             fingerprint = problem.fingerprint(list(self._digests), cost_range)
+            if problem.space is None and problem.cloud_cost.kernel is None:
+                fingerprint["costs"] = self._hash_costs(plan.measures_per_chunk)
             identity = {"kind": "pairwise", "fingerprint": fingerprint, **description}
             return run_stored(run, self.options, identity, problem.labels())
         run.matrices.arrays = matrices.unsolved(problem.shape, request.debias)
         with listening(self.options.progress) as listener:
             run.run(None, listener, None)
+        description |= described(plan.solver, plan.reason, run.tally.was_finished)
         layout = {"dimensions": DIMENSIONS, "tally": recorded(run)}
         return PairwiseResult(
             {**run.matrices.arrays, **problem.labels(), **history(run)}, description | {"layout": layout}

@@ -1,20 +1,24 @@
 """A pairwise job in its store: starting it, and taking it up again."""
 
 import math
-from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dot.execution.pairwise import released
 from dot.execution.pairwise.stream import PairRun
 from dot.execution.pairwise.tasks import Tally
 from dot.execution.persistence import finished_store
 from dot.execution.progress import listening
 from dot.execution.visibility import require_workers_see
 from dot.problems.options import Options
+from dot.results.base import described
 from dot.results.pairwise import DIMENSIONS, PairwiseResult, named_counts
 from dot.state import Status
 from dot.store import matrices
+
+if TYPE_CHECKING:
+    from dot.store.root import Store
 
 
 def recorded(run: PairRun) -> dict[str, Any]:
@@ -26,6 +30,7 @@ def recorded(run: PairRun) -> dict[str, Any]:
         "marginal_error": tally.error,
         "reg": tally.reg if math.isfinite(tally.reg) else None,
         "uncertified": tally.uncertified,
+        "was_finished": tally.was_finished,
         "max_iter": run.template.max_iter,
     }
 
@@ -37,11 +42,47 @@ def history(run: PairRun) -> dict[str, Any]:
     }
 
 
+def _attach(run: PairRun, store: "Store") -> None:
+    run.matrices.arrays = {name: store.array(name) for name in matrices.dtypes(run.debias)}
+    run.matrices.location = store.location
+    run.edge = run.matrices.arrays["status"].chunks[0]
+
+
+def _is_released(store: "Store") -> bool:
+    return bool(store.attributes["format_version"] == 1 and store.attributes["variables"])
+
+
+def _require_same_costs(run: PairRun, store: "Store", job: dict[str, Any]) -> None:
+    from dot.store.root import another_job
+
+    if "costs" in job["fingerprint"] and not released.has_these_costs(run):
+        raise another_job(store.location, "the input differs in its costs")
+
+
+def _take_up(run: PairRun, store: "Store") -> bytearray:
+    """Returns the state of each block."""
+    earlier = store.attributes["layout"]["tally"]
+    # Pairs that stopped at max_iter get another try, unless the last run ended with them at this limit.
+    has_ended = "history_pairs" in store.attributes["variables"]
+    run.retry = not (has_ended and run.template.max_iter <= earlier["max_iter"])
+    run.tally = Tally(
+        iterations=earlier["iterations"],
+        error=earlier["marginal_error"],
+        reg=math.inf if earlier["reg"] is None else earlier["reg"],
+        was_finished=earlier.get("was_finished", False),
+    )
+    return run.take_stock()
+
+
 def run_stored(run: PairRun, options: Options, job: dict[str, Any], labels: dict[str, Any]) -> PairwiseResult:
     from dot.store.root import Store, claim
 
     if (done := finished_store(options, job)) is not None:
-        return PairwiseResult.in_store(done)
+        _attach(run, done)
+        if not (_is_released(done) and any(released.doubtful_blocks(run))):
+            if _is_released(done):
+                _require_same_costs(run, done, job)
+            return PairwiseResult.in_store(done)
     require_workers_see(run.executor, options.store)
     with claim(options.store, job, options.overwrite) as store:
         dtypes = matrices.dtypes(run.debias)
@@ -53,24 +94,15 @@ def run_stored(run: PairRun, options: Options, job: dict[str, Any], labels: dict
                 chunks=(run.edge,) * 2,
             )
             store.add({name: ((name,), values) for name, values in labels.items()})
-        run.matrices.arrays = {name: store.array(name) for name in dtypes}
-        run.matrices.location = store.location
-        run.edge = run.matrices.arrays["status"].chunks[0]
-        stock = None
-        if not is_new:
-            earlier = store.attributes["layout"]["tally"]
-            # Pairs that stopped at max_iter get another try, unless the last run ended with them at this limit.
-            run.retry = not (
-                "history_pairs" in store.attributes["variables"] and run.template.max_iter <= earlier["max_iter"]
-            )
-            run.tally = Tally(
-                Counter(),
-                earlier["iterations"],
-                earlier["marginal_error"],
-                math.inf if earlier["reg"] is None else earlier["reg"],
-                earlier["uncertified"],
-            )
-            stock = run.take_stock()
+        _attach(run, store)
+        run.matrices.fence = store.fence
+        if _is_released(store):
+            _require_same_costs(run, store, job)
+            store.commit(finished=False)
+            for block, values in released.doubtful_blocks(run):
+                run.matrices.write(block.rows, block.columns, values)
+        store.upgrade(job["fingerprint"])
+        stock = None if is_new else _take_up(run, store)
 
         def note(**changes: Any) -> None:
             layout = {
@@ -79,7 +111,7 @@ def run_stored(run: PairRun, options: Options, job: dict[str, Any], labels: dict
                 "skips_diagonal": run.skips_diagonal,
                 "tally": recorded(run),
             }
-            store.commit(layout=layout, **changes)
+            store.commit(layout=layout, **described(job["solver"], job["reason"], run.tally.was_finished), **changes)
 
         note(variables=[*dtypes, *labels])
         store.consolidate()

@@ -9,8 +9,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from dot.arrays import HostArray
 from dot.execution import signals
+from dot.execution.deadline import Deadline
 from dot.execution.pairwise import tasks
 from dot.execution.pairwise.tasks import Block, Tally
 from dot.execution.progress import Listener
@@ -39,7 +42,7 @@ class PairRun:
     matrices: Matrices
     edge: int
     debias: bool
-    deadline: float
+    deadline: Deadline
     retry: bool = False
     tally: Tally = field(default_factory=Tally)
     history: list[tuple[float, int]] = field(default_factory=list)
@@ -55,7 +58,7 @@ class PairRun:
             return count * len(self.sides[1])
         return (count * (count + 1) // 2 if self.matrices.mirrored else count**2) - count * self.skips_diagonal
 
-    def _blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[Block]:
         rows, columns = (
             [slice(start, min(start + self.edge, len(side))) for start in range(0, len(side), self.edge)]
             for side in (self.sides[0], self.sides[-1])
@@ -72,9 +75,11 @@ class PairRun:
         """Count what a store holds. For each block: 0 if it is done, 1 if untouched, 2 if partly done."""
         stock = bytearray()
         self.tally.counts = Counter()
-        for block in self._blocks():
-            status = self.matrices.read(block.rows, block.columns)["status"]
+        for block in self.blocks():
+            values = self.matrices.read(block.rows, block.columns)
+            status = values["status"]
             missing = block.missing(status)
+            self.tally.uncertified |= bool((np.isinf(values["cost"]) & np.isfinite(values["lower"]) & ~missing).any())
             self.tally.counts += by_status(status[block.its_pairs() & ~missing])
             stock.append(1 if not status.any() else 2 if missing.any() else 0)
         return stock
@@ -91,19 +96,23 @@ class PairRun:
         return terms
 
     def run(self, stock: bytearray | None, listener: Listener | None, note: Callable[[], None] | None) -> None:
-        """`note` records the tally in a store; with one, the workers write, and a signal waits for them."""
+        """`note` records the tally in a store; with one, a signal waits for the blocks that are running."""
         pieces = [held_pieces(self.executor, side, self.edge) for side in self.sides]
         terms = self._self_terms(pieces) if self.debias else None
 
         def pending() -> Iterator[Task]:
-            for block, state in zip(self._blocks(), stock or itertools.repeat(1), strict=False):
-                if tasks.is_over(self.deadline):
+            for block, state in zip(self.blocks(), stock or itertools.repeat(1), strict=False):
+                if signals.requested() or self.deadline.has_passed(self.executor):
                     return
                 if state:
                     i = block.rows.start // self.edge
                     j = block.columns.start // self.edge
                     values = self.matrices.read(block.rows, block.columns) if state == 2 else None
-                    writing = self.matrices if note else None, terms and (terms[0][i], terms[-1][j]), self.deadline
+                    writing = (
+                        self.matrices if self.matrices.workers_write else None,
+                        terms and (terms[0][i], terms[-1][j]),
+                        self.deadline,
+                    )
                     yield Task(
                         tasks.solve_block,
                         (self.template, pieces[0][i], pieces[-1][j], block, values, *writing),

@@ -1,7 +1,6 @@
 """The tasks of a pairwise job, which run on the workers. Each is safe to repeat."""
 
 import math
-import time
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,6 +10,8 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.execution import signals
+from dot.execution.deadline import Deadline
+from dot.geometry.costs import Cost
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Cloud
 from dot.problems import fingerprints
@@ -31,6 +32,7 @@ class Tally:
     error: float = 0.0
     reg: float = math.inf
     uncertified: bool = False
+    was_finished: bool = False
 
     def add(self, other: "Tally") -> None:
         self.counts.update(other.counts)
@@ -38,6 +40,7 @@ class Tally:
         self.error = max(self.error, other.error)
         self.reg = min(self.reg, other.reg)
         self.uncertified = self.uncertified or other.uncertified
+        self.was_finished = self.was_finished or other.was_finished
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,17 @@ def inspect(
     return first, fingerprints.row_digests(rows) if digests else b"", np.array(sizes)
 
 
-def is_over(deadline: float) -> bool:
-    return signals.requested() or time.time() > deadline
+def hash_costs(_: Any, cost: Cost, left: list[Cloud], right: list[Cloud], firsts: tuple[int, int], kind: int) -> int:
+    """Of all pairs of two runs of clouds, or for a `kind` above 0 of each cloud with itself."""
+    pairs = [(i, i) for i in range(len(left))] if kind else np.ndindex(len(left), len(right))
+    return sum(
+        fingerprints.of_pair(cost, (kind, firsts[0] + i, firsts[1] + j), left[i].points, right[j].points)
+        for i, j in pairs
+    )
+
+
+def is_over(deadline: Deadline) -> bool:
+    return signals.requested() or deadline.has_passed()
 
 
 def _side(piece: Any) -> Side:
@@ -81,7 +93,7 @@ def _side(piece: Any) -> Side:
 
 
 def self_terms(
-    operator: Operator | None, template: PairSolver, piece: Any, first: int, deadline: float
+    operator: Operator | None, template: PairSolver, piece: Any, first: int, deadline: Deadline
 ) -> tuple[int, HostArray]:
     side = _side(piece)
     diagonal = np.arange(len(piece))[:, None].repeat(2, axis=1)
@@ -97,7 +109,7 @@ def solve_block(
     values: dict[str, HostArray] | None,
     matrices: Matrices | None,
     self_costs: tuple[HostArray, HostArray] | None,
-    deadline: float,
+    deadline: Deadline,
 ) -> tuple[Block, Tally, dict[str, HostArray] | None]:
     """Solve what `values` lacks, by default everything. Write the block to `matrices`, or else return it."""
     values = values or unsolved(block.its_pairs().shape, self_costs is not None)
@@ -118,7 +130,7 @@ def solve_block(
             found["status"] = np.where(found["status"] == Status.CONVERGED, term["status"], found["status"])
         goal = template.request.goal
         between, within_a, within_b = (each[term_name(goal)] for each in (found, *terms))
-        difference = divergence(between, within_a, within_b, goal, template.cost_range)
+        difference = divergence(between, within_a, within_b, goal)
         new["divergence"] = np.where(found["status"] == Status.CONVERGED, difference, np.nan)
     solved = found["status"] != Status.UNSOLVED
     for name, array in values.items():
@@ -136,5 +148,6 @@ def solve_block(
         float(found["error"].max(initial=0)),
         float(found["reg"].min(initial=math.inf)),
         bool((np.isinf(found["cost"]) & np.isfinite(found["lower"])).any()),
+        bool(found["was_finished"].any()),
     )
     return block, tally, values if matrices is None else None

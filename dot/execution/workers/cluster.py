@@ -16,7 +16,7 @@ from dot.chunks import Chunks
 from dot.errors import InputError, JobError
 from dot.execution import signals
 from dot.execution.workers import residents
-from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, is_lazy, spread
+from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, is_dask, spread
 from dot.execution.workers.pinned import Pinned, explained, gather_watching, unique
 from dot.execution.workers.residents import Loaded, Sealed
 
@@ -37,7 +37,7 @@ def _without_futures(task: Task, futures: list[Any]) -> Task:
     """Move the arguments that Dask must supply to the end of `futures`."""
     arguments = []
     for value in task.arguments:
-        if is_lazy(value) or isinstance(value, Future):
+        if is_dask(value) or isinstance(value, Future):
             futures.append(value)
             value = Loaded(len(futures) - 1)
         arguments.append(value)
@@ -100,9 +100,9 @@ class Cluster:
         return self._started(pieces)  # Dask spills what does not fit
 
     def _started(self, pieces: Sequence[Any]) -> list[Any]:
-        lazy = [piece for piece in pieces if is_lazy(piece)]
+        lazy = [piece for piece in pieces if is_dask(piece)]
         futures = iter(self.client.compute(lazy) if lazy else ())
-        return [next(futures) if is_lazy(piece) else piece for piece in pieces]
+        return [next(futures) if is_dask(piece) else piece for piece in pieces]
 
     def _send(self, value: Any, address: str) -> Future:
         try:
@@ -120,7 +120,7 @@ class Cluster:
         lazy: list[list[Any]] = [[] for _ in groups]
         plain = [[_without_futures(task, own) for task in group] for group, own in zip(groups, lazy, strict=True)]
         loaded = iter(self._started([value for own in lazy for value in own]))
-        shared = self._started([shared])[0] if is_lazy(shared) else self._send(shared, addresses[0])
+        shared = self._started([shared])[0] if is_dask(shared) else self._send(shared, addresses[0])
         installs = [
             self.client.submit(
                 residents.install,
@@ -151,7 +151,7 @@ class Cluster:
         # A task, not scattered data, so that it outlives the workers that hold it.
         common = (
             self._started([shared])[0]
-            if is_lazy(shared)
+            if is_dask(shared)
             else self.client.submit(residents.opened, Sealed(shared), key=unique("shared"))
         )
         running: dict[Future, tuple[Task, int]] = {}

@@ -50,7 +50,7 @@ class Executor(Protocol):
         """Results as they come, with a bounded number of tasks in flight. Tasks must be safe to repeat."""
 
 
-def is_lazy(value: Any) -> bool:
+def is_dask(value: Any) -> bool:
     return hasattr(type(value), "__dask_graph__")
 
 

@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from dot.chunks import Chunks, Combine, add, apply, in_threads
 from dot.execution import signals
 from dot.execution.workers.allocator import reuse_freed_memory
-from dot.execution.workers.executor import Executor, Task, Worker, is_lazy, spread
+from dot.execution.workers.executor import Executor, Task, Worker, is_dask, spread
 
 
 @cache
@@ -30,9 +30,9 @@ def process_memory() -> float:
 
 
 def computed(values: Sequence[Any], scheduler: str) -> list[Any]:
-    lazy = [value for value in values if is_lazy(value)]
+    lazy = [value for value in values if is_dask(value)]
     results = iter(dask.compute(*lazy, scheduler=scheduler) if lazy else ())
-    return [next(results) if is_lazy(value) else value for value in values]
+    return [next(results) if is_dask(value) else value for value in values]
 
 
 def _call(groups: list[list[Any]], function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:

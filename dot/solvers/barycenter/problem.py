@@ -47,7 +47,7 @@ class Barycenter:
         costs = np.concatenate(terms.costs)
         certified = bool(terms.uncertified == 0)
         bounds = Certificate(
-            cost=lower.not_below(self.weights @ costs, bound, certified, self.cost_range),
+            cost=lower.not_below(self.weights @ costs, bound, certified, terms.size),
             lower=bound,
             repair=float(terms.repair),
             error=float(terms.error) + debias_error,

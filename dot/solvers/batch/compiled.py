@@ -13,6 +13,7 @@ from dot.kernels import pair_loop, simplex
 from dot.kernels import points as point_kernels
 from dot.problems.request import Goal
 from dot.solvers.batch.data import OUTCOME, Side
+from dot.solvers.bounds.lower import ROUNDING, not_below
 from dot.state import Status
 
 _LOOP_ENTRIES = 2**23  # between two looks at the clock
@@ -57,19 +58,22 @@ class SimplexLoop:
         return np.split(rows, np.flatnonzero(np.diff(spent)) + 1) if rows.size else []
 
     def solve(self, numbers: HostArray, goal: Goal, lowest_cost: float, max_iter: int) -> HostArray:
-        found = np.empty((len(numbers), 5))
+        found = np.empty((len(numbers), 6))
         out = np.zeros(len(numbers), OUTCOME)
         if self.on_a_line:
             pair_loop.solve_lines(self.kind, *self.sides, numbers, found)
         else:
             pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found)
-        cost, lower, passes, stray, optimal = found.T
-        blocked = stray > simplex.STRAY_MASS
+        cost, lower, noise, stray, passes, optimal = found.T
+        is_blocked = stray > simplex.STRAY_MASS
         lower = np.maximum(lower, lowest_cost)
-        out["lower"] = np.where(blocked & (optimal > 0), np.inf, lower)
-        out["cost"] = out["objective"] = np.where(blocked, np.inf, np.maximum(cost, lower))
-        is_met = ~blocked & (cost - lower <= goal.allowed_gap(cost))
-        cases = [is_met, optimal == 0, blocked], [Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE]
-        out["status"] = np.select(*cases, Status.STALLED)
+        cost = np.where(is_blocked, np.inf, not_below(cost, lower, ~is_blocked, noise / ROUNDING))
+        out["cost"] = out["objective"] = cost
+        out["lower"] = np.where(is_blocked & (optimal > 0), np.inf, lower)
         out["iterations"] = passes
+        out["status"] = np.select(
+            [goal.accepts(cost, lower), optimal == 0, is_blocked],
+            [Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE],
+            Status.STALLED,
+        )
         return out

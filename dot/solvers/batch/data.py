@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,9 @@ IsOver = Callable[[], bool]
 
 OUTCOME = np.dtype([
     ("cost", "f8"), ("lower", "f8"), ("objective", "f8"),
-    ("status", "u1"), ("iterations", "i8"), ("error", "f8"), ("reg", "f8"),
+    ("status", "u1"), ("iterations", "i8"), ("error", "f8"), ("reg", "f8"), ("was_finished", "?"),
 ])  # fmt: skip
-UNSOLVED = np.array((math.nan, math.nan, math.nan, Status.UNSOLVED, 0, 0.0, math.nan), OUTCOME)
+UNSOLVED = np.array((math.nan, math.nan, math.nan, Status.UNSOLVED, 0, 0.0, math.nan, False), OUTCOME)
 
 
 @dataclass
@@ -28,12 +29,12 @@ class Side:
     masses: Any
     clouds: list[Cloud] | None = None
 
-    @property
+    @cached_property
     def supports(self) -> HostArray:
         return np.array([np.count_nonzero(mass) for mass in self.masses])
 
 
-INFEASIBLE = np.array((math.inf, math.inf, math.inf, Status.INFEASIBLE, 0, 0.0, 0.0), OUTCOME)
+INFEASIBLE = np.array((math.inf, math.inf, math.inf, Status.INFEASIBLE, 0, 0.0, 0.0, False), OUTCOME)
 
 
 def outcome(solved: Solved | None) -> Any:
@@ -47,4 +48,4 @@ def outcome(solved: Solved | None) -> Any:
     cost = bounds.cost if bounds.certified else math.inf
     if not bounds.certified and status == Status.CONVERGED:
         status = Status.STALLED
-    return cost, bounds.lower, bounds.objective, status, iterations, bounds.error, bounds.reg
+    return cost, bounds.lower, bounds.objective, status, iterations, bounds.error, bounds.reg, bounds.was_finished

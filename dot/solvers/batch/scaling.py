@@ -17,12 +17,20 @@ def solve_batch(
     stages = [schedule.first() for _ in range(count)]
     numbers = np.arange(count)
     regs, targets, due = (np.array([getattr(stage, name) for stage in stages]) for name in ("reg", "target", "due"))
+    is_cold = np.array([stage.cold_passes is not None for stage in stages])
     state = method.begin(regs)
     results: dict[int, Solved] = {}
     for iteration in range(1, max_iter + 1):
         errors = method.iterate(state, regs)
         is_last = ~np.isfinite(errors) | (iteration == max_iter)
-        ready = np.flatnonzero(is_last | (errors <= targets) | (iteration >= due))
+        is_ready = (errors <= targets) | (iteration >= due)
+        leaping = []
+        for row in np.flatnonzero(is_cold & ~is_last):
+            is_ready[row] = False
+            leaping += [row] if schedule.leaps(stages[row], errors[row]) else []
+            is_cold[row] = stages[row].cold_passes is not None
+            regs[row] = stages[row].reg
+        ready = np.flatnonzero(is_last | is_ready)
         asking = np.array([row for row in ready if is_last[row] or schedule.needs_bounds(stages[row], iteration)], int)
         bounds = dict(zip(asking, method.certify(state, asking), strict=True)) if asking.size else {}
         for row in ready:
@@ -35,11 +43,13 @@ def solve_batch(
                 status = Status.MAX_ITER if iteration == max_iter else Status.STALLED
             if status != Status.UNSOLVED:
                 results[int(numbers[row])] = Solved(bounds[row], status, iteration)
+        if leaping:
+            method.begin_again(state, np.array(leaping), regs)
         if len(results) == count or is_over():
             break
         if len(results) + len(numbers) > count:
             left = np.flatnonzero([number not in results for number in numbers])
             method.keep(state, left)
             stages = [stages[row] for row in left]
-            numbers, regs, targets, due = (each[left] for each in (numbers, regs, targets, due))
+            numbers, regs, targets, due, is_cold = (each[left] for each in (numbers, regs, targets, due, is_cold))
     return results

@@ -14,16 +14,18 @@ from dot.geometry.operator import Operator
 from dot.geometry.points import CloudPairs
 from dot.problems.marginals import Equal
 from dot.problems.request import MAX_ITER, Request
-from dot.solvers import network
 from dot.solvers.batch.compiled import SimplexLoop
 from dot.solvers.batch.data import INFEASIBLE, UNSOLVED, IsOver, Side, outcome
 from dot.solvers.batch.scaling import solve_batch
 from dot.solvers.candidate import Candidate, Outline, Resources
 from dot.solvers.entropic import coarse, recipes, sinkhorn
 from dot.solvers.exact import closed_forms, simplex
+from dot.solvers.exact.sparse import SPARSE_SIMPLEX
+from dot.solvers.network.routing import infeasibility
 from dot.solvers.prepared import PreparedTransport, Solved
 from dot.solvers.problem import Transport
-from dot.solvers.select import select_each
+from dot.solvers.select import patience, select_each
+from dot.state import Status
 
 _LARGE_CLOUD = 1024  # from here a pair is better off alone, where it can skip tiles
 _IN_LOOP = (simplex.SIMPLEX, closed_forms.LINE)
@@ -65,7 +67,14 @@ class PairSolver:
         for number in np.unique(chosen):
             some = chosen == number
             out[some] = self._solve_by(candidates[number], left, right, pairs[some], sizes[some], is_over)
+        if self.request.goal.reg is None and not self.request.recipe:
+            for row in np.flatnonzero((out["status"] == Status.STALLED) & ~out["was_finished"]):
+                out[row] = UNSOLVED if is_over() else self._alone(SPARSE_SIMPLEX, left, right, pairs[row], is_over)
+                out["was_finished"][row] = True
         return out
+
+    def _patience(self, sizes: HostArray) -> float:
+        return patience(replace(self.outline, rows=sizes[..., 0], columns=sizes[..., 1]), self.resources)
 
     def _solve_by(
         self, candidate: Candidate, left: Side, right: Side, pairs: HostArray, sizes: HostArray, is_over: IsOver
@@ -79,7 +88,7 @@ class PairSolver:
         batched = np.broadcast_to(candidate in _IN_BATCHES and self._can_batch(sizes), len(pairs))
         for some in self._batches(np.flatnonzero(batched), sizes):
             if not is_over():
-                for place, solved in self._batched(left, right, pairs[some], is_over).items():
+                for place, solved in self._batched(left, right, pairs[some], sizes[some], is_over).items():
                     out[some[place]] = outcome(solved)
         for row in np.flatnonzero(~batched):
             if not is_over():
@@ -112,7 +121,9 @@ class PairSolver:
             masses[row, : cloud.shape[1]] = side.masses[number]
         return points, masses
 
-    def _batched(self, left: Side, right: Side, pairs: HostArray, is_over: IsOver) -> dict[int, Solved]:
+    def _batched(
+        self, left: Side, right: Side, pairs: HostArray, sizes: HostArray, is_over: IsOver
+    ) -> dict[int, Solved]:
         if (operator := self.operator) is None:
             x, a = self._stacked(left, pairs[:, 0])
             y, b = self._stacked(right, pairs[:, 1])
@@ -121,7 +132,9 @@ class PairSolver:
             a = left.masses[pairs[:, 0]]
             b = right.masses[pairs[:, 1]]
         method = sinkhorn.sinkhorn_for(Transport(operator, Equal(a), Equal(b), self.cost_range), self.request)
-        schedule = recipes.schedule_for(self.request, self.cost_range, max(operator.shape))
+        schedule = recipes.schedule_for(
+            self.request, self.cost_range, max(operator.shape), patience=self._patience(sizes)
+        )
         return solve_batch(method, schedule, len(pairs), self.max_iter, is_over)
 
     def _alone(self, candidate: Candidate, left: Side, right: Side, pair: HostArray, is_over: IsOver) -> Any:
@@ -132,7 +145,8 @@ class PairSolver:
             prepared = PreparedTransport(candidate, operator, range_of(operator), self.outline.request)
         else:
             prepared = PreparedTransport(candidate, self.operator, self.cost_range, self.outline.request)
-        if network.infeasibility(prepared.problem(left.masses[i], right.masses[j])):
+        prepared = replace(prepared, patience=self._patience(np.array([left.supports[i], right.supports[j]])))
+        if infeasibility(prepared.problem(left.masses[i], right.masses[j])):
             return INFEASIBLE
         return outcome(prepared.solve(left.masses[i], right.masses[j], is_over=is_over))
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.geometry.cost_range import CostRange
 from dot.problems.request import Goal
 from dot.solvers.bounds.lower import ROUNDING
 
@@ -13,12 +12,12 @@ def term_name(goal: Goal) -> str:
     return "cost" if goal.reg is None else "objective"
 
 
-def divergence(between: HostArray, own_a: HostArray, own_b: HostArray, goal: Goal, cost_range: CostRange) -> HostArray:
+def divergence(between: HostArray, within_a: HostArray, within_b: HostArray, goal: Goal) -> HostArray:
     """A value below zero counts as zero only if the accuracy of the solves explains it."""
     if goal.reg is None:
-        slack = goal.allowed_gap(own_a) + goal.allowed_gap(own_b)
+        slack = goal.allowed_gap(within_a) + goal.allowed_gap(within_b) + goal.zero
     else:
-        slack = (goal.tol + 100 * ROUNDING) * (cost_range.span + goal.reg)
+        slack = (goal.tol + 100 * ROUNDING) * (np.abs(within_a) + np.abs(within_b) + np.abs(between) + 100 * goal.reg)
     with np.errstate(invalid="ignore"):  # the terms of an infeasible pair are infinite
-        value = between - own_a / 2 - own_b / 2
+        value = between - within_a / 2 - within_b / 2
     return np.where(value < -slack, value, np.maximum(value, 0))

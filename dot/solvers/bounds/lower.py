@@ -1,22 +1,37 @@
 """Lower bounds from feasible dual points."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from dot.arrays import Array, expectation, finite_or, namespace, to_device_of, to_host
+from dot.arrays import Array, HostArray, expectation, finite_or, namespace, to_device_of, to_host
 from dot.errors import JobError
-from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.solvers.problem import Transport
 
 ROUNDING = 2e-15  # of a sum, relative to the size of its terms
-_CROSSING = 1e-7
 
 
-def not_below(cost: float, bound: float, certified: bool, cost_range: CostRange) -> float:
-    """The cost to report. Rounding may put it just below the bound; more than that is a fault, and must show."""
-    if certified and bound - cost > _CROSSING * (cost_range.span + cost_range.size):
+class Bound(NamedTuple):
+    """For each problem of a batch, on the host."""
+
+    value: HostArray
+    size: HostArray  # of its terms
+    f: HostArray
+    g: HostArray
+
+
+def not_below(cost: Any, bound: Any, certified: Any, size: Any) -> Any:
+    """The costs to report. Rounding may put one just below its bound; more than that is a fault, and must show.
+
+    `size` is that of the bound's terms. The range of the costs would not do, since one huge cost hides all.
+    """
+    with np.errstate(invalid="ignore"):
+        is_crossed = certified & (bound - cost > 1e-7 * (np.abs(cost) + np.abs(bound)) + 1e-9 * size)
+    if np.any(is_crossed):
+        cost, bound = (np.ravel(values)[np.argmax(is_crossed)] for values in (cost, bound))
         raise JobError(f"A plan costs {cost:.9g}, below the bound {bound:.9g}. That is a fault in dask-ot: report it.")
-    return float(max(cost, bound))
+    return np.maximum(cost, bound) if np.ndim(cost) else float(max(cost, bound))
 
 
 def _on_support(potential: Array, mass: Array) -> Array:
@@ -30,12 +45,12 @@ def transforms(operator: Operator, g: Array, a: Array) -> tuple[Array, Array]:
     return f, operator.c_transform(_on_support(finite_or(f, 0.0), a), axis=0)
 
 
-def transport_bound(problem: Transport, g: Array) -> tuple[Array, Array, Array]:
-    """For each problem a lower bound, and its feasible potentials, all on the host."""
+def transport_bound(problem: Transport, g: Array) -> Bound:
+    """From any column potential."""
     f, g = map(to_host, transforms(problem.operator, _on_support(g, problem.b), problem.a))
     a = to_host(problem.a)
     b = to_host(problem.b)
     f = finite_or(f, 0.0)
     dual = problem.rows.dual(to_device_of(f, problem.a)) + problem.columns.dual(to_device_of(g, problem.b))
     size = expectation(np.abs(f), a / a.sum(1)[:, None]) + expectation(np.abs(finite_or(g, 0.0)), b / b.sum(1)[:, None])
-    return np.maximum(dual - ROUNDING * size, problem.cost_range.low), f, g
+    return Bound(np.maximum(dual - ROUNDING * size, problem.cost_range.low), size, f, g)

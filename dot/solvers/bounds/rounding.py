@@ -1,8 +1,8 @@
 """From an entropic plan to one that meets the marginals exactly, and its cost, in O(n) memory.
 
 Rows and columns that are too heavy are scaled down, and what is then missing is added as a product
-(Altschuler, Weed and Rigollet, 2017). Where that product could cross a forbidden move, the missing
-mass is routed by the network simplex instead.
+(Altschuler, Weed and Rigollet, 2017). That product sends mass across the whole space. Where this meets a
+forbidden move, or one far dearer than those of the plan, the simplex routes the missing mass instead.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, log, namespace, to_host
+from dot.arrays import Array, HostArray, expectation, log, namespace, to_device_of, to_host
+from dot.geometry.grid import GridOperator
 from dot.solvers.bounds import lower
-from dot.solvers.network import route
+from dot.solvers.network.routing import route
 from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
+
+_FAR = 1e3  # times the plan's mean move
+_MOST_NOISE = 1e-6  # of the mass; beyond it, what is missing cannot be told from rounding
 
 
 @dataclass
@@ -69,22 +73,27 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, sums: tuple[
     patch = operator.product_cost(patch_rows, patch_columns)
     kept, patch, missing, noise, error = map(to_host, (kept, patch, missing, noise, error))
 
+    costs = problem.cost_range
+    moves = np.abs(kept - costs.low) + reg
+    is_far = (patch - missing * costs.low > 0.01 * moves) & (patch - missing * costs.low > _FAR * moves * missing)
+    is_routed = costs.forbidden | (is_far & (not isinstance(operator, GridOperator)))
     entries = [Entries.none()] * len(kept)
-    certified = np.ones(len(kept), bool)
-    if problem.cost_range.forbidden:
-        patch_rows = patch_rows * 0
-        patch_columns = patch_columns * 0
-        share = np.ones(len(kept))
-        for number in range(len(kept)):
-            carried = to_host(rows[number, :]), to_host(columns[number, :])
-            routed = route(problem.select(np.array([number])), *carried)
-            certified[number] = routed is not None
-            if routed is not None:
-                share[number], entries[number], patch[number] = routed
-        u = u + xp.asarray(log(share)[:, None], device=u.device)
+    certified = ~(is_routed & (noise > _MOST_NOISE)) | (not costs.forbidden)
+    is_routed &= noise <= _MOST_NOISE
+    share = np.ones(len(kept))
+    for number in np.flatnonzero(is_routed):
+        carried = to_host(rows[int(number), :]), to_host(columns[int(number), :])
+        routed = route(problem.select(np.array([number])), *carried, noise[number])
+        certified[number] = routed is not None
+        if routed is not None:
+            share[number], entries[number], patch[number] = routed
+    if is_routed.any() or costs.forbidden:
+        patch_rows = patch_rows * to_device_of(~(is_routed | costs.forbidden)[:, None] * 1.0, patch_rows)
+        u = u + to_device_of(log(share)[:, None], u)
         kept = kept * share
         missing = 1 - share * (1 - missing)
-    noise = noise * problem.cost_range.size
+    # Mass that rounding misplaces goes about as far as the rest, unless the potentials have lost their digits.
+    noise = noise * np.where(noise < 1e-9, np.abs(kept) + reg, costs.size)
     cost = kept + patch + noise
     repair = np.abs(patch - missing * cost) + missing * np.abs(cost - problem.cost_range.low)
     return Rounded(u, v, patch_rows, patch_columns, entries, cost, repair, error, objective, certified, noise)
@@ -103,17 +112,19 @@ def certify(
     `guess` is another column potential, in units of the cost, which may give a better lower bound.
     """
     rounded = round_plans(problem, u, v, reg, sums)
-    bounds, f, g = lower.transport_bound(problem, reg * v)
+    bound = lower.transport_bound(problem, reg * v)
     if guess is not None:
         other = lower.transport_bound(problem, guess)
-        better = other[0] > bounds
-        bounds[better], f[better], g[better] = (part[better] for part in other)
+        is_better = other.value > bound.value
+        for part, better in zip(bound, other, strict=True):
+            part[is_better] = better[is_better]
+    bounds, sizes, f, g = bound
     vectors = [to_host(part) for part in (rounded.u, rounded.v, rounded.patch_rows, rounded.patch_columns)]
     u = to_host(u)
     v = to_host(v)
     return [
         Certificate(
-            cost=lower.not_below(rounded.cost[row], bounds[row], rounded.certified[row], problem.cost_range),
+            cost=lower.not_below(rounded.cost[row], bounds[row], rounded.certified[row], sizes[row]),
             lower=float(bounds[row]),
             repair=float(rounded.repair[row]),
             error=float(rounded.error[row]),

@@ -2,35 +2,16 @@
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import to_host
 from dot.geometry.operator import Operator
-from dot.kernels.simplex import COST_ROUNDING
-from dot.solvers.network import route
+from dot.kernels.simplex import COST_ROUNDING, STRAY_MASS
+from dot.solvers.network.routing import route
 from dot.solvers.problem import Entries, Transport
 
 
-def _costs_in_block(
-    costs: HostArray, rows: HostArray, columns: HostArray, entries: Entries, shape: tuple[int, int]
-) -> HostArray:
-    places = []
-    for own, wanted, size in zip((rows, columns), entries, shape, strict=False):
-        place = np.full(size, -1)
-        place[own] = np.arange(len(own))
-        places.append(place[wanted])
-    inside = (places[0] >= 0) & (places[1] >= 0)
-    spent = entries.masses[inside] * costs[places[0][inside], places[1][inside]]
-    return spent.sum() + COST_ROUNDING * np.abs(spent).sum()
-
-
 def cost_of(operator: Operator, entries: Entries) -> float:
-    return float(operator.fold(_costs_in_block, entries, operator.shape))
-
-
-def _north_west(rows: HostArray, columns: HostArray, mass: float) -> Entries:
-    """A coupling of the first `mass` of both, with fewer entries than bins."""
-    ends = np.cumsum(rows), np.cumsum(columns)
-    cuts = np.unique(np.clip(np.concatenate([[0.0], *ends]), 0, min(mass, ends[0][-1], ends[1][-1])))
-    return Entries(np.searchsorted(ends[0], cuts[1:]), np.searchsorted(ends[1], cuts[1:]), np.diff(cuts))
+    spent = entries.masses * operator.at(entries.rows, entries.columns)
+    return float(spent.sum() + COST_ROUNDING * np.abs(spent).sum())
 
 
 def round_entries(problem: Transport, entries: Entries) -> tuple[Entries, float, bool, float]:
@@ -47,8 +28,8 @@ def round_entries(problem: Transport, entries: Entries) -> tuple[Entries, float,
     patch = Entries.none()
     certified = True
     if not problem.cost_range.forbidden:
-        patch = _north_west(*room, max(missing, 0.0))
-    elif (routed := route(problem, rows, columns)) is None:
+        patch = Entries.north_west(*room, missing if missing > STRAY_MASS else 0.0)
+    elif (routed := route(problem, rows, columns, 0.0)) is None:
         certified = False
     else:
         share, patch, _ = routed

@@ -94,7 +94,7 @@ class DualMethod:
             plan = run.average[len(dual.masses) :].reshape(self.original.operator.shape)
             entries, cost, certified, repair = round_entries(self.original, Entries.of(plan))
             if certified and cost < last.cost:
-                cost = not_below(cost, last.lower, True, self.original.cost_range)
+                cost = not_below(cost, last.lower, True, self.original.cost_range.size)
                 return [replace(last, cost=cost, repair=repair, certified=True, plan=TransportPlan(entries))]
         return [last]
 

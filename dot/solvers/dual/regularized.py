@@ -74,16 +74,22 @@ class RegularizedDual(Dual):
             value=conjugate / self.mass - float(point @ target), gradient=np.concatenate(sums) / self.mass - target
         )
 
+    def value_at(self, f: HostArray, g: HostArray) -> float:
+        """The dual objective at potentials as a result holds them."""
+        conjugate = self.problem.operator.fold(_block_terms, (f, g, self.reg), self.regularizer, False)[0]
+        return float(self.problem.rows.dual(f[None])[0] + self.problem.columns.dual(g[None])[0] - conjugate / self.mass)
+
     def certify(self, original: Transport, point: HostArray, evaluation: Any) -> Certificate:
         found = Entries.joined(self._terms(point, True)[3])
         entries, cost, certified, repair = round_entries(original, found._replace(masses=found.masses / self.mass))
         f, g = self.potentials(point)
-        (bound,), (feasible_f,), (feasible_g,) = lower.transport_bound(original, g)
-        cost = lower.not_below(cost, bound, certified, original.cost_range)
+        (bound,), (size,), (feasible_f,), (feasible_g,) = lower.transport_bound(original, g)
+        cost = lower.not_below(cost, bound, certified, size)
+        potentials = f[0] + point[len(self.masses) :].sum(), g[0]
         return Certificate(
             cost, float(bound), repair, self.error(point, evaluation.gradient), self.reg, certified,
-            objective=-evaluation.value,
+            objective=-evaluation.value if original.is_balanced else self.value_at(*potentials),
             plan=TransportPlan(entries),
-            potentials=(f[0] + point[len(self.masses) :].sum(), g[0]),
+            potentials=potentials,
             feasible_potentials=(feasible_f, feasible_g),
         )  # fmt: skip

@@ -56,12 +56,17 @@ class Annealed:
 
     def step(self, state: AnnealedState) -> None:
         stage = state.stage
+        if stage.is_new:
+            state.inner = self.method.begin(np.array([stage.reg]))
+            stage.is_new = False
         error = float(self.method.iterate(state.inner, np.array([stage.reg]))[0])
         state.iterations += 1
         state.report = {"reg": stage.reg, "marginal_error": error, "cost": math.nan, "lower": math.nan}
         if stage.on_trial:
             self.schedule.judge_start(stage, error)
-        if math.isfinite(error) and (error <= stage.target or state.iterations >= stage.due):
+        if stage.cold_passes is not None:
+            stage.is_new = self.schedule.leaps(stage, error)
+        elif math.isfinite(error) and (error <= stage.target or state.iterations >= stage.due):
             bounds = self.finish(state) if self.schedule.needs_bounds(stage, state.iterations) else None
             state.status = self.schedule.advance(stage, state.iterations, error, bounds)
 

@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from dot.arrays import Array, HostArray, to_host
+from dot.geometry.clusters import Clusters, PointTree
 from dot.geometry.costs import Cost
-from dot.geometry.points import PointsOperator, spatial_order
+from dot.geometry.points import PointsOperator
 from dot.problems.marginals import Equal
 from dot.solvers.candidate import Instance
 from dot.solvers.entropic import recipes
@@ -23,25 +24,16 @@ from dot.solvers.problem import Transport
 from dot.state import Status
 
 _FEWEST_POINTS = 2048
-_SMALLEST_CLUSTER = 8
-_MOST_CLUSTERS = 8192
+_SMALLEST_CLUSTER = 12
+_MOST_CLUSTERS = 6000
 _MOST_ITERATIONS = 200  # about three passes over the points themselves
 _SHARPEST = 0.25  # the clusters serve down to this share of their own spread
 
 
-def _clustered(cost: Cost, points: HostArray, mass: HostArray) -> tuple[HostArray, HostArray, float]:
-    """The centres (d, count) and masses of the clusters, and the mean cost from a point to its centre."""
-    points = points[:, mass > 0]
-    mass = mass[mass > 0]
-    if len(mass) < _FEWEST_POINTS:
-        return np.ascontiguousarray(points), mass, 0.0
-    size = max(_SMALLEST_CLUSTER, math.ceil(len(mass) / _MOST_CLUSTERS))
-    order = spatial_order(points, size)
-    points, mass, cluster = points[:, order], mass[order], np.arange(len(mass)) // size
-    totals = np.bincount(cluster, mass)
-    centres = np.array([np.bincount(cluster, mass / totals[cluster] * axis) for axis in points])
-    spread = cost.between((points - centres[:, cluster]).T, np.zeros((1, len(points))))[:, 0]
-    return centres, totals, float(mass @ spread)
+def _clustered(cost: Cost, points: HostArray, mass: HostArray) -> Clusters:
+    tree = PointTree(cost, points, mass)
+    count = len(tree.masses)
+    return tree.clusters(1 if count < _FEWEST_POINTS else max(_SMALLEST_CLUSTER, math.ceil(count / _MOST_CLUSTERS)))
 
 
 class CoarseFirst(Annealed):
@@ -58,8 +50,8 @@ class CoarseFirst(Annealed):
         points = self.points
         if max(points.shape) < _FEWEST_POINTS or math.prod(points.shape) < _FEWEST_POINTS**2:
             return super().start()
-        x, a, spread_a = _clustered(points.cost, points.x, to_host(problem.a)[0])
-        y, b, spread_b = _clustered(points.cost, points.y, to_host(problem.b)[0])
+        x, a, _, spread_a = _clustered(points.cost, points.x, to_host(problem.a)[0])
+        y, b, _, spread_b = _clustered(points.cost, points.y, to_host(problem.b)[0])
         sharpest = _SHARPEST * (spread_a + spread_b)
         if not 0 < sharpest < self.schedule.first().reg:
             return super().start()
@@ -85,7 +77,7 @@ def _descend(solver: Annealed, sharpest: float) -> tuple[Stage, Array]:
 def _build(instance: Instance) -> Annealed:
     method = sinkhorn_for(instance.problem, instance.request)
     schedule = recipes.schedule_of(instance)
-    points = instance.unsplit or instance.problem.operator
+    points = instance.problem.operator.unsplit
     is_cold = instance.start is None and instance.request.anneal
     if is_cold and instance.problem.is_balanced and isinstance(points, PointsOperator):
         return CoarseFirst(method, schedule, points)

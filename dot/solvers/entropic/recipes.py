@@ -11,6 +11,8 @@ from dot.solvers.entropic.proximal import Proximal
 from dot.solvers.entropic.schedule import Schedule
 from dot.solvers.problem import Transport
 
+_WIDE_PATIENCE = 2000  # iterations that even a named method gets, at most, where a few costs dwarf the rest
+
 
 class Recipe(NamedTuple):
     reg: float
@@ -20,7 +22,7 @@ class Recipe(NamedTuple):
 
 def _recipe(request: Request, cost_range: CostRange, size: int, measures: int | None) -> Recipe:
     method = request.method
-    accuracy = request.goal.atol
+    accuracy = request.goal.allowed_gap(0.0)
     entropy = math.log(max(size, 2))
     relative = min(accuracy / cost_range.span, 1.0)
     if measures is not None:  # Stonyakin et al., Algorithm 4 and Theorem 6
@@ -31,18 +33,26 @@ def _recipe(request: Request, cost_range: CostRange, size: int, measures: int | 
     return Recipe(accuracy / (4 * entropy), relative / 16, 0.0 if method == "prox-sinkhorn" else relative / 64)
 
 
-def schedule_for(request: Request, cost_range: CostRange, size: int, measures: int | None = None) -> Schedule:
+def schedule_for(
+    request: Request, cost_range: CostRange, size: int, measures: int | None = None, patience: float = math.inf
+) -> Schedule:
     """`measures` is the number in a barycenter."""
     prescribed = _recipe(request, cost_range, size, measures)[:2] if request.recipe else None
+    schedule: Schedule
     if request.method.startswith("prox-"):
         weight = request.prox_weight or (cost_range.span if prescribed else None)
-        return Proximal(request.goal, cost_range, weight, prescribed)
-    unit = 1.0 if request.regularizer is None else size / (request.regularizer.modulus * (request.mass or 1.0))
-    return Schedule(request.goal, cost_range, request.anneal, unit, prescribed)
+        schedule = Proximal(request.goal, cost_range, weight, prescribed)
+    else:
+        unit = 1.0 if request.regularizer is None else size / (request.regularizer.modulus * (request.mass or 1.0))
+        schedule = Schedule(request.goal, cost_range, request.anneal, unit, prescribed)
+    if measures is None and prescribed is None:
+        schedule.patience = min(patience, _WIDE_PATIENCE) if cost_range.is_wide else patience
+    return schedule
 
 
 def schedule_of(instance: Instance) -> Schedule:
-    return schedule_for(instance.request, instance.problem.cost_range, max(instance.problem.operator.shape))
+    problem = instance.problem
+    return schedule_for(instance.request, problem.cost_range, max(problem.operator.shape), patience=instance.patience)
 
 
 def smoothed(problem: Transport, request: Request) -> Transport:

@@ -13,6 +13,9 @@ _FIRST_TARGET = 1e-2
 _BLUR = 64  # the first stage blurs over this fraction of the range of the costs
 _FINEST = 1e-13  # below this share of the costs, a regularisation or a target is all rounding
 _TOO_FAR = 0.3  # a warm start with a larger marginal error is no start at this regularisation
+_FLAT_PASSES = 3  # a kernel that is flat wherever it carries mass is solved within these
+_FLAT_ERROR = 1e-9
+_LEAP = 64
 
 
 @record("stage")
@@ -21,6 +24,8 @@ class Stage:
     target: float = stored("target")  # for the marginal error
     due: int = stored("due", default=_FIRST_CHECK)  # the iteration at which bounds are wanted in any case
     on_trial: bool = stored("on_trial", default=False)  # it is not yet known whether a warm start fits
+    cold_passes: int | None = stored("cold_passes", default=None)  # counted until a stage proves not to be flat
+    is_new: bool = stored("is_new", default=False)  # the method must begin again
 
 
 class Schedule:
@@ -28,6 +33,8 @@ class Schedule:
 
     `unit` converts a cost into the regulariser's `reg`. `prescribed` is a paper's reg and target.
     """
+
+    patience: float | None = None  # where an exact solver stands ready: the iterations after which to stall
 
     def __init__(
         self,
@@ -64,7 +71,8 @@ class Schedule:
             return Stage(reg=self.prescribed[0], target=self.prescribed[1])
         reg = self._first_reg()
         if start is None:
-            return Stage(reg=reg, target=self._target_at(reg))
+            is_cold = self.cost_range.is_wide and self._may_leap(reg)
+            return Stage(reg=reg, target=self._target_at(reg), cold_passes=0 if is_cold else None)
         if self.goal.reg is not None:
             reg = max(min(start.reg, reg), self.goal.reg)
             return Stage(reg=reg, target=self._target_at(reg), on_trial=True)
@@ -79,6 +87,23 @@ class Schedule:
         if stage.on_trial:
             stage.reg = min(8 * stage.reg, self._first_reg())
             stage.target = self._target_at(stage.reg)
+
+    def _may_leap(self, reg: float) -> bool:
+        return reg / _LEAP > (self.goal.reg or self.unit * self.cost_range.cell)
+
+    def leaps(self, stage: Stage, error: float) -> bool:
+        """For a cold stage: whether it has moved far down, where the method must begin again.
+
+        Between groups of bins that exchange no mass, the blurry stages have nothing to teach. But they leave
+        offsets of their own size in the potentials, which later swamp the digits that matter.
+        """
+        assert stage.cold_passes is not None
+        if error > _FLAT_ERROR:
+            stage.cold_passes = stage.cold_passes + 1 if stage.cold_passes + 1 < _FLAT_PASSES else None
+            return False
+        stage.reg /= _LEAP
+        stage.cold_passes = 0 if self._may_leap(stage.reg) else None
+        return True
 
     def needs_bounds(self, stage: Stage, iteration: int) -> bool:
         """For a stage that has reached its target, or is due."""
@@ -99,6 +124,8 @@ class Schedule:
             return Status.CONVERGED
         if goal.reg is None:
             assert bounds is not None
+            if self._is_better_left(iteration, bounds):
+                return Status.STALLED
             if is_reached or (is_due and not self._keeps_target(stage) and _is_mostly_blur(bounds)):
                 if bounds.noise > max(goal.allowed_gap(bounds.cost), (bounds.cost - bounds.lower) / 2):
                     return Status.STALLED
@@ -109,6 +136,12 @@ class Schedule:
             stage.reg = max(self._next_reg(stage, iteration, 0.5), goal.reg)
             stage.target = self._target_at(stage.reg)
         return Status.STALLED if stage.target < 1e-16 or self._is_too_fine(stage) else Status.UNSOLVED
+
+    def _is_better_left(self, iteration: int, bounds: Certificate) -> bool:
+        """To the exact solver. No blurred plan comes within a share of an optimum of zero."""
+        if self.patience is None:
+            return False
+        return iteration >= self.patience or abs(bounds.cost) <= 1e-6 * self.cost_range.cell
 
     def _is_infeasible(self, bounds: Certificate) -> bool:
         """Any plan without forbidden moves would cost less than this lower bound."""

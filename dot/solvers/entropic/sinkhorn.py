@@ -79,6 +79,17 @@ class MixedSinkhorn:
         v = self.problem.columns.log_mass - finite_or(to_device_of(log_sums, self.problem.b), 0.0)
         return SinkhornState(v=v, regs=regs.copy(), errors=np.ones(len(regs)), earlier_regs=np.zeros(len(regs)))
 
+    def begin_again(self, state: SinkhornState, problems: HostArray, regs: HostArray) -> None:
+        """As `begin`, for some problems of the batch."""
+        assert state.anderson is not None
+        is_new = np.isin(np.arange(len(regs)), problems)
+        state.v = namespace(state.v).where(
+            to_device_of(is_new[:, None], state.v), self.problem.columns.log_mass, state.v
+        )
+        state.anderson.forget(is_new)
+        state.anderson.weights[is_new] = 0
+        state.regs[is_new] = regs[is_new]
+
     def iterate(self, state: SinkhornState, regs: HostArray) -> HostArray:
         problem = self.problem
         anderson = self._ready(state)

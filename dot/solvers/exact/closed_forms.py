@@ -29,14 +29,14 @@ class InOrder(OneStep):
     """On a line, where mass keeps its order."""
 
     def solve(self) -> Certificate:
-        form = compiled_form(self.instance.unsplit or self.problem.operator)
+        form = compiled_form(self.problem.operator.unsplit)
         assert form is not None
         (x,), (y,) = form.x, form.y
         (a,), (b,) = self.problem.a, self.problem.b
         rows, columns = (order[mass[order] > 0] for order, mass in ((np.argsort(x), a), (np.argsort(y), b)))
         steps = np.empty((3, len(rows) + len(columns) - 1))
         prices = np.empty(len(columns))
-        cost, _ = staircase(form.kernel, x[rows], a[rows], y[columns], b[columns], steps, prices)
+        cost, _, _ = staircase(form.kernel, x[rows], a[rows], y[columns], b[columns], steps, prices)
         g = np.full((1, len(b)), -np.inf)
         g[0, columns] = prices
         i, j, masses = steps[:, steps[2] > 0]

@@ -9,7 +9,7 @@ from dot.errors import InputError, JobError
 from dot.solvers.bounds.sparse_rounding import round_entries
 from dot.solvers.candidate import Candidate
 from dot.solvers.exact.vertex import OneStep, certify_arcs
-from dot.solvers.network import Network
+from dot.solvers.network.dense import Network
 from dot.solvers.problem import Certificate, Entries, TransportPlan
 from dot.state import Progress, Status
 

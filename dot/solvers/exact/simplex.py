@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.solvers import network
 from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.exact.vertex import certify_arcs
-from dot.solvers.network import Network
+from dot.solvers.network.dense import MOST_ENTRIES, Network
 from dot.solvers.problem import Certificate
 from dot.state import Progress, record, stored
 
@@ -38,13 +37,13 @@ class Simplex:
         return Network.of(self.instance.problem)
 
     def start(self) -> SimplexState:
-        tree, flow, price = self.network.first_tree(self.instance.start)
+        tree, flow, price = self.network.first_tree()
         return SimplexState(tree=tree, flow=flow, price=price)
 
     def step(self, state: SimplexState) -> None:
         cost, bound, is_final = self.network.improve(state.basis)
         state.iterations += 1
-        state.report = {"reg": 0.0, "marginal_error": 0.0, "cost": cost, "lower": bound}
+        state.report = {"reg": 0.0, "marginal_error": 0.0, "cost": cost, "lower": min(bound, cost)}
         if is_final:
             state.status = self.finish(state).verdict(self.instance.request.goal)
 
@@ -54,7 +53,7 @@ class Simplex:
 
 
 def _seconds(outline: Outline) -> Any:
-    return np.where(outline.entries <= network.MOST_ENTRIES, 1e-5 + outline.entries * _ENTRY_SECONDS, np.inf)
+    return np.where(outline.entries <= MOST_ENTRIES, 1e-5 + outline.entries * _ENTRY_SECONDS, np.inf)
 
 
 SIMPLEX = Candidate(
@@ -64,4 +63,5 @@ SIMPLEX = Candidate(
     seconds=_seconds,
     dense_bytes=lambda outline: 24 * outline.entries,
     takes_reg=False,
+    takes_start=False,
 )

@@ -8,7 +8,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.solvers.bounds import lower
 from dot.solvers.candidate import Instance
-from dot.solvers.network import Network
+from dot.solvers.network.dense import Network
 from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
 from dot.state import Progress
 
@@ -17,8 +17,11 @@ def certify_vertex(
     problem: Transport, entries: Entries, cost: float, potential: HostArray, is_whole: bool = True
 ) -> Certificate:
     """For a sparse plan and a column potential. A plan that is not whole may cost less than the bound."""
-    (bound,), (f,), (g,) = lower.transport_bound(problem, potential)
-    cost = lower.not_below(cost, bound, is_whole, problem.cost_range)
+    (bound,), (size,), (f,), (g,) = lower.transport_bound(problem, potential)
+    cost = lower.not_below(cost, bound, is_whole, size)
+    moves = 0.0
+    if problem.cost_range.low < 0:  # only then can costs cancel
+        moves = float(entries.masses @ np.abs(problem.operator.at(entries.rows, entries.columns)))
     n, k = problem.operator.shape
     row_error = problem.rows.error(np.bincount(entries.rows, entries.masses, n)[None])
     column_error = problem.columns.error(np.bincount(entries.columns, entries.masses, k)[None])
@@ -30,6 +33,7 @@ def certify_vertex(
         reg=0.0,
         certified=cost < np.inf,
         objective=cost,
+        moves=moves,
         plan=TransportPlan(entries),
         feasible_potentials=(f, g),
     )

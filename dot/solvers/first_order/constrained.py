@@ -9,6 +9,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.solvers.first_order.problem import Evaluation, Smooth
+from dot.stored import guarded
 
 
 class StronglyConvex(Protocol):
@@ -24,7 +25,7 @@ class StronglyConvex(Protocol):
 
 
 def finite_vector(values: Any, what: str) -> HostArray:
-    vector = np.asarray(values, dtype=np.float64)
+    vector = np.asarray(guarded(values), dtype=np.float64)
     if not np.isfinite(vector).all():
         place = np.flatnonzero(~np.isfinite(vector))[0]
         raise InputError(f"Found {vector.flat[place]} in {what} at index {place}. Expected finite numbers.")
@@ -35,7 +36,7 @@ class Linear:
     """A dense, sparse or Dask matrix, or a SciPy linear operator, applied to NumPy vectors."""
 
     def __init__(self, matrix: Any, target: Any, name: str) -> None:
-        self.matrix = matrix if hasattr(matrix, "shape") else np.asarray(matrix, dtype=np.float64)
+        self.matrix = guarded(matrix) if hasattr(matrix, "shape") else np.asarray(matrix, dtype=np.float64)
         self.target = finite_vector(target, f"the right-hand side of {name}")
         if len(self.matrix.shape) != 2 or self.target.shape != self.matrix.shape[:1]:
             raise InputError(

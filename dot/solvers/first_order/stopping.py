@@ -4,6 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,10 @@ class General(ABC):
     @abstractmethod
     def _measure(self, run: Any, before: HostArray) -> tuple[dict[str, float], bool]:
         """The report of a step, and whether it meets the stopping rule."""
+
+    @abstractmethod
+    def report_at(self, solution: Mapping[str, Any]) -> dict[str, float]:
+        """Those numbers of the last report that follow from what `finish` returned."""
 
     def step(self, state: DescentState) -> None:
         if self.restart:
@@ -69,6 +74,16 @@ class Minimization(General):
         norm = float(np.linalg.norm(gradient))
         return {"value": evaluation.value, "gradient_norm": norm}, norm <= self.tol
 
+    def report_at(self, solution: Mapping[str, Any]) -> dict[str, float]:
+        evaluation = self.problem.evaluate(solution["x"])
+        report = {"value": evaluation.value}
+        setup = getattr(self.method, "setup", None)
+        if setup is None or np.array_equal(
+            setup.step(solution["x"], evaluation.gradient), solution["x"] - evaluation.gradient
+        ):
+            report["gradient_norm"] = float(np.linalg.norm(evaluation.gradient))
+        return report
+
 
 class PrimalDual(General):
     """The three-part rule of Chernov et al.: the duality gap, the equalities and the inequalities."""
@@ -89,6 +104,9 @@ class PrimalDual(General):
     def finish(self, state: DescentState) -> dict[str, HostArray]:
         return {"x": state.run.average, "multipliers": state.run.point}
 
+    def report_at(self, solution: Mapping[str, Any]) -> dict[str, float]:
+        return self._measure(Run(point=solution["multipliers"], average=solution["x"]), solution["multipliers"])[0]
+
 
 class ModelDescent(General):
     """Stops when L times the length of a step, the model's stand-in for a gradient, is small."""
@@ -107,3 +125,6 @@ class ModelDescent(General):
 
     def finish(self, state: DescentState) -> dict[str, HostArray]:
         return {"x": state.run.point, "average": state.run.average}
+
+    def report_at(self, solution: Mapping[str, Any]) -> dict[str, float]:
+        return {"value": self.method.model.value(solution["x"])}

@@ -1,0 +1,42 @@
+"""Weighted points, coarsened."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.geometry.costs import Cost
+from dot.kernels.trees import split_in_space
+
+
+class Clusters(NamedTuple):
+    centres: HostArray  # (d, count)
+    masses: HostArray
+    firsts: HostArray  # cluster c has the points from firsts[c] up to firsts[c + 1], in the tree's order
+    spread: float  # the cost of moving every point to its centre
+
+
+class PointTree:
+    """The points (d, n) that have mass, in an order in which every cluster is a run."""
+
+    def __init__(self, cost: Cost, points: HostArray, mass: HostArray) -> None:
+        present = np.flatnonzero(mass)
+        order, self._cut_sizes = split_in_space(np.ascontiguousarray(points[:, present]))
+        self.bins = present[order]
+        self.points = np.ascontiguousarray(points[:, self.bins])
+        self.masses = mass[self.bins]
+        self._cost = cost
+
+    def clusters(self, size: int) -> Clusters:
+        """Of at most `size` points each."""
+        firsts = np.flatnonzero(self._cut_sizes > size)
+        if size == 1:
+            return Clusters(self.points, self.masses, firsts, 0.0)
+        counts = np.diff(firsts)
+        masses = np.add.reduceat(self.masses, firsts[:-1])
+        # From each cluster's first point, so that an offset costs no digits.
+        origins = self.points[:, firsts[:-1]]
+        steps = self.points - origins.repeat(counts, axis=1)
+        means = np.add.reduceat(steps * (self.masses / masses.repeat(counts)), firsts[:-1], axis=1)
+        to_centres = self._cost.between((steps - means.repeat(counts, axis=1)).T, np.zeros((1, len(steps))))
+        return Clusters(origins + means, masses, firsts, float(self.masses @ to_centres[:, 0]))

@@ -1,0 +1,31 @@
+"""How a volume lies in the world, and whether two can be compared voxel by voxel."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dot.arrays import HostArray
+
+_CLOSE = 1e-5  # headers hold single precision, and tools round it in their own ways
+
+
+class Frame(NamedTuple):
+    directions: HostArray  # of its axes, as unit columns
+    codes: str  # such as RAS
+    unit: str
+
+    def difference(self, other: "Frame") -> str | None:
+        if self.codes != other.codes:
+            return f"is oriented {self.codes}, not {other.codes}"
+        if not np.allclose(self.directions, other.directions, rtol=0, atol=100 * _CLOSE):
+            cosine = np.clip(np.sum(self.directions * other.directions, axis=0).min(), -1, 1)
+            return f"is turned by {np.degrees(np.arccos(cosine)):.2g}°"
+        units = [unit.replace("unknown", "mm") for unit in (self.unit, other.unit)]
+        return None if units[0] == units[1] else f"is measured in {units[0]}, not {units[1]}"
+
+
+def same_spacing(first: Sequence[float] | None, second: Sequence[float] | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return len(first) == len(second) and bool(np.allclose(first, second, rtol=_CLOSE, atol=0))

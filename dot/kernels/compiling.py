@@ -1,0 +1,41 @@
+"""Telling the user of the wait while kernels compile, and keeping its time."""
+
+import logging
+import math
+import time
+from typing import Any
+
+from numba.core import event
+
+NOTICE = "Compiling kernels for this machine. That happens once, and may take half a minute."
+
+_spans: list[list[float]] = []  # on the clock of time.time
+
+
+class _Watch(event.Listener):
+    """Numba compiles under one lock, so these calls nest."""
+
+    depth = 0
+
+    def on_start(self, happening: Any) -> None:
+        if self.depth or happening.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.depth += 1
+        if self.depth == 1:
+            if not _spans:
+                logging.getLogger("dot").warning(NOTICE)
+            _spans.append([time.time(), math.inf])
+
+    def on_end(self, happening: Any) -> None:
+        if self.depth == 1:
+            _spans[-1][1] = time.time()
+        self.depth = max(self.depth - 1, 0)
+
+
+def watch() -> None:
+    event.register("numba:compile", _Watch())
+
+
+def seconds_since(moment: float) -> float:
+    """How long this process has spent compiling."""
+    now = time.time()
+    return sum(max(min(end, now) - max(start, moment), 0.0) for start, end in _spans)

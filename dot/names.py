@@ -1,0 +1,78 @@
+"""The one rule by which names are matched: those of bins, of axes and of measures, from any source.
+
+Names that match in another order are aligned. Names that partly match are refused. Default names
+(0, 1, 2, ...) and wholly different ones go by position.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import InputError
+
+Names: TypeAlias = tuple[str, ...]
+
+
+def as_names(labels: Iterable[Any]) -> Names:
+    """As text, with 1.0 and 1 alike."""
+    return tuple(f"{label:.15g}" if isinstance(label, float | np.floating) else str(label) for label in labels)
+
+
+def is_xarray(array: Any) -> bool:
+    return hasattr(array, "dims") and hasattr(array, "coords")
+
+
+def indexes_of(array: Any) -> list[Any]:
+    """The pandas index of each axis of a frame, a series or an xarray; None for one that has none."""
+    if is_xarray(array):
+        return [array.indexes.get(name) for name in array.dims]
+    if hasattr(array, "axes") and hasattr(array, "iloc"):
+        return list(array.axes)
+    return [None] * len(getattr(array, "shape", ()))
+
+
+def names_along(array: Any, axis: int) -> Names | None:
+    indexes = indexes_of(array)
+    return as_names(indexes[axis]) if axis < len(indexes) and indexes[axis] is not None else None
+
+
+def are_default(names: Sequence[str]) -> bool:
+    return all(name == str(number) for number, name in enumerate(names))
+
+
+def _keys(names: Sequence[str], wanted: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
+    """Without regard to case and padding, unless those tell names apart."""
+    folded = [[" ".join(name.casefold().split()) for name in side] for side in (names, wanted)]
+    if all(len(set(keys)) == len(set(side)) for keys, side in zip(folded, (names, wanted), strict=True)):
+        return folded[0], folded[1]
+    return names, wanted
+
+
+def order_for(
+    names: Sequence[str] | None, wanted: Sequence[str] | None, what: str, may_have_more: bool = False
+) -> HostArray | None:
+    """The positions in `names` of those that are `wanted`; None to go by position. `what` says what they name."""
+    if names is None or wanted is None:
+        return None
+    keys, wanted_keys = _keys(names, wanted)
+    places = {key: place for place, key in enumerate(keys)}
+    is_found = [key in places for key in wanted_keys]
+    if list(keys) == list(wanted_keys) or not any(is_found):
+        return None
+    are_distinct = len(places) == len(keys) and len(set(wanted_keys)) == len(wanted_keys)
+    has_defaults = are_default(names) or are_default(wanted)
+    if are_distinct and all(is_found) and (len(names) == len(wanted) or (may_have_more and not has_defaults)):
+        return np.array([places[key] for key in wanted_keys])
+    if has_defaults:
+        return None
+    if not are_distinct:
+        raise InputError(f"The names of {what} differ and repeat, so they cannot be matched. Make them distinct.")
+    known = set(wanted_keys)
+    extra = [name for name, key in zip(names, keys, strict=True) if key not in known]
+    odd = wanted[is_found.index(False)] if not all(is_found) else extra[0]
+    raise InputError(
+        f"The names of {what} match only in part: {odd!r} is on one side alone. Give both sides the same names, "
+        "or leave the names out to go by position."
+    )

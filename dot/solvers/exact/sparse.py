@@ -1,0 +1,144 @@
+"""The network simplex on a few arcs for each bin, as a solver; and as the finish of one that has stalled."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dot.solvers.candidate import Candidate, Instance, Outline
+from dot.solvers.exact.vertex import certify_vertex
+from dot.solvers.network.levels import MOST_HELD
+from dot.solvers.network.sparse import Basis, SparseNetwork
+from dot.solvers.problem import Certificate
+from dot.state import Progress, Solver, Status, record, stored
+
+_ALWAYS_EXACT = 2**25  # pairs of bins up to which the last digits cost too little to stop before them
+
+
+@record("sparse simplex")
+class SparseState(Progress):
+    basis: Basis = stored("basis")
+    is_ripe: bool = stored("is_ripe", default=False)  # its level has nothing more to give
+    is_plain: bool = stored("is_plain", default=False)  # its prices owe nothing to clusters or an earlier solve
+
+
+class SparseSimplex:
+    """An iteration solves the problem on a pool of arcs, and prices all the others."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.instance = instance
+        self._bounds: tuple[int, Certificate] | None = None
+
+    @cached_property
+    def network(self) -> SparseNetwork:
+        return SparseNetwork(self.instance.problem)
+
+    def start(self) -> SparseState:
+        basis = self.network.first(self.instance.start)
+        return SparseState(basis=basis, is_plain=self.instance.start is None and not basis.level)
+
+    def step(self, state: SparseState) -> None:
+        network = self.network
+        goal = self.instance.request.goal
+        if state.is_ripe and state.basis.level:
+            state.basis = network.refined(state.basis)
+        elif state.is_ripe:  # inherited prices can be so large that their rounding hides the optimum
+            state.basis = network.first(is_coarse=False)
+            state.is_plain = True
+        found = network.improve(state.basis)
+        state.iterations += 1
+        state.report = {"reg": 0.0, "marginal_error": 0.0, "cost": math.nan, "lower": math.nan}
+        may_stop = len(network.levels.rows) * len(network.levels.columns) > _ALWAYS_EXACT
+
+        if state.basis.level:
+            state.is_ripe = network.serves_as_start(state.basis, found)
+            hidden = network.levels.spread(state.basis.level)
+            if may_stop and state.is_ripe and hidden <= goal.allowed_gap(found.cost) and self.finish(state).meets(goal):
+                state.status = Status.CONVERGED
+            return
+        state.report |= {
+            "cost": found.cost if found.cost < math.inf else math.nan,
+            "lower": min(found.lower, found.cost),
+        }
+        state.is_ripe = False
+        if found.is_final:
+            status = self.finish(state).verdict(goal)
+            state.is_ripe = status == Status.STALLED and not state.is_plain and not self._is_all_rounding(state)
+            state.status = Status.UNSOLVED if state.is_ripe else status
+        elif may_stop and goal.accepts(found.cost, found.lower) and self.finish(state).meets(goal):
+            state.status = Status.CONVERGED
+
+    def _is_all_rounding(self, state: SparseState) -> bool:
+        bounds = self.finish(state)
+        return bounds.cost - bounds.lower <= 1e-11 * abs(bounds.cost)
+
+    def finish(self, state: SparseState) -> Certificate:
+        if self._bounds is None or self._bounds[0] != state.iterations:
+            self._bounds = state.iterations, certify_vertex(self.instance.problem, *self.network.answer(state.basis))
+        bounds = self._bounds[1]
+        state.report |= {name: bounds.report()[name] for name in ("cost", "lower")}
+        return bounds
+
+
+class Finished:
+    """A solver for a gap, followed by the sparse simplex if it stalls.
+
+    Huge costs beside small ones, or an optimum of nearly zero, are beyond the rounding of the others.
+    """
+
+    def __init__(self, first: Solver, instance: Instance) -> None:
+        self.first = first
+        self.sequel = SparseSimplex(replace(instance, start=None))
+        self._first_bounds: Certificate | None = None
+
+    def start(self) -> Progress:
+        return self.first.start()
+
+    def step(self, state: Progress) -> None:
+        if state.sequel is None:
+            self.first.step(state)
+            if state.status == Status.STALLED:
+                self._first_bounds = self.first.finish(state)
+                state.sequel = self.sequel.start()
+                state.status = Status.UNSOLVED
+            return
+        self.sequel.step(state.sequel)
+        state.iterations += 1
+        state.status = state.sequel.status
+        state.report = dict(state.sequel.report)
+
+    def finish(self, state: Progress) -> Certificate:
+        if state.sequel is None:
+            return self.first.finish(state)
+        found = [replace(self.sequel.finish(state.sequel), was_finished=True)]
+        if self._first_bounds is not None and self._first_bounds.certified and state.status != Status.CONVERGED:
+            found.append(self._first_bounds)
+        bounds = min(found, key=lambda each: each.cost - each.lower)
+        state.report = bounds.report()
+        return bounds
+
+
+def seconds(outline: Outline) -> Any:
+    bins = np.add(outline.rows, outline.columns, dtype=float)
+    pivots = 1e-5 * bins * (1 + np.sqrt(bins / 1e4))
+    geometry = outline.geometry
+    if geometry.is_compiled and geometry.dimensions <= 3:
+        return 5e-3 + 2 * pivots
+    return 5e-3 + pivots + 10 * outline.entries * 1e-9 * (1 + geometry.dimensions / 8)
+
+
+SPARSE_SIMPLEX = Candidate(
+    name="sparse-simplex",
+    build=SparseSimplex,
+    resumes=lambda state: isinstance(state, SparseState),
+    seconds=seconds,
+    dense_bytes=lambda outline: 1200.0 * np.add(outline.rows, outline.columns) + _held_bytes(outline),
+    takes_reg=False,
+)
+
+
+def _held_bytes(outline: Outline) -> Any:
+    """Costs that are read entry by entry are kept, up to a limit."""
+    return 0.0 if outline.geometry.is_compiled else 8 * np.minimum(outline.entries, MOST_HELD)
