@@ -40,7 +40,7 @@ def _pot_dense(dtype, images, reg, iterations):
     )
 
 
-def _ott(log, dtype, images, reg, iterations):
+def ott_grid(log, dtype, images, reg, iterations):
     def solve(rows):
         axis = jax.numpy.linspace(0, 1, images.shape[1], dtype=dtype)
         solver = FixedBarycenter(threshold=-1, inner_iterations=iterations, max_iterations=iterations, lse_mode=log)
@@ -60,8 +60,8 @@ def _peers(images):
         peers[f"POT convolutional, {dtype}"] = partial(_pot, "sinkhorn", dtype)
         if images[0].size < 1000:
             peers[f"POT dense, {dtype}"] = partial(_pot_dense, dtype)
-        peers[f"OTT-JAX grid, {dtype}"] = partial(_ott, False, dtype)
-        peers[f"OTT-JAX grid, log, {dtype}"] = partial(_ott, True, dtype)
+        peers[f"OTT-JAX grid, {dtype}"] = partial(ott_grid, False, dtype)
+        peers[f"OTT-JAX grid, log, {dtype}"] = partial(ott_grid, True, dtype)
     peers["POT convolutional, log, float64"] = partial(_pot, "sinkhorn_log", "float64")
     return peers
 
@@ -71,7 +71,7 @@ def _distance(found, reference):
     return float(np.abs(found / found.sum() - reference.ravel()).sum())
 
 
-def _race(make, step_seconds, reference, goal, cap, plain):
+def race(make, step_seconds, reference, goal, cap, plain):
     """Find the fewest iterations that reach the goal, to 10%. Returns a verdict, and (seconds, L1) points."""
     points, low, high = [], 0, None
     most, count = max(2, int(cap / step_seconds)), 0
@@ -116,7 +116,7 @@ def _compare(name, images, reg, goal, cap_ratio):
             if len(curves) > 1:
                 say(peer, f"{speeds[peer] * 1e3:.1f} ms an iteration: slower, not run")
                 continue
-            verdict, points = _race(
+            verdict, points = race(
                 partial(peers[peer], images, reg), speeds[peer], reference, goal, cap_ratio * seconds, plain
             )
             if verdict == "reached":

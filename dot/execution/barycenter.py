@@ -1,6 +1,7 @@
 """A barycenter's measures on their workers."""
 
 import contextlib
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.executor import Executor, Task, WorkersLost
 from dot.geometry.blocks import BlockOperator
-from dot.geometry.build import operator_for
+from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.cost_range import CostRange, range_of, step_within_support
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Space
@@ -94,7 +95,7 @@ class BarycenterJob(PlacedJob):
         potentials = None
         if not self.executor.is_remote or len(self.problem.weights) * self.problem.size <= _MOST_GATHERED:
             with contextlib.suppress(WorkersLost):  # the result is whole without them
-                potentials = HeldRows(self.chunks(Measures.potentials))
+                potentials = HeldRows(self.solver.whole_chunks()(Measures.potentials))
         return BarycenterResult(variables, description, potentials)
 
     def description(self) -> dict[str, Any]:
@@ -109,7 +110,10 @@ class BarycenterJob(PlacedJob):
         return self.problem.fingerprint(self._digests, self.cost_range)
 
     def _outline(self) -> Outline:
-        return Outline(self.request, Geometry.of(self.spaces[0]), measures=len(self.problem.weights))
+        geometry = Geometry.of(self.spaces[0])
+        if len(self.spaces) > 1:
+            geometry = replace(geometry, diffuses=False, is_a_line=all(map(is_a_line, self.spaces)))
+        return Outline(self.request, geometry, measures=len(self.problem.weights))
 
     def _resources(self, machines: Machines) -> Resources:
         return Resources(machines.memory)
@@ -161,13 +165,19 @@ class BarycenterJob(PlacedJob):
         if self._cost_range is None:
             self._inspect(shared)
         request = self.request.scaled(self.cost_range, self._default_reg)
+        support = operator_for(self.spaces[0]) if self._outline().geometry.diffuses else None
         problem = Barycenter(
-            self.chunks, self.problem.weights, self._log_open, self.cost_range, request, self.problem.start
+            self.chunks, self.problem.weights, self._log_open, self.cost_range, request, self.problem.start, support
         )
         self.solver = self.selection.solver.build(problem)  # type: ignore[assignment]
 
     def _goal(self) -> Goal:
         return self.request.scaled(self.cost_range, self._default_reg).goal
+
+    def is_answered_by(self, variables: Variables) -> bool:
+        reg = self.request.goal.reg
+        is_default = reg is not None and math.isnan(reg)
+        return (is_default and bool(variables["reg"] == 0)) or super().is_answered_by(variables)
 
     def _metered(self, chunks: Chunks) -> Chunks:
         """A scaling study puts its meter here."""
@@ -216,4 +226,4 @@ class BarycenterJob(PlacedJob):
         return saved
 
     def save_potentials(self, slot: "Slot") -> None:
-        self.chunks(Measures.write_potentials, self._new_rows(slot).write)
+        self.solver.whole_chunks()(Measures.write_potentials, self._new_rows(slot).write)

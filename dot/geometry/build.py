@@ -12,6 +12,7 @@ from dot.geometry.grid import GridOperator, coordinates
 from dot.geometry.operator import ALL, Index, Operator
 from dot.geometry.points import PointsOperator, spatial_order
 from dot.geometry.spaces import Grid, Matrix, Points, Space, ground_cost
+from dot.kernels.points import SQEUCLIDEAN
 
 
 class Compiled(NamedTuple):
@@ -26,6 +27,11 @@ def is_compiled(space: Space) -> bool:
     """Whether the costs follow from coordinates inside the kernels, and so need not be read."""
     cost = ground_cost(space)
     return cost is not None and cost.kernel is not None
+
+
+def is_squared(space: Space) -> bool:
+    cost = ground_cost(space)
+    return cost is not None and cost.kernel == SQEUCLIDEAN
 
 
 def is_a_line(space: Space) -> bool:

@@ -15,6 +15,7 @@ from dot.kernels.trees import split_in_space
 
 _VECTOR = 32  # numbers that a kernel may read beyond the last point
 _SORT_FROM = 1024  # with fewer points, filtering costs more than it saves
+_SPARSE = 0.3  # skipping takes as long as a product if all rows together have this share of the pairs in reach
 _IN_CACHE = 2**20  # entries of a kernel that is faster to read than to recompute
 
 
@@ -101,9 +102,19 @@ class PointsOperator(Cached):
         table[:, outputs] = found
         return table
 
-    def _products_pay(self, rows: int, fits: bool) -> bool:
+    def _products_pay(self, rows: int, fits: bool, reg: float) -> bool:
+        if rows * self._share_in_reach(reg) < _SPARSE and min(self.shape) >= _SORT_FROM:
+            return False
         worth_keeping = self.shape[0] * self.shape[1] <= _IN_CACHE or len(self.x) > 8
         return rows >= SHARED_FROM or (fits and worth_keeping)
+
+    def _share_in_reach(self, reg: float) -> float:
+        """About which share of the pairs can matter to a sum."""
+        if self.cost.kernel != point_kernels.SQEUCLIDEAN or len(self.x) > 3:
+            return np.inf
+        sample = self._kept("sample", lambda: self.y[:, :: -(-self.shape[1] // 256)].T)
+        costs = self._kept("sample costs", lambda: np.sort(self.cost.between(sample, sample), axis=None))
+        return float(np.searchsorted(costs, 100 * reg)) / costs.size
 
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
         sort = on_host(h) and min(self.shape) >= _SORT_FROM

@@ -6,7 +6,7 @@ for all, or one each.
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, finite_or, namespace, on_host, to_device_of, to_host
+from dot.arrays import Array, HostArray, expectation, finite_or, namespace, on_host, to_device_of, to_host
 from dot.kernels import simd
 from dot.kernels.jit import kernel, reduction
 from dot.kernels.powers import LOG2_E, exp2
@@ -93,6 +93,28 @@ def errors(step: Array, mass: Array, log_mass: Array) -> HostArray:
     xp = namespace(step)
     sums = xp.exp(xp.clip(finite_or(log_mass - step, -np.inf), None, _LARGEST_LOG))
     return to_host(xp.sum(xp.abs(sums - mass), axis=1))
+
+
+@kernel
+def _expectations(values: HostArray, log_mass: HostArray, out: HostArray) -> None:
+    count = values.shape[1]
+    for row in range(len(values)):
+        total = simd.filled(simd.load_first(values, 0, 0, 0), 0)
+        shared = row % len(log_mass) * count
+        for j in range(0, count, simd.lanes(values)):
+            mass = exp2(simd.load_first(log_mass, shared + j, count - j, -np.inf) * LOG2_E)
+            value = simd.load_first(values, row * count + j, count - j, 0)
+            total = simd.fma(simd.if_above(mass, 0, value, 0), mass, total)
+        out[row] = simd.total(total)
+
+
+def expectations(values: Array, log_mass: Array) -> HostArray:
+    """The sum of values * exp(log_mass) in each row, where an empty bin counts 0 whatever its value."""
+    if on_host(values):
+        out = np.empty(len(values))
+        _expectations(values, log_mass, out)
+        return out
+    return to_host(expectation(values, namespace(values).exp(log_mass)))
 
 
 @reduction

@@ -48,3 +48,24 @@ def staircase(
     upper *= 1 + COST_ROUNDING
     noise = size * 2e-15 * np.sqrt(len(a) + len(b))
     return upper, lower - noise, noise
+
+
+@kernel
+def price_steps(
+    kind: int, x: HostArray, cumulative: HostArray, y: HostArray, levels: HostArray, out: HostArray
+) -> None:
+    """out[l, j] is how much more y[j + 1] costs than y[j], from quantile levels[j] of measure l on x.
+
+    The levels should be nearly in order.
+    """
+    for row in range(len(cumulative)):
+        mass = cumulative[row]
+        i = 0
+        for j in range(len(levels)):
+            while i > 0 and (mass[i - 1] > levels[j] or mass[i - 1] >= 1):
+                i -= 1
+            while mass[i] <= levels[j] and mass[i] < 1:
+                i += 1
+            width = y[j + 1] - y[j]
+            lead = (y[j + 1] - x[i]) + (y[j] - x[i])
+            out[row, j] = width * lead if kind == SQEUCLIDEAN else min(max(lead, -width), width)

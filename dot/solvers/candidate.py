@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dot.devices import CPU
-from dot.geometry.build import is_a_line, is_compiled, is_separable
+from dot.geometry.build import is_a_line, is_compiled, is_separable, is_squared
 from dot.geometry.spaces import Grid, Points, Space, sizes
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
@@ -30,19 +30,20 @@ class Geometry:
     separable_shape: tuple[int, ...] | None  # of a grid whose pass goes one axis at a time
     is_compiled: bool
     is_a_line: bool
+    diffuses: bool  # the cost is the squared distance, in few dimensions: see `entropic.diffusion`
 
     @classmethod
     def of(cls, space: Space) -> "Geometry":
+        dimensions = (
+            len(space.shape) if isinstance(space, Grid) else space.x.shape[1] if isinstance(space, Points) else 0
+        )
         return cls(
             sizes=sizes(space),
-            dimensions=len(space.shape)
-            if isinstance(space, Grid)
-            else space.x.shape[1]
-            if isinstance(space, Points)
-            else 0,
+            dimensions=dimensions,
             separable_shape=space.shape if isinstance(space, Grid) and is_separable(space) else None,
             is_compiled=is_compiled(space),
             is_a_line=is_a_line(space),
+            diffuses=is_squared(space) and (isinstance(space, Grid) or dimensions <= 3),
         )
 
     def pass_work(self, rows: int = 1) -> tuple[float, float]:

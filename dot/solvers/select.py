@@ -10,7 +10,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError, require_choice
 from dot.problems.request import Request
-from dot.solvers.barycenter import accelerated, ibp
+from dot.solvers.barycenter import accelerated, ibp, line, pyramid
 from dot.solvers.candidate import Candidate, Outline, Resources
 from dot.solvers.dual import method as dual
 from dot.solvers.entropic import coarse, greenkhorn, sinkhorn
@@ -29,7 +29,7 @@ TRANSPORT = (
     sinkhorn.PROXIMAL,
     pot.EXACT,
 )
-BARYCENTER = (ibp.ANDERSON, ibp.IBP, *accelerated.CANDIDATES, ibp.PROXIMAL)
+BARYCENTER = (ibp.ANDERSON, pyramid.MULTIGRID, line.LINE, ibp.IBP, *accelerated.CANDIDATES, ibp.PROXIMAL)
 
 
 def methods(table: Sequence[Candidate]) -> tuple[str, ...]:

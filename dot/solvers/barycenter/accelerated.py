@@ -14,7 +14,7 @@ import numpy as np
 from dot.arrays import HostArray, expectation, finite_or, logsumexp, namespace, to_host
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import Measures, Read, Write
-from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, debias_step
+from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
 from dot.solvers.candidate import Candidate
 from dot.solvers.dual.smooth import divergence_terms
 from dot.solvers.entropic.annealed import anneals
@@ -168,7 +168,7 @@ class AcceleratedState:
     run: Any = None
 
 
-class AcceleratedIbp:
+class AcceleratedIbp(ChunkedMethod):
     """Debiasing is not part of the minimisation: d is held, and renewed when it is the larger error."""
 
     def __init__(self, problem: Barycenter, backtracking: bool) -> None:

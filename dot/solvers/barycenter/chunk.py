@@ -24,14 +24,14 @@ Write = Callable[[int, HostArray], None]
 class BoundTerms(NamedTuple):
     """Weighted sums over the measures, but for `costs`."""
 
-    error: float
-    repair: float
-    noise: float
-    uncertified: float
     rows: float  # the lower bound's row term
     columns: HostArray  # and its column potential
     size: float  # of the terms of that bound
     costs: list[HostArray]
+    error: float = 0.0
+    repair: float = 0.0
+    noise: float = 0.0
+    uncertified: float = 0.0
 
 
 class Measures:
@@ -42,12 +42,13 @@ class Measures:
     ) -> None:
         self.first = first
         self.log_mass = log(mass)
-        self.operator = operator
+        self.operator: Any = operator
         self.support_cost = support_cost
         self.has_weight = weights > 0
         self.weights = to_device_of(weights, mass)
         self.v: Any = None  # the column potentials of the last pass
         self.kept: Any = None  # what the method keeps beside them
+        self.whole: Any = None  # while it is on a coarse copy of the space, its own `log_mass` and `operator`
 
     @property
     def mass(self) -> Any:
@@ -102,20 +103,24 @@ class Measures:
         problem = Transport(self.operator, Equal(mass), Equal(target), cost_range)
         rounded = round_plans(problem, u, self.v, reg, (row_sums, column_sums))
 
-        f, g = lower.transforms(self.operator, reg * (self.v - self.on_device(log_debias)), mass)
-        f = finite_or(f, 0.0)
-        size = expectation(xp.abs(f), mass) + expectation(xp.abs(finite_or(g, 0.0)), target)
         weights = to_host(self.weights)
-        return BoundTerms(
+        return self.bound_terms(reg * (self.v - self.on_device(log_debias)), barycenter, rounded.cost)._replace(
             error=float(weights @ rounded.error),
             repair=float(weights @ rounded.repair),
             noise=float(weights @ rounded.noise),
             uncertified=float(weights @ ~rounded.certified),
-            rows=float(weights @ to_host(expectation(f, mass))),
-            columns=self.mean(g),
-            size=float(weights @ to_host(size)),
-            costs=[rounded.cost],
         )
+
+    def bound_terms(self, g: Array, barycenter: HostArray, costs: HostArray) -> BoundTerms:
+        """From any column potentials, in units of the cost, and the `costs` of plans to `barycenter`."""
+        xp = namespace(g)
+        mass = self.mass
+        f, g = lower.transforms(self.operator, g, mass)
+        f = finite_or(f, 0.0)
+        size = expectation(xp.abs(f), mass) + expectation(xp.abs(finite_or(g, 0.0)), self.on_device(barycenter[None]))
+        weights = to_host(self.weights)
+        rows = float(weights @ to_host(expectation(f, mass)))
+        return BoundTerms(rows, self.mean(g), float(weights @ to_host(size)), [costs])
 
     def write_potentials(self, write: Write) -> None:
         write(self.first, to_host(self.v))

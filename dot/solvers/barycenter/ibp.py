@@ -22,16 +22,17 @@ from dot.arrays import HostArray, expectation, finite_or, logsumexp, namespace, 
 from dot.kernels import history
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import Measures, Read, Write
-from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, debias_step
+from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
 from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.entropic.anderson import Anderson, Mix, new_history, rounding_of
 from dot.solvers.entropic.annealed import anneals
+from dot.solvers.entropic.diffusion import Correction, Diffusion, diffuses
 from dot.solvers.entropic.precision import precision
 from dot.solvers.entropic.prediction import centred, predicted
 from dot.solvers.problem import Certificate
 from dot.state import record, stored
 
-_DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
+DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
 _DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
 
 
@@ -42,6 +43,7 @@ _DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
 class _Kept:
     history: Any
     earlier: Any = None  # the potentials of the stage before
+    diffusion: Diffusion | None = None
 
 
 class _Move(NamedTuple):
@@ -58,6 +60,8 @@ class _Pass(NamedTuple):
     log_barycenter: HostArray
     log_debias: HostArray | None
     slot: int
+    diffusion: Diffusion | None  # in place of the one that the chunks have
+    damping: float
 
 
 class _Report(NamedTuple):
@@ -66,6 +70,7 @@ class _Report(NamedTuple):
     error: float
     merit: float  # minus the dual objective
     products: HostArray  # of the remembered steps
+    log_columns: HostArray
     step: HostArray
     potential: HostArray
     blurred: Any  # ln(K d)
@@ -96,17 +101,23 @@ def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
     barycenter = xp.exp(log_barycenter)
 
     u, log_sums = chunk.project(current.reg, current.dtype)
+    log_columns = chunk.v + log_sums
     with np.errstate(invalid="ignore"):  # closed columns
-        step = log_barycenter - (chunk.v + log_sums)
+        step = log_barycenter - log_columns
+    errors = history.errors(step, barycenter, log_barycenter)
+    chunk.kept.diffusion = current.diffusion or chunk.kept.diffusion
+    if chunk.kept.diffusion is not None:
+        step += chunk.kept.diffusion.inverse.solve(current.damping * (barycenter - np.exp(log_columns)))
 
     weights = to_host(chunk.weights)
     steps = chunk.kept.history[: (chunk.kept.history.shape[0] + 1) // 2, ...]
     history.keep(step, chunk.kept.history, current.slot)
-    dual = expectation(u, chunk.mass) + expectation(chunk.v, barycenter)
+    dual = history.expectations(u, chunk.log_mass) + history.expectations(chunk.v, log_barycenter)
     return _Report(
-        error=float(weights @ history.errors(step, barycenter, log_barycenter)),
-        merit=float(-weights @ to_host(dual)),
+        error=float(weights @ errors),
+        merit=float(-weights @ dual),
         products=np.tensordot(weights, history.products(steps, barycenter, range(steps.shape[0])), 1),
+        log_columns=chunk.mean(log_columns),
         step=chunk.mean(steps[current.slot, ...]),
         potential=chunk.mean(chunk.v),
         blurred=chunk.blurred(current.log_debias, current.reg),
@@ -121,6 +132,7 @@ def _anneal(
     shape = centred(chunk.v - chunk.on_device(log_debias), chunk.on_device(np.exp(log_barycenter)))
     chunk.v = predicted(shape, chunk.kept.earlier, regs) + chunk.on_device(log_debias)
     chunk.kept.earlier = xp.astype(shape, xp.float32) if predicts else None
+    chunk.kept.diffusion = None
 
 
 def _save(chunk: Measures, move: _Move, write: Write) -> None:
@@ -154,17 +166,20 @@ class IbpState:
     log_debias: HostArray = stored("log_debias")
     offset: HostArray | None = stored("offset", default=None)  # still to be added to all potentials
     earlier_reg: float = 0.0
-    error: float = 1.0
+    error: float | None = None  # of the last pass of this stage
     debias_error: float = 0.0
+    estimate: float = 0.0  # of the optimum, to within a few times `reg`
     anderson: Any = None
+    correction: Any = None
     means: Any = None
 
 
-class Ibp:
-    """With a depth of one it is the method as published."""
+class Ibp(ChunkedMethod):
+    """With a depth of one it is the method as published. With `corrects`, see `entropic.diffusion`."""
 
-    def __init__(self, problem: Barycenter, depth: int) -> None:
+    def __init__(self, problem: Barycenter, depth: int, corrects: bool = False) -> None:
         self.problem = problem
+        self.corrects = corrects
         self.depth = depth
 
     def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> IbpState:
@@ -174,11 +189,12 @@ class Ibp:
         if start is not None:
             state.offset, state.log_debias = problem.warm_potentials(state.reg)
             state.log_barycenter = start.log_barycenter + problem.log_open
-        problem.chunks(_start, self.depth, problem.log_open if start is None else None)
-        self._forget(state)
+        self._restart(state, problem.log_open if start is None else None)
         return state
 
-    def _forget(self, state: IbpState) -> None:
+    def _restart(self, state: IbpState, log_open: HostArray | None, read: Read | None = None) -> None:
+        self.problem.chunks(_start, self.depth, log_open, read)
+        state.correction = Correction()
         state.anderson = Anderson.new(1, self.depth)
         state.means = _Means.new(self.depth, self.problem.size, self.problem.request.debias)
 
@@ -190,59 +206,94 @@ class Ibp:
             offset = np.zeros(self.problem.size) if state.offset is None else state.offset
             return _Move(anderson.mix(), anderson.plain_weights, offset), log_debias
         (shares,) = anderson.shares
-        if self.problem.debiases_at(state.reg):
+        if not shares.any():  # a retreat
+            return _Move(anderson.mix(), anderson.plain_weights, np.zeros(self.problem.size)), log_debias
+        if self._debiases(state):
             # Mixing is blind to bins without mass, where it could blow d up or wipe it out.
             plain = state.means.log_debias[(anderson.passes - 1) % self.depth]
             log_debias = np.clip(shares @ state.means.log_debias, plain - _DEBIAS_REACH, plain + _DEBIAS_REACH)
         return _Move(anderson.mix(), anderson.plain_weights, log_debias - shares @ state.means.potentials), log_debias
 
     def iterate(self, state: IbpState, regs: HostArray) -> HostArray:
-        problem = self.problem
         move: _Move | None = None
+        log_debias_before = state.log_debias
         if regs[0] == state.reg:
             move, state.log_debias = self._next(state)
         else:
             self._anneal(state, float(regs[0]))
-        debiases = problem.debiases_at(state.reg)
-        dtype = precision(problem.request.dtype, problem.cost_range, regs, np.array([state.error]))
-        slot = state.anderson.slot
-        current = _Pass(state.reg, dtype, state.log_barycenter, state.log_debias if debiases else None, slot)
+        current = self._coming_pass(state)
+        report: _Report = self.problem.chunks(_step, move, current)
 
-        report: _Report = problem.chunks(_step, move, current)
-        log_barycenter = state.log_barycenter - report.step  # the weighted mean of ln c
+        products = self._enter(state, report, current)
+        error = float(report.error) + self.problem.debias_part(state.debias_error)
+        if current.log_debias is None:
+            merit = np.array([report.merit])
+            allowance = rounding_of(merit, current.dtype)
+        else:  # there is no objective then, so the error stands in, and may double
+            merit = allowance = np.array([error])
+        if self._is_corrected(state) and state.correction.is_setback(merit[0], allowance[0] / 2, state.anderson.mixed):
+            state.anderson.retreat()
+            state.log_debias = log_debias_before
+            return np.array([max(error, state.error or 0.0)])
+        state.anderson.choose(products, range(self.depth), merit, allowance)
+        state.error = error
+        state.log_barycenter = report.log_columns - logsumexp(report.log_columns)
+        entropy = -expectation(state.log_barycenter, np.exp(state.log_barycenter))
+        state.estimate = state.reg * (entropy - report.merit)
+        return np.array([error])
 
+    def _is_corrected(self, state: IbpState) -> bool:
+        return self.corrects and diffuses(state.reg, self.problem.cost_range.cell)
+
+    def _coming_pass(self, state: IbpState) -> _Pass:
+        problem = self.problem
+        diffusion = None
+        if self._is_corrected(state):
+            diffusion = state.correction.renewed(problem.support, state.log_barycenter, state.reg, state.error)
+        if diffusion is not None:  # the earlier steps were of another kind
+            state.anderson.forget_steps()
+        errors = np.array([1.0 if state.error is None else state.error])
+        return _Pass(
+            reg=state.reg,
+            dtype=precision(problem.request.dtype, problem.cost_range, np.array([state.reg]), errors),
+            log_barycenter=state.log_barycenter,
+            log_debias=state.log_debias if self._debiases(state) else None,
+            slot=state.anderson.slot,
+            diffusion=diffusion,
+            damping=state.correction.damping,
+        )
+
+    def _debiases(self, state: IbpState) -> bool:
+        return self.problem.debiases_at(state.reg) and not self.is_coarse
+
+    def _enter(self, state: IbpState, report: _Report, current: _Pass) -> HostArray:
+        """Remember a pass. Returns the inner products of the remembered steps.
+
+        The chunks' steps share a part that the next offset takes back, so that must not count.
+        """
         means = state.means
+        slot = current.slot
+        slots = range(self.depth)
+        barycenter = np.exp(state.log_barycenter)[None]
         means.steps[slot] = report.step
         means.potentials[slot] = finite_or(report.potential, 0.0) + report.step
-        if debiases:
-            means.debias_steps[slot], state.debias_error = debias_step(state.log_debias, log_barycenter, report.blurred)
-            means.log_debias[slot] = state.log_debias + means.debias_steps[slot]
-        state.error = float(report.error) + problem.debias_part(state.debias_error)
-        self._mix(state, report, dtype, debiases)
-        state.log_barycenter = log_barycenter - logsumexp(log_barycenter)
-        return np.array([state.error])
-
-    def _mix(self, state: IbpState, report: _Report, dtype: str, debiases: bool) -> None:
-        """The chunks' steps share a part that the next offset takes back, so it must not count."""
-        barycenter = np.exp(state.log_barycenter)[None]
-        slots = range(self.depth)
-        products = report.products - history.products(state.means.steps[:, None], barycenter, slots)
-        if debiases:  # there is no objective then, so the error stands in, and may double
-            products += history.products(state.means.debias_steps[:, None], barycenter, slots)
-            merit = allowance = np.array([state.error])
-        else:
-            merit = np.array([report.merit])
-            allowance = rounding_of(merit, dtype)
-        state.anderson.choose(products, slots, merit, allowance)
+        products = report.products - history.products(means.steps[:, None], barycenter, slots)
+        if current.log_debias is None:
+            return products
+        means.debias_steps[slot], state.debias_error = debias_step(state.log_debias, report.log_columns, report.blurred)
+        means.log_debias[slot] = state.log_debias + means.debias_steps[slot]
+        return products + history.products(means.debias_steps[:, None], barycenter, slots)
 
     def _anneal(self, state: IbpState, reg: float) -> None:
         state.anderson.forget(slice(None))
         move, state.log_debias = self._next(state)
         regs = tuple(np.array([each]) for each in (state.earlier_reg, state.reg, reg))
-        self.problem.chunks(_anneal, move, state.log_barycenter, state.log_debias, regs, self.depth > 1)
+        predicts = self.depth > 1 and not self.corrects
+        self.problem.chunks(_anneal, move, state.log_barycenter, state.log_debias, regs, predicts)
         state.earlier_reg = state.reg
         state.reg = reg
-        state.error = 1.0
+        state.error = None
+        state.correction = Correction()
 
     def certify(self, state: IbpState, problems: HostArray) -> list[Certificate]:
         return self.problem.certify(state.reg, state.log_debias, state.debias_error)
@@ -254,8 +305,7 @@ class Ibp:
 
     def load(self, state: IbpState, read: Read) -> None:
         """Go on from a checkpoint, which holds the next start but not the mixing history."""
-        self.problem.chunks(_start, self.depth, self.problem.log_open, read)
-        self._forget(state)
+        self._restart(state, self.problem.log_open, read)
 
 
 def _build(depth: int, problem: Barycenter) -> BarycenterSolver:
@@ -278,4 +328,4 @@ IBP = Candidate(
     has_recipe=True,
 )
 PROXIMAL = replace(IBP, name="prox-ibp", method="prox-ibp", is_proximal=True)
-ANDERSON = replace(IBP, name="ibp-anderson", method="auto", build=partial(_build, _DEPTH), copies=6, has_recipe=False)
+ANDERSON = replace(IBP, name="ibp-anderson", method="auto", build=partial(_build, DEPTH), copies=6, has_recipe=False)

@@ -1,7 +1,8 @@
 """What the barycenter methods are given, and the bounds that they share."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Barycenter:
     cost_range: CostRange
     request: Request
     start: BarycenterStart | None = None
+    support: Any = None  # the cost, in this process, where all measures share a grid or a set of points
 
     @property
     def size(self) -> int:
@@ -42,22 +44,24 @@ class Barycenter:
         """Bounds from the potentials of the chunks' last pass. The barycenter is their mean column sum."""
         barycenter = self.chunks(Measures.columns, reg)
         barycenter /= barycenter.sum()
-        terms: BoundTerms = self.chunks(Measures.certify, barycenter, finite_or(log_debias, 0.0), reg, self.cost_range)
+        terms = self.chunks(Measures.certify, barycenter, finite_or(log_debias, 0.0), reg, self.cost_range)
+        return [self.bounds(terms._replace(error=terms.error + debias_error), barycenter, reg)]
+
+    def bounds(self, terms: BoundTerms, barycenter: HostArray, reg: float) -> Certificate:
         bound = float(max(terms.rows + terms.columns.min() - lower.ROUNDING * terms.size, self.cost_range.low))
         costs = np.concatenate(terms.costs)
         certified = bool(terms.uncertified == 0)
-        bounds = Certificate(
+        return Certificate(
             cost=lower.not_below(self.weights @ costs, bound, certified, terms.size),
             lower=bound,
             repair=float(terms.repair),
-            error=float(terms.error) + debias_error,
+            error=float(terms.error),
             reg=reg,
             certified=certified,
             noise=float(terms.noise),
             barycenter=barycenter,
             costs=costs,
         )
-        return [bounds]
 
     def warm_potentials(self, reg: float) -> tuple[HostArray, HostArray]:
         """Load the start into the chunks. Returns the offset that it needs, and ln d.
@@ -76,8 +80,9 @@ def _load_start(
     """Returns the mean of the potentials, and their mean under the earlier weights, which was ln d."""
     v = finite_or(chunk.read(start.read), 0.0)
     earlier_weights = chunk.on_device(start.weights[chunk.first : chunk.first + v.shape[0]])
-    chunk.v = v * (start.reg / reg) + chunk.on_device(log_open)
-    return chunk.mean(v) * (start.reg / reg), to_host(earlier_weights @ v)
+    scale = (start.reg or 1.0) / reg  # an exact result has its potentials in units of the cost
+    chunk.v = v * scale + chunk.on_device(log_open)
+    return chunk.mean(v) * scale, to_host(earlier_weights @ v) * (start.reg > 0)
 
 
 def debias_step(log_debias: HostArray, log_barycenter: HostArray, blurred: HostArray) -> tuple[HostArray, float]:
@@ -87,12 +92,25 @@ def debias_step(log_debias: HostArray, log_barycenter: HostArray, blurred: HostA
     return finite_or((log_barycenter - log_product) / 2, 0.0), float(error)
 
 
-class ChunkedMethod(Method, Protocol):
+class ChunkedMethod(Method):
     """A method that keeps a row of its state for each measure, in the chunks."""
 
+    problem: Barycenter
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether it is on a coarser copy of the problem just now."""
+        return False
+
+    def whole_chunks(self) -> Chunks:
+        """With the potentials of the last pass, on the problem itself."""
+        return self.problem.chunks
+
+    @abstractmethod
     def save(self, state: Any, write: Write) -> Any:
         """Have the chunks write their rows. Returns the state that goes with those."""
 
+    @abstractmethod
     def load(self, state: Any, read: Read) -> None: ...
 
 
@@ -101,7 +119,15 @@ class BarycenterSolver(Annealed):
 
     def __init__(self, method: ChunkedMethod, problem: Barycenter) -> None:
         schedule = recipes.schedule_for(problem.request, problem.cost_range, problem.size, len(problem.weights))
+        if problem.request.method == "auto":
+            schedule.hurry()
         super().__init__(method, schedule, problem.start)
+
+    def _needs_bounds(self, state: AnnealedState) -> bool:
+        return not self.method.is_coarse and super()._needs_bounds(state)
+
+    def whole_chunks(self) -> Chunks:
+        return self.method.whole_chunks()
 
     def save(self, state: AnnealedState, write: Write) -> AnnealedState:
         return replace(state, inner=self.method.save(state.inner, write))

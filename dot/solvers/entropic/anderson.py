@@ -60,6 +60,11 @@ class Anderson:
         return self.weights[:, : self.depth]
 
     @property
+    def mixed(self) -> bool:
+        """Whether the last move was more than a plain step."""
+        return bool((self.memory[:, kernels.COUNT] > 1).any())
+
+    @property
     def plain_weights(self) -> HostArray:
         """Those that take the last step as it is."""
         weights = np.zeros(self.weights.shape[1])
@@ -72,6 +77,18 @@ class Anderson:
     def forget(self, problems: HostArray | slice) -> None:
         self.memory[problems] = 0, 0, kernels.FIRST_RADIUS
         self.weights[problems] = self.plain_weights
+
+    def forget_steps(self) -> None:
+        """As `forget`, but the move that has been chosen stands."""
+        self.memory[:, kernels.COUNT] = 0
+
+    def retreat(self) -> None:
+        """In place of `choose`: take the last move back, and forget all."""
+        weights = np.zeros_like(self.weights)
+        weights[:, self.mix().slot] = -1
+        self.passes += 1
+        self.forget(slice(None))
+        self.weights[:] = weights
 
     def choose(self, products: HostArray, slots: range, merit: HostArray, allowance: HostArray) -> None:
         """Enter a pass: the inner products of the steps in `slots` with all steps, and a merit that should fall."""

@@ -67,8 +67,11 @@ class Annealed:
         if stage.cold_passes is not None:
             stage.is_new = self.schedule.leaps(stage, error)
         elif math.isfinite(error) and (error <= stage.target or state.iterations >= stage.due):
-            bounds = self.finish(state) if self.schedule.needs_bounds(stage, state.iterations) else None
+            bounds = self.finish(state) if self._needs_bounds(state) else None
             state.status = self.schedule.advance(stage, state.iterations, error, bounds)
+
+    def _needs_bounds(self, state: AnnealedState) -> bool:
+        return self.schedule.needs_bounds(state.stage, state.iterations)
 
     def finish(self, state: AnnealedState) -> Certificate:
         if self._bounds is None or self._bounds[0] != state.iterations:

@@ -10,6 +10,7 @@ from dot.state import Status, record, stored
 
 _FIRST_CHECK = 64
 _FIRST_TARGET = 1e-2
+_ROUGH_TARGET = 3e-3
 _BLUR = 64  # the first stage blurs over this fraction of the range of the costs
 _FINEST = 1e-13  # below this share of the costs, a regularisation or a target is all rounding
 _TOO_FAR = 0.3  # a warm start with a larger marginal error is no start at this regularisation
@@ -49,13 +50,21 @@ class Schedule:
         self.anneal = anneal
         self.unit = unit
         self.prescribed = prescribed
+        self.ratio = 2.0  # of the regularisations of two stages
+        # Errors left at a blurry stage are slow to remove at a sharp one, so those stages go far too.
+        self.early_target = min(max(4 * goal.tol, 1e-4), _FIRST_TARGET)
+
+    def hurry(self) -> None:
+        """Longer strides, and no polish on the way."""
+        self.ratio = 4.0
+        self.early_target = max(self.goal.tol, _ROUGH_TARGET)
 
     def _first_reg(self) -> float:
         reg = self.unit * self.cost_range.span / _BLUR
         if self.goal.reg is None:
             return reg
-        halvings = max(0, round(math.log2(reg / self.goal.reg))) if self.anneal else 0
-        return float(self.goal.reg * 2.0**halvings)
+        stages = max(0, round(math.log(reg / self.goal.reg, self.ratio))) if self.anneal else 0
+        return float(self.goal.reg * self.ratio**stages)
 
     def _next_reg(self, stage: Stage, iteration: int, factor: float) -> float:
         return stage.reg * factor
@@ -63,8 +72,7 @@ class Schedule:
     def _target_at(self, reg: float) -> float:
         if self.goal.reg is None:
             return _FIRST_TARGET
-        # Errors left at a blurry stage are slow to remove at a sharp one, so those stages go far too.
-        return self.goal.tol if reg == self.goal.reg else min(max(4 * self.goal.tol, 1e-4), _FIRST_TARGET)
+        return self.goal.tol if reg == self.goal.reg else self.early_target
 
     def first(self, start: WarmStart | None = None) -> Stage:
         if self.prescribed is not None:
@@ -122,8 +130,7 @@ class Schedule:
             return Status.INFEASIBLE
         if bounds is not None and bounds.meets(goal) and (is_reached or not self._keeps_target(stage)):
             return Status.CONVERGED
-        if goal.reg is None:
-            assert bounds is not None
+        if goal.reg is None and bounds is not None:
             if self._is_better_left(iteration, bounds):
                 return Status.STALLED
             if is_reached or (is_due and not self._keeps_target(stage) and _is_mostly_blur(bounds)):
@@ -133,7 +140,7 @@ class Schedule:
         elif is_reached and stage.reg == goal.reg:
             stage.target = error / 2  # the method's own measure of the error was too kind
         elif is_reached:
-            stage.reg = max(self._next_reg(stage, iteration, 0.5), goal.reg)
+            stage.reg = max(self._next_reg(stage, iteration, 1 / self.ratio), goal.reg or 0.0)
             stage.target = self._target_at(stage.reg)
         return Status.STALLED if stage.target < 1e-16 or self._is_too_fine(stage) else Status.UNSOLVED
 

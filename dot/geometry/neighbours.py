@@ -1,0 +1,54 @@
+"""The nearest neighbours of points, and diffusion along the graph that they form."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dot.arrays import HostArray
+
+_NEIGHBOURS = 12
+
+
+class Neighbours(NamedTuple):
+    """For each point, nearest first."""
+
+    numbers: HostArray  # (n, count)
+    steps: HostArray  # (n, count, d): the way there
+    weights: HostArray  # a Gaussian as wide as the nearer half of them; they sum to one
+
+
+def nearest(among: HostArray, points: HostArray, count: int) -> Neighbours:
+    """Both sets are (d, n)."""
+    from scipy.spatial import KDTree
+
+    distances, numbers = KDTree(among.T).query(points.T, range(1, min(count, among.shape[1]) + 1))
+    variance = np.mean(distances**2, axis=1, keepdims=True) / 2
+    weights = np.exp(-(distances**2) / np.maximum(variance, 1e-300))
+    return Neighbours(numbers, among.T[numbers] - points.T[:, None], weights / weights.sum(axis=1, keepdims=True))
+
+
+class GraphDiffusion:
+    """The inverse of ``-div(mass * variance * grad)`` on points (d, n), which may lie on a curve or a surface.
+
+    Along its arcs, each point sees a smooth function's gradient through the covariance of those arcs.
+    Dividing by a typical eigenvalue of that needs neither the points' density nor their dimension.
+    """
+
+    def __init__(self, points: HostArray, mass: HostArray, variance: float) -> None:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        numbers, steps, weights = nearest(points, points, _NEIGHBOURS)
+        spread = np.einsum("nk,nkd,nke->nde", weights, steps, steps)
+        eigenvalue = np.einsum("nde,nde->n", spread, spread) / np.maximum(np.einsum("ndd->n", spread), 1e-300)
+        conductances = weights * (mass * variance / np.maximum(eigenvalue, 1e-6 * variance))[:, None]
+        firsts = np.arange(0, numbers.size + 1, numbers.shape[1])
+        arcs = sparse.csr_array((conductances.ravel(), numbers.ravel(), firsts), shape=(len(mass), len(mass)))
+        arcs = arcs + arcs.T
+        # A leak, as weak as diffusion across all of the points, keeps the parts of a split graph from drifting.
+        leak = mass * variance / np.sum(np.ptp(points, axis=1) ** 2) / 10
+        laplacian = sparse.diags_array(arcs.sum(axis=1) + leak) - arcs
+        self._factors = splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+    def solve(self, sources: HostArray) -> HostArray:
+        return self._factors.solve(sources.T).T

@@ -1,0 +1,128 @@
+"""Coarse copies of a grid or of a set of points, and moving masses and potentials between them.
+
+Masses lie on the rows of a cost, and potentials on its columns. All are batches of flat rows.
+"""
+
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.geometry.grid import GridOperator
+from dot.geometry.neighbours import nearest
+from dot.geometry.operator import Operator
+from dot.geometry.points import PointsOperator
+
+_SHORTEST = 4  # cells along an axis that has been coarsened
+_FEWEST_POINTS = 64
+_FITTED = 10  # coarse points from which a value is interpolated
+
+
+@singledispatch
+def coarsened(whole: Operator, widest: float) -> Operator:
+    """With cells as wide as can be, up to `widest`. `whole` itself if that saves too little."""
+    raise TypeError(whole)
+
+
+@singledispatch
+def summed(fine: Operator, masses: HostArray, coarse: Any) -> HostArray:
+    raise TypeError(fine)
+
+
+@singledispatch
+def interpolated(coarse: Operator, values: HostArray, fine: Any, is_smooth: bool = True) -> HostArray:
+    """Smoothly, as suits a potential, or else by the nearest cell."""
+    raise TypeError(coarse)
+
+
+# A coarse cell covers 2, 4, 8, ... cells along each axis
+
+
+@coarsened.register
+def _coarse_grid(whole: GridOperator, widest: float) -> Operator:
+    shape = []
+    spacing = []
+    for length, step, _ in whole.axes:
+        while 2 * step <= widest * (1 + 1e-9) and length >= 2 * _SHORTEST:
+            length = -(-length // 2)
+            step *= 2
+        shape.append(length)
+        spacing.append(step)
+    coarse = GridOperator(whole.cost, tuple(shape), tuple(spacing), whole.threads)
+    return whole if coarse.axes == whole.axes else coarse
+
+
+def _shaped(rows: HostArray, grid: GridOperator) -> HostArray:
+    return rows.reshape(len(rows), *(axis.length for axis in grid.axes))
+
+
+@summed.register
+def _summed_on_grid(fine: GridOperator, masses: HostArray, coarse: GridOperator) -> HostArray:
+    shaped = _shaped(masses, fine)
+    for number, (small, large) in enumerate(zip(fine.axes, coarse.axes, strict=True), 1):
+        if small != large:
+            firsts = np.arange(0, small.length, round(large.spacing / small.spacing))
+            shaped = np.add.reduceat(shaped, firsts, axis=number)
+    return shaped.reshape(len(masses), -1)
+
+
+@interpolated.register
+def _by_parabolas(coarse: GridOperator, values: HostArray, fine: GridOperator, is_smooth: bool = True) -> HostArray:
+    shaped = _shaped(values, coarse)
+    for number, (large, small) in reversed(list(enumerate(zip(coarse.axes, fine.axes, strict=True), 1))):
+        if small == large:
+            continue
+        places = (np.arange(small.length) + 0.5) * (small.spacing / large.spacing) - 0.5
+        cells = np.rint(places).astype(int)
+        if not is_smooth:
+            shaped = shaped.take(cells, axis=number)
+            continue
+        middle = np.clip(cells, 1, large.length - 2)
+        t = (places - middle).reshape(-1, *[1] * (shaped.ndim - number - 1))
+        result = shaped.take(middle, axis=number) * (1 - t**2)
+        for side in (-1, 1):
+            result += shaped.take(middle + side, axis=number) * (t * (t + side) / 2)
+        shaped = result
+    return shaped.reshape(len(values), -1)
+
+
+# A coarse point is the mean of those in one box
+
+
+def _box_means(points: HostArray, width: float) -> HostArray:
+    boxes = np.floor((points - points.min(axis=1, keepdims=True)) / width)
+    _, box, counts = np.unique(boxes, axis=1, return_inverse=True, return_counts=True)
+    return np.array([np.bincount(box.ravel(), axis) / counts for axis in points])
+
+
+@coarsened.register
+def _coarse_points(whole: PointsOperator, widest: float) -> Operator:
+    while widest > 0:
+        y = _box_means(whole.y, widest)
+        if y.shape[1] > whole.shape[1] / 2:
+            break
+        if y.shape[1] >= _FEWEST_POINTS:
+            return PointsOperator(whole.cost, _box_means(whole.x, widest), y)
+        widest /= 2
+    return whole
+
+
+@summed.register
+def _summed_on_points(fine: PointsOperator, masses: HostArray, coarse: PointsOperator) -> HostArray:
+    homes = nearest(coarse.x, fine.x, 1).numbers[:, 0]
+    return np.array([np.bincount(homes, mass, coarse.shape[0]) for mass in masses])
+
+
+@interpolated.register
+def _by_planes(coarse: PointsOperator, values: HostArray, fine: PointsOperator, is_smooth: bool = True) -> HostArray:
+    """Each value is that of a plane fitted to the nearest ones. Potentials are steep, so a mean would not do."""
+    numbers, steps, weights = nearest(coarse.y, fine.y, _FITTED)
+    if not is_smooth:
+        return values[:, numbers[:, 0]]
+    mean = np.einsum("nk,nkd->nd", weights, steps)
+    steps -= mean[:, None]
+    spread = np.einsum("nk,nkd,nke->nde", weights, steps, steps)
+    spread += np.eye(len(fine.y)) * (1e-5 * np.einsum("ndd->n", spread))[:, None, None]
+    weights *= 1 - (steps @ np.linalg.solve(spread, mean[:, :, None]))[:, :, 0]
+    return np.array([np.einsum("nk,nk->n", row[numbers], weights) for row in values])

@@ -1,0 +1,134 @@
+"""The blurry stages of a barycenter, each on a copy of the space that is as coarse as its blur."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray, log, logsumexp
+from dot.chunks import Chunks, Combine, add
+from dot.geometry.operator import Operator
+from dot.geometry.resampling import coarsened, interpolated, summed
+from dot.problems.starts import BarycenterStart
+from dot.solvers.barycenter import ibp
+from dot.solvers.barycenter.chunk import Measures, Read, Write
+from dot.solvers.barycenter.ibp import Ibp, IbpState
+from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver
+from dot.solvers.candidate import Outline
+from dot.solvers.problem import Certificate
+
+_PASSES = 40  # each of which takes about twice as long as a plain one
+_FEWEST_POINTS = 1000  # with fewer, setting up the correction takes longer than the passes that it saves
+
+
+def _move(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
+    """To a `coarse` copy of the space, or else back to the `whole`. Potentials go only to a finer one."""
+    if chunk.v is not None and chunk.whole is not None:
+        chunk.v = interpolated(chunk.operator, chunk.v, coarse or whole)
+    if chunk.whole is not None:
+        chunk.log_mass, chunk.operator = chunk.whole
+    chunk.whole = chunk.kept = None
+    if coarse is not None:
+        chunk.whole = chunk.log_mass, chunk.operator
+        chunk.log_mass = log(summed(whole, chunk.mass, coarse))
+        chunk.operator = coarse
+
+
+def _begin_on(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
+    chunk.v = None
+    _move(chunk, coarse, whole)
+
+
+def _call_on_whole(chunk: Measures, whole: Operator, function: Callable[..., Any], *args: Any) -> Any:
+    moved = copy.copy(chunk)
+    _move(moved, None, whole)
+    return function(moved, *args)
+
+
+def _write_whole(write: Write, coarse: Operator, whole: Operator, first: int, rows: HostArray) -> None:
+    write(first, interpolated(coarse, rows, whole))
+
+
+class Pyramid(Ibp):
+    """`problem` is that on the present copy of the space. Bounds and checkpoints are always of the whole."""
+
+    def __init__(self, problem: Barycenter) -> None:
+        super().__init__(problem, ibp.DEPTH, corrects=True)
+        self.whole = problem
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.problem is not self.whole
+
+    def _support_for(self, reg: float, cost: float) -> Operator:
+        """`cost` is an estimate of the optimum, which tells when the bounds will be needed."""
+        goal = self.whole.request.goal
+        is_last = reg <= (goal.reg or 2 * goal.allowed_gap(cost))
+        return self.whole.support if is_last else coarsened(self.whole.support, math.sqrt(reg))
+
+    def _use(self, support: Operator, move: Callable[..., None]) -> None:
+        whole = self.whole
+        coarse = None if support is whole.support else support
+        whole.chunks(move, coarse, whole.support)
+        self.problem = replace(whole, support=coarse, log_open=np.zeros(coarse.shape[1])) if coarse else whole
+
+    def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> IbpState:
+        self._use(self.whole.support if start else self._support_for(float(regs[0]), 0.0), _begin_on)
+        return super().begin(regs, start)
+
+    def _anneal(self, state: IbpState, reg: float) -> None:
+        coarse = self.problem.support
+        support = self._support_for(reg, state.estimate) if self.is_coarse else coarse
+        super()._anneal(state, reg)
+        if support.shape[1] > coarse.shape[1]:
+            self._use(support, _move)
+            state.log_barycenter, state.log_debias = _refined(state, coarse, support)
+            state.offset = None
+            self._restart(state, None)
+
+    def whole_chunks(self) -> Chunks:
+        return self._on_whole if self.is_coarse else self.whole.chunks
+
+    def _on_whole(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+        return self.whole.chunks(_call_on_whole, self.whole.support, function, *args, combine=combine)
+
+    def certify(self, state: IbpState, problems: HostArray) -> list[Certificate]:
+        if not self.is_coarse:
+            return super().certify(state, problems)
+        return replace(self.whole, chunks=self._on_whole).certify(state.reg, np.zeros(self.whole.size), 0.0)
+
+    def save(self, state: IbpState, write: Write) -> IbpState:
+        if not self.is_coarse:
+            return super().save(state, write)
+        supports = self.problem.support, self.whole.support
+        saved = super().save(state, partial(_write_whole, write, *supports))
+        saved.log_barycenter, saved.log_debias = _refined(saved, *supports)
+        return saved
+
+    def load(self, state: IbpState, read: Read) -> None:
+        self._use(self.whole.support, _begin_on)
+        super().load(state, read)
+
+
+def _refined(state: IbpState, coarse: Operator, fine: Operator) -> tuple[HostArray, HostArray]:
+    """ln q and ln d on a finer support. A coarse stage does not debias."""
+    (log_barycenter,) = interpolated(coarse, state.log_barycenter[None], fine, False)
+    return log_barycenter - logsumexp(log_barycenter), np.zeros(fine.shape[1])
+
+
+def _build(problem: Barycenter) -> BarycenterSolver:
+    return BarycenterSolver(Pyramid(problem), problem)
+
+
+def _seconds(outline: Outline) -> float:
+    geometry = outline.geometry
+    if not geometry.diffuses or (geometry.separable_shape is None and geometry.sizes[1] < _FEWEST_POINTS):
+        return math.inf
+    return 2 * _PASSES * outline.pass_seconds
+
+
+MULTIGRID = replace(ibp.ANDERSON, name="ibp-multigrid", build=_build, seconds=_seconds, runs_on_gpu=False)

@@ -1,0 +1,93 @@
+"""What makes the passes of a scaling method independent of the number of bins.
+
+Under the squared cost, a pass is a step of diffusion. It removes rough errors of the potential at once,
+and smooth ones hardly at all: those change the column sums c by about ``-div(c * reg / 2 * grad v)``.
+So the inverse of that operator, applied to what the columns lack, is added to the step.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.geometry.grid import GridOperator
+from dot.geometry.multigrid import Multigrid
+from dot.geometry.neighbours import GraphDiffusion
+from dot.geometry.operator import Operator
+from dot.geometry.points import PointsOperator
+
+_FLOOR = 0.1
+_SHARPEST = 0.15  # in cells; with less regularisation the plan is nearly a tree, and nothing diffuses
+_NEW_STAGE_ERROR = 0.3
+_LARGEST_ERROR = 0.5  # beyond it, a linear model says nothing
+_RENEW_AFTER = 15  # passes
+_RENEW_BELOW = 0.1  # of the error for which the operator was built
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """For columns that should have `mass` on those of `support`, and miss it by `error`.
+
+    It is small enough to send, and does its setting up where it is first used.
+    """
+
+    support: Operator
+    mass: HostArray
+    reg: float
+    error: float
+
+    def _floored(self, width: float) -> HostArray:
+        """Where there is no mass, the linear model would move potentials without limit.
+
+        The floor keeps them to about what moving the missing mass across the whole space would need.
+        """
+        return self.mass + _FLOOR * float(self.mass @ self.mass) * self.error * width / math.sqrt(self.reg)
+
+    @cached_property
+    def inverse(self) -> Multigrid | GraphDiffusion:
+        if isinstance(self.support, PointsOperator):
+            points = self.support.y
+            # Twice the variance, so half the step: between irregular points the model is rough.
+            return GraphDiffusion(points, self._floored(np.ptp(points, axis=1).max()), self.reg)
+        assert isinstance(self.support, GridOperator)
+        lengths, spacings, _ = np.array(self.support.axes).T
+        mass = self._floored(np.max(lengths * spacings)).reshape(lengths.astype(int))
+        return Multigrid(mass, self.reg / 2 / spacings**2)
+
+
+def diffuses(reg: float, cell: float) -> bool:
+    return reg >= _SHARPEST * cell
+
+
+class Correction:
+    """For one stage: when to build the operator anew, and how far to trust it."""
+
+    def __init__(self) -> None:
+        self.damping = 1.0
+        self._built_for = math.inf  # that error
+        self._age = 0
+        self._merit = math.inf
+        self._has_failed = False
+
+    def renewed(self, support: Operator, log_mass: HostArray, reg: float, error: float | None) -> Diffusion | None:
+        """Before a pass: an operator to replace the last, if that is due. `error` is None at first."""
+        error = _NEW_STAGE_ERROR if error is None else error
+        self._age += 1
+        is_due = error <= self._built_for * _RENEW_BELOW or self._age >= _RENEW_AFTER
+        if not is_due or not 0 < error <= _LARGEST_ERROR:
+            return None
+        self.damping = min(1.0, 2 * self.damping)
+        self._built_for = error
+        self._age = 0
+        return Diffusion(support, np.exp(log_mass), reg, error)
+
+    def is_setback(self, merit: float, allowance: float, was_mixed: bool) -> bool:
+        """After a pass: whether the merit rose, so that the move to it must be taken back."""
+        self._has_failed = not self._has_failed and not merit <= self._merit + allowance
+        if not self._has_failed:
+            self._merit = merit
+        elif not was_mixed:
+            self.damping /= 2
+        return self._has_failed
