@@ -88,7 +88,7 @@ def errors(step: Array, mass: Array, log_mass: Array) -> HostArray:
     """The L1 distance from `mass` of the sums that `step` would bring there: |mass * exp(-step) - mass|."""
     if on_host(step) and on_host(mass) and on_host(log_mass):
         out = np.empty(len(step))
-        _errors(step, mass, log_mass, out)
+        _errors(*map(np.ascontiguousarray, (step, mass, log_mass)), out)
         return out
     xp = namespace(step)
     sums = xp.exp(xp.clip(finite_or(log_mass - step, -np.inf), None, _LARGEST_LOG))
@@ -112,7 +112,7 @@ def expectations(values: Array, log_mass: Array) -> HostArray:
     """The sum of values * exp(log_mass) in each row, where an empty bin counts 0 whatever its value."""
     if on_host(values):
         out = np.empty(len(values))
-        _expectations(values, log_mass, out)
+        _expectations(np.ascontiguousarray(values), np.ascontiguousarray(log_mass), out)
         return out
     return to_host(expectation(values, namespace(values).exp(log_mass)))
 

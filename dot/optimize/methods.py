@@ -261,9 +261,11 @@ def primal_dual_aam(
     ...     modulus, norm = 1.0, 2
     ...     value = staticmethod(lambda x: x @ x / 2)
     ...     argmin = staticmethod(lambda slope: -slope)
-    >>> problem = Constrained(Square(), A_eq=[[1, 1]], b_eq=[2], blocks=[0], block_minimum=lambda y, block: -1.0)
+    >>> def best(y, block):
+    ...     return -(3 + y[1 - block]) / 2
+    >>> problem = Constrained(Square(), A_eq=[[1, 1, 0], [0, 1, 1]], b_eq=[3, 3], blocks=[0, 1], block_minimum=best)
     >>> primal_dual_aam(problem, tol=1e-2).x.round(1).tolist()
-    [1.0, 1.0]
+    [1.0, 2.0, 1.0]
     """
     if problem.equalities < problem.size or not problem.blocks:
         raise InputError(

@@ -19,6 +19,7 @@ FORMAT_2 = {
     "greenkhorn": "u v reg",
     "dual": "reg run",
     "ibp": "reg log_barycenter log_debias offset",
+    "quantiles": "iterations sequel below",
     "accelerated ibp": "reg log_debias change",
     "run": RUN,
     "fast gradient": f"{RUN} following anchor count",

@@ -68,7 +68,9 @@ class Measures:
 
     def read(self, read: Read) -> Any:
         """This chunk's rows of an array with one row per measure."""
-        return self.on_device(np.array(read(self.first, self.first + len(self.has_weight)), dtype=np.float64))
+        return self.on_device(
+            np.array(read(self.first, self.first + len(self.has_weight)), dtype=np.float64, order="C")
+        )
 
     def closed_columns(self) -> HostArray:
         """inf where some measure can send no mass, else finite."""

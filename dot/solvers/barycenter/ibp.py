@@ -231,7 +231,7 @@ class Ibp(ChunkedMethod):
             allowance = rounding_of(merit, current.dtype)
         else:  # there is no objective then, so the error stands in, and may double
             merit = allowance = np.array([error])
-        if self._is_corrected(state) and state.correction.is_setback(merit[0], allowance[0] / 2, state.anderson.mixed):
+        if self._is_corrected(state) and state.correction.is_setback(merit[0], allowance[0], state.anderson.mixed):
             state.anderson.retreat()
             state.log_debias = log_debias_before
             return np.array([max(error, state.error or 0.0)])

@@ -83,11 +83,13 @@ class Anderson:
         self.memory[:, kernels.COUNT] = 0
 
     def retreat(self) -> None:
-        """In place of `choose`: take the last move back, and forget all."""
+        """In place of `choose`: take the last move back, and forget the steps. Later mixes stay closer to them."""
+        if self.mixed:
+            self.memory[:, kernels.RADIUS] = np.maximum(np.abs(self.weights[:, self.depth :]).max(axis=1) / 4, 0.5)
         weights = np.zeros_like(self.weights)
         weights[:, self.mix().slot] = -1
         self.passes += 1
-        self.forget(slice(None))
+        self.forget_steps()
         self.weights[:] = weights
 
     def choose(self, products: HostArray, slots: range, merit: HostArray, allowance: HostArray) -> None:
