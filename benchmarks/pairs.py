@@ -52,6 +52,9 @@ def _against_emd2(images):
 
 def mnist_pairs():
     _against_emd2(digits(200))
+    for digit in (0, 1, 7):
+        say(f"100 of the digit {(digit + SEED) % 10}", "")
+        _against_emd2(digits(100, digit))
 
 
 def photo_pairs():

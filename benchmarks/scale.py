@@ -14,6 +14,7 @@ import zarr
 
 import dot
 from benchmarks.common import SEED, digits, say, timed
+from benchmarks.inputs import samples
 from dot.execution.workers.launch import local_client
 from dot.io.samples import rings
 
@@ -53,12 +54,12 @@ def _measure(job, warm_up, memory_limit):
 
 
 def big_clouds():
-    points, shift = np.random.default_rng(SEED).random((100_000, 3)), np.array([0.5, 0.3, -0.2])
-    small = dot.Cloud(points[:3000])
-    job = partial(dot.transport, dot.Cloud(points), dot.Cloud(points + shift), rtol=0.01)
-    result = _measure(job, partial(dot.transport, small, small, reg=1, chunks=1500), "1GB")
-    assert result.converged and result.lower <= shift @ shift <= result.cost
-    say("known cost", f"{shift @ shift:.6g}")
+    x, y = samples(100_000, 3)
+    small = dot.Cloud(x[:3000]), dot.Cloud(y[:3000])
+    job = partial(dot.transport, dot.Cloud(x), dot.Cloud(y), rtol=0.01)
+    result = _measure(job, partial(dot.transport, *small), "1GB")
+    assert result.converged
+    say("bounds", f"{result.lower:.6g} to {result.cost:.6g}")
 
 
 def big_matrix(size=20_000):

@@ -10,7 +10,7 @@ from dot.execution.machines import Machines
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.threads import process_memory
 from dot.geometry.build import is_separable
-from dot.geometry.spaces import Grid, Matrix, Space, is_stored, sizes
+from dot.geometry.spaces import Grid, Matrix, Space, is_stored, sizes, stored_entries
 from dot.solvers.batch.solver import batch_size
 from dot.solvers.candidate import Geometry
 
@@ -33,12 +33,19 @@ def _busiest(addresses: list[str]) -> int:
     return max(Counter(addresses).values())
 
 
+def _is_pairwise(space: Space) -> bool:
+    """Whether a pass visits all pairs of bins."""
+    return not is_separable(space) and stored_entries(space) is None
+
+
 def _scratch(space: Space) -> float:
     return min(_FIXED_BYTES, 2e5 + 48.0 * math.prod(sizes(space)))
 
 
 def _whole_bytes(space: Space) -> float:
     """What a worker holds of a cost that is not split."""
+    if (entries := stored_entries(space)) is not None:
+        return 72.0 * entries  # both ways round, with what a pass makes of them
     if isinstance(space, Matrix):
         return 8.0 * math.prod(sizes(space)) * (2 if is_stored(space) else 1)
     dimensions = len(space.shape) if isinstance(space, Grid) else space.x.shape[1]
@@ -48,7 +55,7 @@ def _whole_bytes(space: Space) -> float:
 def _add_cache(plan: ExecutionPlan, space: Space, share: float = 1.0) -> None:
     """Keep the Gibbs kernel, once for each axis, if there is room; small ones at several stages."""
     wanted = 16.0 * math.prod(sizes(space)) * share
-    if not is_separable(space) and wanted < plan.spare / 2:
+    if _is_pairwise(space) and wanted < plan.spare / 2:
         plan.cache_bytes = min(max(wanted, min(16 * wanted, 2**27)), plan.spare / 2)
         plan.memory_per_worker += plan.cache_bytes
 
@@ -61,6 +68,8 @@ def _split_cost(
     block: tuple[int, int] | None,
     whole_columns: bool,
 ) -> None:
+    if stored_entries(space) is not None:
+        raise InputError("A sparse cost is held whole by each worker. Add memory, or leave out its blocks in chunks.")
     n, k = sizes(space)
     if block is None and is_stored(space):
         most = min(_BLOCK_ENTRIES, plan.spare / (12 * _BLOCK_COPIES * _busiest(machines.addresses(threads))))
@@ -126,7 +135,7 @@ def for_transport(
     if dense_bytes is not None:
         remedy = "This method needs the cost in one place. Use method='sinkhorn', which works on blocks."
         plan.require(_whole_bytes(space) + dense_bytes, remedy)
-    elif block or is_stored(space) or (not is_separable(space) and (threads > 1 or _whole_bytes(space) > plan.spare)):
+    elif block or is_stored(space) or (_is_pairwise(space) and (threads > 1 or _whole_bytes(space) > plan.spare)):
         _split_cost(plan, space, machines, threads, block, whole_columns)
     else:
         plan.require(_whole_bytes(space), "Add memory.")
@@ -149,11 +158,11 @@ def for_barycenter(
     plan = _new("barycenter", machines, work)
     threads = machines.useful_threads(seconds)
     is_shared = len(spaces) == 1
-    is_pairwise = is_shared and not is_separable(space)
+    is_pairwise = is_shared and _is_pairwise(space)
     too_large = is_shared and _whole_bytes(space) > machines.memory / 3
     # Where the kernel cannot be kept, each chunk of measures would exponentiate it again.
     by_cost = is_pairwise and threads > 1 and count * bins <= _SHARED_NUMBERS and (count < threads or bins**2 > 2**26)
-    split = edge is not None or (isinstance(space, Matrix) and too_large) or (by_cost and rows is None)
+    split = edge is not None or (is_pairwise and isinstance(space, Matrix) and too_large) or (by_cost and rows is None)
     if not is_shared:
         rows = 1
     elif rows is None:

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,10 +17,10 @@ from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.executor import Executor, Task
 from dot.execution.workers.remote import Remote, Resident
-from dot.geometry.build import is_separable, operator_for, stays_for_free
+from dot.geometry.build import operator_for, stays_for_free
 from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Matrix, Points, is_stored, sizes
+from dot.geometry.spaces import Matrix, Points, is_stored, sizes, stored_entries
 from dot.problems.options import Options
 from dot.problems.regularizers import GroupLasso, SquaredNorm
 from dot.problems.request import Request
@@ -30,7 +31,6 @@ from dot.results.transport import DIMENSIONS, TransportResult, plan_variables
 from dot.solvers.bounds.divergence import divergence, term_name
 from dot.solvers.candidate import Candidate, Geometry, Outline, Resources
 from dot.solvers.dual.regularized import RegularizedDual
-from dot.solvers.network.routing import infeasibility
 from dot.solvers.prepared import PreparedTransport
 from dot.solvers.problem import Transport
 from dot.solvers.select import TRANSPORT, patience
@@ -53,6 +53,7 @@ class _Order:
     start: TransportStart | None
     cost_range: CostRange | None
     is_checked: bool
+    overwrites: bool  # a store, which an infeasible problem must leave as it is
     patience: float
 
 
@@ -60,7 +61,7 @@ class _Whole(Resident):
     def __init__(self, operator: Operator, order: _Order) -> None:
         self.cost_range = order.cost_range or range_of(operator.unsplit)
         prepared = PreparedTransport(order.candidate, operator, self.cost_range, order.request, order.patience)
-        if not order.is_checked and (reason := infeasibility(prepared.problem(order.a, order.b))):
+        if not order.is_checked and (reason := prepared.infeasibility(order.a, order.b, order.overwrites)):
             raise InputError(f"The problem is infeasible: {reason}.")
         super().__init__(prepared.solver(order.a, order.b, order.start))
 
@@ -108,17 +109,21 @@ class TransportJob(PlacedJob):
         return math.isclose(mass * value, variables["objective"], rel_tol=1e-9, abs_tol=slack * self.cost_range.size)
 
     def _outline(self) -> Outline:
+        return replace(self._first_outline, request=self.request)
+
+    @cached_property
+    def _first_outline(self) -> Outline:
         return Outline(
             self.request,
             Geometry.of(self.space),
             has_start=self.problem.start is not None,
             rows=np.count_nonzero(self.a),
             columns=np.count_nonzero(self.b),
-            stays_put=np.array_equal(self.a, self.b) and stays_for_free(self.space),
+            stays_put=stays_for_free(self.space) and np.array_equal(self.a, self.b),
         )
 
     def _resources(self, machines: Machines) -> Resources:
-        entries = math.prod(sizes(self.space))
+        entries = stored_entries(self.space) or math.prod(sizes(self.space))
         held = 16 * entries if isinstance(self.space, Matrix) else 0
         in_blocks = self._block is not None or (is_stored(self.space) and entries > _MOST_READ_WHOLE)
         return Resources(machines.memory / 2 - held, in_blocks)
@@ -136,6 +141,7 @@ class TransportJob(PlacedJob):
         return planner.for_transport(self.space, machines, None, solver.dense_bytes(self._outline()), False)
 
     def _load(self) -> None:
+        is_exact = not self.selection.solver.takes_reg
         order = _Order(
             candidate=self.selection.solver,
             request=self.request,
@@ -144,7 +150,8 @@ class TransportJob(PlacedJob):
             start=self.problem.start,
             cost_range=self._cost_range,
             is_checked=self._cost_range is not None,
-            patience=patience(self._outline(), self._resources(self.machines)),
+            overwrites=self.options.overwrite,
+            patience=math.inf if is_exact else patience(self._outline(), self._resources(self.machines)),
         )
         if self.plan.cost_block is None:
             self._load_whole(order)
@@ -155,8 +162,7 @@ class TransportJob(PlacedJob):
         self._cost_range = whole.cost_range
 
     def _load_whole(self, order: _Order) -> None:
-        threads = self._lone_threads if is_separable(self.space) else 1
-        operator = costs.whole(self.space, self.plan.cache_bytes, threads)
+        operator = costs.whole(self.space, self.plan.cache_bytes, self._lone_threads)
         resident = self.executor.place([Task(_Whole, (order,))], operator, self.plan.addresses)
         self._cost_range = resident(getattr, "cost_range")
         self.solver = (

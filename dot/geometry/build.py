@@ -11,7 +11,9 @@ from dot.geometry.dense import FormulaOperator, MatrixOperator
 from dot.geometry.grid import GridOperator, coordinates
 from dot.geometry.operator import ALL, Index, Operator
 from dot.geometry.points import PointsOperator, spatial_order
-from dot.geometry.spaces import Grid, Matrix, Points, Space, ground_cost
+from dot.geometry.products import for_points
+from dot.geometry.spaces import Grid, Matrix, Points, Space, ground_cost, is_sparse
+from dot.geometry.sparse import SparseOperator
 from dot.kernels.points import SQEUCLIDEAN
 
 
@@ -53,23 +55,23 @@ def stays_for_free(space: Space) -> bool:
     return is_compiled(space) and (not isinstance(space, Points) or np.array_equal(space.x, space.y))
 
 
-def between_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0) -> Operator:
+def between_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0, threads: int = 1) -> Operator:
     """x is (n, d) and y is (k, d)."""
     if cost.kernel is None:
         return FormulaOperator(cost, cost.embedded(x), cost.embedded(y), cache_bytes)
-    return PointsOperator(cost, cost.columns(x), cost.columns(y), cache_bytes)
+    return for_points(cost, cost.columns(x), cost.columns(y), cache_bytes, threads)
 
 
 def operator_for(space: Space, cache_bytes: float = 0, threads: int = 1) -> Operator:
     if isinstance(space, Matrix):
-        return MatrixOperator(space.cost, cache_bytes)
+        return SparseOperator(space.cost) if is_sparse(space.cost) else MatrixOperator(space.cost, cache_bytes)
     cost = cost_for(space.cost)
     if isinstance(space, Points):
-        return between_points(cost, space.x, space.y, cache_bytes)
+        return between_points(cost, space.x, space.y, cache_bytes, threads)
     if is_separable(space):
         return GridOperator(cost, space.shape, space.spacing, threads)
     points = coordinates(space.shape, space.spacing, np.arange(math.prod(space.shape))).T
-    return between_points(cost, points, points, cache_bytes)
+    return between_points(cost, points, points, cache_bytes, threads)
 
 
 def restricted(operator: Operator, rows: Index, columns: Index, cache_bytes: float = 0) -> Operator:
@@ -79,7 +81,7 @@ def restricted(operator: Operator, rows: Index, columns: Index, cache_bytes: flo
     if isinstance(operator, PointsOperator):
         x = np.ascontiguousarray(operator.x[:, rows])
         y = np.ascontiguousarray(operator.y[:, columns])
-        return PointsOperator(operator.cost, x, y, cache_bytes)
+        return for_points(operator.cost, x, y, cache_bytes)
     if isinstance(operator, FormulaOperator):
         return FormulaOperator(operator.cost, operator.x[rows], operator.y[columns], cache_bytes)
     return MatrixOperator(operator.block(rows, columns), cache_bytes)

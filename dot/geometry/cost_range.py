@@ -1,5 +1,6 @@
 """What a job must know about its costs before it starts."""
 
+import hashlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,8 @@ from dot.geometry.grid import GridOperator
 from dot.geometry.operator import ALL, Operator
 from dot.geometry.points import PointsOperator, box_range
 from dot.geometry.spaces import Grid, Points, Space
+from dot.geometry.sparse import SparseOperator
+from dot.kernels import cheapest
 from dot.kernels.scan import scan
 
 
@@ -61,27 +64,30 @@ def smallest_step(costs: HostArray) -> float:
     # A tie, up to rounding, is not a step.
     distinct = excess > 1e-9 * np.abs(costs)
     steps = np.min(excess, axis=1, where=distinct, initial=np.inf)
-    steps = steps[np.isfinite(steps)]
-    return float(np.median(steps)) if steps.size else 0.0
+    steps = np.sort(steps[np.isfinite(steps)])
+    return float(steps[len(steps) // 2] + steps[(len(steps) - 1) // 2]) / 2 if steps.size else 0.0
 
 
 def of_points(cost: Cost, x: HostArray, y: HostArray, same: bool) -> CostRange:
     """For a compiled cost between points x and y, each (d, n)."""
     low, high = box_range(cost, x, y)
     found = CostRange(low, high, 0.0, symmetric=same, vanishes=same)
-    some = PointsOperator(cost, x[:, :: -(-x.shape[1] // 16)], y[:, :: -(-y.shape[1] // 4096)])
+    some = PointsOperator(cost, x[:, :: -(-x.shape[1] // 7)], y[:, :: -(-y.shape[1] // 4096)])
     return replace(found, cell=smallest_step(some.block(ALL, ALL)) or found.span)
+
+
+def _bad_cost(value: float, row: int, column: int) -> InputError:
+    return InputError(
+        f"Found {'NaN' if np.isnan(value) else '-inf'} in the cost at row {row}, column {column}. "
+        "Costs must be numbers, or +inf for a forbidden move."
+    )
 
 
 def _scan(costs: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, ...]:
     low, high, least, forbidden, fault, *rest = scan(np.ascontiguousarray(costs), rows, columns)
     if fault >= 0:
         i, j = divmod(fault, len(columns))
-        value = "NaN" if np.isnan(costs[i, j]) else "-inf"
-        raise InputError(
-            f"Found {value} in the cost at row {rows[i]}, column {columns[j]}. "
-            "Costs must be numbers, or +inf for a forbidden move."
-        )
+        raise _bad_cost(costs[i, j], rows[i], columns[j])
     return low, high, least, forbidden, rest[0], int(rest[1]), int(rest[2])
 
 
@@ -111,6 +117,28 @@ def of_entries(operator: Operator) -> CostRange:
     )
 
 
+def _of_sparse(operator: SparseOperator) -> CostRange:
+    matrix = operator.cost
+    costs = matrix.data
+    rows, columns = operator.moves()
+    if not costs.size:
+        raise InputError("The problem is infeasible: the sparse cost has no entries, so no move is allowed.")
+    if (faults := np.flatnonzero(~np.isfinite(costs))).size:
+        raise _bad_cost(costs[faults[0]], rows[faults[0]], columns[faults[0]])
+    n, k = operator.shape
+    digest = hashlib.sha256(b"".join(part.tobytes() for part in (rows, columns, costs + 0.0))).digest()
+    found = CostRange(
+        float(costs.min()), float(costs.max()), 0.0, costs.size < n * k, digest=int.from_bytes(digest[:8])
+    )
+    return replace(
+        found,
+        cell=smallest_step(operator.cheapest(np.zeros(k), 8)[cheapest.COST]) or found.span,
+        symmetric=n == k and np.array_equal(operator.at(columns, rows), costs),
+        vanishes=n == k and found.low >= 0 and np.count_nonzero(costs[rows == columns] == 0) == n,
+        least=float(np.abs(costs[costs != 0]).min()) if costs.any() else 1.0,
+    )
+
+
 def range_of(operator: Operator) -> CostRange:
     if isinstance(operator, GridOperator):
         high = sum(float(axis.cost(axis.length - 1)) for axis in operator.axes)
@@ -118,7 +146,7 @@ def range_of(operator: Operator) -> CostRange:
         return CostRange(0.0, high, float(np.median(steps)), symmetric=True, vanishes=True, least=min(steps))
     if isinstance(operator, PointsOperator):
         return of_points(operator.cost, operator.x, operator.y, np.array_equal(operator.x, operator.y))
-    return of_entries(operator)
+    return _of_sparse(operator) if isinstance(operator, SparseOperator) else of_entries(operator)
 
 
 def step_within_support(space: Space, cost_range: CostRange) -> float:

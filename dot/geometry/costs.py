@@ -29,6 +29,7 @@ class Cost(ABC):
     kernel: ClassVar[int | None] = None  # its number in the compiled passes; without one, `between` serves
     separates: ClassVar[bool] = False  # it is a sum over the axes
     keeps_order: ClassVar[bool] = False  # on a line, the optimal plan moves mass in order
+    is_metric: ClassVar[bool] = False  # it obeys the triangle inequality
     on_grids: ClassVar[bool] = False  # it depends only on the difference of the points
 
     def __init_subclass__(cls) -> None:
@@ -71,6 +72,7 @@ class SquaredEuclidean(Cost):
 class Euclidean(Cost):
     name = "euclidean"
     kernel = point_kernels.EUCLIDEAN
+    is_metric = True
     keeps_order = True
     on_grids = True
 
@@ -82,6 +84,7 @@ class Euclidean(Cost):
 class Cityblock(Cost):
     name = "cityblock"
     kernel = point_kernels.CITYBLOCK
+    is_metric = True
     separates = True
     keeps_order = True
     on_grids = True

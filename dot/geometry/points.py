@@ -1,18 +1,24 @@
 """Operators for named costs between points."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dot.arrays import Array, HostArray, namespace, on_host
+from dot.chunks import in_threads
 from dot.geometry.costs import Cost, kernel_of
-from dot.geometry.dense import SHARED_FROM, Cached, results_for
+from dot.geometry.dense import SHARED_FROM, Cached, MatrixOperator, results_for
 from dot.geometry.operator import ALL, Index, Operator, Pairwise
 from dot.kernels import cheapest, cuda, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.trees import split_in_space
 
+T = TypeVar("T")
+
+_PAIRS_PER_THREAD = 2**21
+_STRIP = 256  # rows
 _VECTOR = 32  # numbers that a kernel may read beyond the last point
 _SORT_FROM = 1024  # with fewer points, filtering costs more than it saves
 _SPARSE = 0.3  # skipping takes as long as a product if all rows together have this share of the pairs in reach
@@ -61,13 +67,20 @@ def _fused(cost: Cost, mode: int, x: Any, y: Any, h: Array, reg: float, order: i
 
 
 class PointsOperator(Cached):
-    """x and y are (d, n) and (d, k)."""
+    """x and y are (d, n) and (d, k). A large pass shares its outputs among `threads`."""
 
-    def __init__(self, cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0) -> None:
+    def __init__(self, cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0, threads: int = 1) -> None:
         super().__init__((x.shape[1], y.shape[1]), cache_bytes)
         self.cost = cost
         self.x = x
         self.y = y
+        self.threads = max(1, min(threads, math.prod(self.shape) // _PAIRS_PER_THREAD))
+
+    def _shared(self, work: Callable[[slice], T], size: int) -> list[T]:
+        """``work(outputs)`` for each thread's run of outputs."""
+        length = -(-size // self.threads)
+        runs = [slice(start, min(start + length, size)) for start in range(0, size, length)]
+        return in_threads(lambda number: work(runs[number]), len(runs))
 
     def block(self, rows: Index, columns: Index) -> HostArray:
         x = np.ascontiguousarray(self.x[:, rows])
@@ -75,6 +88,21 @@ class PointsOperator(Cached):
         out = np.empty((x.shape[1], y.shape[1]))
         point_kernels.fill_costs(kernel_of(self.cost), x, y, out)
         return out
+
+    def _all_costs(self) -> HostArray:
+        costs = np.empty(self.shape)
+
+        def fill(rows: slice) -> None:
+            for start in range(rows.start, rows.stop, _STRIP):
+                strip = slice(start, min(start + _STRIP, rows.stop))
+                costs[strip] = self.block(strip, ALL)
+
+        self._shared(fill, len(costs))
+        return costs
+
+    def held(self) -> MatrixOperator:
+        """All costs, computed once. From then on, passes on the host read them."""
+        return self._kept("held", lambda: MatrixOperator(self._all_costs()))
 
     def _host_strip(self, axis: int, outputs: slice) -> HostArray:
         mirrored = self if axis else PointsOperator(self.cost, self.y, self.x)
@@ -92,14 +120,18 @@ class PointsOperator(Cached):
         outputs = self._order(1 - axis)
         present = self._order(axis)
         present = present[g[present] > -np.inf]
-        found = cheapest.empty_table(len(outputs), count)
-        if len(present):
-            inputs = np.zeros((len(self.x) + 2, len(present) + _VECTOR))
-            inputs[:, : len(present)] = np.vstack([sides[axis][:, present], g[present], present])
-            x = np.ascontiguousarray(sides[1 - axis][:, outputs])
+        table = cheapest.empty_table(len(outputs), count)
+        inputs = np.zeros((len(self.x) + 2, len(present) + _VECTOR))
+        inputs[:, : len(present)] = np.vstack([sides[axis][:, present], g[present], present])
+
+        def fill(some: slice) -> None:
+            x = np.ascontiguousarray(sides[1 - axis][:, outputs[some]])
+            found = cheapest.empty_table(x.shape[1], count)
             cheapest.among_points(kernel_of(self.cost), x, inputs, len(present), slack, found)
-        table = np.empty_like(found)
-        table[:, outputs] = found
+            table[:, outputs[some]] = found
+
+        if len(present):
+            self._shared(fill, len(outputs))
         return table
 
     def _products_pay(self, rows: int, fits: bool, reg: float) -> bool:
@@ -117,6 +149,11 @@ class PointsOperator(Cached):
         return float(np.searchsorted(costs, 100 * reg)) / costs.size
 
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
+        if on_host(h) and "held" in self._derived:
+            return self.held()._sweep(mode, h, reg, axis)
+        return self._computed(mode, h, reg, axis)
+
+    def _computed(self, mode: int, h: Array, reg: float, axis: int) -> Array:
         sort = on_host(h) and min(self.shape) >= _SORT_FROM
 
         def arrange() -> list[tuple[Index, HostArray]]:
@@ -132,11 +169,15 @@ class PointsOperator(Cached):
             return _fused(self.cost, mode, x, y, h, reg, point_kernels.UNSORTED)
         low, high = self._kept("range", lambda: box_range(self.cost, self.x, self.y))
         skip = mode == point_kernels.MAXIMUM or (high - low) / reg > 100
-        result = _fused(
-            self.cost, mode, x, y, h[:, in_order], reg, point_kernels.SKIP if skip else point_kernels.SORTED
-        )
-        out = np.empty_like(result)
-        out[:, :, out_order] = result
+        order = point_kernels.SKIP if skip else point_kernels.SORTED
+        values = h[:, in_order]
+        out = results_for(mode, h, x.shape[2])
+
+        def fill(some: slice) -> None:
+            part = np.ascontiguousarray(x[:, :, some])
+            out[:, :, out_order[some]] = _fused(self.cost, mode, part, y, values, reg, order)
+
+        self._shared(fill, x.shape[2])
         return out
 
     def product_cost(self, rows: Array, columns: Array) -> Array:

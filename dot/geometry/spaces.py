@@ -4,6 +4,7 @@ import contextlib
 import copy
 import math
 import operator
+import sys
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeGuard
 
@@ -159,15 +160,39 @@ def take_costs(costs: Any, rows: HostArray | None, columns: HostArray | None) ->
     return costs if columns is None else costs[:, columns]
 
 
+def is_sparse(values: Any) -> bool:
+    """Whether it is one of SciPy's sparse arrays, which cannot be unless that is imported."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(values))
+
+
+def _sparse_costs(given: Any) -> Any:
+    """As a CSR array of float64, with sorted indices, and without the entries that are +inf."""
+    from scipy import sparse
+
+    if given.format == "dia":
+        raise InputError("A sparse cost in DIA format cannot tell a free move from a forbidden one. Pass COO or CSR.")
+    entries = given.tocoo()
+    if entries.ndim != 2:
+        raise InputError(f"Expected the cost matrix to have shape (n, k), but the shape is {given.shape}.")
+    costs = numbers(entries.data, "the cost matrix")
+    is_kept = costs != np.inf
+    matrix = sparse.csr_array((costs[is_kept], (entries.row[is_kept], entries.col[is_kept])), shape=given.shape)
+    if matrix.nnz < is_kept.sum():
+        raise InputError("The sparse cost has a move more than once. Keep one cost for each, or call sum_duplicates().")
+    return matrix
+
+
 class Matrix:
     """Bins with a given matrix of costs.
 
     Parameters
     ----------
-    cost : NumPy, CuPy, Dask or Zarr array of shape (n, k)
+    cost : NumPy, CuPy, Dask, Zarr or SciPy sparse array of shape (n, k)
         Rows belong to `a` (or the input measure), columns to `b` (or the barycenter).
-        +inf or a mask forbids a move. Dask and Zarr arrays are read by the workers. The labels of a
-        data frame or an xarray are matched with the names of the measures' bins.
+        +inf or a mask forbids a move. So does an entry that a sparse array does not store: a move
+        that is free must be a stored zero. Dask and Zarr arrays are read by the workers. The labels
+        of a data frame or an xarray are matched with the names of the measures' bins.
     """
 
     def __init__(self, cost: Numbers) -> None:
@@ -175,7 +200,11 @@ class Matrix:
         self._names = names_along(given, 0), names_along(given, 1)
         if is_xarray(given):
             given = given.data
-        self.cost: Any = given if is_lazy(given) else numbers(given, "the cost matrix", masked=np.inf)
+        self.cost: Any = given
+        if is_sparse(given):
+            self.cost = _sparse_costs(given)
+        elif not is_lazy(given):
+            self.cost = numbers(given, "the cost matrix", masked=np.inf)
         shape = self.cost.shape
         if len(shape) != 2 or not all(length >= 1 for length in shape):
             raise InputError(f"Expected the cost matrix to have shape (n, k), but the shape is {shape}.")
@@ -247,7 +276,12 @@ def sizes(space: Space) -> tuple[int, int]:
 
 def is_stored(space: Space | None) -> TypeGuard[Matrix]:
     """Whether the costs are a Dask or Zarr array, which workers read."""
-    return isinstance(space, Matrix) and not isinstance(space.cost, np.ndarray)
+    return isinstance(space, Matrix) and not isinstance(space.cost, np.ndarray) and not is_sparse(space.cost)
+
+
+def stored_entries(space: Space) -> int | None:
+    """Of a sparse cost; None for any other."""
+    return int(space.cost.nnz) if isinstance(space, Matrix) and is_sparse(space.cost) else None
 
 
 def ground_cost(space: Space) -> Cost | None:

@@ -80,6 +80,19 @@ def offer_columns(costs: HostArray, potential: HostArray, numbers: HostArray, ta
 
 
 @kernel
+def offer_entries(
+    firsts: HostArray, inputs: HostArray, costs: HostArray, potential: HostArray, table: HostArray
+) -> None:
+    """For a CSR array whose rows are the outputs."""
+    for row in range(len(firsts) - 1):
+        worst = np.inf
+        for entry in range(firsts[row], firsts[row + 1]):
+            reduced = costs[entry] - potential[inputs[entry]]
+            if reduced < worst:
+                worst = _enter(table, row, reduced, costs[entry], float(inputs[entry]))
+
+
+@kernel
 def among_points(kind: int, x: HostArray, inputs: HostArray, count: int, slack: float, table: HostArray) -> None:
     """For outputs x (d, n) that are sorted in space. The first of each line of the table is exact.
 

@@ -88,7 +88,7 @@ def errors(step: Array, mass: Array, log_mass: Array) -> HostArray:
     """The L1 distance from `mass` of the sums that `step` would bring there: |mass * exp(-step) - mass|."""
     if on_host(step) and on_host(mass) and on_host(log_mass):
         out = np.empty(len(step))
-        _errors(*map(np.ascontiguousarray, (step, mass, log_mass)), out)
+        _errors(np.ascontiguousarray(step), np.ascontiguousarray(mass), np.ascontiguousarray(log_mass), out)
         return out
     xp = namespace(step)
     sums = xp.exp(xp.clip(finite_or(log_mass - step, -np.inf), None, _LARGEST_LOG))

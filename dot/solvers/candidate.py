@@ -9,7 +9,7 @@ import numpy as np
 
 from dot.devices import CPU
 from dot.geometry.build import is_a_line, is_compiled, is_separable, is_squared
-from dot.geometry.spaces import Grid, Points, Space, sizes
+from dot.geometry.spaces import Grid, Points, Space, sizes, stored_entries
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.solvers.problem import Transport
@@ -18,6 +18,8 @@ from dot.state import Progress, Solver
 # Rough speeds of one core. They choose among solvers and among chunks, and promise nothing.
 _GRID_SECONDS = 1.2e-8  # per bin and axis
 _PAIR_SECONDS = 1.5e-9  # per pair of bins
+_AXIS_SECONDS = 5e-11  # per pair of bins and dimension
+_ENTRY_SECONDS = 2e-8  # per entry of a sparse cost
 _PRODUCT_SECONDS = 1.5e-10  # per pair of bins, for each further row of a batch
 
 
@@ -30,6 +32,7 @@ class Geometry:
     separable_shape: tuple[int, ...] | None  # of a grid whose pass goes one axis at a time
     is_compiled: bool
     is_a_line: bool
+    stored_entries: int | None  # of a sparse cost
     diffuses: bool  # the cost is the squared distance, in few dimensions: see `entropic.diffusion`
 
     @classmethod
@@ -43,6 +46,7 @@ class Geometry:
             separable_shape=space.shape if isinstance(space, Grid) and is_separable(space) else None,
             is_compiled=is_compiled(space),
             is_a_line=is_a_line(space),
+            stored_entries=stored_entries(space),
             diffuses=is_squared(space) and (isinstance(space, Grid) or dimensions <= 3),
         )
 
@@ -51,7 +55,11 @@ class Geometry:
         n, k = self.sizes
         if (shape := self.separable_shape) is not None:
             return 2.0 * rows * n * sum(shape), 2 * rows * n * len(shape) * _GRID_SECONDS
-        return 2.0 * rows * n * k, 2 * n * k * (_PAIR_SECONDS + (rows - 1) * _PRODUCT_SECONDS)
+        if (entries := self.stored_entries) is not None:
+            return 2.0 * rows * entries, 2 * rows * entries * _ENTRY_SECONDS
+        return 2.0 * rows * n * k, 2 * n * k * (
+            _PAIR_SECONDS + self.dimensions * _AXIS_SECONDS + (rows - 1) * _PRODUCT_SECONDS
+        )
 
 
 @dataclass(frozen=True)
@@ -113,6 +121,7 @@ class Candidate:
     takes_partial: bool = True
     takes_float32: bool = False
     takes_start: bool = True
+    takes_blocks: bool = True
     runs_on_gpu: bool = False
     has_recipe: bool = False
     is_proximal: bool = False

@@ -12,6 +12,7 @@ from dot.problems.request import MAX_ITER, Request
 from dot.problems.starts import TransportStart
 from dot.solvers.candidate import Candidate, Instance
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX, Finished
+from dot.solvers.network.routing import infeasibility, stuck_bin
 from dot.solvers.problem import Certificate, Transport
 from dot.state import Solver, Status
 
@@ -37,12 +38,17 @@ class PreparedTransport:
         marginal = self.request.marginal
         return Transport(self.operator, marginal(a[None]), marginal(b[None]), self.cost_range)
 
+    def infeasibility(self, a: HostArray, b: HostArray, in_any_case: bool = False) -> str | None:
+        """Why no plan exists, if that is known beforehand. A simplex finds out by itself, unless `in_any_case`."""
+        is_simplex = self.candidate.dense_bytes is not None and self.candidate.method == "auto"
+        return (stuck_bin if is_simplex and not in_any_case else infeasibility)(self.problem(a, b))
+
     def solver(self, a: HostArray, b: HostArray, start: TransportStart | None = None) -> Solver:
         """For a driver to step."""
         request = self.request.scaled(self.cost_range)
         instance = Instance(self.problem(a, b), request, start, self.patience)
         solver = self.candidate.build(instance)
-        has_finish = request.goal.reg is None and not request.recipe and self.candidate is not SPARSE_SIMPLEX
+        has_finish = request.goal.reg is None and not request.recipe and self.candidate.name != SPARSE_SIMPLEX.name
         return Finished(solver, instance) if has_finish else solver
 
     def solve(

@@ -13,12 +13,13 @@ from dot.problems.request import Request
 from dot.solvers.barycenter import accelerated, ibp, line, pyramid
 from dot.solvers.candidate import Candidate, Outline, Resources
 from dot.solvers.dual import method as dual
-from dot.solvers.entropic import coarse, greenkhorn, sinkhorn
+from dot.solvers.entropic import coarse, corrected, greenkhorn, sinkhorn
 from dot.solvers.exact import closed_forms, pot, simplex, sparse
 from dot.state import Progress
 
 TRANSPORT = (
     coarse.ANDERSON,
+    corrected.MULTIGRID,
     closed_forms.IDENTITY,
     closed_forms.LINE,
     simplex.SIMPLEX,
@@ -61,6 +62,8 @@ def eligible(table: Sequence[Candidate], request: Request, has_start: bool = Fal
 
 
 def _seconds(candidate: Candidate, outline: Outline, resources: Resources) -> Any:
+    if resources.in_blocks and not candidate.takes_blocks:
+        return math.inf
     seconds = candidate.seconds(outline)
     if candidate.dense_bytes is None or candidate.method != "auto":  # the planner refuses a method that was named
         return seconds

@@ -21,7 +21,6 @@ from dot.solvers.candidate import Candidate, Outline, Resources
 from dot.solvers.entropic import coarse, recipes, sinkhorn
 from dot.solvers.exact import closed_forms, simplex
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX
-from dot.solvers.network.routing import infeasibility
 from dot.solvers.prepared import PreparedTransport, Solved
 from dot.solvers.problem import Transport
 from dot.solvers.select import patience, select_each
@@ -146,9 +145,10 @@ class PairSolver:
         else:
             prepared = PreparedTransport(candidate, self.operator, self.cost_range, self.outline.request)
         prepared = replace(prepared, patience=self._patience(np.array([left.supports[i], right.supports[j]])))
-        if infeasibility(prepared.problem(left.masses[i], right.masses[j])):
+        if prepared.infeasibility(left.masses[i], right.masses[j]):
             return INFEASIBLE
-        return outcome(prepared.solve(left.masses[i], right.masses[j], is_over=is_over))
+        solved = prepared.solve(left.masses[i], right.masses[j], is_over=is_over)
+        return INFEASIBLE if solved is not None and solved.status == Status.INFEASIBLE else outcome(solved)
 
 
 def _are_equal(left: Side, right: Side, pairs: HostArray) -> HostArray:

@@ -15,8 +15,8 @@ ROUNDING = 2e-15  # of a sum, relative to the size of its terms
 class Bound(NamedTuple):
     """For each problem of a batch, on the host."""
 
-    value: HostArray
-    size: HostArray  # of its terms
+    value: Any
+    size: Any  # of its terms
     f: HostArray
     g: HostArray
 

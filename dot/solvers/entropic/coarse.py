@@ -58,13 +58,13 @@ class CoarseFirst(Annealed):
         clusters = PointsOperator(points.cost, x, y)
         coarse = Transport(clusters, Equal(a[None]), Equal(b[None]), problem.cost_range)
         method = MixedSinkhorn(coarse, coarse, self.method.depth)
-        stage, u = _descend(CoarseFirst(method, self.schedule, clusters), sharpest)
+        stage, u = descend(CoarseFirst(method, self.schedule, clusters), sharpest)
         log_sums = PointsOperator(points.cost, x, points.y).logsumexp(u, stage.reg, axis=0)
         inner = self.method.begin_at(np.array([stage.reg]), log_sums)
         return AnnealedState(stage=Stage(reg=stage.reg, target=stage.target), inner=inner)
 
 
-def _descend(solver: Annealed, sharpest: float) -> tuple[Stage, Array]:
+def descend(solver: Annealed, sharpest: float) -> tuple[Stage, Array]:
     """The last stage that was run, and its row potential."""
     state = solver.start()
     while True:

@@ -17,6 +17,7 @@ _TOO_FAR = 0.3  # a warm start with a larger marginal error is no start at this 
 _FLAT_PASSES = 3  # a kernel that is flat wherever it carries mass is solved within these
 _FLAT_ERROR = 1e-9
 _LEAP = 64
+_SHARP_GAP = 0.03  # of the smallest move; a gap below it needs a plan that is nearly a tree, where scaling crawls
 
 
 @record("stage")
@@ -148,7 +149,9 @@ class Schedule:
         """To the exact solver. No blurred plan comes within a share of an optimum of zero."""
         if self.patience is None:
             return False
-        return iteration >= self.patience or abs(bounds.cost) <= 1e-6 * self.cost_range.cell
+        cell = self.cost_range.cell
+        is_sharp = math.isfinite(self.patience) and self.goal.allowed_gap(bounds.cost) < _SHARP_GAP * cell
+        return iteration >= self.patience or is_sharp or abs(bounds.cost) <= 1e-6 * cell
 
     def _is_infeasible(self, bounds: Certificate) -> bool:
         """Any plan without forbidden moves would cost less than this lower bound."""

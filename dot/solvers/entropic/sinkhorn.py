@@ -106,13 +106,20 @@ class MixedSinkhorn:
         with np.errstate(invalid="ignore"):  # empty bins
             step = state.fitted.v - state.v
         state.errors = history.errors(step, problem.b, problem.columns.log_mass)
-        history.keep(step, state.history, anderson.slot)
+        history.keep(self._corrected(state, step), state.history, anderson.slot)
         if self.depth > 1:
-            newest = range(anderson.slot, anderson.slot + 1)
-            products = history.products(state.history[: self.depth, ...], problem.b, newest)
             merit = -problem.rows.dual(state.fitted.u, regs) - problem.columns.dual(state.v, regs)
-            anderson.choose(products, newest, merit, rounding_of(merit, state.dtype))
+            self._choose(state, anderson, merit)
         return state.errors
+
+    def _corrected(self, state: SinkhornState, step: Array) -> Array:
+        return step
+
+    def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray) -> None:
+        """The move to the next pass."""
+        newest = range(anderson.slot, anderson.slot + 1)
+        products = history.products(state.history[: self.depth, ...], self.problem.b, newest)
+        anderson.choose(products, newest, merit, rounding_of(merit, state.dtype))
 
     def _ready(self, state: SinkhornState) -> Anderson:
         """A new state has no history yet, and one from a checkpoint is on the host."""

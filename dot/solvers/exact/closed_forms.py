@@ -7,8 +7,10 @@ import numpy as np
 
 from dot.geometry.build import compiled_form
 from dot.kernels.line import staircase
+from dot.kernels.points import SQEUCLIDEAN
+from dot.solvers.bounds.lower import ROUNDING, Bound
 from dot.solvers.candidate import Candidate, Outline
-from dot.solvers.exact.vertex import OneStep, certify_vertex
+from dot.solvers.exact.vertex import OneStep, bounded_vertex, certify_vertex
 from dot.solvers.problem import Certificate, Entries, TransportPlan
 
 _LINE_SECONDS = 1e-8  # per bin
@@ -36,11 +38,16 @@ class InOrder(OneStep):
         rows, columns = (order[mass[order] > 0] for order, mass in ((np.argsort(x), a), (np.argsort(y), b)))
         steps = np.empty((3, len(rows) + len(columns) - 1))
         prices = np.empty(len(columns))
-        cost, _, _ = staircase(form.kernel, x[rows], a[rows], y[columns], b[columns], steps, prices)
+        cost, bound, noise = staircase(form.kernel, x[rows], a[rows], y[columns], b[columns], steps, prices)
         g = np.full((1, len(b)), -np.inf)
         g[0, columns] = prices
-        i, j, masses = steps[:, steps[2] > 0]
-        return certify_vertex(self.problem, Entries(rows[i.astype(int)], columns[j.astype(int)], masses), cost, g)
+        i, j = steps[:2].astype(int)
+        plan = Entries(*(part[steps[2] > 0] for part in (rows[i], columns[j], steps[2])))
+        if len(rows) + len(columns) < len(a) + len(b):  # bins without mass get their potentials from all the others
+            return certify_vertex(self.problem, plan, cost, g)
+        f = np.empty(len(a))
+        f[rows[i]] = np.abs(x[rows[i]] - y[columns[j]]) ** (2 if form.kernel == SQEUCLIDEAN else 1) - prices[j]
+        return bounded_vertex(self.problem, plan, cost, Bound(max(bound, 0.0), noise / ROUNDING, f, g[0]))
 
 
 def _line_seconds(outline: Outline) -> Any:
@@ -58,5 +65,11 @@ IDENTITY = Candidate(
     runs_on_gpu=True,
 )
 LINE = Candidate(
-    name="line", build=InOrder, resumes=InOrder.resumes, seconds=_line_seconds, takes_reg=False, takes_partial=False
+    name="line",
+    build=InOrder,
+    resumes=InOrder.resumes,
+    seconds=_line_seconds,
+    dense_bytes=lambda outline: 100.0 * np.add(outline.rows, outline.columns),
+    takes_reg=False,
+    takes_partial=False,
 )

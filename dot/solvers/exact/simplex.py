@@ -12,7 +12,8 @@ from dot.solvers.network.dense import MOST_ENTRIES, Network
 from dot.solvers.problem import Certificate
 from dot.state import Progress, record, stored
 
-_ENTRY_SECONDS = 6e-8
+_ENTRY_SECONDS = 4e-8
+_DOUBLES_AT = 500  # bins a side, as the passes grow in number
 
 
 @record("simplex")
@@ -31,6 +32,7 @@ class Simplex:
 
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
+        self._bounds: tuple[int, Certificate] | None = None
 
     @cached_property
     def network(self) -> Network:
@@ -48,12 +50,19 @@ class Simplex:
             state.status = self.finish(state).verdict(self.instance.request.goal)
 
     def finish(self, state: SimplexState) -> Certificate:
-        prices = -state.price[len(self.network.a) :]
-        return certify_arcs(self.instance.problem, self.network, self.network.tree_arcs(state.basis), prices)
+        if self._bounds is None or self._bounds[0] != state.iterations:
+            prices = -state.price[len(self.network.a) :]
+            arcs = self.network.tree_arcs(state.basis)
+            self._bounds = state.iterations, certify_arcs(self.instance.problem, self.network, arcs, prices)
+        return self._bounds[1]
 
 
 def _seconds(outline: Outline) -> Any:
-    return np.where(outline.entries <= MOST_ENTRIES, 1e-5 + outline.entries * _ENTRY_SECONDS, np.inf)
+    if outline.geometry.stored_entries is not None:
+        return np.inf
+    entries = outline.entries
+    per_entry = _ENTRY_SECONDS * (1 + np.sqrt(entries) / _DOUBLES_AT) + 1e-10 * outline.geometry.dimensions
+    return np.where(entries <= MOST_ENTRIES, 1e-5 + entries * per_entry, np.inf)
 
 
 SIMPLEX = Candidate(

@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from dot.solvers.candidate import Candidate, Instance, Outline
+from dot.solvers.exact.metric import Surplus
 from dot.solvers.exact.vertex import certify_vertex
-from dot.solvers.network.levels import MOST_HELD
+from dot.solvers.network.levels import MOST_DIMENSIONS, MOST_HELD
 from dot.solvers.network.sparse import Basis, SparseNetwork
 from dot.solvers.problem import Certificate
 from dot.state import Progress, Solver, Status, record, stored
 
+_ROUNDS = 4  # as many passes take as long as all pricing, where the costs are not held
+_ACROSS = 0.1  # under a metric, most of what a cluster hides lies across the moves, or cancels along them
 _ALWAYS_EXACT = 2**25  # pairs of bins up to which the last digits cost too little to stop before them
 
 
@@ -29,11 +32,12 @@ class SparseSimplex:
 
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
+        self._surplus = Surplus.of(instance.problem)
         self._bounds: tuple[int, Certificate] | None = None
 
     @cached_property
     def network(self) -> SparseNetwork:
-        return SparseNetwork(self.instance.problem)
+        return SparseNetwork((self._surplus or self.instance).problem)
 
     def start(self) -> SparseState:
         basis = self.network.first(self.instance.start)
@@ -50,25 +54,30 @@ class SparseSimplex:
         found = network.improve(state.basis)
         state.iterations += 1
         state.report = {"reg": 0.0, "marginal_error": 0.0, "cost": math.nan, "lower": math.nan}
-        may_stop = len(network.levels.rows) * len(network.levels.columns) > _ALWAYS_EXACT
+        share = self._surplus.share if self._surplus else 1.0
+        cost = share * found.cost
+        lower = share * found.lower
 
         if state.basis.level:
             state.is_ripe = network.serves_as_start(state.basis, found)
-            hidden = network.levels.spread(state.basis.level)
-            if may_stop and state.is_ripe and hidden <= goal.allowed_gap(found.cost) and self.finish(state).meets(goal):
+            hidden = share * network.levels.spread(state.basis.level) * (_ACROSS if self._surplus else 1.0)
+            if state.is_ripe and hidden <= goal.allowed_gap(cost) and self._may_stop(state):
                 state.status = Status.CONVERGED
             return
-        state.report |= {
-            "cost": found.cost if found.cost < math.inf else math.nan,
-            "lower": min(found.lower, found.cost),
-        }
+        state.report |= {"cost": cost if cost < math.inf else math.nan, "lower": min(lower, cost)}
         state.is_ripe = False
         if found.is_final:
             status = self.finish(state).verdict(goal)
             state.is_ripe = status == Status.STALLED and not state.is_plain and not self._is_all_rounding(state)
             state.status = Status.UNSOLVED if state.is_ripe else status
-        elif may_stop and goal.accepts(found.cost, found.lower) and self.finish(state).meets(goal):
+        elif goal.accepts(cost, lower) and self._may_stop(state):
             state.status = Status.CONVERGED
+
+    def _may_stop(self, state: SparseState) -> bool:
+        """Before the optimum."""
+        problem = self.instance.problem
+        is_large = np.count_nonzero(problem.a) * np.count_nonzero(problem.b) > _ALWAYS_EXACT
+        return bool(is_large) and self.finish(state).meets(self.instance.request.goal)
 
     def _is_all_rounding(self, state: SparseState) -> bool:
         bounds = self.finish(state)
@@ -76,7 +85,8 @@ class SparseSimplex:
 
     def finish(self, state: SparseState) -> Certificate:
         if self._bounds is None or self._bounds[0] != state.iterations:
-            self._bounds = state.iterations, certify_vertex(self.instance.problem, *self.network.answer(state.basis))
+            certify = self._surplus.certify if self._surplus else partial(certify_vertex, self.instance.problem)
+            self._bounds = state.iterations, certify(*self.network.answer(state.basis))
         bounds = self._bounds[1]
         state.report |= {name: bounds.report()[name] for name in ("cost", "lower")}
         return bounds
@@ -121,12 +131,14 @@ class Finished:
 
 
 def seconds(outline: Outline) -> Any:
-    bins = np.add(outline.rows, outline.columns, dtype=float)
-    pivots = 1e-5 * bins * (1 + np.sqrt(bins / 1e4))
     geometry = outline.geometry
+    bins = np.add(outline.rows, outline.columns, dtype=float)
+    pivots = 8e-6 * bins * (1 + np.sqrt(bins / 1e4))
     if geometry.is_compiled and geometry.dimensions <= 3:
-        return 5e-3 + 2 * pivots
-    return 5e-3 + pivots + 10 * outline.entries * 1e-9 * (1 + geometry.dimensions / 8)
+        return 5e-3 + 1.5 * pivots
+    share = 1.0 if geometry.stored_entries is not None else outline.entries / math.prod(geometry.sizes)
+    passes = np.where(outline.entries <= MOST_HELD, 1, _ROUNDS)
+    return 5e-3 + pivots + passes * share * geometry.pass_work()[1]
 
 
 SPARSE_SIMPLEX = Candidate(
@@ -141,4 +153,6 @@ SPARSE_SIMPLEX = Candidate(
 
 def _held_bytes(outline: Outline) -> Any:
     """Costs that are read entry by entry are kept, up to a limit."""
-    return 0.0 if outline.geometry.is_compiled else 8 * np.minimum(outline.entries, MOST_HELD)
+    geometry = outline.geometry
+    is_cheap = geometry.stored_entries is not None or (geometry.is_compiled and geometry.dimensions <= MOST_DIMENSIONS)
+    return 0.0 if is_cheap else 8 * np.minimum(outline.entries, MOST_HELD)

@@ -17,7 +17,15 @@ def certify_vertex(
     problem: Transport, entries: Entries, cost: float, potential: HostArray, is_whole: bool = True
 ) -> Certificate:
     """For a sparse plan and a column potential. A plan that is not whole may cost less than the bound."""
-    (bound,), (size,), (f,), (g,) = lower.transport_bound(problem, potential)
+    bound = lower.Bound(*(part[0] for part in lower.transport_bound(problem, potential)))
+    return bounded_vertex(problem, entries, cost, bound, is_whole)
+
+
+def bounded_vertex(
+    problem: Transport, entries: Entries, cost: float, found: lower.Bound, is_whole: bool = True
+) -> Certificate:
+    """For a sparse plan, and the bound of this one problem."""
+    bound, size, f, g = found
     cost = lower.not_below(cost, bound, is_whole, size)
     moves = 0.0
     if problem.cost_range.low < 0:  # only then can costs cancel

@@ -1,5 +1,6 @@
 """A transport problem on its bins with mass, and ever coarser copies of it (Schmitzer, 2016)."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,11 +13,13 @@ from dot.geometry.dense import MatrixOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import ALL, Operator
 from dot.geometry.points import PointsOperator
+from dot.geometry.products import for_points
+from dot.geometry.sparse import SparseOperator
 from dot.kernels import cheapest
 from dot.solvers.problem import Transport
 
 _COARSEST = 150  # bins on each side
-_MOST_DIMENSIONS = 6  # beyond, a cluster is hardly smaller than the cloud
+MOST_DIMENSIONS = 6  # beyond, a cluster is hardly smaller than the cloud
 MOST_HELD = 2**25  # costs that are read once and kept
 
 
@@ -54,16 +57,20 @@ class Levels:
         operator = problem.operator.unsplit
         a = to_host(problem.a)[0]
         b = to_host(problem.b)[0]
+        self._threads = operator.threads if isinstance(operator, GridOperator | PointsOperator) else 1
         if isinstance(operator, GridOperator):
             operator = restricted(operator, ALL, ALL)
+        if isinstance(operator, PointsOperator) and len(operator.x) > MOST_DIMENSIONS:
+            operator = operator.held() if math.prod(operator.shape) <= MOST_HELD else operator
         self._operator = operator
         self._clusters: dict[int, tuple[Clusters, Clusters]] = {}
         self.coarsest = 0
         if isinstance(operator, PointsOperator):
             self._cost = operator.cost
+            self.power = operator.cost.power
             self._trees = PointTree(operator.cost, operator.x, a), PointTree(operator.cost, operator.y, b)
             self.rows, self.columns = (tree.bins for tree in self._trees)
-            while len(operator.x) <= _MOST_DIMENSIONS and max(map(self._count, range(2))) > _COARSEST:
+            while len(operator.x) <= MOST_DIMENSIONS and max(map(self._count, range(2))) > _COARSEST:
                 self.coarsest += 1
         else:
             self.rows = np.flatnonzero(a)
@@ -87,15 +94,17 @@ class Levels:
             return self.finest
         rows = self.clusters(row_level)[0]
         columns = self.clusters(column_level)[1]
-        return Level(PointsOperator(self._cost, rows.centres, columns.centres), rows.masses, columns.masses)
+        operator = PointsOperator(self._cost, rows.centres, columns.centres, threads=self._threads)
+        return Level(operator, rows.masses, columns.masses)
 
     @cached_property
     def finest(self) -> Level:
         operator = self._operator
         if isinstance(operator, PointsOperator):
-            return Level(PointsOperator(operator.cost, self._trees[0].points, self._trees[1].points), *self._masses)
+            x, y = (tree.points for tree in self._trees)
+            return Level(for_points(operator.cost, x, y, threads=self._threads), *self._masses)
         entries = len(self.rows) * len(self.columns)
         is_at_hand = isinstance(operator, MatrixOperator) and 2 * entries > operator.cost.size
-        if is_at_hand or entries > MOST_HELD:
+        if is_at_hand or isinstance(operator, SparseOperator) or entries > MOST_HELD:
             return Level(operator, *self._masses, self.rows, self.columns)
         return Level(MatrixOperator(operator.block(self.rows, self.columns)), *self._masses)

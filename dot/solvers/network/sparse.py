@@ -24,8 +24,8 @@ _FIRST_ARCS = 8  # for each row and each column, when a level begins
 _LATER_ARCS = 3
 _POOL = 6  # arcs for each node that are kept from round to round
 _MOST_WORK = 3 * 10**8  # of one round, which is about a second
-_BLOCK = 0.5
-_GROW = 4
+_BLOCK = 0.5  # arcs that are searched for each pivot, times the root of their number
+_GROW = 4  # of the penalty
 
 
 @record("basis")
@@ -191,6 +191,11 @@ class SparseNetwork:
         level = self.levels.between(fine, fine)
         rows, columns, _ = self._shared_out(basis, fine)
         known = Arcs(rows, len(level.a) + columns, level.at(rows, columns))
+        if self.problem.cost_range.vanishes and self._cost(basis) < self.levels.spread(coarse):
+            # Mass moves by less than a cluster. Prices then rise by the cost of one step for each step.
+            scale = (self.levels.spread(coarse) / self.levels.spread(coarse + 1)) ** (1 - 1 / self.levels.power)
+            f = f * scale
+            g = g * scale
         fine_f = _least(self.levels.between(fine, coarse).cheapest(g, 1, 1))
         fine_g = _least(self.levels.between(coarse, fine).cheapest(f, 1, 0))
         return self._anchored(fine, level, fine_f, fine_g, [known])
@@ -234,11 +239,10 @@ class SparseNetwork:
 
     def _fine_potential(self, basis: Basis) -> HostArray:
         """The best column potential at hand, at level 0."""
-        g = self.potentials(basis)[1] if self._best is None else self._best[1]
-        if not basis.level:
-            return g
-        f = _least(self.levels.between(0, basis.level).cheapest(g, 1, 1))
-        return _least(self.levels.finest.cheapest(f, 1, 0))
+        f, g = self.potentials(basis)
+        if basis.level:
+            return _least(self.levels.between(basis.level, 0).cheapest(f, 1, 0))
+        return g if self._best is None else self._best[1]
 
     def answer(self, basis: Basis) -> tuple[Entries, float, HostArray]:
         """A whole plan between the problem's bins, its cost, and a column potential as a batch of one.

@@ -1,0 +1,32 @@
+"""Squared distances that came from a matrix product, made as exact as those from differences."""
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.kernels import simd
+from dot.kernels.jit import kernel
+
+_CANCELLED = 1 / 16  # a result below this share of a point's squared length has lost too many digits
+
+
+@kernel
+def mend(costs: HostArray, x: HostArray, y: HostArray, lengths: HostArray, is_root: bool) -> None:
+    """For costs between the rows of x and of y. `lengths` are those of x about the centre, squared."""
+    count = costs.shape[1]
+    dimensions = x.shape[1]
+    lanes = simd.lanes(costs)
+    for i in range(len(costs)):
+        least = _CANCELLED * lengths[i]
+        for start in range(0, count, lanes):
+            if simd.any_reaches(least, simd.load_first(costs, i * count + start, count - start, np.inf)):
+                for j in range(start, min(start + lanes, count)):
+                    if costs[i, j] <= least:
+                        total = simd.filled(simd.load_first(costs, 0, 0, 0), 0)
+                        for axis in range(0, dimensions, lanes):
+                            step = simd.load_first(x, i * dimensions + axis, dimensions - axis, 0)
+                            step = step - simd.load_first(y, j * dimensions + axis, dimensions - axis, 0)
+                            total = simd.fma(step, step, total)
+                        costs[i, j] = simd.total(total)
+            if is_root:
+                root = simd.sqrt(simd.load_first(costs, i * count + start, count - start, 0))
+                simd.store_first(costs, i * count + start, count - start, root)

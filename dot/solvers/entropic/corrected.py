@@ -1,0 +1,103 @@
+"""Sinkhorn on a grid in a few dozen passes: from a start on coarser grids, with the correction of `diffusion`."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import Array, HostArray, to_host
+from dot.geometry.resampling import coarsened, interpolated, summed
+from dot.problems.marginals import Equal
+from dot.solvers.candidate import Instance, Outline
+from dot.solvers.entropic import coarse, recipes
+from dot.solvers.entropic.anderson import Anderson, rounding_of
+from dot.solvers.entropic.annealed import Annealed, AnnealedState
+from dot.solvers.entropic.diffusion import Correction, Diffusion
+from dot.solvers.entropic.schedule import Stage
+from dot.solvers.entropic.sinkhorn import MixedSinkhorn, SinkhornState
+from dot.solvers.problem import Transport
+
+_DEPTH = 5
+_PASSES = 30
+_PASS_OVERHEAD = 1e-3  # seconds in Python, on all levels of the multigrid
+_FEWEST_BINS = 4096  # of a grid that starts from a coarser one
+_SPLIT = 0.4  # cells: however sharp the plan, a bin's mass is split between neighbours, and that diffuses too
+
+
+class CorrectedSinkhorn(MixedSinkhorn):
+    """For one balanced problem, on the host."""
+
+    def __init__(self, problem: Transport, dtype: str) -> None:
+        super().__init__(problem, problem, _DEPTH, dtype)
+        self._reg = math.nan
+        self._correction = Correction()
+        self._diffusion: Diffusion | None = None
+
+    def _corrected(self, state: SinkhornState, step: Array) -> Array:
+        problem = self.problem
+        assert state.anderson is not None
+        if (reg := float(state.regs[0])) != self._reg:
+            self._reg = reg
+            self._correction = Correction()
+            self._diffusion = None
+        blur = max(reg, _SPLIT * problem.cost_range.cell)
+        log_mass = problem.columns.log_mass
+        if renewed := self._correction.renewed(problem.operator, log_mass[0], blur, float(state.errors[0])):
+            self._diffusion = renewed
+            state.anderson.forget_steps()
+        if self._diffusion is None:
+            return step
+        lack = problem.b - np.exp(np.fmin(log_mass - step, np.where(problem.b > 0, 50.0, -np.inf)))
+        return step + self._diffusion.inverse.solve(self._correction.damping * lack)
+
+    def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray) -> None:
+        if self._correction.is_setback(merit[0], rounding_of(merit, state.dtype)[0], anderson.mixed):
+            anderson.retreat()
+        else:
+            super()._choose(state, anderson, merit)
+
+
+class CoarseGridFirst(Annealed):
+    method: CorrectedSinkhorn
+
+    def start(self) -> AnnealedState:
+        problem = self.method.problem
+        grid: Any = problem.operator
+        width = 2 * min(axis.spacing for axis in grid.axes)
+        is_worth_it = grid.shape[0] >= _FEWEST_BINS and width**2 < self.schedule.first().reg
+        if not is_worth_it or (small := coarsened(grid, width)) is grid:
+            return super().start()
+        a, b = (Equal(summed(grid, mass, small)) for mass in (problem.a, problem.b))
+        method = CorrectedSinkhorn(Transport(small, a, b, problem.cost_range), self.method.dtype)
+        stage, u = coarse.descend(CoarseGridFirst(method, self.schedule), width**2)
+        log_sums = interpolated(small, to_host(small.logsumexp(u, stage.reg, axis=0)), grid)
+        inner = self.method.begin_at(np.array([stage.reg]), log_sums)
+        return AnnealedState(stage=Stage(reg=stage.reg, target=stage.target), inner=inner)
+
+
+def _build(instance: Instance) -> Annealed:
+    method = CorrectedSinkhorn(instance.problem, instance.request.dtype)
+    schedule = recipes.schedule_of(replace(instance, patience=instance.patience / 2))
+    schedule.hurry()
+    if instance.start is None and instance.request.anneal:
+        return CoarseGridFirst(method, schedule)
+    return Annealed(method, schedule, instance.start)
+
+
+def _seconds(outline: Outline) -> Any:
+    geometry = outline.geometry
+    if not geometry.diffuses or geometry.separable_shape is None:
+        return math.inf
+    return _PASSES * outline.passes / 500 * (2 * outline.pass_seconds + _PASS_OVERHEAD)
+
+
+MULTIGRID = replace(
+    coarse.ANDERSON,
+    name="sinkhorn-multigrid",
+    build=_build,
+    seconds=_seconds,
+    takes_partial=False,
+    takes_blocks=False,
+    runs_on_gpu=False,
+)
