@@ -66,5 +66,6 @@ class ExecutionPlan:
         return self.memory_available - self.memory_per_worker
 
     def logged(self) -> "ExecutionPlan":
-        logger.info("%s", str(self).replace("\n", "; "))
+        if logger.isEnabledFor(logging.INFO):
+            logger.info("%s", str(self).replace("\n", "; "))
         return self

@@ -128,7 +128,7 @@ class LocalOperator(Operator):
 
     def _on_device_of(self, name: Any, values: Array, like: Array) -> Array:
         """`values` with the device and type of `like`."""
-        key = name, None if on_host(like) else str(like.device), str(like.dtype)
+        key = name, None if on_host(like) else str(like.device), like.dtype
         return self._kept(key, lambda: namespace(like).astype(to_device_of(values, like), like.dtype, copy=False))
 
     def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:

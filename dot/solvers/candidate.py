@@ -132,30 +132,26 @@ class Candidate:
         has_reg = goal.reg is not None
         is_other = request.regularizer is not None
         is_partial = request.mass is not None
-        has_accuracy = not has_reg and goal.rtol == 0
-        objections = [
-            (has_reg and not self.takes_reg, "it solves the unregularised problem, so it takes no reg"),
-            (is_other and not self.takes_regularizer, "only entropy gives it exact steps; use auto or apdagd"),
-            (not is_other and not self.takes_entropy, "it is for regularisers other than entropy"),
-            (is_partial and not self.takes_partial, "it cannot keep the inequalities of partial transport"),
-            (
-                request.dtype == "float32" and not self.takes_float32,
-                "it needs float64; float32 is for auto, sinkhorn, prox-sinkhorn, ibp and prox-ibp, with entropy",
-            ),
-            (
-                request.device != CPU and (is_other or not self.runs_on_gpu),
-                "it runs on the CPU alone, as do other regularizers",
-            ),
-            (
-                request.prox_weight is not None and not self.is_proximal,
-                "prox_weight is the L of prox-sinkhorn and prox-ibp",
-            ),
-            (
-                self.is_proximal and not request.anneal,
-                "its outer steps are its annealing, so anneal=False does not apply",
-            ),
-            (request.recipe and not self.has_recipe, "no paper gives it a recipe; leave recipe out"),
-            (request.recipe and (is_other or is_partial), "the papers' recipes are for balanced, entropic transport"),
-            (request.recipe and not has_accuracy, "a recipe needs the accuracy as atol, with no rtol and no reg"),
-        ]
-        return next((reason for applies, reason in objections if applies), None)
+        if has_reg and not self.takes_reg:
+            return "it solves the unregularised problem, so it takes no reg"
+        if is_other and not self.takes_regularizer:
+            return "only entropy gives it exact steps; use auto or apdagd"
+        if not is_other and not self.takes_entropy:
+            return "it is for regularisers other than entropy"
+        if is_partial and not self.takes_partial:
+            return "it cannot keep the inequalities of partial transport"
+        if request.dtype == "float32" and not self.takes_float32:
+            return "it needs float64; float32 is for auto, sinkhorn, prox-sinkhorn, ibp and prox-ibp, with entropy"
+        if (is_other or not self.runs_on_gpu) and request.device != CPU:
+            return "it runs on the CPU alone, as do other regularizers"
+        if request.prox_weight is not None and not self.is_proximal:
+            return "prox_weight is the L of prox-sinkhorn and prox-ibp"
+        if self.is_proximal and not request.anneal:
+            return "its outer steps are its annealing, so anneal=False does not apply"
+        if not request.recipe:
+            return None
+        if not self.has_recipe:
+            return "no paper gives it a recipe; leave recipe out"
+        if is_other or is_partial:
+            return "the papers' recipes are for balanced, entropic transport"
+        return "a recipe needs the accuracy as atol, with no rtol and no reg" if has_reg or goal.rtol else None

@@ -49,8 +49,8 @@ class Selection:
 
 def eligible(table: Sequence[Candidate], request: Request, has_start: bool = False) -> list[Candidate]:
     """The solvers that can serve a request. It is an error if there is none."""
-    require_choice("method", request.method, methods(table))
-    asked = [candidate for candidate in table if candidate.method == request.method]
+    if not (asked := [candidate for candidate in table if candidate.method == request.method]):
+        require_choice("method", request.method, methods(table))
     if not (able := [candidate for candidate in asked if candidate.objection(request) is None]):
         # Of several, the one that is meant for this regulariser has the objection that matters.
         meant = min(asked, key=lambda each: each.takes_regularizer != (request.regularizer is not None))

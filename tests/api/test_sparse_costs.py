@@ -52,7 +52,7 @@ def test_memory_is_in_proportion_to_the_entries():
 
 def test_a_store_tells_sparse_costs_apart(tmp_path):
     dot.transport(*MEASURES[:2], dot.Matrix(SPARSE), store=tmp_path / "out.zarr")
-    with pytest.raises(dot.StoreError):
+    with pytest.raises(dot.InputError, match="another job"):
         dot.transport(*MEASURES[:2], dot.Matrix(SPARSE * 2), store=tmp_path / "out.zarr")
 
 

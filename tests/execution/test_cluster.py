@@ -71,6 +71,7 @@ def test_the_scheduler_holds_no_history(client):
             IMAGES,
             client=client,
             chunks=1,
+            method="ibp",
             tol=1e-300,
             max_iter=60,
             progress=lambda _: counts.append(len(client.cluster.scheduler.tasks)),

@@ -63,6 +63,13 @@ def test_the_order_of_an_array_in_memory_does_not_matter():
     assert distance(dot.barycenter(np.asfortranarray(measures)), dot.barycenter(measures)) < 1e-9
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_equal_measures_have_a_barycenter_of_no_cost(seed):
+    measure = np.random.default_rng(seed).random((150, 60)) < 0.5
+    result = dot.barycenter([measure, measure], rtol=0.02)
+    assert result.converged and result.cost < 1e-12
+
+
 def test_points_of_a_surface_agree_with_pot():
     points = RANDOM.normal(size=(1100, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)

@@ -88,11 +88,20 @@ class Threads:
                 dismissed.set()  # or Ctrl-C would wait for the longest task
 
 
-_blas = cache(ThreadpoolController)
+@cache
+def _blas() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @contextlib.contextmanager
 def threads() -> Iterator[Executor]:
+    """Our threads already fill the cores, so BLAS gets one. threadpoolctl's own `limit` is slow for a small job."""
     reuse_freed_memory()
-    with _blas().limit(limits=1, user_api="blas"):  # our threads already fill the cores
+    counts = [library.num_threads for library in _blas()]
+    for library in _blas():
+        library.set_num_threads(1)
+    try:
         yield Threads()
+    finally:
+        for library, count in zip(_blas(), counts, strict=True):
+            library.set_num_threads(count)

@@ -26,6 +26,8 @@ def not_below(cost: Any, bound: Any, certified: Any, size: Any) -> Any:
 
     `size` is that of the bound's terms. The range of the costs would not do, since one huge cost hides all.
     """
+    if isinstance(cost, float) and bound <= cost:
+        return float(cost)
     with np.errstate(invalid="ignore"):
         is_crossed = certified & (bound - cost > 1e-7 * (np.abs(cost) + np.abs(bound)) + 1e-9 * size)
     if np.any(is_crossed):

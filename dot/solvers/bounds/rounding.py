@@ -74,6 +74,9 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, sums: tuple[
     kept, patch, missing, noise, error = map(to_host, (kept, patch, missing, noise, error))
 
     costs = problem.cost_range
+    if isinstance(operator, GridOperator):  # a plan that moves nothing has only rounding to send across the grid
+        stays = (kept <= 1e-13 * costs.least) & (missing <= 4 * noise)
+        patch = np.where(stays, 0.0, patch)
     moves = np.abs(kept - costs.low) + reg
     is_far = (patch - missing * costs.low > 0.01 * moves) & (patch - missing * costs.low > _FAR * moves * missing)
     is_routed = costs.forbidden | (is_far & (not isinstance(operator, GridOperator)))

@@ -19,7 +19,8 @@ from dot.solvers.entropic.sinkhorn import MixedSinkhorn, SinkhornState
 from dot.solvers.problem import Transport
 
 _DEPTH = 5
-_PASSES = 30
+_PASS_SHARE = 0.06  # of those without the correction
+_FILLED = 0.02  # of the bins must have mass; between scattered spikes nothing diffuses
 _PASS_OVERHEAD = 1e-3  # seconds in Python, on all levels of the multigrid
 _FEWEST_BINS = 4096  # of a grid that starts from a coarser one
 _SPLIT = 0.4  # cells: however sharp the plan, a bin's mass is split between neighbours, and that diffuses too
@@ -89,7 +90,8 @@ def _seconds(outline: Outline) -> Any:
     geometry = outline.geometry
     if not geometry.diffuses or geometry.separable_shape is None:
         return math.inf
-    return _PASSES * outline.passes / 500 * (2 * outline.pass_seconds + _PASS_OVERHEAD)
+    seconds = _PASS_SHARE * outline.passes * (2 * outline.pass_seconds + _PASS_OVERHEAD)
+    return np.where(np.minimum(outline.rows, outline.columns) >= _FILLED * geometry.sizes[0], seconds, np.inf)
 
 
 MULTIGRID = replace(

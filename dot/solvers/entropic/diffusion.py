@@ -22,7 +22,7 @@ _FLOOR = 0.1
 _SHARPEST = 0.15  # in cells; with less regularisation the plan is nearly a tree, and nothing diffuses
 _NEW_STAGE_ERROR = 0.3
 _LARGEST_ERROR = 0.5  # beyond it, a linear model says nothing
-_RENEW_AFTER = 15  # passes
+_RENEW_AFTER = 50  # passes
 _RENEW_BELOW = 0.1  # of the error for which the operator was built
 
 
@@ -88,6 +88,6 @@ class Correction:
         self._has_failed = not self._has_failed and not merit <= self._merit + allowance
         if not self._has_failed:
             self._merit = merit
-        elif not was_mixed:
-            self.damping /= 2
+        else:  # after a mixed step, the correction has only part of the blame
+            self.damping *= math.sqrt(0.5) if was_mixed else 0.5
         return self._has_failed

@@ -124,7 +124,7 @@ class MixedSinkhorn:
     def _ready(self, state: SinkhornState) -> Anderson:
         """A new state has no history yet, and one from a checkpoint is on the host."""
         like = self.problem.b
-        if state.anderson is None:
+        if state.anderson is None or state.anderson.depth != self.depth:
             state.anderson = Anderson.new(len(state.regs), self.depth)
             state.history = new_history(state.v, self.depth)
         if state.earlier is None:

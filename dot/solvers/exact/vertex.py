@@ -52,6 +52,13 @@ def certify_arcs(
 ) -> Certificate:
     entries, cost, stray = network.plan(arcs)
     cost = cost if network.is_rounding(stray) else np.inf
+    if (
+        is_whole and network.has_all_bins and problem.is_balanced and not problem.cost_range.forbidden
+    ):  # its own costs serve
+        f = (network.cost - prices).min(axis=1)
+        size = np.abs(f) @ network.a + np.abs(prices) @ network.b
+        bound = max(f @ network.a + prices @ network.b - lower.ROUNDING * size, problem.cost_range.low)
+        return bounded_vertex(problem, entries, cost, lower.Bound(bound, size, f, prices), is_whole)
     return certify_vertex(problem, entries, cost, network.column_potential(prices), is_whole)
 
 

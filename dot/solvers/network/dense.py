@@ -3,7 +3,7 @@
 import numpy as np
 
 from dot.arrays import HostArray, to_host
-from dot.geometry.operator import Operator
+from dot.geometry.operator import ALL, Operator
 from dot.kernels import simplex
 from dot.problems.marginals import Marginal
 from dot.solvers.problem import Entries, Transport
@@ -25,7 +25,9 @@ class Network:
         self.a = np.append(a, columns.spare) if columns.spare else a
         self.b = np.append(b, rows.spare) if rows.spare else b
         self.cost = np.zeros((len(self.a), len(self.b)))
-        self.cost[: len(a), : len(b)] = operator.block(self.rows, self.columns)
+        self.has_all_bins = self.cost.shape == self.shape == (len(a), len(b))  # no bin is left out or added
+        bins = (ALL, ALL) if self.has_all_bins else (self.rows, self.columns)
+        self.cost[: len(a), : len(b)] = operator.block(*bins)
         self.cost[len(a) :, len(b) :] = np.inf
         self.penalty = simplex.price_forbidden(self.cost)
 
