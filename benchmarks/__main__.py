@@ -10,6 +10,7 @@ WORKLOADS = {
     "sharp": "barycenters",
     "large": "barycenters",
     "resolution": "resolution",
+    "sphere": "resolution",
     "copies": "resolution",
     "against_bins": "resolution",
     "distances": "distances",

@@ -34,13 +34,16 @@ _CAPS = {
     "photographs, 1024²": None,
     "solids, 128³": None,
     "photographs, 256²": 200,
-    "10,000 points of a sphere": 600,
 }
 
 
 def resolution():
-    for name in CALLS:
+    for name in list(CALLS)[:-1]:
         compare(__name__, name, _CAPS.get(name, 25))
+
+
+def sphere():
+    compare(__name__, list(CALLS)[-1], 420)
 
 
 def copies():

@@ -18,6 +18,7 @@ MAXIMUM, LOGSUMEXP, MEAN_COST = range(3)
 UNSORTED, SORTED, SKIP = range(3)  # whether tiles are compact in space, and then whether to filter their inputs
 
 _RUN = 48  # inputs whose costs to one tile stay in the first-level cache
+_SAMPLE = 16
 _MOST_CANCELLED = 256.0
 GROUP = 16  # tiles that share a first, coarse filter
 
@@ -164,6 +165,7 @@ def _squared_tile(
     inputs: HostArray,
     count: int,
     scale: float,
+    slack: float,
     here: HostArray,
     levels: HostArray,
     run: HostArray,
@@ -188,6 +190,16 @@ def _squared_tile(
         store(here, axis * width, offset * (2 * scale))
     if simd.any_reaches(own * scale, _MOST_CANCELLED):
         return False
+    if slack < np.inf:  # a few inputs bound the top from below, so that most others need no exp
+        for j in range(0, count, _SAMPLE):
+            level = inputs[dimensions, j]
+            wide = simd.filled(top, 0)
+            for axis in range(dimensions):
+                step = inputs[axis, j] - x[axis, start]
+                level -= scale * step * step
+                wide = fma(load_wide(here, axis * width), step, wide)
+            top = maximum(wide + level, top)
+        top = top - fma(simd.absolute(top), 1e-5, 1)
     for first in range(0, count, _RUN):
         length = min(_RUN, count - first)
         before = top
@@ -216,7 +228,9 @@ def _squared_tile(
                 top = maximum(wide, top)
         total = total * exp2(before - top)
         for j in range(length):
-            total = add_exp2(load_wide(levels, j * width) - top, total)
+            wide = load_wide(levels, j * width) - top
+            if slack == np.inf or simd.any_reaches(wide, -slack):
+                total = add_exp2(wide, total)
     simd.store_first(out, start, size - start, (log2(maximum(total, 0.5)) + fma(own, -scale, top)) * LN_2)
     return True
 
@@ -272,7 +286,10 @@ def sweep(
                     )
                     chosen = nearest
                 is_squared = order != UNSORTED and kind == SQEUCLIDEAN and mode == LOGSUMEXP
-                if not (is_squared and _squared_tile(outputs, start, chosen, number, scale, here, costs, run, result)):
+                reach = slack if close else np.inf
+                if not (
+                    is_squared and _squared_tile(outputs, start, chosen, number, scale, reach, here, costs, run, result)
+                ):
                     _tile(kind, mode, outputs, start, chosen, number, scale, here, costs, result)
 
 

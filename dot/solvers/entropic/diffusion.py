@@ -49,8 +49,8 @@ class Diffusion:
     def inverse(self) -> Multigrid | GraphDiffusion:
         if isinstance(self.support, PointsOperator):
             points = self.support.y
-            # Twice the variance, so half the step: between irregular points the model is rough.
-            return GraphDiffusion(points, self._floored(np.ptp(points, axis=1).max()), self.reg)
+            # A quarter of the step: on irregular points and curved surfaces the model is rough.
+            return GraphDiffusion(points, self._floored(np.ptp(points, axis=1).max()), 2 * self.reg)
         assert isinstance(self.support, GridOperator)
         lengths, spacings, _ = np.array(self.support.axes).T
         mass = self._floored(np.max(lengths * spacings)).reshape(lengths.astype(int))
