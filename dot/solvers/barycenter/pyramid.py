@@ -11,6 +11,7 @@ import numpy as np
 
 from dot.arrays import HostArray, log, logsumexp
 from dot.chunks import Chunks, Combine, add
+from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
 from dot.geometry.resampling import coarsened, interpolated, summed
 from dot.problems.starts import BarycenterStart
@@ -19,9 +20,12 @@ from dot.solvers.barycenter.chunk import Measures, Read, Write
 from dot.solvers.barycenter.ibp import Ibp, IbpState
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver
 from dot.solvers.candidate import Outline
+from dot.solvers.entropic.annealed import AnnealedState
 from dot.solvers.problem import Certificate
 
 _PASSES = 40  # each of which takes about twice as long as a plain one
+_NEAR = 2.0  # times the gap that is allowed: from this regularisation on, the bounds may meet it
+_BLUR_SHARE = 0.7  # of that gap; the rest is for the repair of the marginals
 _FEWEST_POINTS = 1000  # with fewer, setting up the correction takes longer than the passes that it saves
 
 
@@ -67,7 +71,7 @@ class Pyramid(Ibp):
     def _support_for(self, reg: float, cost: float) -> Operator:
         """`cost` is an estimate of the optimum, which tells when the bounds will be needed."""
         goal = self.whole.request.goal
-        is_last = reg <= (goal.reg or 2 * goal.allowed_gap(cost))
+        is_last = reg <= (goal.reg or _NEAR * goal.allowed_gap(cost))
         return self.whole.support if is_last else coarsened(self.whole.support, math.sqrt(reg))
 
     def _use(self, support: Operator, move: Callable[..., None]) -> None:
@@ -120,8 +124,27 @@ def _refined(state: IbpState, coarse: Operator, fine: Operator) -> tuple[HostArr
     return log_barycenter - logsumexp(log_barycenter), np.zeros(fine.shape[1])
 
 
+class PyramidSolver(BarycenterSolver):
+    """Bounds take as long as three passes, so for a gap it aims the first stage on the whole space to be the last."""
+
+    method: Pyramid
+
+    def step(self, state: AnnealedState) -> None:
+        super().step(state)
+        whole = self.method.whole
+        stage = state.stage
+        allowed = whole.request.goal.allowed_gap(max(state.inner.estimate, 0.0))
+        is_next = self.method.is_coarse and stage.reg < state.inner.reg and stage.reg <= _NEAR * allowed
+        if whole.request.goal.reg is None and is_next:
+            support = whole.support
+            axes = len(support.axes if isinstance(support, GridOperator) else support.y)
+            stage.reg = min(_BLUR_SHARE * allowed / (axes / 2), state.inner.reg / 2)
+            mean_move = whole.cost_range.span / 12  # between bins that are drawn at random, as in the repair
+            stage.target = min(stage.target, (1 - _BLUR_SHARE) * allowed / mean_move)
+
+
 def _build(problem: Barycenter) -> BarycenterSolver:
-    return BarycenterSolver(Pyramid(problem), problem)
+    return PyramidSolver(Pyramid(problem), problem)
 
 
 def _seconds(outline: Outline) -> float:
