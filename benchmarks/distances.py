@@ -25,11 +25,12 @@ CALLS = {
     "exact, 128²": _photographs(128, rtol=1e-8),
     "100,000 points in 2-D": lambda: partial(dot.transport, *map(dot.Cloud, samples(100_000, 2))),
 }
+_CAPS = {"Euclidean, 512²": None, "100,000 points in 2-D": None, "two frames, 128²": 60}
 
 
 def distances():
     for name in CALLS:
-        compare(__name__, name, None if name in ("Euclidean, 512²", "100,000 points in 2-D") else 20)
+        compare(__name__, name, _CAPS.get(name, 20))
 
 
 def _emd2(x, y):

@@ -43,7 +43,7 @@ def resolution():
 
 
 def sphere():
-    compare(__name__, list(CALLS)[-1], 420)
+    compare(__name__, list(CALLS)[-1], 720)
 
 
 def copies():
