@@ -28,7 +28,7 @@ def _keep_staffed(cluster: Any, count: int, stop: threading.Event, gave_up: list
     """Replace jobs that ended, for their wall time or any other reason. dask-jobqueue itself does not."""
     failed = 0
     came = set[str]()
-    command = ["squeue", "--noheader", "--format=%i", f"--user={os.getuid()}"]
+    command = ["squeue", "--all", "--noheader", "--format=%i", f"--user={os.getuid()}"]
     while not stop.wait(_WATCH_SECONDS):
         queue = subprocess.run(command, text=True, capture_output=True, check=False)
         came |= {str(worker.name) for worker in list(cluster.scheduler.workers.values())}

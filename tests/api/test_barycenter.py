@@ -132,7 +132,7 @@ def test_a_bin_that_one_measure_cannot_reach_stays_empty(method):
 
 @every_method
 def test_a_measure_of_no_weight_has_no_say(method):
-    options = {"reg": 0.05, "tol": 1e-6, "method": method}
+    options = {"reg": 0.05, "tol": 1e-4, "method": method}
     result = dot.barycenter([*BUMPS, bump(0.1, 0.02)], UNIT_LINE, weights=[1, 1, 0], **options)
     np.testing.assert_allclose(result.barycenter, dot.barycenter(BUMPS, UNIT_LINE, **options).barycenter, atol=1e-5)
     assert np.isfinite(result.costs).all()

@@ -32,6 +32,18 @@ def test_a_barycenter_is_the_same_everywhere(method, client):
     assert client.run(lambda: len(residents._GROUPS)) == dict.fromkeys(client.nthreads(), 0)
 
 
+def solve_inside_a_task():
+    from distributed import worker_client
+
+    with worker_client():  # which leaves the worker with a default client
+        pass
+    return dot.barycenter(IMAGES, dry_run=True).addresses, dot.barycenter(IMAGES).converged
+
+
+def test_a_job_inside_a_task_runs_where_it_is(client):
+    assert client.submit(solve_inside_a_task).result(timeout=120) == (["this process"], True)
+
+
 def test_an_address_or_the_current_client_serves_too(client):
     assert dot.barycenter(IMAGES, client=client.scheduler.address, dry_run=True).workers == 2
     with client.as_current():

@@ -2,21 +2,28 @@
 
 import logging
 import sys
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 from dot.execution.workers.executor import Executor
 
 
+def _current_client() -> Any:
+    """None inside a task: a job there would queue its passes behind the very task that waits for them."""
+    from distributed import default_client, get_worker
+
+    with suppress(ValueError):
+        get_worker()
+        return None
+    with suppress(ValueError):
+        return default_client()
+    return None
+
+
 def connect(client: Any, patience: float | None) -> AbstractContextManager[Executor]:
     """The given client or address, else the current client, else threads."""
     if client is None and "distributed" in sys.modules:
-        from distributed import default_client
-
-        try:
-            client = default_client()
-        except ValueError:
-            client = None
+        client = _current_client()
     if client is None:
         from dot.execution.workers.threads import threads
 
