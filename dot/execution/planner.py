@@ -20,6 +20,7 @@ _BLOCK_ENTRIES = 2**22
 _BLOCK_COPIES = 5  # while a block is read, decoded, converted and used
 _TEMPORARIES = 24  # arrays of a chunk's size that exist while its bounds are evaluated
 _FIXED_BYTES = 32e6  # strips, tables and scratch space of one thread
+_TRUNCATED_BYTES = 12_000  # for each bin of each measure, where a dense kernel does not fit but a truncated one may
 _BLOCK_SECONDS = 2.0
 _LARGEST_BLOCK = 256
 _TASKS_PER_BLOCK = 5
@@ -187,6 +188,10 @@ def for_barycenter(
         plan.require(costs * max(map(_whole_bytes, spaces)), "Add workers or memory.")
         _add_cache(plan, max(spaces, key=lambda each: math.prod(sizes(each))), costs)
         plan.cache_bytes /= costs
+    if is_pairwise and Geometry.of(space).diffuses and not plan.cache_bytes and bins**2 > 2**26:
+        room = min(_TRUNCATED_BYTES * plan.measures_per_chunk * sum(sizes(space)), plan.spare / 2)
+        plan.cache_bytes = room / max(plan.cost_blocks, 1)
+        plan.memory_per_worker += room
     return plan
 
 

@@ -23,7 +23,7 @@ class Cached(Pairwise):
         super().__init__(shape)
         self.cache_bytes = cache_bytes
 
-    def _products_pay(self, rows: int, fits: bool, reg: float) -> bool:
+    def _products_pay(self, rows: int, fits: bool) -> bool:
         return fits or rows >= SHARED_FROM
 
     def _host_strip(self, axis: int, outputs: slice) -> HostArray:
@@ -32,7 +32,7 @@ class Cached(Pairwise):
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
         stable = partial(self._logsumexp, reg=reg, axis=axis, dtype=dtype)
         cache = self._kept("gibbs", lambda: GibbsCache(self.shape, self.cache_bytes))
-        if on_host(h) and self._products_pay(len(h), cache.fits(dtype) > 0, reg):
+        if on_host(h) and self._products_pay(len(h), cache.fits(dtype) > 0):
             return cache.get(partial(self._host_strip, axis), reg, axis, dtype).logsumexp(h, stable)
         return stable(h)
 

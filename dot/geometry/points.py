@@ -11,6 +11,7 @@ from dot.chunks import in_threads
 from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.dense import SHARED_FROM, Cached, MatrixOperator, results_for
 from dot.geometry.operator import ALL, Index, Operator, Pairwise
+from dot.geometry.truncated import ENTRY_BYTES, Truncated
 from dot.kernels import cheapest, cuda, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.trees import split_in_space
@@ -21,7 +22,7 @@ _PAIRS_PER_THREAD = 2**21
 _STRIP = 256  # rows
 _VECTOR = 32  # numbers that a kernel may read beyond the last point
 _SORT_FROM = 1024  # with fewer points, filtering costs more than it saves
-_SPARSE = 0.3  # skipping takes as long as a product if all rows together have this share of the pairs in reach
+_SPARSE = 0.1  # of the pairs; with fewer in reach, a truncated kernel for each row beats a dense one for all
 _IN_CACHE = 2**20  # entries of a kernel that is faster to read than to recompute
 
 
@@ -134,9 +135,29 @@ class PointsOperator(Cached):
             self._shared(fill, len(outputs))
         return table
 
-    def _products_pay(self, rows: int, fits: bool, reg: float) -> bool:
-        if rows * self._share_in_reach(reg) < _SPARSE and min(self.shape) >= _SORT_FROM:
-            return False
+    def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
+        is_large = on_host(h) and min(self.shape) >= _SORT_FROM
+        if is_large and len(h) > 1 and self._share_in_reach(reg) < _SPARSE:
+            return np.array([self._truncated(np.asarray(h), row, reg, axis, dtype) for row in range(len(h))])
+        return super().logsumexp(h, reg, axis, dtype)
+
+    def _truncated(self, h: HostArray, row: int, reg: float, axis: int, dtype: str) -> HostArray:
+        """For one row of a batch. The kernels of all rows, both ways, share the cache."""
+        outputs = self._order(1 - axis)
+        inputs = self._order(axis)
+        key = "truncated", axis, row
+        if (kept := self._derived.get(key)) is None or kept.reg != reg:
+            sides = self.x, self.y
+            x = np.ascontiguousarray(sides[1 - axis][:, outputs])
+            most = min(self.cache_bytes / (ENTRY_BYTES * (2 * len(h) + 2)), math.prod(self.shape) / 4, 2**31 - 1)
+            kept = self._derived[key] = Truncated(x, sides[axis][:, inputs], reg, int(most))
+        out = np.empty(len(outputs))
+        out[outputs] = kept.logsumexp(
+            h[row, inputs], lambda: self._logsumexp(h[row, None], reg, axis, dtype)[0, outputs]
+        )
+        return out
+
+    def _products_pay(self, rows: int, fits: bool) -> bool:
         worth_keeping = self.shape[0] * self.shape[1] <= _IN_CACHE or len(self.x) > 8
         return rows >= SHARED_FROM or (fits and worth_keeping)
 

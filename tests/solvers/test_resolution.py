@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import ot
 import pytest
+from scipy.special import logsumexp
 
 import dot
 from dot.geometry.build import operator_for
@@ -148,3 +149,16 @@ def test_an_exact_result_starts_a_blurred_one():
     measures = waves(3, (80,))
     result = dot.barycenter(measures, reg=2, init=dot.barycenter(measures, rtol=0.01))
     assert result.converged and distance(result, dot.barycenter(measures, reg=2)) < 1e-3
+
+
+def test_a_truncated_kernel_follows_drifting_potentials():
+    space = dot.Points(RANDOM.random((1500, 2)), RANDOM.random((1400, 2)))
+    operator = operator_for(space, cache_bytes=1e8)
+    costs = dense(space) / 1e-4
+    h = space.y.T * 2000
+    h[0, :50] = -np.inf
+    for step in range(16):
+        h = h + (300 if step == 7 else 0.3) * RANDOM.normal(size=h.shape)
+        h[0, 0] = 2000 if step > 13 else -np.inf
+        np.testing.assert_allclose(operator.logsumexp(h, 1e-4), logsumexp(h[:, None] - costs, axis=2), 0, 1e-10)
+        assert step != 6 or operator._derived["truncated", 1, 0]._uses == 2
