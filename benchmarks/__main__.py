@@ -32,6 +32,9 @@ WORKLOADS = {
     "big_matrix": "scale",
     "volumes": "scale",
     "many_measures": "scale",
+    "split_volumes": "scale",
+    "streamed_measures": "scale",
+    "many_workers": "scale",
     "many_pairs": "scale",
 }
 

@@ -70,7 +70,7 @@ def against_bins():
         seconds, result = timed(solve)
         curves["dask-ot"].append((side**2, seconds))
         text = f"{seconds:.3g} s, converged"
-        if side <= 128:
+        if side <= 64:  # it is at over half a minute by then
             make = partial(ott_grid, True, "float32", images, result.reg)
             verdict, points = race(make, timed(make(4))[0] / 4, result.barycenter, 0.01, 60, lambda _: 2)
             reached = [time for time, found in points if found <= 0.01]

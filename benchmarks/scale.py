@@ -1,6 +1,7 @@
 """Problems that do not fit a worker, with time and peak memory beside the planner's estimate."""
 
 import contextlib
+import itertools
 import os
 import tempfile
 import threading
@@ -8,6 +9,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import psutil
 import zarr
@@ -17,6 +19,8 @@ from benchmarks.common import SEED, digits, say, timed
 from benchmarks.inputs import samples
 from dot.execution.workers.launch import local_client
 from dot.io.samples import rings
+from dot.store import ledger, matrices
+from tests.chaos import small_cluster, traffic_of_a_pass
 
 
 @contextlib.contextmanager
@@ -37,10 +41,11 @@ def _peaks(client):
     stop.set()
 
 
-def _measure(job, warm_up, memory_limit):
-    with local_client(2, 1, memory_limit) as client:
+def _measure(job, warm_up, memory_limit, workers=2):
+    with local_client(workers, 1, memory_limit) as client:
         warm_up(client=client)
         plan = job(client=client, dry_run=True)
+        say("plan", str(plan).replace("\n", "; "))
         with _peaks(client) as memory:
             seconds, result = timed(partial(job, client=client), 1)
     say("result", f"{seconds:.0f} s, {result}")
@@ -102,27 +107,77 @@ def many_measures():
     say("a pass", f"{passes[0]:.3f} s for 5,000 and {passes[1]:.2f} s for 50,000: {passes[1] / passes[0]:.1f} times")
 
 
-def many_pairs():
-    """The first half minute of 200 million pairs."""
-    histograms, reports = np.random.default_rng(SEED).random((20_000, 6, 6)), []
+def split_volumes(side=256):
+    """On workers that could each hold neither a measure's state nor the vectors of a pass. Then whole, to compare."""
+    with tempfile.TemporaryDirectory() as folder:
+        shape = (side,) * 3
+        stored = zarr.create_array(f"{folder}/in", shape=(2, *shape), chunks=(1, 8, side, side), dtype="float32")
+        for number in range(2):
+            stored[number] = rings(1, shape, SEED + number)[0]
+        job = partial(dot.barycenter, stored, tol=1e-3)
+        split = _measure(partial(job, store=f"{folder}/out"), partial(dot.barycenter, rings(8), chunks=1), "1.6GB", 10)
+        seconds, whole = timed(job, 1)
+        say("whole, in one process", f"{seconds:.0f} s, {whole}")
+        say("L1 distance between them", f"{np.abs(split.barycenter - whole.barycenter).sum():.2g}")
+
+
+def streamed_measures():
+    """4 GB of measures on two workers of 500 MB. They repeat, so the answer is that of a few."""
+    few = rings(16, (128, 128), SEED) + 1e-6
+    options = {"reg": 2000, "tol": 1e-2, "method": "ibp"}
+    with tempfile.TemporaryDirectory() as folder:
+        stored = zarr.create_array(folder, shape=(30_528, 128, 128), chunks=(16, 128, 128), dtype="float64")
+        da.tile(da.from_array(few), (1908, 1, 1)).store(stored, lock=False)
+        result = _measure(
+            partial(dot.barycenter, stored, **options), partial(dot.barycenter, few, chunks=1, **options), "500MB"
+        )
+    say(
+        "L1 distance from the few's",
+        f"{np.abs(result.barycenter - dot.barycenter(few, **options).barycenter).sum():.2g}",
+    )
+
+
+def many_pairs(count=100_000):
+    """Five billion pairs: a minute of them, and then a resume of the store with nine tenths of its blocks filled in."""
+    histograms = np.random.default_rng(SEED).random((count, 4))
     with tempfile.TemporaryDirectory() as folder, local_client(2, 1) as client:
         dot.pairwise(histograms[:8], client=client, chunks=2)
+        job = partial(dot.pairwise, histograms, client=client, store=folder)
+        plan = job(dry_run=True)
+        blocks = plan.measure_chunks
+        say(
+            "plan",
+            f"blocks of {plan.measures_per_chunk}: {blocks * (blocks + 1) // 2:,} tasks, {3 * blocks**2:,} files",
+        )
+        say("a minute", f"{job(max_time=60)._summary()['solved']:,} pairs")
+        _fill(folder, blocks)
+        say("filled in", f"{sum(len(names) for *_, names in os.walk(folder)):,} files")
         began = time.perf_counter()
+        reports = []
+        result = job(max_time=30, progress=lambda report: reports.append((time.perf_counter() - began, report["done"])))
+        say("resumed", f"the first new block after {reports[0][0]:.0f} s, at {reports[0][1]:,} pairs")
+        seconds, _ = timed(partial(dot.open, folder), 1)
+        say("opened", f"in {seconds:.0f} s: {result._summary()['solved']:,} of {result._summary()['pairs']:,} pairs")
 
-        def note(report):
-            reports.append(
-                (
-                    time.perf_counter() - began,
-                    report["done"],
-                    psutil.Process().memory_info().rss / 1e6,
-                    len(client.cluster.scheduler.tasks),
-                )
-            )
 
-        dot.pairwise(histograms, client=client, store=Path(folder, "out.zarr"), max_time=30, progress=note)
-    for name, (seconds, done, memory, tasks) in (
-        ("first block", reports[0]),
-        ("halfway", reports[len(reports) // 2]),
-        ("last", reports[-1]),
-    ):
-        say(name, f"at {seconds:.1f} s: {done:,} pairs, client and scheduler {memory:.0f} MB, {tasks} tasks")
+def _fill(folder, blocks):
+    """Links to one solved block stand in for the others, which would take hours."""
+    names = list(matrices.dtypes(False))
+    entries = ledger.load(folder, ledger.stamps(folder, names, True))
+    for place in itertools.combinations(range(blocks - 1), 2):
+        if place[0] < 0.7 * blocks and not Path(folder, "cost/c", *map(str, place)).exists():
+            for name, (i, j) in itertools.product(names, (place, place[::-1])):
+                Path(folder, name, "c", str(i)).mkdir(exist_ok=True)
+                os.link(Path(folder, name, "c/0/1"), Path(folder, name, "c", str(i), str(j)))
+            entries[place] = entries[0, 1]
+    stamps = ledger.stamps(folder, names, True)
+    ledger.save(folder, {place: entry._replace(stamp=stamps[place]) for place, entry in entries.items()})
+
+
+def many_workers():
+    """What one pass of 256 measures of 32² sends through the scheduler. The workers are small, and share a process."""
+    images = np.random.default_rng(SEED).random((256, 32, 32))
+    for workers in (4, 16, 64):
+        with small_cluster(workers) as client:
+            calls, size, transitions = traffic_of_a_pass(client, images)
+        say(f"{workers} workers", f"{calls} call, {size:,} bytes, {transitions} changes of a task's state")

@@ -7,6 +7,8 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
+from dot.parts import over_parts
+
 HostArray: TypeAlias = NDArray[Any]
 
 
@@ -96,7 +98,17 @@ def finite_or(values: Array, fill: float) -> Any:
 def expectation(values: Array, mass: Array) -> Any:
     """The sum of values * mass along the last axis, where an empty bin counts 0 whatever its value."""
     xp = namespace(values)
-    return xp.vecdot(xp.where(mass > 0, values, 0.0), mass)
+    return over_parts(xp.vecdot(xp.where(mass > 0, values, 0.0), mass))
+
+
+def total(values: Array) -> Any:
+    """The sum over all bins, which lie along the last axis."""
+    return over_parts(namespace(values).sum(values, axis=-1))
+
+
+def log_total(log_values: Array) -> Any:
+    """As `total`, in the log domain."""
+    return over_parts(logsumexp(log_values), np.logaddexp)
 
 
 def take(batch: Array, rows: HostArray, axis: int = 0) -> Any:

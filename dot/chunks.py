@@ -20,6 +20,11 @@ def add(left: Any, right: Any) -> Any:
     return None if left is None else left + right
 
 
+def first(left: Any, right: Any) -> Any:
+    """For results that are all alike."""
+    return left
+
+
 def merge(combine: Combine, left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
     return left | {key: combine(left[key], value) if key in left else value for key, value in right.items()}
 

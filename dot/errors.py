@@ -16,6 +16,10 @@ class StoreUnseen(JobError):
     """A worker cannot reach the job's store."""
 
 
+class Superseded(Exception):
+    """Another task of the same job has taken over a block."""
+
+
 class ConvergenceWarning(UserWarning):
     """A job stopped before it reached the accuracy that was asked for. Its bounds still hold."""
 

@@ -8,6 +8,8 @@ from typing import Any
 
 from dot.errors import InputError
 
+_S3_TRIES = 17  # their pauses are random, and double up to 20 seconds
+
 
 def is_url(location: object) -> bool:
     return isinstance(location, str) and "://" in location and not location.startswith("file://")
@@ -27,12 +29,24 @@ def shown(text: object) -> str:
     return re.sub(r"(://\S*?)\?\S*=\S*", r"\1", re.sub(r"://\S*@", "://", str(text)))
 
 
-def filesystem(location: str) -> tuple[Any, str]:
+def storage_options(location: str) -> dict[str, Any] | None:
+    """For fsspec and Zarr. S3 is asked again for about two minutes, unless the user has set a number of tries."""
     import fsspec
 
+    if not location.startswith(("s3://", "s3a://")) or "AWS_MAX_ATTEMPTS" in os.environ:
+        return None
+    settings = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
+    return {"config_kwargs": {"retries": {"mode": "standard", "total_max_attempts": _S3_TRIES}} | settings}
+
+
+def filesystem(location: str, is_patient: bool = True) -> tuple[Any, str]:
+    """A first look need not be patient: a wrong address should show at once."""
+    import fsspec
+
+    options = (is_patient and storage_options(location)) or {}
     try:
         found, path = (
-            fsspec.core.url_to_fs(location, use_listings_cache=False)
+            fsspec.core.url_to_fs(location, use_listings_cache=False, **options)
             if is_url(location)
             else (fsspec.filesystem("file"), location)
         )

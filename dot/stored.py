@@ -1,8 +1,21 @@
 """Arrays that stay in their store until a task reads them."""
 
+import functools
 import os
 import sys
+from collections.abc import Callable
 from typing import Any
+
+
+class Unread:
+    """A variable of a result that stays in its store until it is asked for."""
+
+    def __init__(self, read: Callable[[], Any]) -> None:
+        self._read = read
+
+    @functools.cached_property
+    def values(self) -> Any:
+        return self._read()
 
 
 def is_lazy(array: Any) -> bool:

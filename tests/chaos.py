@@ -2,12 +2,16 @@
 
 import contextlib
 import json
+import logging
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
+import warnings
 
+import dask
 import numpy as np
 import psutil
 
@@ -24,6 +28,12 @@ COMMANDS = {
     ),
     "pairwise": "pairwise sample:rings --resize 12 --count 36 --chunks 2",
 }
+# These limit the job's arrays, so they need a running cluster: two workers for one measure, and a few measures at a time.
+TIGHT = {
+    "split": "barycenter sample:rings --resize 160 --count 2 --reg 150 --memory-limit 9.4MB",
+    "streamed": "barycenter sample:rings --resize 64 --count 40 --reg 15 --memory-limit 5.5MB",
+}
+TIGHT = {name: f"{command} --tol 1e-7 --method ibp --checkpoint-every 0.3" for name, command in TIGHT.items()}
 
 
 def wait_until(condition, seconds=180, pause=0.02):
@@ -34,7 +44,60 @@ def wait_until(condition, seconds=180, pause=0.02):
     return found
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextlib.contextmanager
+def small_cluster(workers, **options):
+    """Real workers with real connections, but in this process: many of them start at once."""
+    from distributed import Client, LocalCluster
+
+    settings = {"memory_limit": "20GB", "threads_per_worker": 1, "silence_logs": logging.CRITICAL} | options
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}),
+        LocalCluster(
+            n_workers=workers, processes=False, host="127.0.0.1", protocol="tcp://", dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False}, **settings,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):  # fmt: skip
+        yield client
+
+
+def traffic_of_a_pass(client, images):
+    """Through the scheduler of a `small_cluster`: the calls, their bytes both ways, and the changes of tasks' states."""
+    scheduler = client.cluster.scheduler
+    sizes = []
+    seen = []
+
+    async def broadcast(msg, **options):
+        replies = await scheduler.broadcast(msg=msg, **options)
+        if msg["op"] == "dask_ot_call":
+            sizes.append(len(msg["request"]) + sum(len(reply["value"]) for reply in replies.values()))
+        return replies
+
+    def look(_):
+        assert all(map(groups_on, client.cluster.workers.values()))
+        seen.append((len(sizes), sum(sizes), scheduler.transition_counter))
+
+    scheduler.handlers["broadcast"] = broadcast
+    with warnings.catch_warnings(action="ignore", category=dot.ConvergenceWarning):
+        dot.barycenter(images, client=client, progress=look, method="ibp", tol=1e-300, chunks=1, max_iter=4)
+    return np.subtract(seen[3], seen[2]).tolist()
+
+
+def groups_on(worker):
+    """The chunks that jobs keep on a worker, for each thread."""
+    tenancies = worker.plugins["dask-ot"].tenancies.values() if "dask-ot" in worker.plugins else ()
+    return [group for tenancy in tenancies for node in tenancy.nodes.values() for group in node.groups]
+
+
 def undisturbed(job):
+    if job in TIGHT:
+        side, count, reg = (160, 2, 150) if job == "split" else (64, 40, 15)
+        return dot.barycenter(dot.read("sample:rings", resize=side, count=count), reg=reg, tol=1e-9)
     rings = dot.read(
         "sample:rings", resize=12 if job == "pairwise" else 16, count=36 if job == "pairwise" else 8
     ).load()
@@ -56,20 +119,10 @@ def assert_matches(store, expected):
 
 
 class Run:
-    def __init__(self, job, store, workers=2):
+    def __init__(self, job, store, workers=2, scheduler=None, prefix=()):
         self.store, self.job = store, job
-        command = [
-            sys.executable,
-            "-m",
-            "dot",
-            *COMMANDS[job].split(),
-            "-o",
-            str(store),
-            "--workers",
-            str(workers),
-            "--threads",
-            "1",
-        ]
+        cluster = ["--scheduler", scheduler] if scheduler else ["--workers", str(workers), "--threads", "1"]
+        command = [*prefix, sys.executable, "-m", "dot", *(COMMANDS | TIGHT)[job].split(), "-o", str(store), *cluster]
         self.log = store.with_suffix(".log")
         with self.log.open("a") as log:
             self.driver = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT, start_new_session=True)

@@ -1,6 +1,8 @@
-"""python -m tests.soak [KILLS [SEED]]: SIGKILL at random moments, then compare with undisturbed runs."""
+"""python -m tests.soak [FAULTS [SEED]]: disturb jobs at random moments, then compare with undisturbed runs."""
 
+import contextlib
 import itertools
+import os
 import random
 import sys
 import tempfile
@@ -8,32 +10,69 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from tests.chaos import COMMANDS, Run, assert_matches, undisturbed
+import psutil
+
+from dot.execution.workers.launch import local_client
+from tests.chaos import COMMANDS, TIGHT, Run, assert_matches, undisturbed, wait_until
+
+FAULTS = ("kill a worker", "kill all workers", "kill the driver", "retire a worker", "add or remove a worker")
 
 
-def main(count=50, seed=0):
-    chance, kills, finished = random.Random(seed), Counter(), 0
-    for job in itertools.cycle(COMMANDS):
-        if kills.total() >= count:
-            break
-        with tempfile.TemporaryDirectory() as folder:
-            store, code = Path(folder, "out.zarr"), None
-            most = min(count, kills.total() + 9)  # or the first job would take them all
-            while code != 0:
-                with Run(job, store, workers=chance.choice([1, 2, 2])) as run:
-                    victim = None
-                    while victim != "driver" and not run.is_over and kills.total() < most:
-                        run.wait_for_progress()
-                        time.sleep(chance.uniform(0, 0.7))
-                        victim = chance.choice(["worker", "workers", "driver"])
-                        kills[job, victim] += run.kill(victim)
-                    code = run.end()
-                    assert code == 0 or (victim, code) == ("driver", -9), run.log.read_text()
-            assert_matches(store, undisturbed(job))
-            finished += 1
-    print(f"{kills.total()} kills in {finished} jobs, all of which match an undisturbed run")
-    for (job, victim), number in sorted(kills.items()):
-        print(f"  {job}, {victim}: {number}")
+def retire(dask_worker):
+    dask_worker.loop.add_callback(dask_worker.close_gracefully, restart=True)
+
+
+def disturb(fault, run, client, chance):
+    cluster = client.cluster
+    wait_until(lambda: len(client.nthreads()) == len(cluster.workers))
+    processes = client.run(os.getpid)
+    victims = chance.sample(sorted(processes), len(processes) if fault == "kill all workers" else 1)
+    if run.is_over:
+        return False
+    if fault == "kill the driver":
+        return run.kill("driver")
+    if fault == "add or remove a worker":
+        cluster.scale(5 - len(cluster.workers))
+        return True
+    if fault == "retire a worker":
+        client.run(retire, workers=victims)
+    else:
+        for address in victims:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                psutil.Process(processes[address]).kill()
+    wait_until(lambda: not set(victims) & set(client.nthreads()))
+    return True
+
+
+def main(count=200, seed=0):
+    chance = random.Random(seed)
+    faults = Counter()
+    finished = 0
+    with local_client(2, 1) as client:
+        for job in itertools.cycle(TIGHT | COMMANDS):
+            if faults.total() >= count:
+                break
+            with tempfile.TemporaryDirectory() as folder:
+                store = Path(folder, "out.zarr")
+                code = None
+                most = min(count, faults.total() + 20)  # or the first job would take them all
+                while code != 0:
+                    with Run(job, store, scheduler=client.scheduler.address) as run:
+                        fault = None
+                        while fault != "kill the driver" and not run.is_over and faults.total() < most:
+                            run.wait_for_progress()
+                            time.sleep(chance.uniform(0, 0.3))
+                            fault = chance.choice(FAULTS)
+                            faults[job, fault] += disturb(fault, run, client, chance)
+                        code = run.end()
+                        assert code == 0 or (fault, code) == ("kill the driver", -9), run.log.read_text()
+                assert "Traceback" not in run.log.read_text(), run.log.read_text()
+                assert_matches(store, undisturbed(job))
+                finished += 1
+                print(f"{job}: matches, after {faults.total()} faults so far", flush=True)
+    print(f"{faults.total()} faults in {finished} jobs, all of which match an undisturbed run")
+    for (job, fault), number in sorted(faults.items()):
+        print(f"  {job}, {fault}: {number}")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import Literal, Unpack, overload
 from numpy.typing import DTypeLike
 
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public, require_result
-from dot.execution.barycenter import BarycenterJob
+from dot.execution.jobs import barycenter_job
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.connect import connect
@@ -129,8 +129,8 @@ def barycenter(
         earlier = require_result(init, BarycenterResult, "barycenter")
         problem = problem.starting_from(earlier._warm_start(replaces=options.store))
     check_store(options)
-    with connect(client, options.worker_timeout) as executor:
-        job = BarycenterJob(problem, options, executor)
+    with connect(options) as executor:
+        job = barycenter_job(problem, options, executor)
         if dry_run:
             return job.make_plan()
         result = job.solve()

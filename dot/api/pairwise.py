@@ -114,7 +114,7 @@ def pairwise(
     problem = PairwiseProblem.of(measures, space, options, others)
     eligible(TRANSPORT, problem.request)
     check_store(options)
-    with connect(client, options.worker_timeout) as executor:
+    with connect(options) as executor:
         job = PairwiseJob(problem, options, executor)
         if dry_run:
             return job.make_plan()

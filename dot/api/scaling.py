@@ -12,11 +12,13 @@ from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.execution import persistence, timing
 from dot.execution.workers.connect import connect
-from dot.execution.workers.executor import FAN_IN
-from dot.problems.options import RunOptions, check_number
+from dot.execution.workers.executor import FAN_IN, tree_depth
+from dot.problems.options import Options, RunOptions, check_number
 
 if TYPE_CHECKING:
     import xarray
+
+_MOST_WORKERS = 100_000
 
 
 def as_dataset(variables: dict[str, HostArray]) -> "xarray.Dataset":
@@ -54,7 +56,8 @@ def scaling_study(
     -------
     xarray.Dataset
         One entry per run: measures, bins, workers, threads, pass_seconds (the median), compute_seconds (summed
-        over threads), bytes_per_pass; and the scheduler's round_trip_seconds, task_seconds and bytes_per_second.
+        over threads), and the bytes_per_pass and calls_per_pass through the driver. Also the cluster's
+        round_trip_seconds, message_seconds (between two workers), task_seconds and bytes_per_second.
 
     Raises
     ------
@@ -78,7 +81,7 @@ def scaling_study(
         from dot.store.checkpoint import stored_variables
 
         return as_dataset(stored_variables(done))
-    with connect(client, None) as executor:
+    with connect(Options(client=client)) as executor:
         if len(executor.workers(at_least=max(workers))) < max(workers):
             raise InputError(f"The sweep needs {max(workers)} workers, but there is only this process. Give a client.")
         overheads = timing.overheads(executor)
@@ -100,8 +103,9 @@ def scaling_study(
 def project_scaling(run: Any, workers: Sequence[int], *, measures: int | None = None) -> "xarray.Dataset":
     """A projection, not a measurement: the time of a pass on more workers like those of one `run` of a study.
 
-    The model is compute / threads, plus a round trip for each level of the tree, plus the time that the one
-    scheduler spends on each task and its vectors. It assumes equal workers and a network as fast as the measured one.
+    The model is compute / threads, plus the driver's counted calls and bytes, plus the time to pass those down and up
+    the tree of workers. It assumes equal workers, a network as fast as the measured one, and that a job
+    leaves workers idle where they would slow it, as the planner does.
 
     Parameters
     ----------
@@ -114,8 +118,8 @@ def project_scaling(run: Any, workers: Sequence[int], *, measures: int | None = 
     Returns
     -------
     xarray.Dataset
-        projected_pass_seconds by workers. Its attribute `scheduler_limit` is the number of workers at which
-        the scheduler takes as long as the computing; beyond it, more workers make a pass slower.
+        projected_pass_seconds by workers. Its attribute `scheduler_limit` is the number of workers with which
+        a pass is quickest; beyond it, their messages would take longer than they save.
 
     Examples
     --------
@@ -128,13 +132,17 @@ def project_scaling(run: Any, workers: Sequence[int], *, measures: int | None = 
     per_worker = float(run.threads / run.workers)
     count = measures or int(run.measures)
     compute = float(run.compute_seconds / run.measures) * count
-    per_thread = float(
-        run.task_seconds * (1 + 1 / (FAN_IN - 1)) + run.bytes_per_pass / run.threads / run.bytes_per_second
-    )
-    threads = np.minimum(np.array(workers) * per_worker, count)
-    levels = np.maximum(1, np.ceil(np.log(threads) / math.log(FAN_IN) - 1e-9))
-    seconds = compute / threads + levels * float(run.round_trip_seconds) + threads * per_thread
-    limit = math.sqrt(compute / per_thread) / per_worker
+    calls = float(run.get("calls_per_pass", 1.0))
+    # The first release sent the vectors to every thread, and timed tasks in place of messages.
+    size = float(run.bytes_per_pass / (1 if "calls_per_pass" in run else run.threads))
+    message = calls * float(run.get("message_seconds", run.task_seconds)) + size / float(run.bytes_per_second)
+    driver = calls * float(run.round_trip_seconds) + size / float(run.bytes_per_second)
+
+    used = np.arange(1, max(1, min(math.ceil(count / per_worker), _MOST_WORKERS)) + 1)
+    hops = np.array([tree_depth(number) * min(FAN_IN, number - 1) for number in used.tolist()])
+    times = compute / np.minimum(used * per_worker, count) + driver + hops * message
+    seconds = np.minimum.accumulate(times)[np.clip(np.asarray(workers).astype(int), 1, len(used)) - 1]
+    limit = float(used[times.argmin()])
     return xarray.Dataset(
         {"projected_pass_seconds": ("workers", seconds)}, {"workers": list(workers)}, {"scheduler_limit": limit}
     )

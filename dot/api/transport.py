@@ -6,9 +6,9 @@ from typing import Literal, Unpack, overload
 from numpy.typing import DTypeLike
 
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measure, public, require_result
+from dot.execution.jobs import transport_job
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
-from dot.execution.transport import TransportJob
 from dot.execution.workers.connect import connect
 from dot.geometry.costs import CostFunction
 from dot.geometry.spaces import Space
@@ -131,8 +131,8 @@ def transport(
     if init is not None:
         problem = problem.starting_from(require_result(init, TransportResult, "transport")._warm_start())
     check_store(options)
-    with connect(client, options.worker_timeout) as executor:
-        job = TransportJob(problem, options, executor)
+    with connect(options) as executor:
+        job = transport_job(problem, options, executor)
         if dry_run:
             return job.make_plan()
         result = job.solve()

@@ -18,7 +18,7 @@ def client_for(cluster: dict[str, Any], gpu: bool = False) -> Iterator[Any]:
     if "scheduler" in cluster:
         from dot.execution.workers.cluster import connect_to
 
-        with connect_to(cluster["scheduler"]) as client, client.as_current():
+        with connect_to(cluster["scheduler"], cluster.get("worker_timeout")) as client, client.as_current():
             yield client
     elif "workers" in cluster:
         from dot.execution.workers.launch import local_client

@@ -4,6 +4,7 @@ import gc
 import importlib
 import logging
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -48,6 +49,8 @@ def main() -> NoReturn:
             stream.reconfigure(errors="backslashreplace")  # a label must not crash a terminal that cannot show it
     # Most of a small job's time goes to imports, whose objects the collector would sweep again and again.
     gc.set_threshold(200_000)
+    # As an exception, so that queued workers are cancelled and their keys removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         code = run()
         sys.stdout.flush()

@@ -21,22 +21,41 @@ from dot.execution.workers.launch import KEEP_LOST_WORKERS, LOOPBACK
 logger = logging.getLogger("dot")
 
 _WATCH_SECONDS = 5.0
+_LONGEST_PAUSE = 300.0
 _FAILED_STARTS = 5
+
+
+def _resubmit(cluster: Any, names: list[str], count: int) -> str | None:
+    """Submit jobs in place of these. Returns why sbatch refused, if it did."""
+
+    async def replace() -> None:
+        for name in names:
+            del cluster.workers[name], cluster.worker_spec[name]
+        cluster.scale(jobs=count)
+        await cluster._correct_state()  # scaling only schedules that, and a refusal would raise nothing
+
+    try:
+        cluster.sync(replace)
+    except RuntimeError as error:
+        return " ".join(str(error).rpartition("stderr:")[2].split())
+    return None
 
 
 def _keep_staffed(cluster: Any, count: int, stop: threading.Event, gave_up: list[str]) -> None:
     """Replace jobs that ended, for their wall time or any other reason. dask-jobqueue itself does not."""
     failed = 0
+    pause = _WATCH_SECONDS
     came = set[str]()
     command = ["squeue", "--all", "--noheader", "--format=%i", f"--user={os.getuid()}"]
-    while not stop.wait(_WATCH_SECONDS):
+    while not stop.wait(pause):
         queue = subprocess.run(command, text=True, capture_output=True, check=False)
         came |= {str(worker.name) for worker in list(cluster.scheduler.workers.values())}
-        ended = [
-            name for name, job in list(cluster.workers.items()) if job.job_id and job.job_id not in queue.stdout.split()
-        ]
-        if queue.returncode or not ended:
+        missing = {
+            name: job.job_id for name, job in list(cluster.workers.items()) if job.job_id not in queue.stdout.split()
+        }
+        if queue.returncode or not missing:
             continue
+        ended = [name for name, number in missing.items() if number]  # the others were refused
         joined = any(own == name or own.startswith(f"{name}-") for name in ended for own in came)
         failed = 0 if joined or cluster.scheduler.workers else failed + len(ended)
         if failed >= _FAILED_STARTS * count:
@@ -45,11 +64,11 @@ def _keep_staffed(cluster: Any, count: int, stop: threading.Event, gave_up: list
             )
             cluster.close()
             return
-        logger.warning("Replacing %d worker job(s) that ended.", len(ended))
-        with contextlib.suppress(RuntimeError):  # sbatch may refuse for now; the next round tries again
-            for name in ended:
-                del cluster.workers[name], cluster.worker_spec[name]
-            cluster.scale(jobs=count)
+        logger.warning("Replacing %d worker job(s).", len(missing))
+        refusal = _resubmit(cluster, list(missing), count)
+        pause = _WATCH_SECONDS if refusal is None else min(2 * pause, _LONGEST_PAUSE)
+        if refusal is not None:
+            logger.warning("sbatch refused a worker job (%s). Trying again in %g seconds.", refusal, pause)
 
 
 @contextlib.contextmanager
@@ -82,10 +101,10 @@ def workers(job: Job) -> Iterator[Any]:
             cluster = stack.enter_context(
                 SLURMCluster(security=security, scheduler_options=scheduler, **worker_options(settings))
             )
-            cluster.scale(jobs=settings["workers"])
-            cluster.sync(cluster._correct_state)  # so that a refusal by sbatch shows here
         except (RuntimeError, ValueError) as error:
             raise JobError(f"Cannot start the workers: {error}") from None
+        if refusal := _resubmit(cluster, [], settings["workers"]):
+            raise JobError(f"Cannot start the workers: {refusal}")
         client = stack.enter_context(Client(cluster))
         threading.Thread(target=_keep_staffed, args=(cluster, settings["workers"], stop, gave_up), daemon=True).start()
         stack.callback(stop.set)

@@ -16,12 +16,13 @@ from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
+from dot.execution.streamed import in_memory, streamed, tasks_at_once
 from dot.execution.workers.executor import Executor, Task, WorkersLost
 from dot.geometry.blocks import BlockOperator
 from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.cost_range import CostRange, range_of, step_within_support
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Space
+from dot.geometry.spaces import Space, sizes
 from dot.io import collection as collections
 from dot.problems import fingerprints
 from dot.problems.barycenter import BarycenterProblem
@@ -32,7 +33,7 @@ from dot.results import previews
 from dot.results.barycenter import BarycenterResult, HeldRows, layout_of
 from dot.results.base import bound_variables
 from dot.solvers.barycenter.chunk import Measures
-from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver
+from dot.solvers.barycenter.problem import Barycenter
 from dot.solvers.candidate import Geometry, Outline, Resources
 from dot.solvers.select import BARYCENTER
 from dot.state import Progress
@@ -79,7 +80,8 @@ def _load_chunk(shared: Operator, piece: Any, operator: Operator | None, order: 
 class BarycenterJob(PlacedJob):
     kind = "barycenter"
     workers_write = True
-    solver: BarycenterSolver
+    keeps_potentials = True
+    solver: Any
 
     def __init__(self, problem: BarycenterProblem, options: Options, executor: Executor) -> None:
         super().__init__(BARYCENTER, problem.request, options, executor)
@@ -93,7 +95,8 @@ class BarycenterJob(PlacedJob):
         if store is not None:
             return BarycenterResult.in_store(variables, store)
         potentials = None
-        if not self.executor.is_remote or len(self.problem.weights) * self.problem.size <= _MOST_GATHERED:
+        is_small = len(self.problem.weights) * self.problem.size <= _MOST_GATHERED
+        if not (self.is_split or self.plan.chunks_streamed) and (is_small or not self.executor.is_remote):
             with contextlib.suppress(WorkersLost):  # the result is whole without them
                 potentials = HeldRows(self.solver.whole_chunks()(Measures.potentials))
         return BarycenterResult(variables, description, potentials)
@@ -118,8 +121,11 @@ class BarycenterJob(PlacedJob):
     def _resources(self, machines: Machines) -> Resources:
         return Resources(machines.memory)
 
+    def chunk_sizes(self) -> tuple[int | None, ...]:
+        return self.options.chunk_sizes("measures per chunk, or that and the side of a block of the cost", 2)
+
     def _plan(self, machines: Machines) -> ExecutionPlan:
-        rows, edge = self.options.chunk_sizes("measures per chunk, or that and the side of a block of the cost", 2)
+        rows, edge = self.chunk_sizes()
         if len(self.spaces) > 1 and (edge or (rows or 1) > 1):
             raise InputError(
                 "With one space per measure, each measure is a chunk of its own, so chunks does not apply."
@@ -161,7 +167,10 @@ class BarycenterJob(PlacedJob):
         elif len(self.spaces) == 1:
             threads = self._lone_threads if plan.measure_chunks == 1 else 1
             shared = costs.whole(self.spaces[0], plan.cache_bytes, threads)
-        self.chunks = self._metered(self.executor.place(self._tasks(), shared, plan.addresses))
+        tasks = streamed(self._tasks(), plan, len(plan.addresses), has_own_costs=len(self.spaces) > 1)
+        at_once = tasks_at_once(plan, sizes(self.spaces[0])[0]) if plan.chunks_streamed else None
+        chunks = self._metered(self.executor.place(tasks, shared, plan.addresses, at_once))
+        self.chunks = in_memory(chunks) if plan.chunks_streamed else chunks
         if self._cost_range is None:
             self._inspect(shared)
         request = self.request.scaled(self.cost_range, self._default_reg)
@@ -169,7 +178,7 @@ class BarycenterJob(PlacedJob):
         problem = Barycenter(
             self.chunks, self.problem.weights, self._log_open, self.cost_range, request, self.problem.start, support
         )
-        self.solver = self.selection.solver.build(problem)  # type: ignore[assignment]
+        self.solver = self.selection.solver.build(problem)
 
     def _goal(self) -> Goal:
         return self.request.scaled(self.cost_range, self._default_reg).goal
@@ -214,7 +223,9 @@ class BarycenterJob(PlacedJob):
         return found | bound_variables(bounds) | self._constants
 
     def _new_rows(self, slot: "Slot") -> "Rows":
-        return slot.new_rows((len(self.problem.weights), self.problem.size), self.plan.measures_per_chunk)
+        return slot.new_rows(
+            (len(self.problem.weights), self.problem.size), (self.plan.measures_per_chunk, self.problem.size)
+        )
 
     def save(self, state: Any, slot: "Slot") -> Progress:
         return self.solver.save(state, self._new_rows(slot).write)

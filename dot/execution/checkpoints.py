@@ -13,7 +13,9 @@ from dot.execution.driver import Checkpoints, History
 from dot.execution.job import Job, Variables
 from dot.execution.visibility import workers_see
 from dot.execution.workers.executor import Executor
-from dot.state import Progress, Status
+from dot.parts import InParts
+from dot.state import Progress, Status, map_arrays
+from dot.stored import Unread
 
 if TYPE_CHECKING:  # Zarr is slow to import, and many jobs never need it
     from dot.store.root import Store
@@ -52,7 +54,8 @@ class StoredCheckpoints:
             result = result and result | {"status": Status.UNSOLVED}
         with checkpoint.new_slot(self._store) as slot:
             slot.put_state(job.save(state, slot), history)
-            slot.put("result", result or {})
+            shown = {name: value for name, value in (result or {}).items() if not isinstance(value, InParts | Unread)}
+            slot.put("result", shown)
         description = job.description()
         checkpoint.commit_checkpoint(self._store, slot, solver=description["solver"], reason=description["reason"])
         logger.info("Checkpoint at iteration %d.", state.iterations)
@@ -68,7 +71,7 @@ class StoredCheckpoints:
 
         def read(slot: checkpoint.Slot) -> tuple[Progress, History]:
             saved, history = slot.get_state()
-            state = job.load(saved, slot)
+            state = job.load(saved if job.is_split else map_arrays(slot.whole, saved), slot)
             return state, history if state.iterations else {}
 
         try:

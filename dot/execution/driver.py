@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from typing import Protocol, TypeAlias
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from dot.execution.workers.executor import WorkersLost
 from dot.execution.workers.remote import Burst
 from dot.problems.options import Limits
 from dot.state import Progress, Status
+
+if TYPE_CHECKING:
+    from dot.store.root import Store
 
 History: TypeAlias = dict[str, HostArray]
 
@@ -56,8 +59,8 @@ class Driver:
         self._furthest = 0
         self._shown_at = 0
 
-    def run(self) -> Variables:
-        """The variables of the result. The job must be placed."""
+    def run(self, store: "Store | None") -> Variables:
+        """The variables of the result. The job must be placed. `store` is where the result will go."""
         losses = 0
         furthest = -1
         is_placed = True
@@ -68,7 +71,7 @@ class Driver:
                         self.job.place()
                     is_placed = False
                     if (result := self._attempt()) is not None:
-                        return result
+                        return self.job.delivered(result, store)
                 except WorkersLost as loss:
                     losses = 1 if self._furthest > furthest else losses + 1
                     furthest = self._furthest
@@ -90,6 +93,10 @@ class Driver:
             self._note_step(state, now - began)
             if status := state.status or self._limit_reached(state):
                 return self._end(state, status)
+            if self.job.executor is not None and self.job.executor.is_losing_workers:
+                logger.info("A worker is leaving: spreading the work anew at iteration %d.", state.iterations)
+                self._save(state, None)
+                return None
             if now >= look_due:
                 if self._should_move(now - began):
                     logger.info("New workers: spreading the work anew at iteration %d.", state.iterations)

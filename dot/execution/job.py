@@ -8,6 +8,7 @@ from dot.state import Progress, Solver
 
 if TYPE_CHECKING:
     from dot.store.checkpoint import Slot
+    from dot.store.root import Store
 
 Variables: TypeAlias = dict[str, Any]
 
@@ -20,6 +21,8 @@ class Job(ABC):
     executor: Executor | None = None
     has_sequel = False  # more solves follow, so even a state that has converged is worth saving
     workers_write = False  # to the store, so they must see it
+    keeps_potentials = False  # in the store, for a later job to start from
+    is_split = False  # its vectors stay on the workers, in parts
 
     @abstractmethod
     def description(self) -> dict[str, Any]:
@@ -47,6 +50,10 @@ class Job(ABC):
         """The variables of the result, beyond those that the driver knows."""
         return dict(self.solver.finish(state))
 
+    def delivered(self, variables: Variables, store: "Store | None") -> Variables:
+        """With those that are still on the workers brought to the store, or else here."""
+        return variables
+
     def completed(self, variables: Variables) -> Variables:
         """With what takes further solves."""
         return variables
@@ -59,4 +66,4 @@ class Job(ABC):
         return saved
 
     def save_potentials(self, slot: "Slot") -> None:  # noqa: B027
-        """For a job whose workers write: leave what a later job can start from."""
+        """For a job that `keeps_potentials`."""

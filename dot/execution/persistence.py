@@ -11,6 +11,7 @@ from dot.execution.job import Job, Variables
 from dot.execution.progress import listening
 from dot.execution.visibility import require_workers_see
 from dot.execution.workers.executor import WorkersLost
+from dot.parts import InParts
 from dot.problems.options import RunOptions
 from dot.results.base import dimensions_of
 from dot.state import Status
@@ -56,9 +57,9 @@ def run(job: Job, options: RunOptions) -> Outcome:
         return Outcome(_drive(job, options, checkpoints), job.description())
 
 
-def _drive(job: Job, options: RunOptions, checkpoints: Checkpoints | None) -> Variables:
+def _drive(job: Job, options: RunOptions, checkpoints: Checkpoints | None, store: "Store | None" = None) -> Variables:
     with listening(options.progress) as listener:
-        variables = Driver(job, options.limits, checkpoints, listener).run()
+        variables = Driver(job, options.limits, checkpoints, listener).run(store)
     if variables["status"] == Status.INFEASIBLE:
         raise InputError("The problem is infeasible: no plan with these masses avoids the forbidden moves.")
     return job.completed(variables)
@@ -84,9 +85,10 @@ def _run_in_store(job: Job, options: RunOptions) -> Outcome:
             if store.attributes["finished"] or earlier["iterations"] >= options.limits.max_iter:
                 return Outcome(earlier, store.attributes, store)
         store.upgrade(identity["fingerprint"])
-        variables = _drive(job, options, StoredCheckpoints(lambda: store, lasts=True))
+        variables = _drive(job, options, StoredCheckpoints(lambda: store, lasts=True), store)
         _store_result(job, store, variables)
-    return Outcome(variables, store.attributes, store)
+    unread = {name: store.unread(name) for name in store.attributes["in_parts"]}
+    return Outcome(variables | unread, store.attributes, store)
 
 
 def _confirmed(job: Job, store: "Store", variables: Variables) -> Variables:
@@ -104,15 +106,18 @@ def _store_result(job: Job, store: "Store", variables: Variables) -> None:
     is_finished = bool(variables["status"] in (Status.CONVERGED, Status.STALLED))
     if store.attributes["variables"]:
         store.commit(variables=[])
-    store.add({name: (dimensions_of(description["layout"], name), values) for name, values in variables.items()})
+    written = [name for name, values in variables.items() if isinstance(values, InParts)]  # by the workers
+    others = {name: values for name, values in variables.items() if name not in written}
+    store.add({name: (dimensions_of(description["layout"], name), values) for name, values in others.items()})
     checkpoint.keep_only(
         store,
         [] if is_finished else store.attributes["checkpoints"],
         finished=is_finished,
         variables=list(variables),
+        in_parts=written,
         solver=description["solver"],
         reason=description["reason"],
-        potentials=_store_potentials(job, store) if job.workers_write else None,
+        potentials=_store_potentials(job, store) if job.keeps_potentials else None,
     )
     store.consolidate()
 

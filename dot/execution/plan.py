@@ -6,8 +6,20 @@ from dataclasses import dataclass, field
 from dask.utils import format_bytes
 
 from dot.errors import InputError
+from dot.execution.workers.threads import process_memory
 
 logger = logging.getLogger("dot")
+
+
+_DRIVER_BYTES = 3e8  # the interpreter and the libraries
+
+
+def driver_has_room(size: float) -> bool:
+    return size + _DRIVER_BYTES <= process_memory()
+
+
+class DoesNotFit(InputError):
+    """On these workers. It may on more."""
 
 
 @dataclass
@@ -31,12 +43,25 @@ class ExecutionPlan:
     cache_bytes: float = 0.0
     addresses: list[str] = field(default_factory=list, repr=False)
     cost_addresses: list[str] = field(default_factory=list, repr=False)
+    parts: int = 1  # slabs of the grid, each on a worker of its own
+    chunks_streamed: int = 0  # of measures, which wait on a scratch disk between passes
+    scratch_per_worker: float = 0.0
+    memory_of_driver: float = 0.0  # on a cluster
+    pass_seconds: float = 0.0  # a rough estimate
+    workers_missing: int = 0  # of `workers`: the job would wait for them
 
     def __str__(self) -> str:
         lines = [f"{self.job} on {self.workers} worker(s) with {self.threads} thread(s) in all, device {self.device}"]
+        if self.workers_missing:
+            lines.append(f"it would wait for {self.workers_missing} of those workers, since it cannot fit on fewer")
         lines.append(f"solver: {self.solver} ({self.reason})")
         if self.measure_chunks:
             lines.append(f"measures: {self.measure_chunks:,} chunk(s) of up to {self.measures_per_chunk:,}")
+        if self.chunks_streamed:
+            scratch = format_bytes(int(self.scratch_per_worker))
+            lines.append(f"streamed: {self.chunks_streamed:,} chunk(s), through {scratch} of disk on each worker")
+        if self.parts > 1:
+            lines.append(f"grid: {self.parts:,} slabs, on {len(self.addresses):,} workers")
         if self.cost_block is None:
             lines.append("cost: one chunk, not split")
         else:
@@ -49,17 +74,27 @@ class ExecutionPlan:
             f"memory per worker: {format_bytes(int(self.memory_per_worker))} of "
             f"{format_bytes(int(self.memory_available))} available"
         )
+        if self.memory_of_driver:
+            lines.append(f"memory of the driver: {format_bytes(int(self.memory_of_driver))}")
         lines.append(f"work per pass: {self.work_per_pass:.3g} operations")
         return "\n".join(lines)
 
     def require(self, more: float, remedy: str) -> None:
         self.memory_per_worker += more
         if self.memory_per_worker > self.memory_available:
-            raise InputError(
+            raise DoesNotFit(
                 f"This {self.job} job cannot fit: it needs about {format_bytes(int(self.memory_per_worker))} of "
                 f"memory on each of {self.workers} worker(s), and {format_bytes(int(max(self.memory_available, 0)))} "
                 f"is available. {remedy}"
             )
+
+    def require_of_driver(self, size: float, remedy: str) -> None:
+        if not driver_has_room(size):
+            raise InputError(
+                f"This {self.job} job cannot fit: it needs about {format_bytes(int(size + _DRIVER_BYTES))} of memory "
+                f"in the process that drives it, and {format_bytes(int(process_memory()))} is available. {remedy}"
+            )
+        self.memory_of_driver = size + _DRIVER_BYTES
 
     @property
     def spare(self) -> float:

@@ -14,11 +14,16 @@ from dot.geometry.spaces import Grid, Matrix, Space, is_stored, sizes, stored_en
 from dot.solvers.batch.solver import batch_size
 from dot.solvers.candidate import Geometry
 
-_CHUNK_NUMBERS = 2**17  # per array of a chunk of measures, so that a pass stays in cache
+CHUNK_NUMBERS = 2**17  # per array of a chunk of measures, so that a pass stays in cache
 _SHARED_NUMBERS = 2**21  # the same where a larger batch shares the exponentials of the costs
 _BLOCK_ENTRIES = 2**22
 _BLOCK_COPIES = 5  # while a block is read, decoded, converted and used
-_TEMPORARIES = 24  # arrays of a chunk's size that exist while its bounds are evaluated
+TEMPORARIES = 24  # arrays of a chunk's size that exist while its bounds are evaluated
+DRIVER_VECTORS = 24  # of the barycenter's size, in the process that runs its method
+MESSAGE_VECTORS = 5  # in a barycenter's call and its result
+_MOST_FILES = 96_000  # of a pairwise store
+_PAIR_BYTES = 300  # for each pair of a block: its numbers, its outcome, and their copies
+_GRID_BYTES = 4e6  # tables and panels of one thread
 _FIXED_BYTES = 32e6  # strips, tables and scratch space of one thread
 _TRUNCATED_BYTES = 12_000  # for each bin of each measure, where a dense kernel does not fit but a truncated one may
 _BLOCK_SECONDS = 2.0
@@ -26,7 +31,7 @@ _LARGEST_BLOCK = 256
 _TASKS_PER_BLOCK = 5
 
 
-def _new(job: str, machines: Machines, work: float) -> ExecutionPlan:
+def new_plan(job: str, machines: Machines, work: float) -> ExecutionPlan:
     return ExecutionPlan(job, len(machines.workers), machines.threads, machines.memory, work)
 
 
@@ -39,8 +44,8 @@ def _is_pairwise(space: Space) -> bool:
     return not is_separable(space) and stored_entries(space) is None
 
 
-def _scratch(space: Space) -> float:
-    return min(_FIXED_BYTES, 2e5 + 48.0 * math.prod(sizes(space)))
+def working_bytes(space: Space) -> float:
+    return min(_GRID_BYTES if is_separable(space) else _FIXED_BYTES, 2e5 + 48.0 * math.prod(sizes(space)))
 
 
 def _whole_bytes(space: Space) -> float:
@@ -72,6 +77,8 @@ def _split_cost(
     if stored_entries(space) is not None:
         raise InputError("A sparse cost is held whole by each worker. Add memory, or leave out its blocks in chunks.")
     n, k = sizes(space)
+    if isinstance(space, Matrix) and not is_stored(space):  # it must all be held, so memory may need more workers
+        threads = max(threads, min(math.ceil(2.02 * _whole_bytes(space) / max(plan.spare, 1.0)), len(machines.workers)))
     if block is None and is_stored(space):
         most = min(_BLOCK_ENTRIES, plan.spare / (12 * _BLOCK_COPIES * _busiest(machines.addresses(threads))))
         block = _stored_block(space, max(most, 1.0))
@@ -124,14 +131,21 @@ def _stored_block(space: Matrix, most: float) -> tuple[int, int]:
     return rows, columns
 
 
+def transport_bytes(bins: int) -> float:
+    """Of the vectors of a solve with so many bins on both sides together."""
+    return 8.0 * (TEMPORARIES + 10) * bins
+
+
 def for_transport(
     space: Space, machines: Machines, block: tuple[int, int] | None, dense_bytes: float | None, whole_columns: bool
 ) -> ExecutionPlan:
     """`dense_bytes` is what a method that cannot work on blocks holds; None for the other methods."""
     work, seconds = Geometry.of(space).pass_work()
-    plan = _new("transport", machines, work)
-    threads = machines.useful_threads(seconds / 2)
-    plan.require(8.0 * (_TEMPORARIES + 10) * sum(sizes(space)) + _scratch(space), "Add memory, or use fewer bins.")
+    plan = new_plan("transport", machines, work)
+    message_bytes = 8.0 * sum(sizes(space))
+    threads = machines.useful_threads(seconds / 2, message_bytes)
+    plan.pass_seconds = 2 * machines.pass_seconds(seconds / 2, threads, message_bytes)
+    plan.require(transport_bytes(sum(sizes(space))) + working_bytes(space), "Add memory, or use fewer bins.")
     plan.addresses = machines.addresses(1)
     if dense_bytes is not None:
         remedy = "This method needs the cost in one place. Use method='sinkhorn', which works on blocks."
@@ -141,7 +155,22 @@ def for_transport(
     else:
         plan.require(_whole_bytes(space), "Add memory.")
         _add_cache(plan, space)
+    if machines.is_remote:  # with blocks the method runs there; without, its checkpoints and results pass through
+        plan.require_of_driver(transport_bytes(sum(sizes(space))), "Give it more memory, or use fewer bins.")
     return plan
+
+
+def hold_or_stream(plan: ExecutionPlan, chunk_bytes: float, threads: int, room: float, sets: int) -> None:
+    """Keep as many chunks of measures as fit in `room`, beside the one that each of a worker's `threads` works on.
+
+    The chunks are shared among `sets` threads in all.
+    """
+    own = math.ceil(plan.measure_chunks / sets)
+    held = min(int(max(room, 0.0) / (threads * chunk_bytes)), own - 1)
+    plan.memory_per_worker += held * threads * chunk_bytes
+    if held < own - 1:
+        plan.chunks_streamed = plan.measure_chunks - held * sets
+        plan.scratch_per_worker = (own - held) * threads * chunk_bytes
 
 
 def for_barycenter(
@@ -156,10 +185,16 @@ def for_barycenter(
     space, (rows, edge) = spaces[0], chunks
     bins = max(max(sizes(each)) for each in spaces)
     work, seconds = map(sum, zip(*(Geometry.of(each).pass_work(count // len(spaces)) for each in spaces), strict=True))
-    plan = _new("barycenter", machines, work)
-    threads = machines.useful_threads(seconds)
+    plan = new_plan("barycenter", machines, work)
+    message_bytes = 8.0 * MESSAGE_VECTORS * sizes(space)[1]
+    if machines.is_remote:
+        plan.require_of_driver(8.0 * DRIVER_VECTORS * sizes(space)[1], "Give it more memory, or use fewer bins.")
     is_shared = len(spaces) == 1
     is_pairwise = is_shared and _is_pairwise(space)
+    in_use = 8.0 * (copies + TEMPORARIES) * bins  # for each measure of the chunk that a thread works on
+    machines = machines.with_threads(int(plan.spare / 2 / (in_use * min(rows or 1, count) + working_bytes(space))))
+    for_memory = math.ceil(8.0 * copies * count * bins / (max(machines.memory, 1.0) / 4))
+    threads = max(machines.useful_threads(seconds, message_bytes), min(for_memory, len(machines.workers)))
     too_large = is_shared and _whole_bytes(space) > machines.memory / 3
     # Where the kernel cannot be kept, each chunk of measures would exponentiate it again.
     by_cost = is_pairwise and threads > 1 and count * bins <= _SHARED_NUMBERS and (count < threads or bins**2 > 2**26)
@@ -167,25 +202,30 @@ def for_barycenter(
     if not is_shared:
         rows = 1
     elif rows is None:
-        most = max(1, (_SHARED_NUMBERS if is_pairwise else _CHUNK_NUMBERS) // bins)
+        most = (_SHARED_NUMBERS if is_pairwise else CHUNK_NUMBERS) // bins
+        most = max(1, min(most, int(plan.spare / 3 / in_use / _busiest(machines.addresses(threads)))))
         ways = 1 if split else threads
         rows = min(math.ceil(count / (ways * math.ceil(count / (ways * most)))), count if split else stored_rows)
     plan.measures_per_chunk = min(rows, count)
     plan.measure_chunks = math.ceil(count / rows)
-    chosen = chunks[0] is not None or stored_rows < count or 8.0 * copies * count * bins > machines.memory / 4
-    plan.addresses = machines.addresses(min(plan.measure_chunks, machines.threads if chosen else threads))
+    plan.addresses = machines.addresses(min(plan.measure_chunks, threads if chunks[0] is None else machines.threads))
     busiest = _busiest(plan.addresses)
-    chunk_bytes = 8.0 * plan.measures_per_chunk * bins
-    own_chunks = busiest * math.ceil(plan.measure_chunks / len(plan.addresses))
+    own_cost = 0.0 if is_shared else max(map(_whole_bytes, spaces))
     plan.require(
-        chunk_bytes * (copies * own_chunks + _TEMPORARIES * busiest) + _scratch(space) * busiest,
-        "Add workers or memory, use fewer bins, or take method='ibp', which keeps half as much.",
+        (in_use * plan.measures_per_chunk + own_cost + working_bytes(space)) * busiest,
+        "Add memory, or use fewer bins or a smaller `chunks`."
+        + (" A cluster can split a grid over its workers." if is_separable(space) and not machines.is_remote else ""),
     )
+    if is_shared and not split:
+        plan.require(_whole_bytes(space), "Add memory.")
+    chunk_bytes = 8.0 * copies * plan.measures_per_chunk * bins + own_cost
+    hold_or_stream(plan, chunk_bytes, busiest, plan.spare / (2 if split else 1), len(plan.addresses))
+    plan.pass_seconds = machines.pass_seconds(seconds, threads if split else len(plan.addresses), message_bytes)
+    plan.pass_seconds += 2 * plan.scratch_per_worker / machines.bytes_per_second
     if split:
         _split_cost(plan, space, machines, threads, (edge, edge) if edge else None, False)
-    else:
-        costs = 1 if is_shared else own_chunks
-        plan.require(costs * max(map(_whole_bytes, spaces)), "Add workers or memory.")
+    elif is_shared or not plan.chunks_streamed:
+        costs = 1 if is_shared else busiest * math.ceil(plan.measure_chunks / len(plan.addresses))
         _add_cache(plan, max(spaces, key=lambda each: math.prod(sizes(each))), costs)
         plan.cache_bytes /= costs
     if is_pairwise and Geometry.of(space).diffuses and not plan.cache_bytes and bins**2 > 2**26:
@@ -202,15 +242,16 @@ def for_pairwise(
     edge: int | None,
     pair_seconds: float,
     dense_bytes: float,
-    result_bytes: float,
+    stored_matrices: int,
 ) -> ExecutionPlan:
-    """For clouds, `space` is that of the largest pair. `result_bytes` is what the client holds."""
+    """For clouds, `space` is that of the largest pair. Without `stored_matrices`, the driver holds the result."""
+    result_bytes = 0 if stored_matrices else 26 * math.prod(counts)
     if result_bytes > process_memory():
         raise InputError(
             f"A matrix of {counts[0]:,} x {counts[1]:,} needs {format_bytes(int(result_bytes))} of memory. "
             "Give a store."
         )
-    plan = _new("pairwise", machines, Geometry.of(space).pass_work()[0])
+    plan = new_plan("pairwise", machines, Geometry.of(space).pass_work()[0])
     bins = max(sizes(space))
     if edge is None:
         seconds = pair_seconds * counts[0] * counts[1] / 2
@@ -222,13 +263,20 @@ def for_pairwise(
         # Fill a batch too, if that leaves blocks for every thread.
         edge = max(edge, min(math.isqrt(batch_size(bins)), math.isqrt(counts[0] * counts[1] // (8 * machines.threads))))
         edge = max(1, min(edge, _LARGEST_BLOCK, _SHARED_NUMBERS // bins))
+        # A block is a file of each matrix. A long one saves as it goes.
+        roomy = int(machines.memory / 2 / (48.0 * bins * _busiest(machines.addresses(machines.threads))))
+        while (
+            edge < roomy and stored_matrices * math.ceil(counts[0] / edge) * math.ceil(counts[1] / edge) > _MOST_FILES
+        ):
+            edge += 1
     plan.measures_per_chunk = min(edge, max(counts))
     plan.measure_chunks = math.ceil(max(counts) / edge)
     plan.addresses = machines.addresses(machines.threads)
     batch = min(plan.measures_per_chunk**2, batch_size(bins))
-    per_thread = 8.0 * bins * (6 * plan.measures_per_chunk + (_TEMPORARIES + 16) * batch) + dense_bytes
+    per_thread = 8.0 * bins * (6 * plan.measures_per_chunk + (TEMPORARIES + 16) * batch) + dense_bytes
+    per_thread += _PAIR_BYTES * min(plan.measures_per_chunk, counts[0]) * min(plan.measures_per_chunk, counts[1])
     plan.require(
-        (per_thread + _scratch(space)) * _busiest(plan.addresses),
+        (per_thread + working_bytes(space)) * _busiest(plan.addresses),
         "Add memory, or use fewer threads or a smaller `chunks`.",
     )
     if is_stored(space) and _whole_bytes(space) > plan.spare:

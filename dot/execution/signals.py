@@ -3,17 +3,27 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from types import FrameType
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _received: list[int] = []
-helper = threading.local()  # in a thread of a job, `dismissed` is an event
+_is_dismissed: ContextVar[Callable[[], bool]] = ContextVar("is_dismissed", default=bool)
 
 
 def requested() -> bool:
-    """Whether to wind up: a signal came, or the job that this thread works for has ended."""
-    return bool(_received) or (hasattr(helper, "dismissed") and helper.dismissed.is_set())
+    """Whether to wind up: a signal came, or this thread's work is no longer wanted here."""
+    return bool(_received) or _is_dismissed.get()()
+
+
+@contextlib.contextmanager
+def dismissed_when(condition: Callable[[], bool]) -> Iterator[None]:
+    token = _is_dismissed.set(condition)
+    try:
+        yield
+    finally:
+        _is_dismissed.reset(token)
 
 
 def raise_if_requested() -> None:

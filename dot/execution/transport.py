@@ -21,6 +21,7 @@ from dot.geometry.build import operator_for, stays_for_free
 from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Matrix, Points, is_stored, sizes, stored_entries
+from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.problems.regularizers import GroupLasso, SquaredNorm
 from dot.problems.request import Request
@@ -32,7 +33,7 @@ from dot.solvers.bounds.divergence import divergence, term_name
 from dot.solvers.candidate import Candidate, Geometry, Outline, Resources
 from dot.solvers.dual.regularized import RegularizedDual
 from dot.solvers.prepared import PreparedTransport
-from dot.solvers.problem import Transport
+from dot.solvers.problem import Certificate, Transport
 from dot.solvers.select import TRANSPORT, patience
 from dot.state import Progress, Status
 
@@ -66,19 +67,51 @@ class _Whole(Resident):
         super().__init__(prepared.solver(order.a, order.b, order.start))
 
 
+def variables_of(bounds: Certificate, request: Request) -> Variables:
+    mass = request.mass or 1.0
+    has_reg = request.goal.reg is not None
+    potentials = bounds.potentials if has_reg else bounds.feasible_potentials
+    assert potentials is not None and bounds.plan is not None
+    f, g = potentials
+    objective = mass * bounds.objective
+    if request.regularizer is None:  # entropy was taken of the plan at mass one
+        objective += bounds.reg * mass * math.log(mass)
+        f = f + bounds.reg * math.log(mass) if has_reg else f
+    return {
+        **bound_variables(bounds, mass),
+        "potential_a": np.asarray(f),
+        "potential_b": np.asarray(g),
+        "objective": objective,
+        **plan_variables(bounds.plan),
+    }
+
+
 class TransportJob(PlacedJob):
     kind = "transport"
+    wants_vectors = True  # or only numbers
 
     def __init__(self, problem: TransportProblem, options: Options, executor: Executor) -> None:
         super().__init__(TRANSPORT, problem.request, options, executor)
         self.problem = problem
         self.space = problem.space
-        self.a, self.b = problem.shares()
         self._was_finished = False
         self._operator: Operator | None = None  # a cost in blocks
         self.has_sequel = problem.request.debias
         rows, columns = options.chunk_sizes("the side of a block of the cost, or its rows and columns", 2)
         self._block = None if rows is None else (rows, columns or rows)
+
+    @cached_property
+    def _shares(self) -> tuple[HostArray, HostArray]:
+        self.problem = self.problem.loaded()
+        return self.problem.shares()
+
+    @property
+    def a(self) -> HostArray:
+        return self._shares[0]
+
+    @property
+    def b(self) -> HostArray:
+        return self._shares[1]
 
     def solve(self) -> TransportResult:
         variables, description, _ = persistence.run(self, self.options)
@@ -87,12 +120,12 @@ class TransportJob(PlacedJob):
     def description(self) -> dict[str, Any]:
         return {
             "settings": self.problem.settings(),
-            "layout": {"dimensions": DIMENSIONS, "shapes": [list(masses.shape) for masses in self.problem.given]},
+            "layout": {"dimensions": DIMENSIONS, "shapes": list(map(list, self.problem.shapes))},
             **described(self.selection.solver.name, self.selection.reason, self._was_finished),
         }
 
     def fingerprint(self) -> dict[str, Any]:
-        return self.problem.fingerprint(self.cost_range)
+        return self.problem.fingerprint(fingerprints.digest(*self.problem.given), self.cost_range)
 
     def confirms(self, variables: Variables) -> bool:
         regularizer = self.request.regularizer
@@ -172,21 +205,10 @@ class TransportJob(PlacedJob):
     def result(self, state: Progress) -> Variables:
         bounds = self.solver.finish(state)
         self._was_finished = bounds.was_finished
-        mass = self.request.mass or 1.0
-        has_reg = self.request.goal.reg is not None
-        f, g = bounds.potentials if has_reg else bounds.feasible_potentials
-        objective = mass * bounds.objective
-        if self.request.regularizer is None:  # entropy was taken of the plan at mass one
-            objective += bounds.reg * mass * math.log(mass)
-            f = f + bounds.reg * math.log(mass) if has_reg else f
-        variables = {
-            **bound_variables(bounds, mass),
-            "potential_a": np.asarray(f),
-            "potential_b": np.asarray(g),
-            "objective": objective,
-            **plan_variables(bounds.plan),
-            "label": np.array(self.problem.labels, dtype=np.dtypes.StringDType()),
-        }
+        return self._labelled(variables_of(bounds, self.request))
+
+    def _labelled(self, variables: Variables) -> Variables:
+        variables["label"] = np.array(self.problem.labels, dtype=np.dtypes.StringDType())
         if self.problem.order_of_b is not None:
             variables["position_b"] = self.problem.order_of_b
         if isinstance(self.space, Points) and not callable(self.space.cost):
@@ -202,7 +224,8 @@ class TransportJob(PlacedJob):
         solves = [variables]
         for side in range(2):
             if solves[-1]["status"] == Status.CONVERGED:
-                self_term = TransportJob(self.problem.self_term(side), options, self.executor)
+                self_term = type(self)(self.problem.self_term(side), options, self.executor)
+                self_term.wants_vectors = False
                 solves.append(persistence.run(self_term, options).variables)
         if (status := solves[-1]["status"]) != Status.CONVERGED:
             return variables | {"status": status, "divergence": math.nan}

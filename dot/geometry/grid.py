@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, namespace, on_host, to_device_of
+from dot.arrays import Array, HostArray, namespace, on_host, to_device_of, total
 from dot.chunks import in_threads
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Index, LocalOperator
 from dot.geometry.points import PointsOperator
+from dot.geometry.slabs import Slab
 from dot.kernels import grid, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.grid_tables import Axis, Packed, Tiles, cost_tables, gibbs_tables
@@ -32,6 +33,10 @@ class GridOperator(LocalOperator):
         self.axes = tuple(axis for axis in axes if axis.length > 1) or (axes[0],)
         self.cost = cost
         self.threads = max(1, min(threads, size // _BINS_PER_THREAD))
+        self.slab = Slab(tuple(axis.length for axis in self.axes))
+
+    def resized(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> "GridOperator":
+        return GridOperator(self.cost, shape, spacing, self.threads)
 
     def points(self, bins: Index) -> HostArray:
         shape, spacing, _ = zip(*self.axes, strict=True)
@@ -110,24 +115,31 @@ class GridOperator(LocalOperator):
 
     def plan_cost(self, u: Array, v: Array, reg: float) -> Any:
         xp = namespace(u)
-        return sum(xp.sum(xp.exp(u + self._logsumexp(v, reg, axis)), axis=1) for axis in range(len(self.axes)))
+        return sum(total(xp.exp(u + self._logsumexp(v, reg, axis))) for axis in range(len(self.axes)))
+
+    def _along(self, mass: Array, number: int) -> Any:
+        """Each row's mass at the places of one axis."""
+        xp = namespace(mass)
+        shape = (mass.shape[0], -1, *self.slab.shape[1:])
+        return xp.sum(
+            xp.reshape(mass, shape), axis=tuple(other for other in range(1, len(shape)) if other != number + 1)
+        )
 
     def product_cost(self, rows: Array, columns: Array) -> Array:
         xp = namespace(rows)
-        total: Any = 0.0
-        shape = (-1, *(axis.length for axis in self.axes))
+        cost: Any = 0.0
         for number, axis in enumerate(self.axes):
-            others = tuple(other for other in range(1, len(shape)) if other != number + 1)
-            left, right = (xp.sum(xp.reshape(mass, shape), axis=others) for mass in (rows, columns))
+            left = self._along(rows, number)
+            right = self._along(columns, number)
             # Linear time: by moments, or by the mass that crosses each step.
             place = xp.arange(axis.length, dtype=rows.dtype, device=rows.device) * axis.spacing
             if axis.power == 2:
                 moments = [[mass @ place**order for order in range(3)] for mass in (left, right)]
                 (l0, l1, l2), (r0, r1, r2) = moments
-                total = total + xp.clip(l2 * r0 - 2 * l1 * r1 + l0 * r2, 0.0, None)
+                cost = cost + xp.clip(l2 * r0 - 2 * l1 * r1 + l0 * r2, 0.0, None)
             else:
                 left = xp.cumulative_sum(left, axis=1)
                 right = xp.cumulative_sum(right, axis=1)
                 crossing = left * (right[:, -1:] - right) + right * (left[:, -1:] - left)
-                total = total + axis.spacing * xp.sum(crossing, axis=1)
-        return total
+                cost = cost + axis.spacing * xp.sum(crossing, axis=1)
+        return cost

@@ -1,25 +1,22 @@
-"""One multigrid cycle for diffusion on a grid of any number of axes."""
+"""One multigrid cycle for diffusion on a grid of any number of axes, whole or in slabs."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.geometry.slabs import Slab
 from dot.kernels import stencils
 
 Shape = tuple[int, ...]
 
+_MOST_GATHERED = 2**15  # bins that take less time to solve than to trade margins of
 _DAMPING = 0.8  # of Jacobi's step
 _RESOLVED = 0.3  # a blur of more than this variance, in cells, removes a level's errors by itself
 
 
-def halved(shape: Shape, axes: Sequence[int]) -> Shape:
-    return tuple(-(-length // 2) if axis in axes else length for axis, length in enumerate(shape))
-
-
-def _transfer(rows: HostArray, shape: Shape, wanted: Shape) -> HostArray:
+def _resampled(rows: HostArray, shape: Shape, wanted: Shape) -> HostArray:
     """From flat rows on one grid to the next finer or coarser. The last axis is the slowest, so it sees the least."""
     is_down = math.prod(wanted) < math.prod(shape)
     lengths = list(shape)
@@ -33,14 +30,37 @@ def _transfer(rows: HostArray, shape: Shape, wanted: Shape) -> HostArray:
     return rows
 
 
-@dataclass(frozen=True)
-class _Level:
-    conductances: HostArray
-    strides: HostArray
-    jacobi: HostArray
+def _transfer(rows: HostArray, source: Slab, target: Slab) -> HostArray:
+    """As `_resampled`, between slabs. A margin of one coarse plane takes the errors of the cut."""
+    if source.count == 1:
+        return _resampled(rows, source.shape, target.shape)
+    if source.shape[0] == target.shape[0]:
+        length = len(source.planes)
+        return _resampled(rows, (length, *source.shape[1:]), (length, *target.shape[1:]))
+    is_down = target.shape[0] < source.shape[0]
+    fine, coarse = (source, target) if is_down else (target, source)
 
-    @classmethod
-    def of(cls, mass: HostArray, variances: HostArray) -> "_Level":
+    def windows(number: int) -> tuple[range, range]:
+        """On the source, and on the target."""
+        own = replace(target, number=number).planes
+        start, stop = (own.start, own.stop) if is_down else (own.start // 2, -(-own.stop // 2))
+        few = coarse.inside(start - 1, stop + 1)
+        many = fine.inside(2 * few.start, 2 * few.stop)
+        return (many, few) if is_down else (few, many)
+
+    given, made = windows(target.number)
+    rows = source.fetch(rows, lambda number: windows(number)[0])
+    rows = _resampled(rows, (len(given), *source.shape[1:]), (len(made), *target.shape[1:]))
+    return np.ascontiguousarray(target.cut(rows, made, target.planes))
+
+
+class _Smoother:
+    """The operator on one level. It works on a slab together with the plane on either side."""
+
+    def __init__(self, slab: Slab, mass: HostArray, variances: HostArray) -> None:
+        self.slab = slab
+        self.windows = [slab.inside(own.planes.start - 1, own.planes.stop + 1) for own in slab.team()]
+        mass = self._widened(mass).reshape(-1, *slab.shape[1:])
         conductances = np.zeros((mass.ndim, *mass.shape))
         diagonal = np.zeros(mass.shape)
         for axis, variance in enumerate(variances):
@@ -49,41 +69,62 @@ class _Level:
             conductances[axis][low] = joining = (mass[low] + mass[high]) * (variance / 2)
             diagonal[low] += joining
             diagonal[high] += joining
-        strides = np.array([math.prod(mass.shape[axis + 1 :]) for axis in range(mass.ndim)])
-        return cls(conductances.reshape(mass.ndim, -1), strides, _DAMPING / diagonal.ravel())
+        self.conductances = conductances.reshape(mass.ndim, -1)
+        self.strides = np.array([math.prod(mass.shape[axis + 1 :]) for axis in range(mass.ndim)])
+        self.jacobi = _DAMPING / self._narrowed(diagonal.reshape(1, -1))
+
+    def _widened(self, rows: HostArray) -> HostArray:
+        return self.slab.fetch(rows, self.windows.__getitem__)
+
+    def _narrowed(self, rows: HostArray) -> HostArray:
+        return self.slab.cut(rows, self.windows[self.slab.number], self.slab.planes)
 
     def residual(self, x: HostArray, sources: HostArray) -> HostArray:
-        out = np.empty_like(x)
-        stencils.residual(self.conductances, self.strides, x, sources, out)
-        return out
+        x = self._widened(x)
+        flow = np.empty(x.shape)
+        stencils.inflow(self.conductances, self.strides, x, flow)
+        return sources + self._narrowed(flow)
 
 
 class Multigrid:
     """An approximate inverse of ``-div(mass * variance * grad)``, for the errors that are smoother than the blur.
 
-    `mass` is positive, and `variances` are the blur's along each axis, in cells. Only the axes that are
-    coupled most strongly are halved at each level, so uneven spacings do no harm.
+    `mass` is flat and positive, and `variances` are the blur's along each axis, in cells. Only the axes that are
+    coupled most strongly are halved at each level, so uneven spacings do no harm. A level that is too small
+    to share out is gathered, and each member solves it whole.
     """
 
-    def __init__(self, mass: HostArray, variances: HostArray) -> None:
-        self.shapes: list[Shape] = [mass.shape]
-        self.levels: list[_Level | None] = []
-        while mass.size > 1:
-            coupling = np.where(np.array(mass.shape) > 1, variances, 0.0)
-            self.levels.append(None if coupling.max() > _RESOLVED else _Level.of(mass, variances))
-            is_halved = coupling > coupling.max() / 2.5
-            self.shapes.append(halved(mass.shape, np.flatnonzero(is_halved).tolist()))
-            mass = _transfer(mass.reshape(1, -1), *self.shapes[-2:]).reshape(self.shapes[-1])
+    def __init__(self, slab: Slab, mass: HostArray, variances: HostArray) -> None:
+        self.given = slab
+        is_small = slab.shape[0] < 2 * slab.count or math.prod(slab.shape) <= _MOST_GATHERED
+        self.slab = Slab(slab.shape) if is_small else slab
+        mass = self._gathered(mass.reshape(1, -1))
+        coupling = np.where(np.array(slab.shape) > 1, variances, 0.0)
+        is_halved = coupling > coupling.max() / 2.5
+        self.smoother = None if coupling.max() > _RESOLVED else _Smoother(self.slab, mass, variances)
+        self.coarse = replace(
+            self.slab, shape=tuple(np.where(is_halved, -(-np.array(slab.shape) // 2), slab.shape).tolist())
+        )
+        self.below = None
+        if math.prod(self.coarse.shape) > 1:
             variances = np.where(is_halved, variances / 4, variances)
+            self.below = Multigrid(self.coarse, _transfer(mass, self.slab, self.coarse), variances)
 
-    def solve(self, sources: HostArray, depth: int = 0) -> HostArray:
+    def _gathered(self, rows: HostArray) -> HostArray:
+        return rows if self.slab.count == self.given.count else self.given.fetch(rows, lambda _: self.slab.planes)
+
+    def _correction(self, residual: HostArray) -> HostArray:
+        if self.below is None:
+            return np.zeros_like(residual)
+        return _transfer(self.below.solve(_transfer(residual, self.slab, self.coarse)), self.coarse, self.slab)
+
+    def solve(self, sources: HostArray) -> HostArray:
         """For rows that each sum to zero."""
-        if depth == len(self.levels):
-            return np.zeros_like(sources)
-        fine, coarse = self.shapes[depth : depth + 2]
-        if (level := self.levels[depth]) is None:
-            return _transfer(self.solve(_transfer(sources, fine, coarse), depth + 1), coarse, fine)
-        x = level.jacobi * sources
-        x += _transfer(self.solve(_transfer(level.residual(x, sources), fine, coarse), depth + 1), coarse, fine)
-        x += level.jacobi * level.residual(x, sources)
-        return x
+        sources = self._gathered(sources)
+        if (smoother := self.smoother) is None:
+            x = self._correction(sources)
+        else:
+            x = smoother.jacobi * sources
+            x += self._correction(smoother.residual(x, sources))
+            x += smoother.jacobi * smoother.residual(x, sources)
+        return x if self.slab.count == self.given.count else np.ascontiguousarray(x[:, self.given.bins])

@@ -131,11 +131,14 @@ class LocalOperator(Operator):
         key = name, None if on_host(like) else str(like.device), like.dtype
         return self._kept(key, lambda: namespace(like).astype(to_device_of(values, like), like.dtype, copy=False))
 
+    def _peak(self, h: Array) -> Any:
+        return namespace(h).max(h, axis=1, keepdims=True)
+
     def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:
         if dtype == "float64":
             return reduce(h)
         xp = namespace(h)
-        top = finite_or(xp.max(h, axis=1, keepdims=True), 0.0)  # a constant would eat the few digits
+        top = finite_or(self._peak(h), 0.0)  # a constant would eat the few digits
         return xp.astype(reduce(xp.astype(h - top, xp.float32)), xp.float64) + top
 
 

@@ -13,6 +13,7 @@ from dot.geometry.grid import GridOperator
 from dot.geometry.neighbours import nearest
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
+from dot.kernels.grid_tables import Axis
 
 _SHORTEST = 4  # cells along an axis that has been coarsened
 _FEWEST_POINTS = 64
@@ -43,46 +44,59 @@ def interpolated(coarse: Operator, values: HostArray, fine: Any, is_smooth: bool
 def _coarse_grid(whole: GridOperator, widest: float) -> Operator:
     shape = []
     spacing = []
+    shortest = max(_SHORTEST, whole.slab.count)  # each slab keeps a plane, and a line across the planes
     for length, step, _ in whole.axes:
-        while 2 * step <= widest * (1 + 1e-9) and length >= 2 * _SHORTEST:
+        while 2 * step <= widest * (1 + 1e-9) and length >= 2 * shortest:
             length = -(-length // 2)
             step *= 2
         shape.append(length)
         spacing.append(step)
-    coarse = GridOperator(whole.cost, tuple(shape), tuple(spacing), whole.threads)
+    coarse = whole.resized(tuple(shape), tuple(spacing))
     return whole if coarse.axes == whole.axes else coarse
 
 
 def _shaped(rows: HostArray, grid: GridOperator) -> HostArray:
-    return rows.reshape(len(rows), *(axis.length for axis in grid.axes))
+    return rows.reshape(len(rows), -1, *grid.slab.shape[1:])
 
 
 @summed.register
 def _summed_on_grid(fine: GridOperator, masses: HostArray, coarse: GridOperator) -> HostArray:
-    shaped = _shaped(masses, fine)
-    for number, (small, large) in enumerate(zip(fine.axes, coarse.axes, strict=True), 1):
-        if small != large:
-            firsts = np.arange(0, small.length, round(large.spacing / small.spacing))
-            shaped = np.add.reduceat(shaped, firsts, axis=number)
+    ratios = [round(large.spacing / small.spacing) for small, large in zip(fine.axes, coarse.axes, strict=True)]
+    covered = [
+        fine.slab.inside(ratios[0] * own.planes.start, ratios[0] * own.planes.stop) for own in coarse.slab.team()
+    ]
+    shaped = _shaped(fine.slab.fetch(masses, covered.__getitem__), fine)
+    for number, ratio in enumerate(ratios, 1):
+        if ratio > 1:
+            shaped = np.add.reduceat(shaped, np.arange(0, shaped.shape[number], ratio), axis=number)
     return shaped.reshape(len(masses), -1)
+
+
+def _places(cells: range, small: Axis, large: Axis) -> tuple[HostArray, HostArray]:
+    """Where fine cells lie among the coarse ones, and the middle of the three that give each its value."""
+    places = (np.array(cells) + 0.5) * (small.spacing / large.spacing) - 0.5
+    return places, np.clip(np.rint(places).astype(int), 1, large.length - 2)
 
 
 @interpolated.register
 def _by_parabolas(coarse: GridOperator, values: HostArray, fine: GridOperator, is_smooth: bool = True) -> HostArray:
-    shaped = _shaped(values, coarse)
+    needed = [own.planes for own in fine.slab.team()]
+    if fine.axes[0] != coarse.axes[0]:
+        middles = (_places(planes, fine.axes[0], coarse.axes[0])[1] for planes in needed)
+        needed = [range(middle[0] - 1, middle[-1] + 2) for middle in middles]
+    shaped = _shaped(coarse.slab.fetch(values, needed.__getitem__), coarse)
     for number, (large, small) in reversed(list(enumerate(zip(coarse.axes, fine.axes, strict=True), 1))):
         if small == large:
             continue
-        places = (np.arange(small.length) + 0.5) * (small.spacing / large.spacing) - 0.5
-        cells = np.rint(places).astype(int)
+        places, middle = _places(fine.slab.planes if number == 1 else range(small.length), small, large)
+        first = needed[fine.slab.number].start if number == 1 else 0
         if not is_smooth:
-            shaped = shaped.take(cells, axis=number)
+            shaped = shaped.take(np.rint(places).astype(int) - first, axis=number)
             continue
-        middle = np.clip(cells, 1, large.length - 2)
         t = (places - middle).reshape(-1, *[1] * (shaped.ndim - number - 1))
-        result = shaped.take(middle, axis=number) * (1 - t**2)
+        result = shaped.take(middle - first, axis=number) * (1 - t**2)
         for side in (-1, 1):
-            result += shaped.take(middle + side, axis=number) * (t * (t + side) / 2)
+            result += shaped.take(middle - first + side, axis=number) * (t * (t + side) / 2)
         shaped = result
     return shaped.reshape(len(values), -1)
 

@@ -15,11 +15,12 @@ from dot.arrays import HostArray, Shaped, to_host
 from dot.errors import InputError, require_choice
 from dot.geometry.costs import NAMED, Cost, CostFunction, cost_for
 from dot.names import Names, is_xarray, names_along, order_for
+from dot.parts import over_parts
 from dot.stored import as_dask, guarded, is_lazy
 
 Numbers: TypeAlias = ArrayLike | Shaped
 
-MAX_BINS = 2**27
+MAX_BINS = 2**33
 _LARGEST_COORDINATE = 1e140  # squares of differences, and their sums, must stay finite
 
 
@@ -45,7 +46,7 @@ def first_place(mask: HostArray) -> Any:
     return place[0] if len(place) == 1 else place
 
 
-def check_masses(masses: HostArray, what: str) -> None:
+def check_entries(masses: HostArray, what: str) -> None:
     if not (masses.min(initial=0.0) >= 0 and masses.max(initial=0.0) < np.inf):
         place = first_place(~((masses >= 0) & (masses < np.inf)))
         value = masses[place]
@@ -54,7 +55,11 @@ def check_masses(masses: HostArray, what: str) -> None:
             f"Found {fault} in {what} at index {place}. Masses must be finite and not negative: "
             "set such entries to 0, or mend the data."
         )
-    if not masses.any():
+
+
+def check_masses(masses: HostArray, what: str) -> None:
+    check_entries(masses, what)
+    if not over_parts(masses.any(), np.logical_or):
         raise InputError(f"There is no mass in {what}: it is empty or all zero. Leave it out, or mend the data.")
 
 

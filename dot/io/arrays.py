@@ -16,7 +16,7 @@ from dot.errors import InputError
 from dot.io.collection import MAX_MEASURES, check_stored, refuse_pickle
 from dot.io.frames import Frame
 from dot.io.options import choose, parsing
-from dot.locations import filesystem, is_url, shown
+from dot.locations import filesystem, is_url, shown, storage_options
 
 MAX_PACKED_BYTES = 2**32  # an .npz member cannot be read in parts
 _MAX_NUMBERS = 2**44
@@ -117,7 +117,7 @@ def _refuse_pickles(path: str) -> None:
 def _zarr_array(path: str) -> Any:
     import zarr
 
-    array = zarr.open_array(path, mode="r")
+    array = zarr.open_array(path, mode="r", storage_options=storage_options(path))
     check_stored(array, shown(path))
     return array
 

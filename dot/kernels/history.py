@@ -10,6 +10,7 @@ from dot.arrays import Array, HostArray, expectation, finite_or, namespace, on_h
 from dot.kernels import simd
 from dot.kernels.jit import kernel, reduction
 from dot.kernels.powers import LOG2_E, exp2
+from dot.parts import over_parts
 
 _LARGEST_LOG = 50.0  # keeps the error of a wild trial point finite
 _SMALLEST, _LARGEST = 1e-18, 1e18  # products of two such entries are normal in single precision
@@ -89,7 +90,7 @@ def errors(step: Array, mass: Array, log_mass: Array) -> HostArray:
     if on_host(step) and on_host(mass) and on_host(log_mass):
         out = np.empty(len(step))
         _errors(np.ascontiguousarray(step), np.ascontiguousarray(mass), np.ascontiguousarray(log_mass), out)
-        return out
+        return over_parts(out)
     xp = namespace(step)
     sums = xp.exp(xp.clip(finite_or(log_mass - step, -np.inf), None, _LARGEST_LOG))
     return to_host(xp.sum(xp.abs(sums - mass), axis=1))
@@ -113,7 +114,7 @@ def expectations(values: Array, log_mass: Array) -> HostArray:
     if on_host(values):
         out = np.empty(len(values))
         _expectations(np.ascontiguousarray(values), np.ascontiguousarray(log_mass), out)
-        return out
+        return over_parts(out)
     return to_host(expectation(values, namespace(values).exp(log_mass)))
 
 
@@ -140,7 +141,7 @@ def products(steps: Array, mass: Array, slots: range) -> HostArray:
     if on_host(steps) and on_host(mass):
         out = np.zeros((steps.shape[1], len(slots), len(steps)))
         _products(steps, mass, slots.start, out)
-        return out
+        return over_parts(out)
     xp = namespace(steps)
     by_row = xp.permute_dims(xp.astype(steps, mass.dtype), (1, 0, 2))
     return to_host((by_row[:, slots.start : slots.stop, :] * mass[:, None, :]) @ by_row.mT)

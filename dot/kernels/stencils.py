@@ -45,13 +45,13 @@ def prolong(coarse: HostArray, fine: HostArray) -> None:
 
 
 @kernel
-def residual(conductances: HostArray, strides: HostArray, x: HostArray, sources: HostArray, out: HostArray) -> None:
-    """sources - L x, for flat rows. conductances[axis, i] joins cell i to cell i + strides[axis]."""
+def inflow(conductances: HostArray, strides: HostArray, x: HostArray, out: HostArray) -> None:
+    """-L x, for flat rows. conductances[axis, i] joins cell i to cell i + strides[axis]."""
     size = x.shape[1]
     for row in range(len(x)):
         result = out[row]
         for i in range(size):
-            result[i] = sources[row, i]
+            result[i] = 0
         for axis in range(len(strides)):
             count = size - strides[axis]
             conductance = conductances[axis]

@@ -11,6 +11,7 @@ from dot.geometry.build import between_points, operator_for
 from dot.geometry.cost_range import CostRange, hash_of, range_of
 from dot.geometry.costs import Cost
 from dot.geometry.spaces import Cloud, Grid, Matrix, Points, Space
+from dot.parts import current_team, over_parts
 from dot.problems.regularizers import GroupLasso, Regularizer, SquaredNorm
 
 
@@ -25,6 +26,19 @@ def digest(*parts: Any) -> str:
     state = hashlib.sha256()
     for data in map(_as_bytes, parts):
         state.update(len(data).to_bytes(8, "little") + data)
+    return state.hexdigest()[:32]
+
+
+def digest_in_parts(*vectors: HostArray) -> str:
+    """What `digest` gives for the whole vectors. The team's first member gets it, and sees one part at a time."""
+    team = current_team()
+    state = hashlib.sha256()
+    for vector in vectors:
+        state.update((8 * int(over_parts(vector.size))).to_bytes(8, "little"))
+        for number in range(team.count):
+            for part in team.exchange({0: vector} if number == team.number else {}, [] if team.number else [number]):
+                state.update(_as_bytes(part))
+            over_parts(0)  # the next waits until this one is done with
     return state.hexdigest()[:32]
 
 

@@ -12,7 +12,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, log, namespace, take, to_device_of, to_host
+from dot.arrays import Array, HostArray, expectation, log, namespace, take, to_device_of, to_host, total
 from dot.devices import Device
 
 _NOTHING = -1e300  # stands for the logarithm of zero where a difference must stay a number
@@ -87,8 +87,7 @@ class Equal(Marginal):
         return to_host(expectation(potential, self.mass))
 
     def error(self, sums: Array) -> Array:
-        xp = namespace(sums)
-        return xp.sum(xp.abs(sums - self.mass), axis=1)
+        return total(namespace(sums).abs(sums - self.mass))
 
     def remainder(self, room: HostArray, missing: float) -> Self:
         return replace(self, mass=room / room.sum())

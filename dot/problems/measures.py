@@ -12,6 +12,7 @@ from dot.io.collection import Collection
 from dot.io.objects import collect, collect_one
 from dot.io.options import Reading
 from dot.io.read import read_sources
+from dot.parts import over_parts
 
 
 def measures_from(given: Any) -> Collection:
@@ -39,8 +40,10 @@ def masses_of(piece: Any, first: int, labels: Sequence[str] | None, what: str = 
 
 
 def normalised(rows: HostArray) -> HostArray:
-    rows = np.divide(rows, rows.max(axis=-1, keepdims=True), order="C")  # the sum itself could overflow
-    rows /= rows.sum(axis=-1, keepdims=True)
+    rows = np.divide(
+        rows, over_parts(rows.max(axis=-1, keepdims=True), np.maximum), order="C"
+    )  # the sum could overflow
+    rows /= over_parts(rows.sum(axis=-1, keepdims=True))
     return rows
 
 

@@ -23,8 +23,8 @@ class TransportStart(WarmStart):
 
 @dataclass(frozen=True)
 class BarycenterStart(WarmStart):
-    """``read(start, stop)`` gives those measures' potentials, in units of `reg`. It can be sent to a worker."""
+    """``read(start, stop, bins)`` gives those measures' potentials, in units of `reg`, on a worker too."""
 
     weights: HostArray
     log_barycenter: HostArray  # flat and finite
-    read: Callable[[int, int], HostArray]
+    read: Callable[[int, int, slice], HostArray]

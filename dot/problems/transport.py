@@ -8,7 +8,8 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Points, Space, check_masses, numbers, sizes
+from dot.geometry.spaces import Cloud, Points, Space, check_masses, numbers, sizes
+from dot.io.collection import Collection, shape_of
 from dot.problems import fingerprints
 from dot.problems.alignment import align
 from dot.problems.measures import measure_from, normalised
@@ -19,16 +20,18 @@ from dot.problems.spaces import check_shape, space_for
 from dot.problems.starts import TransportStart
 
 TOL = 1e-6
+_MOST_READ_AT_ONCE = 2**20  # bins; a larger measure may be for the workers to read
 
 
 @dataclass(frozen=True)
 class TransportProblem:
-    given: tuple[HostArray, HostArray]  # the masses, in the user's shapes and scale
+    sides: tuple[Collection, Collection]
     labels: tuple[str, str]
     space: Space
     request: Request
     order_of_b: HostArray | None = None  # where its bins were before they were put in the order of a's
     start: TransportStart | None = None
+    masses: tuple[HostArray, HostArray] | None = None  # once they are read
 
     @staticmethod
     def request_of(options: Options, mass: Any = None, regularizer: Any = "entropy") -> Request:
@@ -42,21 +45,44 @@ class TransportProblem:
     ) -> "TransportProblem":
         request = cls.request_of(options, mass, regularizer)
         first, second, space, order = align(measure_from(a, "a"), measure_from(b, "b"), space, "a and b")
-        sides = [first, second]
         space = space_for(first, second, space, options.cost)
-        loaded = [side.load()[0] for side in sides]
         if space is None:
-            space = Points(loaded[0].points, loaded[1].points, options.cost or "sqeuclidean")
-            loaded = [cloud.weights for cloud in loaded]
-        given = numbers(loaded[0], "a", masked=0.0), numbers(loaded[1], "b", masked=0.0)
+            space = Points(first.load()[0].points, second.load()[0].points, options.cost or "sqeuclidean")
+        labels = (first.labels or ["a"])[0], (second.labels or ["b"])[0]
+        problem = cls((first, second), labels, space, request, order)
         for side, name in enumerate("ab"):
-            check_shape(given[side].shape, space, side, name)
-            check_masses(given[side], f"measure {name}" + "".join(f" ({text!r})" for text in sides[side].labels or ()))
-        _check_mass(given, request.mass)
+            check_shape(problem.shapes[side], space, side, name)
+        problem = problem if max(sizes(space)) > _MOST_READ_AT_ONCE else problem.loaded()
         if request.debias:
             _check_debias(space, request)
-        labels = (sides[0].labels or ["a"])[0], (sides[1].labels or ["b"])[0]
-        return cls(given, labels, space, request, order)
+        return problem
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [shape_of(side, 0) for side in self.sides]
+
+    def name_of(self, side: int) -> str:
+        return f"measure {'ab'[side]}" + "".join(f" ({text!r})" for text in self.sides[side].labels or ())
+
+    def loaded(self) -> "TransportProblem":
+        """With both measures read into this process, and checked."""
+        if self.masses is not None:
+            return self
+        loaded = (side.load()[0] for side in self.sides)
+        a, b = (
+            numbers(each.weights if isinstance(each, Cloud) else each, name, masked=0.0)
+            for each, name in zip(loaded, "ab", strict=True)
+        )
+        check_masses(a, self.name_of(0))
+        check_masses(b, self.name_of(1))
+        _check_mass((a, b), self.request.mass)
+        return replace(self, masses=(a, b))
+
+    @property
+    def given(self) -> tuple[HostArray, HostArray]:
+        """The masses, in the user's shapes and scale."""
+        assert self.masses is not None, "the problem is not loaded"
+        return self.masses
 
     def shares(self) -> tuple[HostArray, HostArray]:
         """Both sides, flat, and scaled so that the plan has mass one."""
@@ -80,17 +106,19 @@ class TransportProblem:
         space = self.space
         if isinstance(space, Points):
             space = Points((space.x, space.y)[side], cost=space.cost)
-        masses = self.given[side]
-        return TransportProblem((masses, masses), self.labels, space, replace(self.request, debias=False))
+        request = replace(self.request, debias=False)
+        masses = self.masses and (self.masses[side], self.masses[side])
+        return TransportProblem((self.sides[side], self.sides[side]), self.labels, space, request, masses=masses)
 
     def settings(self) -> dict[str, Any]:
         regularizer = self.request.regularizer
         name = {type(None): "entropy", SquaredNorm: "l2"}.get(type(regularizer), type(regularizer).__name__)
         return self.request.settings() | {"regularizer": name} | fingerprints.describe(self.space, None)
 
-    def fingerprint(self, cost_range: CostRange) -> dict[str, Any]:
+    def fingerprint(self, measures: str, cost_range: CostRange) -> dict[str, Any]:
+        """`measures` is the digest of both."""
         found = {
-            "measures": fingerprints.digest(*self.given),
+            "measures": measures,
             "space": fingerprints.space_digest([self.space], cost_range),
         }
         if (regularizer := self.request.regularizer) is not None:  # told apart by what it does

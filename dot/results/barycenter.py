@@ -49,7 +49,7 @@ def _is_free(name: str) -> bool:
 class Potentials(Protocol):
     """A row for each measure."""
 
-    def read(self, start: int, stop: int) -> HostArray: ...
+    def read(self, start: int, stop: int, bins: slice) -> HostArray: ...
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,12 @@ class HeldRows:
 
     parts: list[HostArray]
 
-    def read(self, start: int, stop: int) -> HostArray:
+    def read(self, start: int, stop: int, bins: slice) -> HostArray:
         firsts = np.cumsum([0, *map(len, self.parts)])
         wanted = range(np.searchsorted(firsts, start, "right") - 1, np.searchsorted(firsts, stop))
-        return np.concatenate([self.parts[each][max(start - firsts[each], 0) : stop - firsts[each]] for each in wanted])
+        return np.concatenate(
+            [self.parts[each][max(start - firsts[each], 0) : stop - firsts[each], bins] for each in wanted]
+        )
 
 
 class BarycenterResult(Bounded):
@@ -99,7 +101,7 @@ class BarycenterResult(Bounded):
             )
         weights = self._array("weights")
         if replaces is not None and getattr(potentials, "location", None) == replaces:
-            potentials = HeldRows([potentials.read(0, len(weights))])
+            potentials = HeldRows([potentials.read(0, len(weights), slice(None))])
         log_barycenter = np.log(np.maximum(self.barycenter.ravel(), 1e-300))
         return BarycenterStart(self.reg, self.marginal_error, self.cost, weights, log_barycenter, potentials.read)
 

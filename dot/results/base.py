@@ -15,6 +15,7 @@ from dot.errors import ConvergenceWarning, InputError, require_choice
 from dot.io.export import export
 from dot.solvers.problem import Certificate
 from dot.state import Status
+from dot.stored import Unread
 
 if TYPE_CHECKING:
     import xarray
@@ -73,7 +74,8 @@ class Result(ABC):
         return float(self._variables.get(name, math.nan))
 
     def _array(self, name: str) -> Any:
-        return self._variables.get(name)
+        found = self._variables.get(name)
+        return found.values if isinstance(found, Unread) else found
 
     @property
     def _status(self) -> Status:

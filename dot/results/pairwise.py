@@ -12,6 +12,7 @@ from dot.errors import InputError
 from dot.io import plots
 from dot.results.base import Floats, Path, Transported
 from dot.state import Status
+from dot.store import ledger
 from dot.store.failures import reading
 from dot.store.matrices import by_status
 from dot.stored import as_dask
@@ -32,15 +33,19 @@ def named_counts(counts: Counter[int]) -> dict[str, int]:
     return {str(Status(status)): count for status, count in counts.items()}
 
 
-def _count(status: Any, layout: dict[str, Any]) -> Counter[int]:
-    """From the statuses alone, for speed. A job that resumes checks each block whole."""
+def _count(location: str, matrices: dict[str, Any], layout: dict[str, Any]) -> Counter[int]:
+    """From the ledger, and where that lags from the statuses alone. A job that resumes checks such a block whole."""
+    stamps = ledger.stamps(location, matrices, layout["mirrored"])
+    entries = ledger.load(location, stamps)
     counts = Counter[int]()
-    height = status.chunks[0]
-    for start in range(0, status.shape[0], height):
-        strip = status[start : start + height, start if layout["mirrored"] else 0 :]
-        if layout["skips_diagonal"]:
-            np.fill_diagonal(strip[:, 0 if layout["mirrored"] else start :], 0)
-        counts += by_status(np.triu(strip) if layout["mirrored"] else strip)
+    for i, j in stamps:
+        if (i, j) in entries:
+            counts.update(entries[i, j].counts)
+            continue
+        status = matrices["status"].blocks[i, j]
+        if i == j and layout["skips_diagonal"]:
+            np.fill_diagonal(status, 0)
+        counts.update(by_status(np.triu(status) if i == j and layout["mirrored"] else status))
     return counts
 
 
@@ -77,7 +82,8 @@ class PairwiseResult(Transported):
         layout = store.attributes["layout"]
         if not store.attributes["finished"]:  # the tally lags behind the workers
             with reading(store.location, "status"):
-                counts = named_counts(_count(variables["status"], layout))
+                matrices = {name: variables[name] for name in names if len(DIMENSIONS.get(name, ())) == 2}
+                counts = named_counts(_count(store.location, matrices, layout))
             layout = layout | {"tally": layout["tally"] | {"counts": counts}}
         return cls(variables, store.attributes | {"layout": layout})
 

@@ -93,6 +93,7 @@ class Outline:
 class Resources:
     memory: float = math.inf  # bytes for one solve
     in_blocks: bool = False  # the cost must stay in blocks
+    in_parts: bool = False  # the grid is split over workers
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class Instance:
     problem: Transport
     request: Request
     start: TransportStart | None = None
-    patience: float = math.inf  # iterations after which the sparse simplex would have been faster
+    patience: float | None = math.inf  # iterations after which the sparse simplex would have been faster, if it can run
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +123,7 @@ class Candidate:
     takes_float32: bool = False
     takes_start: bool = True
     takes_blocks: bool = True
+    takes_parts: bool = False
     runs_on_gpu: bool = False
     has_recipe: bool = False
     is_proximal: bool = False

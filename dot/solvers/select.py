@@ -62,7 +62,7 @@ def eligible(table: Sequence[Candidate], request: Request, has_start: bool = Fal
 
 
 def _seconds(candidate: Candidate, outline: Outline, resources: Resources) -> Any:
-    if resources.in_blocks and not candidate.takes_blocks:
+    if (resources.in_blocks and not candidate.takes_blocks) or (resources.in_parts and not candidate.takes_parts):
         return math.inf
     seconds = candidate.seconds(outline)
     if candidate.dense_bytes is None or candidate.method != "auto":  # the planner refuses a method that was named
@@ -120,4 +120,6 @@ def _obstacle(request: Request, resources: Resources) -> str:
         return "this regularised problem"
     if request.dtype != "float64" or request.device.label != "cpu":
         return f"{request.dtype} on the {request.device.label.upper()}"
+    if resources.in_parts:
+        return "a grid in parts"
     return "a cost in blocks" if resources.in_blocks else "a problem of this kind and size"

@@ -3,12 +3,12 @@
 The last two are kept. Every chunk carries a checksum, and nothing is pickled.
 """
 
+import contextlib
 import io
 import json
 import logging
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -16,8 +16,9 @@ import numpy as np
 import zarr
 
 from dot.arrays import HostArray, to_host
-from dot.errors import InputError, StoreUnseen
+from dot.errors import InputError, JobError, StoreUnseen
 from dot.locations import shown
+from dot.parts import InParts
 from dot.state import Progress, from_format, to_format
 from dot.store import format_1
 from dot.store.failures import reading, writing
@@ -39,6 +40,8 @@ def encode(entries: Mapping[str, Any]) -> HostArray:
     def tree(value: Any) -> Any:
         if isinstance(value, Mapping):
             return {"state": {name: tree(part) for name, part in value.items()}}
+        if isinstance(value, InParts):
+            return {"parts": list(value)}
         if isinstance(value, list):
             return [tree(part) for part in value]
         if isinstance(value, np.generic):
@@ -63,6 +66,9 @@ def decode(data: HostArray) -> dict[str, Any]:
                 return [restore(part) for part in node]
             if not isinstance(node, dict):
                 return node
+            if "parts" in node:
+                name, shape, dtype = node["parts"]
+                return InParts(name, tuple(shape), dtype)
             if "array" in node:
                 return arrays[node["array"]]
             return {name: restore(part) for name, part in node["state"].items()}
@@ -72,21 +78,21 @@ def decode(data: HostArray) -> dict[str, Any]:
 
 @dataclass
 class Rows:
-    """A slot's array with one row per measure. Workers get this, and each writes whole chunks."""
+    """A slot's array of rows of bins. Workers get this, and each writes whole chunks."""
 
     array: Any
     location: str
     fence: Fence | None = None  # to write
 
-    def write(self, first: int, values: HostArray) -> None:
+    def write(self, first: int, values: HostArray, bins: slice) -> None:
         assert self.fence is not None
         self.fence.check()
         with writing(self.location):
-            self.fence.around(self.array)[first : first + len(values)] = values
+            self.fence.around(self.array)[first : first + len(values), bins] = values
 
-    def read(self, start: int, stop: int) -> HostArray:
+    def read(self, start: int, stop: int, bins: slice) -> HostArray:
         with reading(self.location, "a checkpoint"):
-            values = self.array[start:stop]
+            values = self.array[start:stop, bins]
             is_whole = not np.isnan(values).any()
             if not is_whole and is_visible(self.array):
                 raise ValueError(f"rows {start} to {stop - 1} are missing")
@@ -96,6 +102,9 @@ class Rows:
                 "system, or on S3. What it held is kept."
             )
         return values
+
+    def read_part(self, whole: InParts, bins: slice) -> HostArray:
+        return self.read(0, self.array.shape[0], bins).astype(whole.dtype).reshape(*whole.shape[:-1], -1)
 
 
 class Slot:
@@ -108,12 +117,16 @@ class Slot:
         with writing(self._store.location):
             return self._store.group.create_array(f"{self.path}/{name}", compressors=_CHECKSUM, **layout)
 
-    def new_rows(self, shape: tuple[int, int], rows_per_chunk: int) -> Rows:
-        array = self._create("rows", shape=shape, chunks=(rows_per_chunk, shape[1]), dtype="float64", fill_value=np.nan)
+    def new_rows(self, shape: tuple[int, int], chunks: tuple[int, int], name: str = "rows") -> Rows:
+        array = self._create(name, shape=shape, chunks=chunks, dtype="float64", fill_value=np.nan)
         return Rows(array, self._store.location, self._store.fence)
 
-    def rows(self) -> Rows:
-        return Rows(self._store.array(f"{self.path}/rows"), self._store.location)
+    def rows(self, name: str = "rows") -> Rows:
+        return Rows(self._store.array(f"{self.path}/{name}"), self._store.location)
+
+    def whole(self, array: Any) -> Any:
+        """An array of a state, which workers may have written in parts."""
+        return self.rows(array.name).read_part(array, slice(None)) if isinstance(array, InParts) else array
 
     def put(self, name: str, entries: Mapping[str, Any]) -> None:
         data = encode(entries)
@@ -134,7 +147,7 @@ class Slot:
             return from_format(state), saved["history"]
 
 
-@contextmanager
+@contextlib.contextmanager
 def new_slot(store: Store) -> Iterator[Slot]:
     """It is on the disk once the body has ended, and counts once a commit names it.
 
@@ -146,7 +159,8 @@ def new_slot(store: Store) -> Iterator[Slot]:
         with writing(store.location):
             flush(store.location, slot.path)
     except Exception:
-        store.remove(slot.path)
+        with contextlib.suppress(JobError):  # the next commit removes it
+            store.remove(slot.path)
         raise
 
 
@@ -178,7 +192,8 @@ def newest(store: Store, read: Callable[[Slot], T]) -> T | None:
 def stored_variables(store: Store) -> dict[str, Any]:
     """The result at the root, or else that of the newest checkpoint; empty before the first."""
     if names := store.attributes["variables"]:
-        return {name: store.read(name) for name in names}
+        large = store.attributes.get("in_parts", ())
+        return {name: store.unread(name) if name in large else store.read(name) for name in names}
     return newest(store, lambda slot: slot.get("result")) or {}
 
 

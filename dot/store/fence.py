@@ -18,8 +18,9 @@ from typing import Any
 import zarr
 from zarr.storage import LocalStore, StorePath
 
-from dot.errors import StoreUnseen
+from dot.errors import JobError, StoreUnseen, Superseded
 from dot.locations import filesystem, is_url, shown
+from dot.store.failures import writing
 
 _PREFIX = "writer-"
 
@@ -59,11 +60,38 @@ class Fence:
 
     def check(self) -> None:
         files, root = filesystem(self.location)
-        if not files.exists(f"{root}/checkpoint/{self.name}"):
-            raise StoreUnseen(
-                f"A worker cannot see the store {shown(self.location)}, or another job has taken it over. "
-                "Every worker needs it on a shared file system, or on S3. What it held is kept."
-            )
+        with writing(self.location), contextlib.suppress(FileNotFoundError):
+            files.info(f"{root}/checkpoint/{self.name}")  # `exists` would take an outage for an answer
+            return
+        raise StoreUnseen(
+            f"A worker cannot see the store {shown(self.location)}, or another job has taken it over. "
+            "Every worker needs it on a shared file system, or on S3. What it held is kept."
+        )
+
+    @contextlib.contextmanager
+    def sole_writer(self, name: str) -> Iterator["Fence"]:
+        """A fence within this one, which the next to ask for that name takes down.
+
+        A task that was given up for lost may still run, and must not undo what its successor has written.
+        """
+        self.check()
+        folder = Path(self.location, "checkpoint", self.name, name)
+        own = folder / uuid.uuid4().hex
+        with writing(self.location):
+            folder.mkdir(exist_ok=True)
+            own.mkdir()
+            for other in set(folder.iterdir()) - {own}:
+                with contextlib.suppress(FileNotFoundError):
+                    shutil.rmtree(other.rename(folder.with_name(uuid.uuid4().hex)), ignore_errors=True)
+        try:
+            yield Fence(self.location, f"{self.name}/{name}/{own.name}")
+        except JobError:
+            if own.exists():
+                raise
+            self.check()
+            raise Superseded from None
+        finally:
+            shutil.rmtree(own, ignore_errors=True)
 
     def around(self, array: Any) -> Any:
         """An array of the store, to be written through this fence."""
@@ -99,5 +127,5 @@ def fenced(location: str) -> Iterator[Fence]:
     try:
         yield fence
     finally:
-        with contextlib.suppress(OSError):  # the next job takes it down
+        with contextlib.suppress(JobError), writing(location):  # the next job takes it down
             _take_down(location, fence.name)

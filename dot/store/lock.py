@@ -15,8 +15,10 @@ import psutil
 
 from dot.errors import InputError, JobError
 from dot.locations import filesystem, is_url, shown
+from dot.store.failures import writing
 
 BEAT_SECONDS = 5.0
+_held: set[str] = set()  # the tokens of this process
 
 
 def _in_use(location: str) -> InputError:
@@ -26,28 +28,34 @@ def _in_use(location: str) -> InputError:
 
 
 @contextlib.contextmanager
-def locked(location: str) -> Iterator[Callable[[], None]]:
-    """Yields a check, which raises if the store was taken over meanwhile."""
-    if not is_url(location):
-        path = Path(location, "checkpoint", "lock")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("a") as file:
-            try:
-                import fcntl
+def _flocked(location: str) -> Iterator[None]:
+    path = Path(location, "checkpoint", "lock")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as file:
+        try:
+            import fcntl
 
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise _in_use(location) from None
-            except (ImportError, OSError):
-                pass  # this file system has no locks
-            else:
-                yield lambda: None
-                return
-    with _Lease(location).held() as check:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise _in_use(location) from None
+        except (ImportError, OSError):
+            pass  # this file system has no locks
+        yield
+
+
+@contextlib.contextmanager
+def locked(location: str) -> Iterator[Callable[[], None]]:
+    """Yields a check, which raises if the store was taken over meanwhile.
+
+    A flock answers at once, but may hold for one node only, as under Lustre's localflock. So there is a lease too.
+    """
+    with contextlib.nullcontext() if is_url(location) else _flocked(location), _Lease(location).held() as check:
         yield check
 
 
 def _is_running(holder: dict[str, Any]) -> bool:
+    if holder["pid"] == os.getpid():  # an earlier job here may have failed to remove its lease
+        return holder["token"] in _held
     try:
         process = psutil.Process(holder["pid"])
         return bool(abs(process.create_time() - holder["since"]) < 2 and process.status() != psutil.STATUS_ZOMBIE)
@@ -66,13 +74,38 @@ class _Lease:
         self._own = {"host": socket.gethostname(), "pid": os.getpid(), "since": since, "token": uuid.uuid4().hex}
 
     def _read(self) -> dict[str, Any] | None:
-        try:
+        with writing(self._location), contextlib.suppress(FileNotFoundError, ValueError):
             return dict(json.loads(self._files.cat_file(self._path)))
-        except (FileNotFoundError, ValueError):
-            return None
+        return None
 
     def _write(self) -> None:
-        self._files.pipe_file(self._path, json.dumps(self._own | {"beat": time.time()}).encode())
+        text = json.dumps(self._own | {"beat": time.time()}).encode()
+        with writing(self._location):
+            if is_url(self._location):
+                self._files.pipe_file(self._path, text)
+                return
+            staged = Path(f"{self._path}-{self._own['token']}")  # half a lease would look like none
+            staged.write_bytes(text)
+            staged.replace(self._path)
+
+    def _create(self) -> bool:
+        """In one step, where the file system can tell that nobody was there before."""
+        if is_url(self._location):
+            return False
+        try:
+            with open(self._path, "x") as file:
+                json.dump(self._own, file)
+        except FileExistsError:
+            return False
+        return True
+
+    def _take_over(self) -> None:
+        if (holder := self._read()) is not None and self._is_alive(holder):
+            raise _in_use(self._location)
+        self._write()
+        time.sleep(0.2)  # of two jobs that start together, the later write wins
+        if not self._is_ours():
+            raise _in_use(self._location)
 
     def _is_ours(self) -> bool:
         return bool((self._read() or self._own)["token"] == self._own["token"])
@@ -92,18 +125,15 @@ class _Lease:
 
     def _beat(self, stop: threading.Event) -> None:
         while not stop.wait(BEAT_SECONDS):
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(JobError):  # an outage must not end the beat
                 if self._is_ours():
                     self._write()
 
     @contextlib.contextmanager
     def held(self) -> Iterator[Callable[[], None]]:
-        if (holder := self._read()) is not None and self._is_alive(holder):
-            raise _in_use(self._location)
-        self._write()
-        time.sleep(0.2)  # of two jobs that start together, the later write wins
-        if not self._is_ours():
-            raise _in_use(self._location)
+        if not self._create():
+            self._take_over()
+        _held.add(self._own["token"])
         stop = threading.Event()
         beating = threading.Thread(target=self._beat, args=(stop,), daemon=True)
         beating.start()
@@ -112,6 +142,7 @@ class _Lease:
         finally:
             stop.set()
             beating.join()
-            with contextlib.suppress(OSError):
+            _held.discard(self._own["token"])
+            with contextlib.suppress(JobError), writing(self._location):
                 if self._is_ours():
                     self._files.rm_file(self._path)

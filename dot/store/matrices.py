@@ -1,8 +1,9 @@
 """The matrices of a pairwise job, in a store or in memory. A block of pairs is one chunk of each."""
 
+import contextlib
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.state import Status
 from dot.store.failures import reading, writing
+from dot.store.ledger import Place, stamp_of
 
 if TYPE_CHECKING:
     from dot.store.fence import Fence
@@ -37,6 +39,16 @@ class Matrices:
     @property
     def workers_write(self) -> bool:
         return self.fence is not None and self.fence.is_tight
+
+    @contextlib.contextmanager
+    def owning(self, place: Place) -> Iterator["Matrices"]:
+        """For a task that writes one block. Raises Superseded if a later task has taken that over."""
+        assert self.fence is not None
+        with self.fence.sole_writer("block-{}-{}".format(*place)) as fence:
+            yield replace(self, fence=fence)
+
+    def stamp(self, place: Place) -> int:
+        return stamp_of(self.location, self.arrays, place, self.mirrored) if self.location else 0
 
     def read(self, rows: slice, columns: slice) -> dict[str, HostArray]:
         """A block, in which a pair counts as unsolved if any part of it is missing or damaged."""

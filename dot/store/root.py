@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,11 @@ import zarr
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.locations import absolute, filesystem, is_url, require_writable, shown
+from dot.locations import absolute, filesystem, is_url, require_writable, shown, storage_options
 from dot.store.failures import reading, writing
 from dot.store.fence import Fence, fenced
 from dot.store.lock import locked
+from dot.stored import Unread
 
 FORMAT = "dask-ot"
 VERSION = 2
@@ -43,9 +45,9 @@ def flush(location: str, name: str) -> None:
             list(pool.map(_sync, (top, *top.rglob("*"))))
 
 
-def attributes(location: str) -> dict[str, Any] | None:
+def attributes(location: str, is_patient: bool = True) -> dict[str, Any] | None:
     """Those of our store at `location`; None if there is none."""
-    files, root = filesystem(location)
+    files, root = filesystem(location, is_patient)
     try:
         found = json.loads(files.cat_file(f"{root}/zarr.json")).get("attributes", {})
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, AttributeError):
@@ -64,7 +66,7 @@ def attributes(location: str) -> dict[str, Any] | None:
 
 def check_target(location: str) -> dict[str, Any] | None:
     """Refuse a place that is not ours or cannot be written. Returns the attributes of a store that is there."""
-    if (found := attributes(location)) is None:
+    if (found := attributes(location, is_patient=False)) is None:
         files, root = filesystem(location)
         names = [] if not files.exists(root) else [name.rpartition("/")[2] for name in files.ls(root, detail=False)]
         # A job that was killed while it made the store leaves its lock, and perhaps half a file.
@@ -112,14 +114,18 @@ class Store:
     def __init__(self, location: Any, check_claim: Callable[[], None] | None = None) -> None:
         self.location = absolute(location)
         self._check_claim = check_claim
-        if (found := attributes(self.location)) is None:
+        if (found := attributes(self.location, is_patient=check_claim is not None)) is None:
             raise InputError(f"There is no dask-ot store at {shown(location)}.")
         self.attributes = found
         self.group = self._open()
 
     def _open(self) -> zarr.Group:
         mode: Any = "r" if self._check_claim is None else "r+"
-        return zarr.open_group(self.location, mode=mode, zarr_format=3, use_consolidated=False)
+        options = storage_options(self.location)
+        with reading(self.location, "the root"):
+            return zarr.open_group(
+                self.location, mode=mode, zarr_format=3, use_consolidated=False, storage_options=options
+            )
 
     def check_claim(self) -> None:
         assert self._check_claim is not None, "the store is open for reading"
@@ -146,7 +152,8 @@ class Store:
     def members(self, group: str = "") -> list[str]:
         """The Zarr nodes in a group. Other files there are the user's."""
         files, root = filesystem(self.location)
-        paths = [path.rstrip("/") for path in files.ls(f"{root}/{group}", detail=False)]
+        with reading(self.location, "the list of its arrays"):
+            paths = [path.rstrip("/") for path in files.ls(f"{root}/{group}", detail=False)]
         return [path.rpartition("/")[2] for path in paths if files.exists(f"{path}/zarr.json")]
 
     def add(self, variables: Mapping[str, tuple[tuple[str, ...], Any]], **layout: Any) -> None:
@@ -179,6 +186,16 @@ class Store:
         with reading(self.location, name):
             return self.array(name)[...]
 
+    def unread(self, name: str) -> Unread:
+        return Unread(partial(_read_later, self.location, name, self.attributes))
+
+
+def _read_later(location: str, name: str, then: Mapping[str, Any]) -> HostArray:
+    store = Store(location)
+    if any(store.attributes.get(key) != then.get(key) for key in ("updated", "fingerprint", "settings", "checkpoints")):
+        raise InputError(f"A job has changed the store {shown(location)} since this result was made. Open it again.")
+    return store.read(name)
+
 
 @contextlib.contextmanager
 def claim(location: str, job: Mapping[str, Any], overwrite: bool) -> Iterator[Store]:
@@ -208,7 +225,7 @@ def claim(location: str, job: Mapping[str, Any], overwrite: bool) -> Iterator[St
         files, root = filesystem(location)
         with writing(location):
             if found is None:
-                zarr.create_group(location, attributes=fresh, zarr_format=3)
+                zarr.create_group(location, attributes=fresh, zarr_format=3, storage_options=storage_options(location))
             store = Store(location, check)
             store.group.attrs.put(fresh)
             store.attributes = fresh

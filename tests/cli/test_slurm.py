@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import dot
-from tests.chaos import wait_until
+from tests.chaos import free_port, wait_until
 
 pytestmark = pytest.mark.skipif(
     not all(map(shutil.which, ("slurmctld", "slurmd", "munged"))) or os.geteuid() != 0,
@@ -23,11 +23,6 @@ CLUSTER = (
     '[output]\nstore = "out.zarr"\n{}\n[cluster.slurm]\nworkers = 2\nmemory = "1GB"\ndriver_memory = "1GB"\nhost = '
     '"127.0.0.1"\n'
 )
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 def ask(*command):
@@ -94,7 +89,15 @@ def submit(cli, text):
     return folder, json.loads(out)["job_id"], Path(json.loads(out)["log"])
 
 
-def test_a_barycenter_outlives_a_cancelled_worker_job(slurm, cli):
+@pytest.mark.slow
+def test_a_barycenter_outlives_cancelled_worker_jobs_and_a_refusal_by_sbatch(slurm, cli, tmp_path, monkeypatch):
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/sbatch").write_text(
+        f'#!/bin/sh\nrm {tmp_path}/busy 2>/dev/null && {{ echo "too many jobs" >&2; exit 1; }}\n'
+        f'exec {shutil.which("sbatch")} "$@"\n'
+    )
+    (tmp_path / "bin/sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=os.pathsep)
     text = (
         'job = "barycenter"\n[input]\nmeasures = "sample:rings"\nresize = 16\n[solver]\nmethod = "ibp"\nreg = 0.5\n'
         "tol = 1e-6\nchunks = 2\n"
@@ -109,9 +112,12 @@ def test_a_barycenter_outlives_a_cancelled_worker_job(slurm, cli):
 
     wait_until(lambda: says("Checkpoint") or is_over(), pause=0.2)
     assert json.loads(cli("show", folder / "out.zarr", "--json")[1])["iterations"] > 0, log.read_text()
-    ask("scancel", "--name=dask-ot-worker")
+    (tmp_path / "busy").touch()
+    ask("scancel", "--signal=KILL", "--full", "--name=dask-ot-worker")
     wait_until(is_over, 300, 0.5)
-    assert says("Replacing") and says("Resuming from iteration"), log.read_text()
+    assert (
+        says("Replacing") and says("sbatch refused a worker job (too many jobs)") and says("Resuming from iteration")
+    ), log.read_text()
     expected = dot.barycenter(dot.read("sample:rings", resize=16), reg=0.5, tol=1e-9)
     assert np.abs(dot.open(folder / "out.zarr").barycenter - expected.barycenter).sum() < 1e-3
     assert "tls://127.0.0.1" in next(log.parent.glob("worker-*.log")).read_text()
@@ -128,3 +134,13 @@ def test_a_pairwise_job(slurm, cli):
     np.testing.assert_allclose(
         dot.open(folder / "out.zarr").cost, dot.pairwise(dot.read("sample:rings", resize=12)).cost
     )
+
+
+def test_a_driver_that_is_stopped_takes_its_queued_workers_and_its_keys_along(slurm, cli):
+    text = 'job = "pairwise"\n[input]\nmeasures = "sample:rings"\n' + CLUSTER.format("") + 'directives = ["--hold"]\n'
+    _, number, log = submit(cli, text)
+    wait_until(lambda: len(ask("squeue", "-h", "-o", "%i", "--name=dask-ot-worker")) == 2, pause=0.2)
+    assert list(log.parent.glob(".keys-*"))
+    ask("scancel", "--signal=TERM", "--batch", number)
+    wait_until(lambda: not ask("squeue", "-h"), 60, 0.3)
+    assert not list(log.parent.glob(".keys-*")) and "Traceback" not in log.read_text()

@@ -9,16 +9,17 @@ import pytest
 import zarr
 
 import dot
-from dot.execution.workers import residents
 from dot.solvers.select import BARYCENTER_METHODS, TRANSPORT_METHODS
+from tests.chaos import groups_on
 from tests.oracles import assert_brackets, dense, histograms, lp_transport, spaces
 
 IMAGES = dot.read("sample:rings", count=6, resize=10).load()
 
 
-def resident_costs():
-    return [len(seat.chunks) for seat in residents._GROUPS.values()], len(
-        {id(chunk.operator) for seat in residents._GROUPS.values() for chunk in seat.chunks}
+def resident_costs(dask_worker):
+    groups = groups_on(dask_worker)
+    return [len(group.chunks) for group in groups], len(
+        {id(chunk.operator) for group in groups for chunk in group.chunks}
     )
 
 
@@ -29,7 +30,7 @@ def test_a_barycenter_is_the_same_everywhere(method, client):
     for where in ({"chunks": 1}, {"chunks": 2, "client": client}):
         found = dot.barycenter(da.from_array(IMAGES, (4, 5, 10)), **options, **where)
         assert np.abs(found.barycenter - expected.barycenter).sum() < 2e-4
-    assert client.run(lambda: len(residents._GROUPS)) == dict.fromkeys(client.nthreads(), 0)
+    assert client.run(lambda dask_worker: len(groups_on(dask_worker))) == dict.fromkeys(client.nthreads(), 0)
 
 
 def solve_inside_a_task():
@@ -91,12 +92,13 @@ def test_the_scheduler_holds_no_history(client):
     assert max(counts[5:]) <= 6
 
 
-def test_many_seats_are_combined_in_a_tree(client):
+def test_many_threads_are_combined_in_order(client):
     from dot.execution.workers.connect import connect
     from dot.execution.workers.executor import Task
+    from dot.problems.options import Options
 
-    with connect(client, None) as executor:
-        addresses = [worker.address for worker in executor.workers()] * 35
+    with connect(Options(client=client)) as executor:
+        addresses = sorted([worker.address for worker in executor.workers()] * 35)
         chunks = executor.place([Task(lambda _, number: number, (number,)) for number in range(70)], None, addresses)
         assert chunks(lambda number: [number]) == list(range(70))
 

@@ -6,15 +6,41 @@ import numpy as np
 import pytest
 
 import dot
+from dot.execution.machines import Machines
+from dot.execution.planner import for_barycenter, for_pairwise
+from dot.execution.split.planner import Demand, quickest_plan
+from dot.execution.workers.executor import Worker
 
 RANDOM = np.random.default_rng(0)
 
 
 def test_a_job_that_cannot_fit_is_refused_with_figures_and_a_remedy():
-    with pytest.raises(dot.InputError, match=r"needs about [\d.]+ TiB .* is available\. Add workers"):
+    with pytest.raises(dot.InputError, match=r"needs about [\d.]+ TiB of scratch disk.* is available\. Point"):
         dot.barycenter(da.ones((10**6, 512, 512), chunks=(10**4, 512, 512)))
+    with pytest.raises(dot.InputError, match=r"needs about [\d.]+ TiB of memory.* is available\. Add memory"):
+        dot.barycenter(da.ones((2, 2048, 2048, 2048), chunks=(1, 256, 2048, 2048)))
     with pytest.raises(dot.InputError, match="Give a store"):
         dot.pairwise(da.ones((10**6, 4)))
+
+
+@pytest.mark.parametrize(("count", "side"), [(10, 8), (1000, 28), (10**6, 28), (4, 2048), (500, 512)])
+def test_more_workers_never_make_the_plan_slower(count, side):
+    grid = dot.Grid((side, side))
+    demand = Demand("barycenter", grid, count, None, 6, 24, 0)
+    whole = []
+    split = []
+    for workers in (1, 2, 3, 5, 6, 16, 21, 22, 64, 200, 1000):
+        machines = Machines([Worker(f"{number:04}", 1, 5e9) for number in range(workers)], is_remote=True)
+        whole.append(for_barycenter([grid], count, machines, (None, None), count, 6).pass_seconds)
+        split.append(quickest_plan(demand, machines).pass_seconds)
+    assert whole == sorted(whole, reverse=True) and split == sorted(split, reverse=True)
+
+
+def test_a_matrix_of_100_000_squared_has_few_files_and_enough_blocks():
+    machines = Machines([Worker(str(number), 10, 2e10) for number in range(1000)], is_remote=True)
+    for matrices in (3, 4):
+        blocks = for_pairwise(dot.Grid((28, 28)), (10**5, 10**5), machines, None, 1e-3, 0, matrices).measure_chunks
+        assert matrices * blocks**2 < 99_000 and blocks * (blocks + 1) / 2 > 10_000
 
 
 def test_the_choice_is_logged_and_can_be_overridden(caplog):

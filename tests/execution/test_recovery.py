@@ -9,9 +9,8 @@ import psutil
 import pytest
 
 import dot
-from dot.execution.workers import residents
 from dot.execution.workers.launch import local_client
-from tests.chaos import wait_until
+from tests.chaos import groups_on, wait_until
 
 IMAGES = dot.read("sample:rings", count=4, resize=12).load()
 OPTIONS = {"method": "ibp", "reg": 1, "tol": 1e-6, "chunks": 1}
@@ -45,7 +44,7 @@ def test_a_new_worker_gets_work(own_client, monkeypatch):
         if report["iteration"] == 3:
             own_client.cluster.scale(2)
             own_client.wait_for_workers(2)
-        busy.append(sum(own_client.run(lambda: bool(residents._GROUPS)).values()))
+        busy.append(sum(own_client.run(lambda dask_worker: bool(groups_on(dask_worker))).values()))
 
     result = dot.barycenter(IMAGES, client=own_client, progress=watch, **OPTIONS)
     assert (busy[0], busy[-1], len(busy)) == (1, 2, result.iterations)

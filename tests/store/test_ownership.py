@@ -10,7 +10,7 @@ import pytest
 
 import dot
 from dot.errors import StoreUnseen
-from dot.store import fence
+from dot.store import fence, lock
 from tests.chaos import wait_until
 from tests.store.jobs import CLOUDS, FORMAT_1, MEASURES
 
@@ -156,3 +156,17 @@ def test_a_pair_that_was_cut_short_on_a_forbidden_move_goes_on(tmp_path):
         short = job(store=tmp_path, max_iter=1)
     assert short.status[0, 0] == dot.Status.MAX_ITER and short.cost[0, 0] == np.inf
     assert job(store=tmp_path).cost == pytest.approx(job().cost)
+
+
+@pytest.mark.parametrize("host", ["this", "another"])
+def test_the_lock_holds_where_flock_is_local_to_a_node(host, tmp_path, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", lambda *_: None)
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.2)
+
+    def second_job(_):
+        with monkeypatch.context() as patch, pytest.raises(dot.InputError, match="in use by another job"):
+            if host == "another":
+                patch.setattr("socket.gethostname", lambda: host)
+            dot.pairwise(MEASURES, store=tmp_path, overwrite=True)
+
+    assert dot.pairwise(NEAR, store=tmp_path, progress=second_job).converged

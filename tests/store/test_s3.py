@@ -1,8 +1,10 @@
 """Inputs and stores on S3, against moto on loopback."""
 
+import contextlib
 import io
 import json
 import logging
+import threading
 
 import fsspec
 import numpy as np
@@ -14,9 +16,10 @@ from PIL import Image
 import dot
 from dot.execution.workers.launch import local_client
 from dot.locations import shown
-from dot.store import lock
+from dot.store import checkpoint, lock
 
 IMAGES, SECRET = dot.read("sample:rings", count=4, resize=10).load(), "not-a-real-secret"
+SERVERS = []
 
 
 @pytest.fixture(scope="module")
@@ -32,13 +35,14 @@ def s3():
         "AWS_DEFAULT_REGION": "us-east-1",
         "NO_PROXY": "127.0.0.1",
     }
+    SERVERS.append(server)
     with pytest.MonkeyPatch.context() as patch:
         for name, value in environment.items():
             patch.setenv(name, value)
         files = fsspec.filesystem("s3", use_listings_cache=False)
         files.mkdir("bucket")
         yield files
-    server.stop()
+    SERVERS.pop().stop()
 
 
 def test_inputs(s3):
@@ -79,6 +83,56 @@ def test_a_lease_blocks_only_while_its_job_lives(s3, monkeypatch):
         s3.pipe_file("bucket/busy.zarr/checkpoint/lease", json.dumps(holder | dead).encode())
         with lock.locked("s3://bucket/busy.zarr") as check:
             check()
+
+
+@contextlib.contextmanager
+def outage():
+    """Moto keeps its objects in this process, so a new server on the same port has them."""
+    port = SERVERS[0].get_host_and_port()[1]
+    SERVERS[0].stop()
+    SERVERS[0]._server.server_close()
+    try:
+        yield
+    finally:
+        SERVERS[0] = ThreadedMotoServer(ip_address="127.0.0.1", port=port, verbose=False)
+        SERVERS[0].start()
+
+
+@pytest.mark.slow
+def test_a_job_outlasts_twelve_seconds_without_s3(s3, monkeypatch):
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.5)
+    beats = []
+
+    def look(report):
+        if report["iteration"] == 3:
+            stack.enter_context(outage())
+            threading.Timer(12, stack.close).start()
+        while report["iteration"] == 6 and len(set(beats)) < 2:
+            beats.append(s3.cat_file("bucket/away.zarr/checkpoint/lease"))
+
+    with contextlib.ExitStack() as stack:
+        options = {"store": "s3://bucket/away.zarr", "checkpoint_every": 1e-6, "tol": 1e-3}
+        assert dot.barycenter(IMAGES, progress=look, **options).converged and beats
+
+
+def test_a_longer_outage_is_never_taken_for_damage(s3, monkeypatch):
+    monkeypatch.setattr("dot.locations._S3_TRIES", 1)
+    store = "s3://bucket/gone.zarr"
+    with pytest.warns(dot.ConvergenceWarning):
+        dot.barycenter(IMAGES, store=store, max_iter=2)
+    real = checkpoint.newest
+
+    def newest(*arguments):
+        stack.enter_context(outage())
+        return real(*arguments)
+
+    with contextlib.ExitStack() as stack, monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "newest", newest)
+        with pytest.raises(dot.JobError, match=r"Cannot reach the store.*is kept") as caught:
+            dot.barycenter(IMAGES, store=store)
+    assert "overwrite" not in str(caught.value)
+    reports = []
+    assert dot.barycenter(IMAGES, store=store, progress=reports.append).converged and reports[0]["iteration"] == 3
 
 
 def test_messages_drop_credentials():

@@ -12,19 +12,21 @@ from dot.execution import costs, planner
 from dot.execution.deadline import Deadline
 from dot.execution.machines import machines_for
 from dot.execution.pairwise import tasks
+from dot.execution.pairwise.blocks import SLICE_SECONDS
 from dot.execution.pairwise.stored import history, recorded, run_stored
 from dot.execution.pairwise.stream import PairRun
 from dot.execution.plan import ExecutionPlan
 from dot.execution.progress import listening
 from dot.execution.workers.executor import Executor, Task
 from dot.geometry.cost_range import range_of
+from dot.geometry.spaces import sizes
 from dot.io import collection as collections
 from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
 from dot.results.base import described
 from dot.results.pairwise import DIMENSIONS, PairwiseResult
-from dot.solvers.batch.solver import PairSolver
+from dot.solvers.batch.solver import PairSolver, batch_size
 from dot.solvers.candidate import Geometry, Outline, Resources
 from dot.solvers.select import TRANSPORT, eligible, select
 from dot.store import matrices
@@ -45,9 +47,10 @@ class PairwiseJob:
         (self._edge,) = options.chunk_sizes("the number of measures along each side of a block", 1)
 
     def _plan(self, edge: int | None, pair_seconds: float, dense_bytes: float) -> ExecutionPlan:
-        shape = self.problem.shape
-        result_bytes = 0 if self.options.store else 26 * math.prod(shape)
-        return planner.for_pairwise(self.space, shape, self.machines, edge, pair_seconds, dense_bytes, result_bytes)
+        stored = len(matrices.dtypes(self.options.debias)) if self.options.store else 0
+        return planner.for_pairwise(
+            self.space, self.problem.shape, self.machines, edge, pair_seconds, dense_bytes, stored
+        )
 
     def make_plan(self) -> ExecutionPlan:
         """This reads and checks every measure."""
@@ -61,7 +64,8 @@ class PairwiseJob:
         dense_bytes = max(held, default=0.0)
         if self.outline.request.method == "auto":  # a pair that would need more goes to another solver
             dense_bytes = min(dense_bytes, self.resources.memory)
-        plan = self._plan(self._edge, float(selections[0].solver.seconds(usual)), dense_bytes)
+        self._pair_seconds = float(selections[0].solver.seconds(usual))
+        plan = self._plan(self._edge, self._pair_seconds, dense_bytes)
         reason = selections[0].reason
         return replace(
             plan,
@@ -117,6 +121,7 @@ class PairwiseJob:
             edge=plan.measures_per_chunk,
             debias=request.debias,
             deadline=Deadline.of(self.options.limits),
+            first_slice=max(batch_size(max(sizes(self.space))), int(SLICE_SECONDS / self._pair_seconds)),
         )
         description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
         if self.options.store is not None:
@@ -127,7 +132,7 @@ class PairwiseJob:
             return run_stored(run, self.options, identity, problem.labels())
         run.matrices.arrays = matrices.unsolved(problem.shape, request.debias)
         with listening(self.options.progress) as listener:
-            run.run(None, listener, None)
+            run.run(listener, None)
         description |= described(plan.solver, plan.reason, run.tally.was_finished)
         layout = {"dimensions": DIMENSIONS, "tally": recorded(run)}
         return PairwiseResult(

@@ -7,9 +7,8 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.execution.deadline import Deadline
-from dot.execution.pairwise import tasks
+from dot.execution.pairwise.blocks import Block, Order, solve_block
 from dot.execution.pairwise.stream import PairRun, held_pieces
-from dot.execution.pairwise.tasks import Block
 from dot.execution.workers.executor import Task
 from dot.state import Status
 
@@ -31,20 +30,20 @@ def doubtful_blocks(run: PairRun) -> Iterator[tuple[Block, dict[str, HostArray]]
 def has_these_costs(run: PairRun) -> bool:
     """Format 1 hashed only a few values of a cost function. So solve its pairs again, and compare the bounds."""
     pieces = [held_pieces(run.executor, side, run.edge) for side in run.sides]
+    deadline = Deadline(0.0, math.inf)
     solves = (
         Task(
-            tasks.solve_block,
+            solve_block,
             (
-                run.template,
-                pieces[0][block.rows.start // run.edge],
-                pieces[-1][block.columns.start // run.edge],
-                *(block, None, None, None, Deadline(0.0, math.inf)),
+                pieces[0][block.place[0]],
+                pieces[-1][block.place[1]],
+                Order(run.template, block, deadline, run.first_slice),
             ),
         )
         for block in run.blocks()
         if run.matrices.read(block.rows, block.columns)["status"].any()
     )
-    for block, _, found in run.executor.stream(solves, run.operator):
+    for block, *_, found in run.executor.stream(solves, run.operator):
         stored = run.matrices.read(block.rows, block.columns)
         lower = np.maximum(stored["lower"], found["lower"])
         upper = np.minimum(stored["cost"], found["cost"])

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dot.execution.pairwise import released
+from dot.execution.pairwise.blocks import Tally
 from dot.execution.pairwise.stream import PairRun
-from dot.execution.pairwise.tasks import Tally
 from dot.execution.persistence import finished_store
 from dot.execution.progress import listening
 from dot.execution.visibility import require_workers_see
@@ -15,7 +15,7 @@ from dot.problems.options import Options
 from dot.results.base import described
 from dot.results.pairwise import DIMENSIONS, PairwiseResult, named_counts
 from dot.state import Status
-from dot.store import matrices
+from dot.store import ledger, matrices
 
 if TYPE_CHECKING:
     from dot.store.root import Store
@@ -25,11 +25,11 @@ def recorded(run: PairRun) -> dict[str, Any]:
     tally = run.tally
     return {
         "total": run.total,
-        "counts": named_counts(tally.counts),
+        "counts": named_counts(run.counts),
         "iterations": tally.iterations,
         "marginal_error": tally.error,
         "reg": tally.reg if math.isfinite(tally.reg) else None,
-        "uncertified": tally.uncertified,
+        "uncertified": any(entry.uncertified for entry in run.entries.values()),
         "was_finished": tally.was_finished,
         "max_iter": run.template.max_iter,
     }
@@ -59,8 +59,7 @@ def _require_same_costs(run: PairRun, store: "Store", job: dict[str, Any]) -> No
         raise another_job(store.location, "the input differs in its costs")
 
 
-def _take_up(run: PairRun, store: "Store") -> bytearray:
-    """Returns the state of each block."""
+def _take_up(run: PairRun, store: "Store") -> None:
     earlier = store.attributes["layout"]["tally"]
     # Pairs that stopped at max_iter get another try, unless the last run ended with them at this limit.
     has_ended = "history_pairs" in store.attributes["variables"]
@@ -71,7 +70,9 @@ def _take_up(run: PairRun, store: "Store") -> bytearray:
         reg=math.inf if earlier["reg"] is None else earlier["reg"],
         was_finished=earlier.get("was_finished", False),
     )
-    return run.take_stock()
+    stamps = ledger.stamps(store.location, run.matrices.arrays, run.matrices.mirrored)
+    run.touched = set(stamps)
+    run.entries = ledger.load(store.location, stamps)
 
 
 def run_stored(run: PairRun, options: Options, job: dict[str, Any], labels: dict[str, Any]) -> PairwiseResult:
@@ -102,7 +103,8 @@ def run_stored(run: PairRun, options: Options, job: dict[str, Any], labels: dict
             for block, values in released.doubtful_blocks(run):
                 run.matrices.write(block.rows, block.columns, values)
         store.upgrade(job["fingerprint"])
-        stock = None if is_new else _take_up(run, store)
+        if not is_new:
+            _take_up(run, store)
 
         def note(**changes: Any) -> None:
             layout = {
@@ -112,16 +114,19 @@ def run_stored(run: PairRun, options: Options, job: dict[str, Any], labels: dict
                 "tally": recorded(run),
             }
             store.commit(layout=layout, **described(job["solver"], job["reason"], run.tally.was_finished), **changes)
+            ledger.save(store.location, run.entries)
 
         note(variables=[*dtypes, *labels])
         store.consolidate()
         with listening(options.progress) as listener:
-            run.run(stock, listener, note)
+            run.run(listener, note)
         store.add({name: (("record",), values) for name, values in history(run).items()})
-        counts = run.tally.counts
+        counts = run.counts
         note(
             variables=[*dtypes, *labels, *history(run)],
             finished=counts.total() == run.total and not counts[Status.MAX_ITER],
         )
+        if store.attributes["finished"]:
+            store.remove(ledger.NAME)
         store.consolidate()
     return PairwiseResult.in_store(Store(options.store))

@@ -5,25 +5,28 @@ import itertools
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from dot.arrays import HostArray
 from dot.execution import signals
 from dot.execution.deadline import Deadline
-from dot.execution.pairwise import tasks
-from dot.execution.pairwise.tasks import Block, Tally
+from dot.execution.pairwise.blocks import Block, Order, Outcome, Tally, solve_block
+from dot.execution.pairwise.tasks import self_terms
 from dot.execution.progress import Listener
-from dot.execution.workers.executor import Executor, Task
+from dot.execution.workers.executor import Executor, OutOfTime, Task
 from dot.io import collection as collections
 from dot.io.collection import Collection
 from dot.solvers.batch.solver import PairSolver
-from dot.store.matrices import Matrices, by_status
+from dot.state import Status
+from dot.store.ledger import Entry, Place
+from dot.store.matrices import Matrices
 
 _NOTE_SECONDS = 10.0
+_RETURN_SECONDS = 15.0  # where only the driver can write, as on S3
+_ASK_SECONDS = 2.0  # a shorter job has no use for more workers
+_MOST_IDLE_ROUNDS = 3
 
 
 def held_pieces(executor: Executor, measures: Collection, rows: int) -> list[Any]:
@@ -43,9 +46,20 @@ class PairRun:
     edge: int
     debias: bool
     deadline: Deadline
-    retry: bool = False
+    first_slice: int  # see `blocks.Order`
+    retry: bool = False  # solve again what stopped at a lower max_iter
     tally: Tally = field(default_factory=Tally)
+    entries: dict[Place, Entry] = field(default_factory=dict)  # of the blocks whose content is known
+    touched: set[Place] = field(default_factory=set)  # the blocks that hold anything
     history: list[tuple[float, int]] = field(default_factory=list)
+
+    @property
+    def counts(self) -> Counter[int]:
+        """By status. Each solved problem counts once."""
+        counts = Counter[int]()
+        for entry in self.entries.values():
+            counts.update(entry.counts)
+        return counts
 
     @property
     def skips_diagonal(self) -> bool:
@@ -65,80 +79,100 @@ class PairRun:
         )
         is_square = len(self.sides) == 1
         mirrored = self.matrices.mirrored
+        retry_from = 0 if self.retry else None
         for i, j in itertools.product(range(len(rows)), range(len(columns))):
             if j > i or not (mirrored or (is_square and i == j)):
-                yield Block(rows[i], columns[j], False, mirrored, self.skips_diagonal, self.retry)
-        for own in rows if is_square else ():  # these are half the work, so at the end they even out the load
-            yield Block(own, own, True, mirrored, self.skips_diagonal, self.retry)
+                yield Block((i, j), rows[i], columns[j], False, mirrored, self.skips_diagonal, retry_from)
+        for i, own in enumerate(rows if is_square else ()):  # half the work, so at the end they even out the load
+            yield Block((i, i), own, own, True, mirrored, self.skips_diagonal, retry_from)
 
-    def take_stock(self) -> bytearray:
-        """Count what a store holds. For each block: 0 if it is done, 1 if untouched, 2 if partly done."""
-        stock = bytearray()
-        self.tally.counts = Counter()
-        for block in self.blocks():
-            values = self.matrices.read(block.rows, block.columns)
-            status = values["status"]
-            missing = block.missing(status)
-            self.tally.uncertified |= bool((np.isinf(values["cost"]) & np.isfinite(values["lower"]) & ~missing).any())
-            self.tally.counts += by_status(status[block.its_pairs() & ~missing])
-            stock.append(1 if not status.any() else 2 if missing.any() else 0)
-        return stock
+    def _done(self, block: Block) -> int:
+        """The pairs of a block that are known to need no more work."""
+        counts = self.entries[block.place].counts if block.place in self.entries else Counter()
+        return counts.total() - (counts[Status.MAX_ITER] if block.retry_from == 0 else 0)
 
     def _self_terms(self, pieces: list[list[Any]]) -> list[list[HostArray]]:
         terms = []
         for own in pieces:
             solves = (
-                Task(tasks.self_terms, (self.template, piece, number, self.deadline))
-                for number, piece in enumerate(own)
+                Task(self_terms, (self.template, piece, number, self.deadline)) for number, piece in enumerate(own)
             )
             found = dict(self.executor.stream(solves, self.operator))
             terms.append([found[number] for number in range(len(own))])
         return terms
 
-    def run(self, stock: bytearray | None, listener: Listener | None, note: Callable[[], None] | None) -> None:
-        """`note` records the tally in a store; with one, a signal waits for the blocks that are running."""
+    def _task(self, block: Block, pieces: list[list[Any]], terms: list[list[HostArray]] | None) -> Task:
+        i, j = block.place
+        order = Order(
+            self.template, block, self.deadline, self.first_slice, (terms[0][i], terms[-1][j]) if terms else None
+        )
+        if self.matrices.workers_write:
+            order = replace(order, matrices=self.matrices)
+        else:
+            values = self.matrices.read(block.rows, block.columns) if block.place in self.touched else None
+            order = replace(
+                order, values=values, return_seconds=_RETURN_SECONDS if self.matrices.location else math.inf
+            )
+        return Task(solve_block, (pieces[0][i], pieces[-1][j], order))
+
+    def _is_over(self) -> bool:
+        return signals.requested() or self.deadline.has_passed(self.executor)
+
+    def _outcomes(self) -> Generator[Outcome, None, None]:
+        """In rounds, since a task may hand back the rest of its block."""
         pieces = [held_pieces(self.executor, side, self.edge) for side in self.sides]
         terms = self._self_terms(pieces) if self.debias else None
+        blocks: Iterable[Block] = (
+            block for block in self.blocks() if block.place not in self.entries or self._done(block) < block.count
+        )
+        idle_rounds = 0
+        while blocks and idle_rounds < _MOST_IDLE_ROUNDS:
+            wanted = itertools.takewhile(lambda _: not self._is_over(), blocks)
+            tasks = (self._task(block, pieces, terms) for block in wanted)
+            blocks = []
+            idle_rounds += 1
+            with contextlib.closing(self.executor.stream(tasks, self.operator)) as outcomes:
+                for outcome in outcomes:
+                    blocks += [outcome.rest] if outcome.rest else []
+                    idle_rounds *= not outcome.solved
+                    yield outcome
 
-        def pending() -> Iterator[Task]:
-            for block, state in zip(self.blocks(), stock or itertools.repeat(1), strict=False):
-                if signals.requested() or self.deadline.has_passed(self.executor):
-                    return
-                if state:
-                    i = block.rows.start // self.edge
-                    j = block.columns.start // self.edge
-                    values = self.matrices.read(block.rows, block.columns) if state == 2 else None
-                    writing = (
-                        self.matrices if self.matrices.workers_write else None,
-                        terms and (terms[0][i], terms[-1][j]),
-                        self.deadline,
-                    )
-                    yield Task(
-                        tasks.solve_block,
-                        (self.template, pieces[0][i], pieces[-1][j], block, values, *writing),
-                    )
+    def _enter(self, outcome: Outcome) -> None:
+        block, _, entry, tally, _, values = outcome
+        self.touched.add(block.place)
+        self.tally.add(tally)
+        if values is not None:
+            self.matrices.write(block.rows, block.columns, values)
+        if entry is not None:
+            self.entries[block.place] = entry if entry.stamp else entry._replace(stamp=self.matrices.stamp(block.place))
 
+    def run(self, listener: Listener | None, note: Callable[[], None] | None) -> None:
+        """`note` records the tally in a store; with one, a signal waits for the blocks that are running."""
         began = noted = time.monotonic()
-        before = self.tally.counts.total()
+        counts = self.counts
+        done = counts.total() - counts[Status.MAX_ITER] * self.retry
+        solved = 0
         with signals.deferred(note is not None), contextlib.ExitStack() as stack:
             if note is not None:
                 stack.callback(note)
-            results = stack.enter_context(contextlib.closing(self.executor.stream(pending(), self.operator)))
-            for block, tally, values in results:
-                if values is not None:
-                    self.matrices.write(block.rows, block.columns, values)
-                self.tally.add(tally)
+            stack.enter_context(contextlib.suppress(OutOfTime))  # what is solved is a result
+            for outcome in stack.enter_context(contextlib.closing(self._outcomes())):
+                done -= self._done(outcome.block)
+                self._enter(outcome)
+                done += self._done(replace(outcome.block, retry_from=None))
+                solved += outcome.solved
                 now = time.monotonic()
-                done = self.tally.counts.total()
                 if len(self.history) < 2 or now - began > 1.02 * self.history[-2][0]:
                     self.history.append((now - began, done))
                 self.history[-1] = now - began, done
-                if listener is not None:
-                    rate = (done - before) / (now - began)
+                if listener is not None and (outcome.solved or not outcome.block.count or done == self.total):
+                    rate = solved / (now - began)
                     left = (self.total - done) / rate if rate else math.inf
                     listener(
                         {"done": done, "total": self.total, "seconds": now - began, "rate": rate, "seconds_left": left}
                     )
+                if now > began + _ASK_SECONDS:
+                    self.executor.ask_for(math.ceil((self.total - done) / self.edge**2))
                 if note is not None and now > noted + _NOTE_SECONDS:
                     note()
                     noted = now

@@ -1,11 +1,13 @@
 """Finding the workers that a call runs on."""
 
 import logging
+import math
 import sys
 from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 from dot.execution.workers.executor import Executor
+from dot.problems.options import Options
 
 
 def _current_client() -> Any:
@@ -20,16 +22,19 @@ def _current_client() -> Any:
     return None
 
 
-def connect(client: Any, patience: float | None) -> AbstractContextManager[Executor]:
+def connect(options: Options) -> AbstractContextManager[Executor]:
     """The given client or address, else the current client, else threads."""
+    client = options.client
     if client is None and "distributed" in sys.modules:
         client = _current_client()
     if client is None:
         from dot.execution.workers.threads import threads
 
-        if patience is not None:  # no error, since one job file serves a laptop and a cluster
+        if options.worker_timeout is not None:  # no error, since one job file serves a laptop and a cluster
             logging.getLogger("dot").warning("There is no cluster, so worker_timeout has no effect.")
         return threads()
     from dot.execution.workers.cluster import cluster
 
-    return cluster(client, patience)
+    return cluster(
+        client, options.worker_timeout, options.began + (math.inf if options.max_time is None else options.max_time)
+    )

@@ -73,3 +73,4 @@ def local_client(
         # Nannies leave their limits on BLAS threads in this process.
         for name in set(os.environ) - set(environment):
             del os.environ[name]
+        os.environ.update({name: value for name, value in environment.items() if os.environ.get(name) != value})

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import to_host
-from dot.chunks import Chunks
+from dot.chunks import Chunks, first
+from dot.parts import over_parts
 from dot.state import Progress, Solver, map_arrays
 
 _BURST_SECONDS = 0.25
@@ -48,7 +49,7 @@ class Resident:
         while True:
             self.solver.step(state)
             now = time.monotonic()
-            if state.status or state.iterations >= max_iter or now > began + _BURST_SECONDS:
+            if state.status or state.iterations >= max_iter or over_parts(now - began, np.maximum) > _BURST_SECONDS:
                 summary = self._summary()
                 summary.passed = [Passed(iteration, report, now - then) for iteration, report, then in passed]
                 return summary
@@ -69,11 +70,11 @@ class Remote:
         self._max_iter = max_iter
 
     def start(self, saved: Progress | None = None) -> Burst:
-        burst: Burst = self._resident(Resident.start, saved)
+        burst: Burst = self._resident(Resident.start, saved, combine=first)
         return burst
 
     def step(self, state: Burst) -> None:
-        vars(state).update(vars(self._resident(Resident.burst, self._max_iter)))
+        vars(state).update(vars(self._resident(Resident.burst, self._max_iter, combine=first)))
 
     def finish(self, state: Burst) -> Any:
         answer, state.report = self._resident(Resident.finish)

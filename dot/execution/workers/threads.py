@@ -16,8 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 from dot.chunks import Chunks, Combine, add, apply, in_threads
 from dot.execution import signals
-from dot.execution.workers.allocator import reuse_freed_memory
-from dot.execution.workers.executor import Executor, Task, Worker, is_dask, spread
+from dot.execution.workers.allocator import reusing_freed_memory
+from dot.execution.workers.executor import Executor, Task, Worker, is_dask, spread, waves
 
 
 @cache
@@ -26,6 +26,9 @@ def process_memory() -> float:
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
             limit = min(limit, int(Path(path).read_text()))
+    with contextlib.suppress(AttributeError):  # where SLURM puts a job's memory; only Linux has it
+        if (resident := psutil.Process().rlimit(psutil.RLIMIT_RSS)[0]) > 0:
+            limit = min(limit, resident)
     return 0.8 * float(limit)
 
 
@@ -41,24 +44,39 @@ def _call(groups: list[list[Any]], function: Callable[..., Any], *args: Any, com
     )
 
 
+def _made(groups: list[Sequence[Task]], shared: Any) -> list[list[Any]]:
+    flat = computed([value for group in groups for task in group for value in task.arguments], "threads")
+    flat.reverse()
+    loaded = [[Task(task.function, tuple(flat.pop() for _ in task.arguments)) for task in group] for group in groups]
+    return in_threads(lambda group: [make(shared, *arguments) for make, arguments in loaded[group]], len(groups))
+
+
 class Threads:
-    task_seconds, is_remote = 1e-3, False  # mostly waking up, and waiting for the GIL
+    is_remote = False
+    is_losing_workers = False
 
     def __init__(self) -> None:
         self._worker = Worker("this process", dask.config.get("num_workers", None) or CPU_COUNT, process_memory())
 
-    def workers(self, at_least: int = 1) -> list[Worker]:
+    def workers(self, at_least: int = 1, why: str = "") -> list[Worker]:
         return [self._worker]
+
+    def ask_for(self, threads: int) -> None:
+        """No more can come."""
 
     def on_each(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
         return {self._worker.address: function(*args)}
 
-    def place(self, tasks: Sequence[Task], shared: Any, addresses: Sequence[str]) -> Chunks:
-        shared, *flat = computed([shared, *(value for task in tasks for value in task.arguments)], "threads")
-        flat.reverse()
-        loaded = [Task(task.function, tuple(flat.pop() for _ in task.arguments)) for task in tasks]
-        groups = spread(loaded, len(addresses))
-        made = in_threads(lambda group: [make(shared, *arguments) for make, arguments in groups[group]], len(groups))
+    def reserve(self, addresses: Sequence[str], memory: float) -> None:
+        """The process is the caller's to share out."""
+
+    def place(self, tasks: Sequence[Task], shared: Any, addresses: Sequence[str], at_once: int | None = None) -> Chunks:
+        (shared,) = computed([shared], "threads")
+        groups = spread(tasks, len(addresses))
+        made: list[list[Any]] = [[] for _ in groups]
+        for wave in waves(groups, at_once):
+            for chunks, new in zip(made, _made(wave, shared), strict=True):
+                chunks += new
         return partial(_call, made)
 
     def release(self) -> None:
@@ -73,8 +91,8 @@ class Threads:
         dismissed = threading.Event()
 
         def run(task: Task) -> Any:
-            signals.helper.dismissed = dismissed
-            return task.function(shared, *computed(task.arguments, "synchronous"))
+            with signals.dismissed_when(dismissed.is_set):
+                return task.function(shared, *computed(task.arguments, "synchronous"))
 
         with ThreadPoolExecutor(self._worker.threads) as pool:
             try:
@@ -96,12 +114,12 @@ def _blas() -> list[Any]:
 @contextlib.contextmanager
 def threads() -> Iterator[Executor]:
     """Our threads already fill the cores, so BLAS gets one. threadpoolctl's own `limit` is slow for a small job."""
-    reuse_freed_memory()
     counts = [library.num_threads for library in _blas()]
     for library in _blas():
         library.set_num_threads(1)
     try:
-        yield Threads()
+        with reusing_freed_memory():
+            yield Threads()
     finally:
         for library, count in zip(_blas(), counts, strict=True):
             library.set_num_threads(count)

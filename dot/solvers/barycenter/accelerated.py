@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, expectation, finite_or, logsumexp, namespace, to_host
+from dot.arrays import HostArray, expectation, finite_or, log_total, namespace, total
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import Measures, Read, Write
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
@@ -54,7 +54,7 @@ def _fit_rows(chunk: Measures, ratio: float, shift: HostArray, reg: float) -> No
 
 
 def _save(chunk: Measures, write: Write) -> None:
-    write(chunk.first, to_host(chunk.kept.vectors["point"][1]))
+    chunk.write(write, chunk.kept.vectors["point"][1])
 
 
 def _mix(chunk: Measures, name: str, a: float, x: str, b: float, y: str) -> None:
@@ -65,7 +65,7 @@ def _mix(chunk: Measures, name: str, a: float, x: str, b: float, y: str) -> None
 def _products(chunk: Measures, x: str, y: str) -> HostArray:
     xp = namespace(chunk.log_mass)
     vectors = chunk.kept.vectors
-    return chunk.mean(xp.stack([xp.sum(p * q, axis=1) for p, q in zip(vectors[x], vectors[y], strict=True)], axis=1))
+    return chunk.mean(xp.stack([total(p * q) for p, q in zip(vectors[x], vectors[y], strict=True)], axis=1))
 
 
 def _marginals(chunk: Measures, name: str, log_open: HostArray, reg: float) -> tuple[HostArray, HostArray, HostArray]:
@@ -77,10 +77,10 @@ def _marginals(chunk: Measures, name: str, log_open: HostArray, reg: float) -> t
     u = xp.where(mass > 0, u, -np.inf)
     chunk.v = v + chunk.on_device(log_open)
     log_rows = u + chunk.operator.logsumexp(chunk.v, reg)
-    total = logsumexp(log_rows)[:, None]
-    kept.log_rows = log_rows - total
-    kept.log_columns = chunk.v + chunk.operator.logsumexp(u - total, reg, axis=0)
-    value = chunk.mean(total - expectation(u, mass)[:, None])
+    log_mass = log_total(log_rows)[:, None]
+    kept.log_rows = log_rows - log_mass
+    kept.log_columns = chunk.v + chunk.operator.logsumexp(u - log_mass, reg, axis=0)
+    value = chunk.mean(log_mass - expectation(u, mass)[:, None])
     return value, chunk.mean(xp.exp(kept.log_columns)), chunk.mean(kept.log_columns)
 
 
@@ -102,8 +102,8 @@ def _gradient(chunk: Measures, columns: HostArray, mean_log_columns: HostArray) 
         divergence_terms(mass, excess[0], gradient[0]),
         divergence_terms(geometric, excess[1], xp.exp(level) - geometric),
     )
-    error = sum(xp.sum(xp.abs(part), axis=1) for part in gradient)
-    numbers = xp.stack([error, *(xp.sum(gain, axis=1) for gain in gains)], axis=1)
+    error = sum(total(xp.abs(part)) for part in gradient)
+    numbers = xp.stack([error, *map(total, gains)], axis=1)
     return _products(chunk, "gradient", "gradient"), chunk.mean(numbers)
 
 
@@ -148,7 +148,7 @@ class _Dual(Problem):
     def evaluate(self, point: str) -> _AtPoint:
         value, columns, log_columns = self.now(_marginals, point, self.problem.log_open, self.reg)
         norms, (error, row_gain, lost) = self.now(_gradient, columns, log_columns)
-        column_gain = -np.log1p(-lost) if lost < 0.5 else -logsumexp(log_columns)
+        column_gain = -np.log1p(-lost) if lost < 0.5 else -log_total(log_columns)
         return _AtPoint(float(value[0]), "gradient", norms, (row_gain, column_gain), float(error), log_columns)
 
     def block_norms(self, evaluation: Any) -> Sequence[float]:
@@ -202,8 +202,8 @@ class AcceleratedIbp(ChunkedMethod):
         if self.problem.debiases_at(state.reg):
             blurred = self.dual.now(Measures.blurred, state.log_debias, state.reg)
             # The dual is blind to the total mass, so take d at the scale where d * K d has mass one.
-            blurred = blurred - logsumexp(state.log_debias + blurred)
-            target = evaluation.log_columns - logsumexp(evaluation.log_columns)
+            blurred = blurred - log_total(state.log_debias + blurred)
+            target = evaluation.log_columns - log_total(evaluation.log_columns)
             change, state.debias_error = debias_step(state.log_debias, target, blurred)
             state.change = change if evaluation.error < 2 * state.debias_error else None
         return np.array([evaluation.error + self.problem.debias_part(state.debias_error)])
@@ -234,6 +234,7 @@ CANDIDATES = tuple(
         resumes=anneals(AcceleratedState),
         seconds=lambda outline: 3 * outline.passes * outline.pass_seconds,
         copies=22,
+        takes_parts=True,
         runs_on_gpu=True,
         has_recipe=True,
     )

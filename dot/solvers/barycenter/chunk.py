@@ -17,8 +17,8 @@ from dot.solvers.bounds import lower
 from dot.solvers.bounds.rounding import round_plans
 from dot.solvers.problem import Transport
 
-Read = Callable[[int, int], HostArray]
-Write = Callable[[int, HostArray], None]
+Read = Callable[[int, int, slice], HostArray]  # some bins of a run of rows
+Write = Callable[[int, HostArray, slice], None]
 
 
 class BoundTerms(NamedTuple):
@@ -36,6 +36,8 @@ class BoundTerms(NamedTuple):
 
 class Measures:
     """Measures number `first` onwards. `support_cost` is that within the barycenter's bins, in one chunk only."""
+
+    bins = slice(None)  # those that it has, of a grid in parts
 
     def __init__(
         self, first: int, mass: Array, weights: HostArray, operator: Operator, support_cost: Operator | None = None
@@ -68,9 +70,11 @@ class Measures:
 
     def read(self, read: Read) -> Any:
         """This chunk's rows of an array with one row per measure."""
-        return self.on_device(
-            np.array(read(self.first, self.first + len(self.has_weight)), dtype=np.float64, order="C")
-        )
+        rows = read(self.first, self.first + len(self.has_weight), self.bins)
+        return self.on_device(np.array(rows, dtype=np.float64, order="C"))
+
+    def write(self, write: Write, rows: Array) -> None:
+        write(self.first, to_host(rows), self.bins)
 
     def closed_columns(self) -> HostArray:
         """inf where some measure can send no mass, else finite."""
@@ -125,7 +129,7 @@ class Measures:
         return BoundTerms(rows, self.mean(g), float(weights @ to_host(size)), [costs])
 
     def write_potentials(self, write: Write) -> None:
-        write(self.first, to_host(self.v))
+        self.write(write, self.v)
 
     def potentials(self) -> list[HostArray]:
         return [to_host(self.v)]

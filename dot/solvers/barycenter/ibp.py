@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, expectation, finite_or, logsumexp, namespace, to_host
+from dot.arrays import HostArray, expectation, finite_or, log_total, namespace, to_host
 from dot.kernels import history
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import Measures, Read, Write
@@ -139,7 +139,7 @@ def _save(chunk: Measures, move: _Move, write: Write) -> None:
     """The rows are minus the potentials that the next pass would start from."""
     v = namespace(chunk.v).asarray(chunk.v, copy=True)
     history.advance(v, chunk.kept.history, _weights(chunk, move), -1, move.offset)
-    write(chunk.first, -finite_or(to_host(v), 0.0))
+    chunk.write(write, -finite_or(v, 0.0))
 
 
 # On the driver
@@ -184,7 +184,7 @@ class Ibp(ChunkedMethod):
 
     def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> IbpState:
         problem = self.problem
-        uniform = problem.log_open - logsumexp(problem.log_open)
+        uniform = problem.log_open - log_total(problem.log_open)
         state = IbpState(reg=float(regs[0]), log_barycenter=uniform, log_debias=np.zeros(problem.size))
         if start is not None:
             state.offset, state.log_debias = problem.warm_potentials(state.reg)
@@ -237,7 +237,7 @@ class Ibp(ChunkedMethod):
             return np.array([max(error, state.error or 0.0)])
         state.anderson.choose(products, range(self.depth), merit, allowance)
         state.error = error
-        state.log_barycenter = report.log_columns - logsumexp(report.log_columns)
+        state.log_barycenter = report.log_columns - log_total(report.log_columns)
         entropy = -expectation(state.log_barycenter, np.exp(state.log_barycenter))
         state.estimate = state.reg * (entropy - report.merit)
         return np.array([error])
@@ -324,6 +324,7 @@ IBP = Candidate(
     seconds=_seconds,
     copies=3,
     takes_float32=True,
+    takes_parts=True,
     runs_on_gpu=True,
     has_recipe=True,
 )

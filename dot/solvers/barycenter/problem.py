@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or, to_host
+from dot.arrays import HostArray, finite_or, to_host, total
 from dot.chunks import Chunks
 from dot.geometry.cost_range import CostRange
+from dot.parts import over_parts
 from dot.problems.request import Request
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import BoundTerms, Measures, Read, Write
@@ -43,12 +44,13 @@ class Barycenter:
     def certify(self, reg: float, log_debias: HostArray, debias_error: float) -> list[Certificate]:
         """Bounds from the potentials of the chunks' last pass. The barycenter is their mean column sum."""
         barycenter = self.chunks(Measures.columns, reg)
-        barycenter /= barycenter.sum()
+        barycenter /= total(barycenter)
         terms = self.chunks(Measures.certify, barycenter, finite_or(log_debias, 0.0), reg, self.cost_range)
         return [self.bounds(terms._replace(error=terms.error + debias_error), barycenter, reg)]
 
     def bounds(self, terms: BoundTerms, barycenter: HostArray, reg: float) -> Certificate:
-        bound = float(max(terms.rows + terms.columns.min() - lower.ROUNDING * terms.size, self.cost_range.low))
+        cheapest = over_parts(terms.columns.min(), np.minimum)
+        bound = float(max(terms.rows + cheapest - lower.ROUNDING * terms.size, self.cost_range.low))
         costs = np.concatenate(terms.costs)
         certified = bool(terms.uncertified == 0)
         return Certificate(
@@ -88,7 +90,7 @@ def _load_start(
 def debias_step(log_debias: HostArray, log_barycenter: HostArray, blurred: HostArray) -> tuple[HostArray, float]:
     """How ln d should change (Janati, Cuturi and Gramfort, 2020), and the L1 distance of d * K d from q."""
     log_product = log_debias + blurred
-    error = np.abs(np.exp(np.minimum(log_product, 50.0)) - np.exp(np.minimum(log_barycenter, 50.0))).sum()
+    error = total(np.abs(np.exp(np.minimum(log_product, 50.0)) - np.exp(np.minimum(log_barycenter, 50.0))))
     return finite_or((log_barycenter - log_product) / 2, 0.0), float(error)
 
 
@@ -118,7 +120,8 @@ class BarycenterSolver(Annealed):
     method: ChunkedMethod
 
     def __init__(self, method: ChunkedMethod, problem: Barycenter) -> None:
-        schedule = recipes.schedule_for(problem.request, problem.cost_range, problem.size, len(problem.weights))
+        bins = int(over_parts(problem.size))
+        schedule = recipes.schedule_for(problem.request, problem.cost_range, bins, len(problem.weights))
         if problem.request.method == "auto":
             schedule.hurry()
         super().__init__(method, schedule, problem.start)

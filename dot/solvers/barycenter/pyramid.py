@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, log, logsumexp
+from dot.arrays import HostArray, log, log_total
 from dot.chunks import Chunks, Combine, add
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
 from dot.geometry.resampling import coarsened, interpolated, summed
+from dot.parts import over_parts
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter import ibp
 from dot.solvers.barycenter.chunk import Measures, Read, Write
@@ -53,8 +54,8 @@ def _call_on_whole(chunk: Measures, whole: Operator, function: Callable[..., Any
     return function(moved, *args)
 
 
-def _write_whole(write: Write, coarse: Operator, whole: Operator, first: int, rows: HostArray) -> None:
-    write(first, interpolated(coarse, rows, whole))
+def _write_whole(write: Write, coarse: Operator, whole: Operator, first: int, rows: HostArray, bins: slice) -> None:
+    write(first, interpolated(coarse, rows, whole), bins)
 
 
 class Pyramid(Ibp):
@@ -88,7 +89,7 @@ class Pyramid(Ibp):
         coarse = self.problem.support
         support = self._support_for(reg, state.estimate) if self.is_coarse else coarse
         super()._anneal(state, reg)
-        if support.shape[1] > coarse.shape[1]:
+        if over_parts(support.shape[1]) > over_parts(coarse.shape[1]):
             self._use(support, _move)
             state.log_barycenter, state.log_debias = _refined(state, coarse, support)
             state.offset = None
@@ -121,7 +122,7 @@ class Pyramid(Ibp):
 def _refined(state: IbpState, coarse: Operator, fine: Operator) -> tuple[HostArray, HostArray]:
     """ln q and ln d on a finer support. A coarse stage does not debias."""
     (log_barycenter,) = interpolated(coarse, state.log_barycenter[None], fine, False)
-    return log_barycenter - logsumexp(log_barycenter), np.zeros(fine.shape[1])
+    return log_barycenter - log_total(log_barycenter), np.zeros(fine.shape[1])
 
 
 class PyramidSolver(BarycenterSolver):

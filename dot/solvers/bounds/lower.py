@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, finite_or, namespace, to_device_of, to_host
+from dot.arrays import Array, HostArray, expectation, finite_or, namespace, to_device_of, to_host, total
 from dot.errors import JobError
 from dot.geometry.operator import Operator
 from dot.solvers.problem import Transport
@@ -54,5 +54,5 @@ def transport_bound(problem: Transport, g: Array) -> Bound:
     b = to_host(problem.b)
     f = finite_or(f, 0.0)
     dual = problem.rows.dual(to_device_of(f, problem.a)) + problem.columns.dual(to_device_of(g, problem.b))
-    size = expectation(np.abs(f), a / a.sum(1)[:, None]) + expectation(np.abs(finite_or(g, 0.0)), b / b.sum(1)[:, None])
+    size = expectation(np.abs(f), a) / total(a) + expectation(np.abs(finite_or(g, 0.0)), b) / total(b)
     return Bound(np.maximum(dual - ROUNDING * size, problem.cost_range.low), size, f, g)

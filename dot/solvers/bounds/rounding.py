@@ -6,11 +6,10 @@ forbidden move, or one far dearer than those of the plan, the simplex routes the
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, log, namespace, to_device_of, to_host
+from dot.arrays import Array, HostArray, expectation, log, namespace, to_device_of, to_host, total
 from dot.geometry.grid import GridOperator
 from dot.solvers.bounds import lower
 from dot.solvers.network.routing import route
@@ -47,7 +46,6 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, sums: tuple[
     for a u that makes no row too heavy."""
     operator = problem.operator
     xp = namespace(u)
-    total = partial(xp.sum, axis=1)
     row_sums = operator.logsumexp(v, reg) if sums is None else sums[0]
     rows = _marginal(u, row_sums)
     if sums is None:

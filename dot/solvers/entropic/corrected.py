@@ -66,7 +66,7 @@ class CoarseGridFirst(Annealed):
         problem = self.method.problem
         grid: Any = problem.operator
         width = 2 * min(axis.spacing for axis in grid.axes)
-        is_worth_it = grid.shape[0] >= _FEWEST_BINS and width**2 < self.schedule.first().reg
+        is_worth_it = math.prod(grid.slab.shape) >= _FEWEST_BINS and width**2 < self.schedule.first().reg
         if not is_worth_it or (small := coarsened(grid, width)) is grid:
             return super().start()
         a, b = (Equal(summed(grid, mass, small)) for mass in (problem.a, problem.b))
@@ -79,7 +79,7 @@ class CoarseGridFirst(Annealed):
 
 def _build(instance: Instance) -> Annealed:
     method = CorrectedSinkhorn(instance.problem, instance.request.dtype)
-    schedule = recipes.schedule_of(replace(instance, patience=instance.patience / 2))
+    schedule = recipes.schedule_of(replace(instance, patience=instance.patience and instance.patience / 2))
     schedule.hurry()
     if instance.start is None and instance.request.anneal:
         return CoarseGridFirst(method, schedule)

@@ -6,8 +6,8 @@ So the inverse of that operator, applied to what the columns lack, is added to t
 """
 
 import math
+import threading
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from dot.geometry.multigrid import Multigrid
 from dot.geometry.neighbours import GraphDiffusion
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
+from dot.parts import over_parts
 
 _FLOOR = 0.1
 _SHARPEST = 0.15  # in cells; with less regularisation the plan is nearly a tree, and nothing diffuses
@@ -43,18 +44,25 @@ class Diffusion:
 
         The floor keeps them to about what moving the missing mass across the whole space would need.
         """
-        return self.mass + _FLOOR * float(self.mass @ self.mass) * self.error * width / math.sqrt(self.reg)
+        return self.mass + _FLOOR * float(over_parts(self.mass @ self.mass)) * self.error * width / math.sqrt(self.reg)
 
-    @cached_property
+    @property
     def inverse(self) -> Multigrid | GraphDiffusion:
+        # The lock of cached_property would be one for all objects, and the members of a team wait for each other here.
+        kept = vars(self)
+        with kept.setdefault("_lock", threading.Lock()):
+            if "_inverse" not in kept:
+                kept["_inverse"] = self._inverted()
+        return kept["_inverse"]
+
+    def _inverted(self) -> Multigrid | GraphDiffusion:
         if isinstance(self.support, PointsOperator):
             points = self.support.y
             # A quarter of the step: on irregular points and curved surfaces the model is rough.
             return GraphDiffusion(points, self._floored(np.ptp(points, axis=1).max()), 2 * self.reg)
         assert isinstance(self.support, GridOperator)
         lengths, spacings, _ = np.array(self.support.axes).T
-        mass = self._floored(np.max(lengths * spacings)).reshape(lengths.astype(int))
-        return Multigrid(mass, self.reg / 2 / spacings**2)
+        return Multigrid(self.support.slab, self._floored(np.max(lengths * spacings)), self.reg / 2 / spacings**2)
 
 
 def diffuses(reg: float, cell: float) -> bool:

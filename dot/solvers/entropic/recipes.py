@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from dot.geometry.cost_range import CostRange
+from dot.parts import over_parts
 from dot.problems.request import Request
 from dot.solvers.candidate import Instance
 from dot.solvers.entropic.proximal import Proximal
@@ -34,9 +35,9 @@ def _recipe(request: Request, cost_range: CostRange, size: int, measures: int | 
 
 
 def schedule_for(
-    request: Request, cost_range: CostRange, size: int, measures: int | None = None, patience: float = math.inf
+    request: Request, cost_range: CostRange, size: int, measures: int | None = None, patience: float | None = None
 ) -> Schedule:
-    """`measures` is the number in a barycenter."""
+    """`measures` is the number in a barycenter. `patience` is None where no exact solver can take over."""
     prescribed = _recipe(request, cost_range, size, measures)[:2] if request.recipe else None
     schedule: Schedule
     if request.method.startswith("prox-"):
@@ -45,23 +46,27 @@ def schedule_for(
     else:
         unit = 1.0 if request.regularizer is None else size / (request.regularizer.modulus * (request.mass or 1.0))
         schedule = Schedule(request.goal, cost_range, request.anneal, unit, prescribed)
-    if measures is None and prescribed is None:
+    if patience is not None and prescribed is None:
         schedule.patience = min(patience, _WIDE_PATIENCE) if cost_range.is_wide else patience
     return schedule
 
 
+def _bins(problem: Transport) -> int:
+    return int(over_parts(max(problem.operator.shape)))
+
+
 def schedule_of(instance: Instance) -> Schedule:
     problem = instance.problem
-    return schedule_for(instance.request, problem.cost_range, max(problem.operator.shape), patience=instance.patience)
+    return schedule_for(instance.request, problem.cost_range, _bins(problem), patience=instance.patience)
 
 
 def smoothed(problem: Transport, request: Request) -> Transport:
     """The problem that a recipe iterates on; without one, `problem` itself."""
-    share = _recipe(request, problem.cost_range, max(problem.operator.shape), None).smoothing if request.recipe else 0
+    share = _recipe(request, problem.cost_range, _bins(problem), None).smoothing if request.recipe else 0
     if not share:
         return problem
     rows, columns = (
-        replace(side, mass=(1 - share) * side.mass + share / side.mass.shape[1])
+        replace(side, mass=(1 - share) * side.mass + share / int(over_parts(side.mass.shape[1])))
         for side in (problem.rows, problem.columns)
     )
     return replace(problem, rows=rows, columns=columns)

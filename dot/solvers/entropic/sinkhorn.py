@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, finite_or, namespace, on_host, take, to_device_of
+from dot.arrays import Array, HostArray, finite_or, namespace, on_host, take, to_device_of, total
 from dot.geometry.operator import LocalOperator
 from dot.kernels import history
 from dot.problems.marginals import Marginal
@@ -137,7 +137,7 @@ class MixedSinkhorn:
 
     def _shape(self, v: Array, columns: Marginal) -> Any:
         """The part of v that scales with 1 / reg. Half the logarithm of the mass is in it at every regularisation."""
-        shares = columns.mass / namespace(v).sum(columns.mass, axis=1, keepdims=True)
+        shares = columns.mass / total(columns.mass)[:, None]
         return centred(v - finite_or(columns.log_mass, 0.0) / 2, shares)
 
     def _anneal(self, state: SinkhornState, regs: HostArray, changed: HostArray) -> None:
@@ -219,6 +219,7 @@ SINKHORN = Candidate(
     resumes=anneals(SinkhornState),
     seconds=seconds,
     takes_float32=True,
+    takes_parts=True,
     runs_on_gpu=True,
     has_recipe=True,
 )

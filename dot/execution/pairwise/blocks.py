@@ -1,0 +1,202 @@
+"""The task that solves one block of pairs. It is safe to repeat, and saves as it goes."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import Superseded
+from dot.execution.deadline import Deadline
+from dot.execution.pairwise.tasks import is_over, side_of
+from dot.geometry.operator import Operator
+from dot.solvers.batch.data import OUTCOME, Side
+from dot.solvers.batch.solver import PairSolver
+from dot.solvers.bounds.divergence import divergence, term_name
+from dot.state import Status
+from dot.store.ledger import Entry, Place
+from dot.store.matrices import Matrices, by_status, unsolved
+
+Values = dict[str, HostArray]
+
+SAVE_SECONDS = 45.0
+SLICE_SECONDS = 2.0  # the pairs go in slices of about this, and a save comes between two of them
+
+
+@dataclass
+class Tally:
+    """Over the pairs that were solved."""
+
+    iterations: int = 0
+    error: float = 0.0
+    reg: float = math.inf
+    was_finished: bool = False
+
+    def add(self, other: "Tally") -> None:
+        self.iterations = max(self.iterations, other.iterations)
+        self.error = max(self.error, other.error)
+        self.reg = min(self.reg, other.reg)
+        self.was_finished = self.was_finished or other.was_finished
+
+    @classmethod
+    def of(cls, found: HostArray) -> "Tally":
+        return cls(
+            iterations=int(found["iterations"].max(initial=0)),
+            error=float(found["error"].max(initial=0)),
+            reg=float(found["reg"].min(initial=math.inf)),
+            was_finished=bool(found["was_finished"].any()),
+        )
+
+
+@dataclass(frozen=True)
+class Block:
+    place: Place
+    rows: slice
+    columns: slice
+    is_diagonal: bool  # the same measures on both sides
+    mirrored: bool
+    skips_diagonal: bool  # a measure is at no cost from itself
+    retry_from: int | None  # the entry from which to solve again what stopped at a lower max_iter
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
+
+    @property
+    def count(self) -> int:
+        """Of its pairs."""
+        n, k = self.shape
+        if not self.is_diagonal:
+            return n * k
+        return (n * (n + 1) // 2 if self.mirrored else n * n) - n * self.skips_diagonal
+
+    def its_pairs(self) -> HostArray:
+        """Which entries this block solves. The others follow from them."""
+        own = np.ones(self.shape, bool)
+        if self.is_diagonal:
+            own = np.triu(own) if self.mirrored else own
+            np.fill_diagonal(own, not self.skips_diagonal)
+        return own
+
+    def missing(self, status: HostArray) -> HostArray:
+        is_missing = status == Status.UNSOLVED
+        if self.retry_from is not None:
+            is_missing.ravel()[self.retry_from :] |= status.ravel()[self.retry_from :] == Status.MAX_ITER
+        return self.its_pairs() & is_missing
+
+    def entry(self, values: Values) -> Entry:
+        is_uncertified = np.isinf(values["cost"]) & np.isfinite(values["lower"])
+        return Entry(by_status(values["status"][self.its_pairs()]), bool(is_uncertified.any()))
+
+
+@dataclass(frozen=True)
+class Order:
+    template: PairSolver
+    block: Block
+    deadline: Deadline
+    first_slice: int  # pairs
+    self_costs: tuple[HostArray, HostArray] | None = None
+    matrices: Matrices | None = None  # to read and write the block; without, it is returned
+    values: Values | None = None  # what the driver has of it
+    return_seconds: float = math.inf  # after which the driver should get what there is
+
+
+class Outcome(NamedTuple):
+    block: Block
+    rest: Block | None  # to be solved by another task
+    entry: Entry | None
+    tally: Tally
+    solved: int = 0  # by this task
+    values: Values | None = None
+
+
+def _solve_slice(
+    solver: PairSolver, sides: tuple[Side, Side], numbers: HostArray, order: Order, values: Values
+) -> HostArray:
+    """Enter these pairs in `values`. Returns the outcomes of those that were solved."""
+    block = order.block
+    self_costs = order.self_costs
+    known = (numbers[:, 0] == numbers[:, 1]) & (self_costs is not None and block.is_diagonal)
+    found = np.empty(len(numbers), OUTCOME)
+    found[~known] = solver.solve(*sides, numbers[~known], partial(is_over, order.deadline))
+    new = {}
+    if self_costs is not None:
+        found[known] = self_costs[0][numbers[known, 0]]
+        terms = self_costs[0][numbers[:, 0]], self_costs[1][numbers[:, 1]]
+        for term in terms:  # a divergence is only as good as its three parts
+            found["status"] = np.where(found["status"] == Status.CONVERGED, term["status"], found["status"])
+        goal = solver.request.goal
+        between, within_a, within_b = (each[term_name(goal)] for each in (found, *terms))
+        difference = divergence(between, within_a, within_b, goal)
+        new["divergence"] = np.where(found["status"] == Status.CONVERGED, difference, np.nan)
+    solved = found["status"] != Status.UNSOLVED
+    for name, array in values.items():
+        array[*numbers[solved].T] = (new[name] if name in new else found[name])[solved]
+        if block.is_diagonal and block.mirrored:
+            array[*numbers[solved].T[::-1]] = array[*numbers[solved].T]
+    return found[solved]
+
+
+def _solve(
+    solver: PairSolver, left: Any, right: Any, order: Order, values: Values, save: Callable[[], None]
+) -> Outcome:
+    block = order.block
+    is_unsaved = not values["status"].any()
+    if block.is_diagonal and block.skips_diagonal:
+        for name, array in values.items():
+            np.fill_diagonal(array, Status.CONVERGED if name == "status" else 0)
+    numbers = np.argwhere(block.missing(values["status"]))
+    sides = side_of(left), side_of(right)
+    tally = Tally()
+    solved = 0
+    size = order.first_slice
+    began = saved = time.monotonic()
+    while len(numbers):
+        before = time.monotonic()
+        found = _solve_slice(solver, sides, numbers[:size], order, values)
+        tally.add(Tally.of(found))
+        solved += len(found)
+        is_unsaved |= len(found) > 0
+        if len(found) < len(numbers[:size]):
+            break
+        numbers = numbers[size:]
+        now = time.monotonic()
+        size = max(1, int(size * min(4.0, SLICE_SECONDS / max(now - before, 1e-6))))
+        if now > began + order.return_seconds:
+            break
+        if now > saved + SAVE_SECONDS:
+            save()
+            is_unsaved = False
+            saved = now
+    if is_unsaved:
+        save()
+    rest = None
+    if len(numbers):
+        reached = int(np.ravel_multi_index(tuple(numbers[0]), block.shape))
+        rest = block if block.retry_from is None else replace(block, retry_from=max(reached, block.retry_from))
+    return Outcome(block, rest, block.entry(values), tally, solved)
+
+
+def solve_block(operator: Operator | None, left: Any, right: Any, order: Order) -> Outcome:
+    """Solve what the block lacks."""
+    solver = replace(order.template, operator=operator)
+    block = order.block
+    if order.matrices is None:
+        given = order.values or unsolved(block.shape, order.self_costs is not None)
+        values = {name: array.copy() for name, array in given.items()}
+        outcome = _solve(solver, left, right, order, values, lambda: None)
+        return outcome._replace(values=values if outcome.solved or order.values is None else None)
+    try:
+        with order.matrices.owning(block.place) as matrices:
+            values = matrices.read(block.rows, block.columns)
+            outcome = _solve(
+                solver, left, right, order, values, partial(matrices.write, block.rows, block.columns, values)
+            )
+            assert outcome.entry is not None
+            return outcome._replace(entry=outcome.entry._replace(stamp=matrices.stamp(block.place)))
+    except Superseded:
+        return Outcome(block, block, None, Tally())

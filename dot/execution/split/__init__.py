@@ -1,0 +1,1 @@
+"""Jobs on a grid that is split over workers. The solver itself runs there, and the driver holds numbers."""
