@@ -28,7 +28,7 @@ COMMANDS = {
     ),
     "pairwise": "pairwise sample:rings --resize 12 --count 36 --chunks 2",
 }
-# These limit the job's arrays, so they need a running cluster: two workers for one measure, and a few measures at a time.
+# These limit the job's arrays, so they need a running cluster. One takes two workers for a measure.
 TIGHT = {
     "split": "barycenter sample:rings --resize 160 --count 2 --reg 150 --memory-limit 9.4MB",
     "streamed": "barycenter sample:rings --resize 64 --count 40 --reg 15 --memory-limit 5.5MB",
@@ -67,7 +67,7 @@ def small_cluster(workers, **options):
 
 
 def traffic_of_a_pass(client, images):
-    """Through the scheduler of a `small_cluster`: the calls, their bytes both ways, and the changes of tasks' states."""
+    """Through the scheduler of a `small_cluster`: the calls, their bytes both ways, and the tasks' transitions."""
     scheduler = client.cluster.scheduler
     sizes = []
     seen = []
