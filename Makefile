@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+# 12 for a V100 or an older driver.
+CUDA ?= 13
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-lowest lint bench soak clean
+.PHONY: demo test test-slow test-gpu test-lowest lint bench bench-gpu soak clean
 
 demo: $(VENV)/has-samples
 	$(BIN)/dask-ot barycenter sample:mnist --digit 7 --count 100 -o out/sevens.zarr --plot out/sevens.png
@@ -13,6 +15,11 @@ test: lint
 
 test-slow: $(VENV)/has-test
 	$(BIN)/pytest -m slow
+
+# On a mock device. With MOCK= they run on this machine's GPU.
+MOCK ?= 1
+test-gpu: $(VENV)/has-test $(if $(MOCK),$(VENV)/mock-cupy,$(VENV)/has-cuda$(CUDA))
+	DASK_OT_MOCK_GPU=$(MOCK) PYTHONPATH=$(if $(MOCK),$(abspath $(VENV)/mock-cupy)) $(BIN)/pytest -p no:zarr tests/gpu/test_parity.py tests/gpu/test_budgets.py
 
 # The same tests on the lowest Dask and Zarr that pyproject.toml allows.
 test-lowest:
@@ -28,6 +35,9 @@ lint: $(VENV)/has-test
 bench: $(VENV)/has-bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
 
+bench-gpu: $(VENV)/has-bench $(VENV)/has-cuda$(CUDA)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.gpu
+
 soak: $(VENV)/has-test
 	$(BIN)/python -m tests.soak
 
@@ -38,6 +48,10 @@ $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	$(if $(filter test,$*),$(BIN)/python -m pip install --quiet --no-deps dask-kubernetes) # for its schema alone
 	touch $@
+
+# Pinned, since the mock hooks into its private tables. Apart, since Zarr would import it in every other test.
+$(VENV)/mock-cupy: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ cupy-cuda13x==14.2.0 cuda-pathfinder
 
 clean:
 	rm -rf $(VENV) out .mypy_cache .ruff_cache .pytest_cache .import_linter_cache

@@ -1,4 +1,4 @@
-"""What the layers share about arrays: NumPy's, CuPy's, or any that follows the array API."""
+"""What the layers share about arrays, which are NumPy's or CuPy's."""
 
 from collections.abc import Iterator
 from typing import Any, Protocol, TypeAlias, TypeGuard
@@ -56,6 +56,10 @@ def on_host(array: object) -> TypeGuard[HostArray]:
     return isinstance(array, _HOST)
 
 
+def on_gpu(array: object) -> bool:
+    return type(array).__module__.partition(".")[0] == "cupy"
+
+
 def namespace(array: Array) -> Any:
     """The module that computes with `array`."""
     return np if on_host(array) else array_namespace(array)
@@ -65,9 +69,9 @@ def to_host(array: Any) -> HostArray:
     """`array` as NumPy's. From a GPU this waits for the work before it."""
     if on_host(array) or not hasattr(array, "__dlpack__"):
         return np.asarray(array)
-    if hasattr(array, "__cuda_array_interface__"):
+    if on_gpu(array):
         return array.get()
-    return np.from_dlpack(array, device="cpu")
+    return np.asarray(array.detach().cpu() if hasattr(array, "detach") else array)  # PyTorch's, or JAX's
 
 
 def to_device_of(values: Any, other: Array) -> Any:

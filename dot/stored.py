@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from dot.arrays import on_gpu
+
 
 class Unread:
     """A variable of a result that stays in its store until it is asked for."""
@@ -23,9 +25,19 @@ def is_lazy(array: Any) -> bool:
     return hasattr(array, "chunks") and not hasattr(array, "coords")
 
 
+def _is_held_on_gpu(array: Any) -> bool:
+    """Whether it is a Dask array of CuPy arrays, with no other source."""
+    if not on_gpu(getattr(array, "_meta", None)):
+        return False
+    graph = array.dask
+    sources = (graph.layers[name] for name, needs in graph.dependencies.items() if not needs)
+    return all(on_gpu(getattr(value, "value", value)) for layer in sources for value in layer.values())
+
+
 def guarded(array: Any) -> Any:
     """`array`, such that a process that cannot see the Zarr arrays behind it fails instead of reading fill values."""
-    if "zarr" not in sys.modules or not hasattr(array, "chunks"):
+    # Looking means pickling, which would bring a GPU's data to the host.
+    if "zarr" not in sys.modules or not hasattr(array, "chunks") or _is_held_on_gpu(array):
         return array
     from dot.zarr_guard import with_guards
 

@@ -2,14 +2,16 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
-from dot.chunks import Chunks
-from dot.devices import Device
+from dot.arrays import HostArray, on_gpu, to_host
+from dot.chunks import Chunks, Combine, add
+from dot.devices import CPU, GPU, Device
 from dot.errors import InputError
 from dot.execution import costs, persistence, planner
 from dot.execution.job import Variables
@@ -24,6 +26,7 @@ from dot.geometry.cost_range import CostRange, range_of, step_within_support
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Space, sizes
 from dot.io import collection as collections
+from dot.later import now
 from dot.problems import fingerprints
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.measures import labels_of, masses_of, normalised
@@ -75,6 +78,20 @@ def _load_chunk(shared: Operator, piece: Any, operator: Operator | None, order: 
     if order.wants_digests:
         chunk.digests = fingerprints.row_digests(rows)
     return chunk
+
+
+def _brought_to_host(chunk: Any, function: Callable[..., Any], *args: Any) -> Any:
+    def brought(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(map(brought, value))
+        return to_host(value) if on_gpu(value) else now(value)
+
+    return brought(function(chunk, *args))
+
+
+def _by_host(chunks: Chunks, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+    """The driver of a cluster of GPUs may have none."""
+    return chunks(_brought_to_host, function, *args, combine=combine)
 
 
 class BarycenterJob(PlacedJob):
@@ -169,14 +186,24 @@ class BarycenterJob(PlacedJob):
             shared = costs.whole(self.spaces[0], plan.cache_bytes, threads)
         tasks = streamed(self._tasks(), plan, len(plan.addresses), has_own_costs=len(self.spaces) > 1)
         at_once = tasks_at_once(plan, sizes(self.spaces[0])[0]) if plan.chunks_streamed else None
+        is_on_gpu = self.request.device == GPU
+        at_once = 1 if is_on_gpu else at_once
         chunks = self._metered(self.executor.place(tasks, shared, plan.addresses, at_once))
-        self.chunks = in_memory(chunks) if plan.chunks_streamed else chunks
+        chunks = in_memory(chunks) if plan.chunks_streamed else chunks
+        self.chunks = partial(_by_host, chunks) if is_on_gpu and self.executor.is_remote else chunks
         if self._cost_range is None:
             self._inspect(shared)
         request = self.request.scaled(self.cost_range, self._default_reg)
         support = operator_for(self.spaces[0]) if self._outline().geometry.diffuses else None
         problem = Barycenter(
-            self.chunks, self.problem.weights, self._log_open, self.cost_range, request, self.problem.start, support
+            self.chunks,
+            self.problem.weights,
+            self._log_open,
+            self.cost_range,
+            request,
+            self.problem.start,
+            support,
+            home=CPU if self.executor.is_remote else self.request.device,
         )
         self.solver = self.selection.solver.build(problem)
 

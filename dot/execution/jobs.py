@@ -6,7 +6,7 @@ from dot.devices import CPU
 from dot.errors import InputError
 from dot.execution import planner
 from dot.execution.barycenter import BarycenterJob
-from dot.execution.machines import Machines
+from dot.execution.machines import Machines, machines_for
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import driver_has_room
 from dot.execution.transport import TransportJob
@@ -28,10 +28,13 @@ def _machines_to_split_on(job: PlacedJob, space: Space, *sides: Collection) -> M
         return None
     if any(isinstance(side._data, list) for side in sides):
         return None
-    job.find_machines()
     request = job.request
     is_plain = request.device == CPU and request.mass is None and request.regularizer is None
-    return job.machines if is_plain and any(each.takes_parts for each in eligible(job.table, request)) else None
+    if not is_plain or not any(each.takes_parts for each in eligible(job.table, request)):
+        return None
+    machines = machines_for(job.executor, job.options, wants_gpus=job.options.device == "auto")
+    job.machines = machines
+    return machines if machines.device == CPU else None
 
 
 def barycenter_job(problem: BarycenterProblem, options: Options, executor: Executor) -> BarycenterJob:

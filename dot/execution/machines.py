@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
-from dot.devices import CPU, GPU, gpu_memory
+from dot.devices import CPU, GPU, Device, gpu_memory
 from dot.errors import InputError
 from dot.execution.workers.executor import FAN_IN, Executor, Worker, tree_depth
 from dot.problems.options import Options
-from dot.problems.request import Request
-from dot.solvers.candidate import Candidate
+from dot.solvers.select import GPU_SPEED
+
+_USABLE = 0.8  # of a GPU's free memory
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,8 @@ class Machines:
 
     workers: list[Worker]
     is_remote: bool = False
+    device: Device = CPU
+    host_memory: float = math.inf  # of a worker whose `memory` is that of its GPU
     thread_seconds: float = 1e-3  # what one more thread adds to a pass: waking up, and waiting for the GIL
     message_seconds: float = 2e-3
     bytes_per_second: float = 3e8  # between workers, and to a scratch disk
@@ -47,7 +50,11 @@ class Machines:
         """Of a pass that would take `seconds` on one thread."""
         workers = min(threads, len(self.workers))
         waking = math.ceil(threads / workers) * self.thread_seconds
-        return seconds / threads + waking + self.tree_seconds(workers, message_bytes)
+        return (
+            seconds / threads / (GPU_SPEED if self.device == GPU else 1)
+            + waking
+            + self.tree_seconds(workers, message_bytes)
+        )
 
     def useful_threads(self, seconds: float, message_bytes: float) -> int:
         """The number with which a pass is quickest."""
@@ -68,13 +75,11 @@ class Machines:
         return replace(self, workers=self.workers + more)
 
 
-def machines_for(
-    executor: Executor, options: Options, request: Request, solvers: list[Candidate]
-) -> tuple[Machines, Request]:
-    """The workers that are there now. They, and not the client, say whether the request is for GPUs."""
+def machines_for(executor: Executor, options: Options, wants_gpus: bool) -> Machines:
+    """The workers that are there now. They, and not the client, say whether there are GPUs."""
     workers = executor.workers()
-    could_use_gpus = any(solver.objection(replace(request, device=GPU)) is None for solver in solvers)
-    if options.device == "gpu" or (options.device == "auto" and could_use_gpus):
+    machines = Machines(workers, executor.is_remote)
+    if wants_gpus:
         gpus = executor.on_each(gpu_memory)
         lacking = [f"{address}: {reason}" for address, (memory, reason) in gpus.items() if not memory]
         if lacking and options.device == "gpu":
@@ -82,8 +87,9 @@ def machines_for(
                 f"device='gpu' needs a GPU on every worker, but on {lacking[0]}. Use device='cpu', or start GPU "
                 "workers with the extra [cuda12] or [cuda13]. `dask-ot doctor` shows what each worker has."
             )
-        request = replace(request, device=CPU if lacking else GPU)
         if not lacking:
-            workers = [Worker(address, 1, 0.7 * memory) for address, (memory, _) in gpus.items()]
-    workers = [replace(worker, memory=min(worker.memory, options.memory_limit or math.inf)) for worker in workers]
-    return Machines(workers, executor.is_remote), request
+            machines = replace(machines, device=GPU, host_memory=machines.memory)
+            workers = [Worker(address, 1, _USABLE * memory) for address, (memory, _) in gpus.items()]
+    return replace(
+        machines, workers=[replace(each, memory=min(each.memory, options.memory_limit or math.inf)) for each in workers]
+    )

@@ -4,7 +4,9 @@ import bisect
 import contextlib
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
+from dot.devices import GPU
 from dot.execution import costs
 from dot.execution.job import Job, Variables
 from dot.execution.machines import Machines, machines_for
@@ -18,7 +20,7 @@ from dot.geometry.spaces import Space
 from dot.problems.options import Options
 from dot.problems.request import Goal, Request
 from dot.solvers.candidate import Candidate, Outline, Resources
-from dot.solvers.select import Selection, eligible, select
+from dot.solvers.select import Selection, select, suits_gpu
 from dot.state import Progress
 
 _GROWTH = 4  # times its workers: as many as a job asks an adaptive cluster for at once
@@ -61,8 +63,14 @@ class PlacedJob(Job):
         return self._cost_range
 
     def find_machines(self) -> None:
-        solvers = eligible(self.table, self.request)
-        self.machines, self.request = machines_for(self.executor, self.options, self.request, solvers)
+        """The device is chosen once, like the solver."""
+        wants_gpus = self.request.device == GPU
+        if self.options.device == "auto" and self._selection is None:
+            on_cpus = machines_for(self.executor, self.options, False)
+            wants_gpus = suits_gpu(self.table, self._outline(), self._resources(on_cpus))
+        self.machines = machines_for(self.executor, self.options, wants_gpus)
+        if self.machines.device != self.request.device:
+            self.request = replace(self.request, device=self.machines.device)
 
     def best_plan(self, machines: Machines) -> ExecutionPlan:
         plans = []

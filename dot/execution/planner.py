@@ -5,9 +5,10 @@ from collections import Counter
 
 from dask.utils import format_bytes
 
+from dot.devices import GPU
 from dot.errors import InputError
 from dot.execution.machines import Machines
-from dot.execution.plan import ExecutionPlan
+from dot.execution.plan import DoesNotFit, ExecutionPlan
 from dot.execution.workers.threads import process_memory
 from dot.geometry.build import is_separable
 from dot.geometry.spaces import Grid, Matrix, Space, is_stored, sizes, stored_entries
@@ -22,6 +23,7 @@ TEMPORARIES = 24  # arrays of a chunk's size that exist while its bounds are eva
 DRIVER_VECTORS = 24  # of the barycenter's size, in the process that runs its method
 MESSAGE_VECTORS = 5  # in a barycenter's call and its result
 _MOST_FILES = 96_000  # of a pairwise store
+_LOADING_COPIES = 3
 _PAIR_BYTES = 300  # for each pair of a block: its numbers, its outcome, and their copies
 _GRID_BYTES = 4e6  # tables and panels of one thread
 _FIXED_BYTES = 32e6  # strips, tables and scratch space of one thread
@@ -32,7 +34,7 @@ _TASKS_PER_BLOCK = 5
 
 
 def new_plan(job: str, machines: Machines, work: float) -> ExecutionPlan:
-    return ExecutionPlan(job, len(machines.workers), machines.threads, machines.memory, work)
+    return ExecutionPlan(job, len(machines.workers), machines.threads, machines.memory, work, machines.device.label)
 
 
 def _busiest(addresses: list[str]) -> int:
@@ -58,10 +60,19 @@ def _whole_bytes(space: Space) -> float:
     return 0.0 if is_separable(space) else 32.0 * dimensions * sum(sizes(space))
 
 
+def _require_of_host(plan: ExecutionPlan, machines: Machines, size: float) -> None:
+    """What a GPU gets passes through its worker, and a cost stays there too."""
+    if size > machines.host_memory:
+        raise DoesNotFit(
+            f"This {plan.job} job cannot fit: beside its GPU, each worker needs about {format_bytes(int(size))} of "
+            f"memory, and {format_bytes(int(max(machines.host_memory, 0)))} is available. Add memory."
+        )
+
+
 def _add_cache(plan: ExecutionPlan, space: Space, share: float = 1.0) -> None:
     """Keep the Gibbs kernel, once for each axis, if there is room; small ones at several stages."""
     wanted = 16.0 * math.prod(sizes(space)) * share
-    if _is_pairwise(space) and wanted < plan.spare / 2:
+    if plan.device == "cpu" and _is_pairwise(space) and wanted < plan.spare / 2:
         plan.cache_bytes = min(max(wanted, min(16 * wanted, 2**27)), plan.spare / 2)
         plan.memory_per_worker += plan.cache_bytes
 
@@ -155,6 +166,9 @@ def for_transport(
     else:
         plan.require(_whole_bytes(space), "Add memory.")
         _add_cache(plan, space)
+    _require_of_host(
+        plan, machines, _LOADING_COPIES * 8.0 * sum(sizes(space)) + _whole_bytes(space) * (not plan.cost_block)
+    )
     if machines.is_remote:  # with blocks the method runs there; without, its checkpoints and results pass through
         plan.require_of_driver(transport_bytes(sum(sizes(space))), "Give it more memory, or use fewer bins.")
     return plan
@@ -203,7 +217,9 @@ def for_barycenter(
         rows = 1
     elif rows is None:
         most = (_SHARED_NUMBERS if is_pairwise else CHUNK_NUMBERS) // bins
-        most = max(1, min(most, int(plan.spare / 3 / in_use / _busiest(machines.addresses(threads)))))
+        if machines.device == GPU:  # each chunk takes its own launches
+            most = min(count, int(machines.host_memory / (2 * _LOADING_COPIES * 8 * bins)))
+        most = max(1, min(most, int((plan.spare / _busiest(machines.addresses(threads)) - working_bytes(space)) / 3 / in_use)))
         ways = 1 if split else threads
         rows = min(math.ceil(count / (ways * math.ceil(count / (ways * most)))), count if split else stored_rows)
     plan.measures_per_chunk = min(rows, count)
@@ -218,6 +234,9 @@ def for_barycenter(
     )
     if is_shared and not split:
         plan.require(_whole_bytes(space), "Add memory.")
+    _require_of_host(
+        plan, machines, _LOADING_COPIES * 8.0 * plan.measures_per_chunk * bins + (not split) * _whole_bytes(space)
+    )
     chunk_bytes = 8.0 * copies * plan.measures_per_chunk * bins + own_cost
     hold_or_stream(plan, chunk_bytes, busiest, plan.spare / (2 if split else 1), len(plan.addresses))
     plan.pass_seconds = machines.pass_seconds(seconds, threads if split else len(plan.addresses), message_bytes)
@@ -228,7 +247,13 @@ def for_barycenter(
         costs = 1 if is_shared else busiest * math.ceil(plan.measure_chunks / len(plan.addresses))
         _add_cache(plan, max(spaces, key=lambda each: math.prod(sizes(each))), costs)
         plan.cache_bytes /= costs
-    if is_pairwise and Geometry.of(space).diffuses and not plan.cache_bytes and bins**2 > 2**26:
+    if (
+        plan.device == "cpu"
+        and is_pairwise
+        and Geometry.of(space).diffuses
+        and not plan.cache_bytes
+        and bins**2 > 2**26
+    ):
         room = min(_TRUNCATED_BYTES * plan.measures_per_chunk * sum(sizes(space)), plan.spare / 2)
         plan.cache_bytes = room / max(plan.cost_blocks, 1)
         plan.memory_per_worker += room
@@ -261,7 +286,13 @@ def for_pairwise(
         block_seconds = min(_BLOCK_SECONDS, max(min(balanced, seconds / (4 * machines.threads)), 0.05))
         edge = round(math.sqrt(block_seconds / pair_seconds))
         # Fill a batch too, if that leaves blocks for every thread.
-        edge = max(edge, min(math.isqrt(batch_size(bins)), math.isqrt(counts[0] * counts[1] // (8 * machines.threads))))
+        edge = max(
+            edge,
+            min(
+                math.isqrt(batch_size(bins, machines.device)),
+                math.isqrt(counts[0] * counts[1] // (8 * machines.threads)),
+            ),
+        )
         edge = max(1, min(edge, _LARGEST_BLOCK, _SHARED_NUMBERS // bins))
         # A block is a file of each matrix. A long one saves as it goes.
         roomy = int(machines.memory / 2 / (48.0 * bins * _busiest(machines.addresses(machines.threads))))
@@ -272,7 +303,7 @@ def for_pairwise(
     plan.measures_per_chunk = min(edge, max(counts))
     plan.measure_chunks = math.ceil(max(counts) / edge)
     plan.addresses = machines.addresses(machines.threads)
-    batch = min(plan.measures_per_chunk**2, batch_size(bins))
+    batch = min(plan.measures_per_chunk**2, batch_size(bins, machines.device))
     per_thread = 8.0 * bins * (6 * plan.measures_per_chunk + (TEMPORARIES + 16) * batch) + dense_bytes
     per_thread += _PAIR_BYTES * min(plan.measures_per_chunk, counts[0]) * min(plan.measures_per_chunk, counts[1])
     plan.require(

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, to_host
+from dot.devices import GPU
 from dot.errors import InputError
 from dot.execution import costs, persistence, planner
 from dot.execution.job import Variables
@@ -150,9 +151,9 @@ class TransportJob(PlacedJob):
             self.request,
             Geometry.of(self.space),
             has_start=self.problem.start is not None,
-            rows=np.count_nonzero(self.a),
-            columns=np.count_nonzero(self.b),
-            stays_put=stays_for_free(self.space) and np.array_equal(self.a, self.b),
+            rows=int(np.count_nonzero(self.a)),
+            columns=int(np.count_nonzero(self.b)),
+            stays_put=stays_for_free(self.space) and bool(np.array_equal(self.a, self.b)),
         )
 
     def _resources(self, machines: Machines) -> Resources:
@@ -178,8 +179,8 @@ class TransportJob(PlacedJob):
         order = _Order(
             candidate=self.selection.solver,
             request=self.request,
-            a=self.a,
-            b=self.b,
+            a=self.a if self.request.device == GPU else to_host(self.a),
+            b=self.b if self.request.device == GPU else to_host(self.b),
             start=self.problem.start,
             cost_range=self._cost_range,
             is_checked=self._cost_range is not None,

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, namespace
+from dot.arrays import Array, HostArray, namespace, on_host, to_host
+from dot.devices import GPU, gpu_memory
 from dot.errors import InputError, require_choice
 from dot.kernels import points as point_kernels
 
@@ -135,6 +136,18 @@ class FunctionCost(Cost):
             return np.size(self.function(x[0, :], y[0, :])) == 1
         except Exception:  # whatever it is, the first error is the one to show
             return False
+
+
+@dataclass(frozen=True)
+class OnGpu:
+    """A user's function that gets CuPy arrays, also where the host needs some of its values."""
+
+    function: CostFunction
+
+    def __call__(self, x: Array, y: Array) -> Any:
+        if not on_host(x) or not gpu_memory()[0]:
+            return self.function(x, y)
+        return to_host(self.function(GPU.put(x), GPU.put(y)))
 
 
 def cost_for(given: str | CostFunction | None) -> Cost:

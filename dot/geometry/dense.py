@@ -1,6 +1,5 @@
 """Operators for costs that are given entry by entry: a matrix, or a user's function."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 
@@ -12,6 +11,7 @@ from dot.geometry.gibbs import GibbsCache
 from dot.geometry.operator import ALL, Index, Pairwise
 from dot.kernels import cheapest, tiles
 from dot.kernels import points as point_kernels
+from dot.kernels.gpu import pairs as gpu
 
 SHARED_FROM = 3  # rows in a batch from which one exponentiated strip serves all faster
 
@@ -37,25 +37,11 @@ class Cached(Pairwise):
         return stable(h)
 
 
-class _Entrywise(Cached):
-    """Off the CPU, or for a function, these go strip by strip through the array API."""
-
-    @abstractmethod
-    def _device_block(self, rows: slice, columns: slice, like: Array) -> Array:
-        """Some of the costs, with the device and type of `like`."""
-
-    def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
-        def strip(outputs: slice) -> Array:
-            return self._device_block(outputs, ALL, h) if axis else self._device_block(ALL, outputs, h).T
-
-        return tiles.reduce_strips(mode, strip, self.shape[1 - axis], h, reg)
-
-
 def results_for(mode: int, h: Array, size: int) -> HostArray:
     return np.empty((len(h), 2 if mode == point_kernels.MEAN_COST else 1, size), h.dtype)
 
 
-class MatrixOperator(_Entrywise):
+class MatrixOperator(Cached):
     def __init__(self, cost: Array, cache_bytes: float = 0) -> None:
         super().__init__(cost.shape, cache_bytes)
         self.cost = np.ascontiguousarray(cost, dtype=np.float64)
@@ -74,21 +60,19 @@ class MatrixOperator(_Entrywise):
         offer(self.cost, np.ascontiguousarray(g), np.arange(len(g), dtype=float), table)
         return table
 
-    def _device_block(self, rows: slice, columns: slice, like: Array) -> Array:
-        return self._on_device_of("cost", self.cost, like)[rows, columns]
-
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
-        if not on_host(h):
-            return super()._sweep(mode, h, reg, axis)
         with np.errstate(over="ignore"):
-            cost = self._on_device_of("cost", self.cost, h)[None]
+            cost = self._on_device_of("cost", self.cost, h)
+        if not on_host(h):
+            return gpu.over_matrix(mode, cost if axis else cost.T, h, reg)
+        cost = cost[None]
         out = results_for(mode, h, self.shape[1 - axis])
         kind = point_kernels.MATRIX_ROWS if axis else point_kernels.MATRIX_COLUMNS
         point_kernels.sweep(kind, mode, cost, cost, np.ascontiguousarray(h), reg, point_kernels.UNSORTED, out)
         return out
 
 
-class FormulaOperator(_Entrywise):
+class FormulaOperator(Cached):
     """For a cost that has no kernel, such as a user's function. x and y are (n, d) and (k, d)."""
 
     def __init__(self, cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0) -> None:
@@ -100,10 +84,14 @@ class FormulaOperator(_Entrywise):
     def block(self, rows: Index, columns: Index) -> HostArray:
         return np.asarray(self.cost.between(self.x[rows], self.y[columns]))
 
-    def _device_block(self, rows: slice, columns: slice, like: Array) -> Array:
-        x = self._on_device_of("x", self.x, like)
-        y = self._on_device_of("y", self.y, like)
-        return self.cost.between(x[rows, :], y[columns, :])
+    def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
+        x = self._on_device_of("x", self.x, h)
+        y = self._on_device_of("y", self.y, h)
+
+        def strip(outputs: slice) -> Array:
+            return self.cost.between(x[outputs], y) if axis else self.cost.between(x, y[outputs]).T
+
+        return tiles.reduce_strips(mode, strip, self.shape[1 - axis], h, reg)
 
     def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:
         return reduce(h)  # the function may need every digit of the coordinates

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, namespace, on_host, to_device_of, total
+from dot.arrays import Array, HostArray, namespace, on_host, total
 from dot.chunks import in_threads
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Index, LocalOperator
 from dot.geometry.points import PointsOperator
 from dot.geometry.slabs import Slab
-from dot.kernels import grid, tiles
-from dot.kernels import points as point_kernels
-from dot.kernels.grid_tables import Axis, Packed, Tiles, cost_tables, gibbs_tables
-from dot.kernels.grid_tables import tiles as axis_tiles
+from dot.kernels import grid
+from dot.kernels.gpu import grid as gpu
+from dot.kernels.grid_tables import Axis, Packed, cost_tables, gibbs_tables
 
 _BINS_PER_THREAD = 2**14  # below this, handing work to a thread takes longer than doing it
 
@@ -39,7 +38,7 @@ class GridOperator(LocalOperator):
         return GridOperator(self.cost, shape, spacing, self.threads)
 
     def points(self, bins: Index) -> HostArray:
-        shape, spacing, _ = zip(*self.axes, strict=True)
+        shape, spacing, *_ = zip(*self.axes, strict=True)
         flat = np.arange(*bins.indices(self.shape[0])) if isinstance(bins, slice) else bins
         return coordinates(shape, spacing, flat)
 
@@ -69,43 +68,19 @@ class GridOperator(LocalOperator):
                 in_threads(partial(share, slice(row, row + 1), axis), self.threads)
         return out
 
-    def _portable(self, h: Array, reg: float | None, weighted_axis: int = -1) -> Array:
-        xp = namespace(h)
-        rows = h.shape[0]
-        for number, axis in enumerate(self.axes):
-            lines = xp.reshape(xp.reshape(h, (rows, axis.length, -1)).mT, (-1, axis.length))
-            if reg is None:
-                place = xp.arange(axis.length, dtype=h.dtype, device=h.device)[None, :] * axis.spacing
-                strip = partial(self._line_costs, place)
-                h = tiles.reduce_strips(point_kernels.MAXIMUM, strip, axis.length, lines, 1.0)
-            else:
-                h = tiles.logsumexp_axis(lines, self._device_tiles(axis, reg, number == weighted_axis, h))
-        return xp.reshape(h, (rows, -1))
-
-    def _line_costs(self, place: Array, outputs: slice) -> Array:
-        return self.cost.between(place[:, outputs].T, place.T)
-
-    def _device_tiles(self, axis: Axis, reg: float, weighted: bool, like: Array) -> Tiles:
-        xp = namespace(like)
-        dtype = "float32" if like.dtype == xp.float32 else "float64"
-        if len(self._derived) > 64:
-            self._derived = {}
-        return self._kept(
-            (axis, reg, weighted, dtype, str(like.device)),
-            lambda: Tiles(*(to_device_of(part.astype(dtype), like) for part in axis_tiles(axis, reg, dtype, weighted))),
-        )
-
     def _logsumexp(self, h: Array, reg: float, weighted_axis: int = -1) -> Array:
         if on_host(h):
             return self._compiled(h, gibbs_tables(self.axes, reg, f"float{8 * h.dtype.itemsize}", weighted_axis), True)
-        return self._portable(h, reg, weighted_axis)
+        return gpu.sweep(h, self.axes, reg, weighted_axis=weighted_axis)
 
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
+        if not on_host(h):
+            return gpu.sweep(h, self.axes, reg, dtype)
         return self._lowered(partial(self._logsumexp, reg=reg), h, dtype)
 
     def c_transform(self, g: Array, axis: int = 1) -> Array:
         if not on_host(g):
-            return -self._portable(g, None)
+            return -gpu.sweep(g, self.axes, None)
         # The kernel takes values below -1e30 for empty, so work in units of the widest step.
         unit = 2.0 ** round(math.log2(max(axis.spacing for axis in self.axes)))
         axes = tuple(axis._replace(spacing=axis.spacing / unit) for axis in self.axes)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, on_host
 from dot.geometry.slabs import Slab
 from dot.kernels import stencils
+from dot.kernels.gpu import stencils as gpu
 
 Shape = tuple[int, ...]
 
@@ -16,8 +18,10 @@ _DAMPING = 0.8  # of Jacobi's step
 _RESOLVED = 0.3  # a blur of more than this variance, in cells, removes a level's errors by itself
 
 
-def _resampled(rows: HostArray, shape: Shape, wanted: Shape) -> HostArray:
+def _resampled(rows: Any, shape: Shape, wanted: Shape) -> HostArray:
     """From flat rows on one grid to the next finer or coarser. The last axis is the slowest, so it sees the least."""
+    if not on_host(rows):
+        return gpu.transfer(rows, shape, wanted)
     is_down = math.prod(wanted) < math.prod(shape)
     lengths = list(shape)
     for axis in range(len(shape)) if is_down else reversed(range(len(shape))):
@@ -101,7 +105,13 @@ class Multigrid:
         mass = self._gathered(mass.reshape(1, -1))
         coupling = np.where(np.array(slab.shape) > 1, variances, 0.0)
         is_halved = coupling > coupling.max() / 2.5
-        self.smoother = None if coupling.max() > _RESOLVED else _Smoother(self.slab, mass, variances)
+        self.smoother: _Smoother | gpu.Smoother | None = None
+        if coupling.max() <= _RESOLVED:
+            self.smoother = (
+                _Smoother(self.slab, mass, variances)
+                if on_host(mass)
+                else gpu.Smoother(slab.shape, mass, variances, _DAMPING)
+            )
         self.coarse = replace(
             self.slab, shape=tuple(np.where(is_halved, -(-np.array(slab.shape) // 2), slab.shape).tolist())
         )

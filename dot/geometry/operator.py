@@ -138,6 +138,8 @@ class LocalOperator(Operator):
         if dtype == "float64":
             return reduce(h)
         xp = namespace(h)
+        if not on_host(h):  # its kernels return float64
+            return reduce(xp.astype(h, xp.float32))
         top = finite_or(self._peak(h), 0.0)  # a constant would eat the few digits
         return xp.astype(reduce(xp.astype(h - top, xp.float32)), xp.float64) + top
 

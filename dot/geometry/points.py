@@ -12,8 +12,9 @@ from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.dense import SHARED_FROM, Cached, MatrixOperator, results_for
 from dot.geometry.operator import ALL, Index, Operator, Pairwise
 from dot.geometry.truncated import ENTRY_BYTES, Truncated
-from dot.kernels import cheapest, cuda, tiles
+from dot.kernels import cheapest
 from dot.kernels import points as point_kernels
+from dot.kernels.gpu import pairs as gpu
 from dot.kernels.trees import split_in_space
 
 T = TypeVar("T")
@@ -54,17 +55,7 @@ def _fused(cost: Cost, mode: int, x: Any, y: Any, h: Array, reg: float, order: i
         out = results_for(mode, h, x.shape[2])
         point_kernels.sweep(kernel_of(cost), mode, x, y, np.ascontiguousarray(h), reg, order, out)
         return out
-    if hasattr(h, "__cuda_array_interface__"):
-        return cuda.sweep(kernel_of(cost), mode, x, y, h, reg)
-
-    def one_set(number: int, values: Array) -> Array:
-        return tiles.reduce_strips(
-            mode, lambda part: cost.between(x[number, :, part].T, y[number, ...].T), x.shape[2], values, reg
-        )
-
-    if x.shape[0] == 1:
-        return one_set(0, h)
-    return namespace(h).concat([one_set(row, h[row : row + 1, :]) for row in range(h.shape[0])])
+    return gpu.over_points(kernel_of(cost), mode, x, y, h, reg)
 
 
 class PointsOperator(Cached):

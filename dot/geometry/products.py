@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from dot.arrays import Array, HostArray, finite_or, on_host
-from dot.geometry.costs import Cost
+from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import ALL, Index
 from dot.geometry.points import PointsOperator
-from dot.kernels import cheapest
+from dot.kernels import cheapest, tiles
 from dot.kernels import points as point_kernels
+from dot.kernels.gpu import pairs as gpu
 from dot.kernels.products import mend
 
 _FEWEST_DIMENSIONS = 16
@@ -52,6 +53,15 @@ class ProductOperator(PointsOperator):
         mend(costs, x, y, left[:, side - 2].copy(), self.cost.kernel == point_kernels.EUCLIDEAN)
         return costs
 
+    def _on_gpu(self, side: int, like: Array, own: slice) -> Array:
+        """As `_between`, to all others."""
+        factors = self._kept("factors", self._factors)
+        x, left = (self._on_device_of((side, part), factors[side][part], like)[own] for part in range(2))
+        y, right = (self._on_device_of((1 - side, part), factors[1 - side][part], like) for part in range(2))
+        costs = left @ right.T
+        gpu.mend(kernel_of(self.cost), costs, x, y, left[:, side - 2].copy())
+        return costs
+
     def block(self, rows: Index, columns: Index) -> HostArray:
         return self._between(0, rows, columns)
 
@@ -60,8 +70,8 @@ class ProductOperator(PointsOperator):
 
     def _by_tiles(self, work: Callable[[slice], HostArray], axis: int) -> list[HostArray]:
         self._kept("factors", self._factors)  # once, and not in each thread
-        tiles = _tiles(self.shape[1 - axis])
-        return [part for parts in self._shared(lambda some: list(map(work, tiles[some])), len(tiles)) for part in parts]
+        runs = _tiles(self.shape[1 - axis])
+        return [part for parts in self._shared(lambda some: list(map(work, runs[some])), len(runs)) for part in parts]
 
     def _all_costs(self) -> HostArray:
         self._kept("factors", self._factors)
@@ -80,16 +90,16 @@ class ProductOperator(PointsOperator):
         return np.concatenate(self._by_tiles(table_of, axis), axis=1)
 
     def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:
-        return reduce(h) if on_host(h) else super()._lowered(reduce, h, dtype)
+        return reduce(h)  # in single precision, a product would cancel too often
 
     def _computed(self, mode: int, h: Array, reg: float, axis: int) -> Array:
         if not on_host(h):
-            return super()._computed(mode, h, reg, axis)
+            return tiles.reduce_strips(mode, partial(self._on_gpu, 1 - axis, h), self.shape[1 - axis], h, reg)
         return np.concatenate(self._by_tiles(partial(self._reduced, mode, h, reg, axis), axis), axis=2)
 
     def _reduced(self, mode: int, h: HostArray, reg: float, axis: int, outputs: slice) -> HostArray:
-        tiles = ((self._between(axis, inputs, outputs), h[:, inputs]) for inputs in _tiles(h.shape[1]))
-        parts = np.array([MatrixOperator(costs)._sweep(mode, values, reg, 0) for costs, values in tiles])
+        blocks = ((self._between(axis, inputs, outputs), h[:, inputs]) for inputs in _tiles(h.shape[1]))
+        parts = np.array([MatrixOperator(costs)._sweep(mode, values, reg, 0) for costs, values in blocks])
         levels = parts[:, :, :1]
         if mode == point_kernels.MAXIMUM:
             return levels.max(axis=0)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, take, to_device_of
 from dot.geometry.grid import GridOperator
 from dot.geometry.neighbours import nearest
 from dot.geometry.operator import Operator
@@ -32,7 +32,7 @@ def summed(fine: Operator, masses: HostArray, coarse: Any) -> HostArray:
 
 
 @singledispatch
-def interpolated(coarse: Operator, values: HostArray, fine: Any, is_smooth: bool = True) -> HostArray:
+def interpolated(coarse: Operator, values: Any, fine: Any, is_smooth: bool = True) -> HostArray:
     """Smoothly, as suits a potential, or else by the nearest cell."""
     raise TypeError(coarse)
 
@@ -45,7 +45,7 @@ def _coarse_grid(whole: GridOperator, widest: float) -> Operator:
     shape = []
     spacing = []
     shortest = max(_SHORTEST, whole.slab.count)  # each slab keeps a plane, and a line across the planes
-    for length, step, _ in whole.axes:
+    for length, step, *_ in whole.axes:
         while 2 * step <= widest * (1 + 1e-9) and length >= 2 * shortest:
             length = -(-length // 2)
             step *= 2
@@ -59,6 +59,15 @@ def _shaped(rows: HostArray, grid: GridOperator) -> HostArray:
     return rows.reshape(len(rows), -1, *grid.slab.shape[1:])
 
 
+def _run_sums(values: HostArray, axis: int, length: int) -> HostArray:
+    before = (slice(None),) * axis
+    sums = values[*before, ::length].copy()
+    for offset in range(1, length):
+        more = values[*before, offset::length]
+        sums[*before, : more.shape[axis]] += more
+    return sums
+
+
 @summed.register
 def _summed_on_grid(fine: GridOperator, masses: HostArray, coarse: GridOperator) -> HostArray:
     ratios = [round(large.spacing / small.spacing) for small, large in zip(fine.axes, coarse.axes, strict=True)]
@@ -68,7 +77,7 @@ def _summed_on_grid(fine: GridOperator, masses: HostArray, coarse: GridOperator)
     shaped = _shaped(fine.slab.fetch(masses, covered.__getitem__), fine)
     for number, ratio in enumerate(ratios, 1):
         if ratio > 1:
-            shaped = np.add.reduceat(shaped, np.arange(0, shaped.shape[number], ratio), axis=number)
+            shaped = _run_sums(shaped, number, ratio)
     return shaped.reshape(len(masses), -1)
 
 
@@ -91,12 +100,12 @@ def _by_parabolas(coarse: GridOperator, values: HostArray, fine: GridOperator, i
         places, middle = _places(fine.slab.planes if number == 1 else range(small.length), small, large)
         first = needed[fine.slab.number].start if number == 1 else 0
         if not is_smooth:
-            shaped = shaped.take(np.rint(places).astype(int) - first, axis=number)
+            shaped = take(shaped, np.rint(places).astype(int) - first, number)
             continue
-        t = (places - middle).reshape(-1, *[1] * (shaped.ndim - number - 1))
-        result = shaped.take(middle - first, axis=number) * (1 - t**2)
+        t = to_device_of((places - middle).reshape(-1, *[1] * (shaped.ndim - number - 1)), shaped)
+        result = take(shaped, middle - first, number) * (1 - t**2)
         for side in (-1, 1):
-            result += shaped.take(middle - first + side, axis=number) * (t * (t + side) / 2)
+            result += take(shaped, middle - first + side, number) * (t * (t + side) / 2)
         shaped = result
     return shaped.reshape(len(values), -1)
 

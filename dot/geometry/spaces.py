@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dot.arrays import HostArray, Shaped, to_host
+from dot.arrays import HostArray, Shaped, on_gpu, to_host
 from dot.errors import InputError, require_choice
 from dot.geometry.costs import NAMED, Cost, CostFunction, cost_for
 from dot.names import Names, is_xarray, names_along, order_for
@@ -40,6 +40,15 @@ def numbers(values: Any, what: str, masked: float = np.nan) -> HostArray:
     raise InputError(f"Expected {what} to hold real numbers, but the type is {array.dtype}.")
 
 
+def masses_in(values: Any, what: str) -> HostArray:
+    """As `numbers`, but what is on a GPU stays there."""
+    if hasattr(values, "dask") and on_gpu(getattr(values, "_meta", None)):
+        values = values.compute()
+    if on_gpu(values) and values.dtype.kind in "biuf":
+        return values.astype(np.float64, copy=False)
+    return numbers(values, what, masked=0.0)
+
+
 def first_place(mask: HostArray) -> Any:
     """The index of the first true entry, as a user would write it."""
     place = tuple(int(index) for index in np.unravel_index(np.argmax(mask), mask.shape))
@@ -47,7 +56,8 @@ def first_place(mask: HostArray) -> Any:
 
 
 def check_entries(masses: HostArray, what: str) -> None:
-    if not (masses.min(initial=0.0) >= 0 and masses.max(initial=0.0) < np.inf):
+    if masses.size and not (masses.min() >= 0 and masses.max() < np.inf):
+        masses = to_host(masses)
         place = first_place(~((masses >= 0) & (masses < np.inf)))
         value = masses[place]
         fault = "NaN" if np.isnan(value) else f"{'a negative' if value < 0 else 'an infinite'} mass ({value:g})"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, on_gpu
 from dot.errors import InputError
 from dot.geometry.spaces import MAX_BINS, Cloud
 from dot.io.frames import Frame
@@ -104,7 +104,7 @@ def pieces(collection: Collection, rows: int) -> list[Any]:
     """Runs of `rows` measures: in memory if the collection is, and else Dask objects that read them."""
     data = collection._data
     starts = range(0, len(collection), rows)
-    if isinstance(data, list | np.ndarray):
+    if isinstance(data, list | np.ndarray) or on_gpu(data):
         return [data[start : start + rows] for start in starts]
     if isinstance(data, Lazy):
         import dask

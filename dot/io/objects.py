@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from dot.arrays import on_gpu
 from dot.errors import InputError
-from dot.geometry.spaces import Cloud, numbers
+from dot.geometry.spaces import Cloud, masses_in, numbers
 from dot.io.collection import Collection, check_size, check_stored, has_clouds, reordered, shape_of, spacing_of
 from dot.io.frames import same_spacing
 from dot.names import are_default, as_names, indexes_of, is_xarray, order_for
 from dot.stored import as_dask, is_lazy
 
+_MOST_READ_AT_ONCE = 2**20  # bins; a larger measure may be for the workers to read
 UNNAMED = "position"  # the axis of a series whose numbers may be places, or just what is left of row numbers
 
 
@@ -61,7 +63,7 @@ def _from_pandas(data: Any, indexes: Sequence[Any], series_name: Any = None) -> 
 
 
 def one_measure(measure: Any, what: str) -> Collection:
-    masses = numbers(measure, what, masked=0.0)[None]
+    masses = masses_in(measure, what)[None]
     if not _is_pandas(measure):
         return collect(masses)
     return _from_pandas(masses, indexes_of(measure), (measure.name or "") if measure.ndim == 1 else None)
@@ -171,6 +173,8 @@ def _from_list(items: list[Any]) -> Collection:
     names = [f"measure {number}" for number in range(len(items))]
     if any(map(_is_pandas, items)):
         return stacked(list(map(one_measure, items, names)), names)
+    if all(map(on_gpu, items)) and len({item.shape for item in items}) == 1:
+        return collect(np.stack(items))
     arrays = [numbers(item, name, masked=0.0) for item, name in zip(items, names, strict=True)]
     return collect(np.stack(arrays)) if len({array.shape for array in arrays}) == 1 else Collection(arrays)
 
@@ -192,7 +196,7 @@ def collect(measures: Any) -> Collection:
         return replace(
             _from_pandas(measures.to_numpy(), [measures.columns]), labels=[str(label) for label in measures.index]
         )
-    is_plain = type(measures) in (np.ndarray, np.memmap) and measures.dtype.kind in "biuf"
+    is_plain = (type(measures) in (np.ndarray, np.memmap) or on_gpu(measures)) and measures.dtype.kind in "biuf"
     data = measures if is_plain or is_lazy(measures) else numbers(measures, "the measures", masked=0.0)
     if len(data.shape) < 2 or not all(length >= 1 for length in data.shape):
         raise InputError(
@@ -213,4 +217,9 @@ def collect_one(measure: Any, what: str) -> Collection:
         if len(measure) != 1:
             raise InputError(f"Expected {what} to be one measure, but it holds {len(measure)}. Pick one, as in FILE#0.")
         return measure
-    return collect([measure]) if isinstance(measure, Cloud) or is_xarray(measure) else one_measure(measure, what)
+    is_unread = is_lazy(measure) and measure.size > _MOST_READ_AT_ONCE
+    return (
+        collect([measure])
+        if isinstance(measure, Cloud) or is_xarray(measure) or is_unread
+        else one_measure(measure, what)
+    )

@@ -15,7 +15,7 @@ from numba.core.runtime import rtsys
 def _sources(module: str) -> str:
     """A hash of a module of kernels, and of those that it imports."""
     text = resources.files(__package__).joinpath(f"{module}.py").read_text()
-    lines = re.findall(r"^from dot\.kernels(?:\.(\w+))? import (.*)", text, re.MULTILINE)
+    lines = re.findall(r"^from dot\.kernels(?:\.(?!gpu\b)(\w+))? import (.*)", text, re.MULTILINE)
     imported = {name.split()[0] for own, names in lines for name in ([own] if own else names.split(","))}
     return hashlib.sha256("".join([text, *map(_sources, sorted(imported))]).encode()).hexdigest()
 

@@ -1,13 +1,17 @@
-"""The long vectors of Anderson mixing: fused on the CPU, array API elsewhere.
+"""The long vectors of Anderson mixing, in fused kernels. On the GPU, sums come as `Later`.
 
 Each row is one problem. A history is (slots, rows, bins). `mass` and `log_mass` have one row
 for all, or one each.
 """
 
+from typing import Any
+
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, finite_or, namespace, on_host, to_device_of, to_host
+from dot import arrays
+from dot.arrays import Array, HostArray, on_host
 from dot.kernels import simd
+from dot.kernels.gpu import history as gpu
 from dot.kernels.jit import kernel, reduction
 from dot.kernels.powers import LOG2_E, exp2
 from dot.parts import over_parts
@@ -42,16 +46,10 @@ def _advance(v: HostArray, history: HostArray, weights: HostArray, offset: HostA
 
 def advance(v: Array, history: Array, weights: HostArray, slot: int, offset: HostArray | None = None) -> None:
     """Move v by the weighted slots and `offset`, and keep that move in `slot` unless it is -1."""
-    offset = np.zeros((1, v.shape[1])) if offset is None else offset[None]
     if on_host(v) and on_host(history):
-        _advance(v, history, weights, offset, slot)
-        return
-    xp = namespace(v)
-    weighted = to_device_of(weights.T[:, :, None], v) * xp.astype(history, v.dtype)
-    move = to_device_of(offset, v) + xp.sum(weighted, axis=0)
-    v[...] = v + move
-    if slot >= 0:
-        history[slot, ...] = xp.astype(xp.clip(move, -_LARGEST, _LARGEST), history.dtype)
+        _advance(v, history, weights, np.zeros((1, v.shape[1])) if offset is None else offset[None], slot)
+    else:
+        gpu.advance(v, history, weights, slot, offset)
 
 
 @kernel
@@ -66,9 +64,30 @@ def keep(step: Array, history: Array, slot: int) -> None:
     """Enter a step, with 0 for what is not finite."""
     if on_host(step):
         _keep(step, history[slot])
-        return
-    xp = namespace(step)
-    history[slot, ...] = xp.astype(xp.clip(finite_or(step, 0.0), -_LARGEST, _LARGEST), history.dtype)
+    else:
+        gpu.keep(step, history[slot])
+
+
+def mean(weights: Array, values: Array) -> Any:
+    """The weighted sum of the rows. A row of no weight may hold infinities."""
+    if not (on_host(weights) and on_host(values)):
+        return gpu.mean(weights, values)
+    rows = values if weights.all() else np.where(weights[:, None] != 0, values, 0.0)
+    with np.errstate(invalid="ignore"):  # BLAS raises the flag for -inf
+        return weights @ rows.astype(weights.dtype, copy=False)
+
+
+def dots(values: Array, mass: Array) -> Any:
+    """As `arrays.expectation`."""
+    return arrays.expectation(values, mass) if on_host(values) else gpu.sums(gpu.DOT, values, mass, mass)
+
+
+def totals(values: Array) -> Any:
+    return arrays.total(values) if on_host(values) else gpu.sums(gpu.TOTAL, values, values, values)
+
+
+def log_totals(values: Array) -> Any:
+    return arrays.log_total(values) if on_host(values) else gpu.sums(gpu.LOG_TOTAL, values, values, values)
 
 
 @kernel
@@ -85,15 +104,13 @@ def _errors(step: HostArray, mass: HostArray, log_mass: HostArray, out: HostArra
         out[row] = simd.total(error)
 
 
-def errors(step: Array, mass: Array, log_mass: Array) -> HostArray:
+def errors(step: Array, mass: Array, log_mass: Array) -> Any:
     """The L1 distance from `mass` of the sums that `step` would bring there: |mass * exp(-step) - mass|."""
     if on_host(step) and on_host(mass) and on_host(log_mass):
         out = np.empty(len(step))
         _errors(np.ascontiguousarray(step), np.ascontiguousarray(mass), np.ascontiguousarray(log_mass), out)
         return over_parts(out)
-    xp = namespace(step)
-    sums = xp.exp(xp.clip(finite_or(log_mass - step, -np.inf), None, _LARGEST_LOG))
-    return to_host(xp.sum(xp.abs(sums - mass), axis=1))
+    return gpu.sums(gpu.ERROR, step, mass, log_mass)
 
 
 @kernel
@@ -109,13 +126,13 @@ def _expectations(values: HostArray, log_mass: HostArray, out: HostArray) -> Non
         out[row] = simd.total(total)
 
 
-def expectations(values: Array, log_mass: Array) -> HostArray:
+def expectations(values: Array, log_mass: Array) -> Any:
     """The sum of values * exp(log_mass) in each row, where an empty bin counts 0 whatever its value."""
     if on_host(values):
         out = np.empty(len(values))
         _expectations(np.ascontiguousarray(values), np.ascontiguousarray(log_mass), out)
         return over_parts(out)
-    return to_host(expectation(values, namespace(values).exp(log_mass)))
+    return gpu.sums(gpu.EXPECTATION, values, log_mass, log_mass)
 
 
 @reduction
@@ -136,12 +153,10 @@ def _products(steps: HostArray, mass: HostArray, first: int, out: HostArray) -> 
                     out[row, number, other] += total
 
 
-def products(steps: Array, mass: Array, slots: range) -> HostArray:
+def products(steps: Array, mass: Array, slots: range) -> Any:
     """The inner products, weighted by `mass`, of the steps in `slots` with all steps: (rows, slots, steps)."""
     if on_host(steps) and on_host(mass):
         out = np.zeros((steps.shape[1], len(slots), len(steps)))
         _products(steps, mass, slots.start, out)
         return over_parts(out)
-    xp = namespace(steps)
-    by_row = xp.permute_dims(xp.astype(steps, mass.dtype), (1, 0, 2))
-    return to_host((by_row[:, slots.start : slots.stop, :] * mass[:, None, :]) @ by_row.mT)
+    return gpu.sums(gpu.PRODUCT, steps, mass, mass, slots)

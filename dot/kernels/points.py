@@ -13,7 +13,7 @@ from dot.kernels.jit import inlined, kernel
 from dot.kernels.powers import LN_2, LOG2_E, add_exp2, exp2, log2
 from dot.kernels.simd import aligned, fma, load, load_wide, maximum, store
 
-SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, MATRIX_ROWS, MATRIX_COLUMNS = range(5)
+SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, CHEBYSHEV, MATRIX_ROWS, MATRIX_COLUMNS = range(6)
 MAXIMUM, LOGSUMEXP, MEAN_COST = range(3)
 UNSORTED, SORTED, SKIP = range(3)  # whether tiles are compact in space, and then whether to filter their inputs
 
@@ -25,6 +25,8 @@ GROUP = 16  # tiles that share a first, coarse filter
 
 @inlined
 def _add_term(kind: int, cost: HostArray, step: HostArray) -> HostArray:
+    if kind == CHEBYSHEV:
+        return maximum(cost, simd.absolute(step))
     return cost + simd.absolute(step) if kind == CITYBLOCK else fma(step, step, cost)
 
 

@@ -6,7 +6,7 @@ from dot.arrays import HostArray
 from dot.kernels import simd
 from dot.kernels.jit import kernel
 
-_CANCELLED = 1 / 16  # a result below this share of a point's squared length has lost too many digits
+CANCELLED = 1 / 16  # a result below this share of a point's squared length has lost too many digits
 
 
 @kernel
@@ -16,7 +16,7 @@ def mend(costs: HostArray, x: HostArray, y: HostArray, lengths: HostArray, is_ro
     dimensions = x.shape[1]
     lanes = simd.lanes(costs)
     for i in range(len(costs)):
-        least = _CANCELLED * lengths[i]
+        least = CANCELLED * lengths[i]
         for start in range(0, count, lanes):
             if simd.any_reaches(least, simd.load_first(costs, i * count + start, count - start, np.inf)):
                 for j in range(start, min(start + lanes, count)):

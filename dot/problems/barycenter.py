@@ -17,7 +17,7 @@ from dot.problems.alignment import align, labelled_space, weights_of
 from dot.problems.measures import measures_from, normalised
 from dot.problems.options import Options
 from dot.problems.request import Request
-from dot.problems.spaces import check_shapes, space_for
+from dot.problems.spaces import check_shapes, for_device, space_for
 from dot.problems.starts import BarycenterStart
 
 _TOL = 1e-5
@@ -43,6 +43,7 @@ class BarycenterProblem:
         cls, measures: Any, space: Any, options: Options, weights: Any = None, support: Any = None
     ) -> "BarycenterProblem":
         request = cls.request_of(options)
+        space = for_device(space, options.device)
         if isinstance(space, list | tuple) and isinstance(measures, list | tuple) and len(space) == len(measures):
             # Each measure has bins of its own, so their names concern only its space.
             bins = getattr(space[0], "_names", (None, None))[1]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, to_host
 from dot.geometry.build import between_points, operator_for
 from dot.geometry.cost_range import CostRange, hash_of, range_of
 from dot.geometry.costs import Cost
@@ -18,7 +18,9 @@ from dot.problems.regularizers import GroupLasso, Regularizer, SquaredNorm
 def _as_bytes(part: Any) -> bytes:
     if isinstance(part, str):
         return part.encode("utf-8", "replace")
-    return part if isinstance(part, bytes) else bytes((np.asarray(part, "<f8") + 0.0).tobytes())  # -0.0 becomes 0.0
+    return (
+        part if isinstance(part, bytes) else bytes((np.asarray(to_host(part), "<f8") + 0.0).tobytes())
+    )  # -0.0 becomes 0.0
 
 
 def digest(*parts: Any) -> str:

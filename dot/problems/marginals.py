@@ -8,12 +8,13 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dot.arrays import Array, HostArray, expectation, log, namespace, take, to_device_of, to_host, total
 from dot.devices import Device
+from dot.kernels import elementwise, history
 
 _NOTHING = -1e300  # stands for the logarithm of zero where a difference must stay a number
 
@@ -40,6 +41,10 @@ class Marginal(ABC):
     @abstractmethod
     def dual(self, potential: Array, reg: HostArray | float = 1.0) -> HostArray:
         """This side's term of the dual objective, for each problem, in units of `reg`."""
+
+    def pending_dual(self, potential: Array, reg: HostArray) -> Any:
+        """The same, perhaps as `Later`."""
+        return self.dual(potential, reg)
 
     # The repair
 
@@ -73,8 +78,7 @@ class Marginal(ABC):
 
     def _quotient(self, log_sums: Array) -> Array:
         """ln(mass / sums)."""
-        xp = namespace(log_sums)
-        return self.log_mass - xp.maximum(log_sums, _NOTHING)
+        return elementwise.quotient(self.log_mass, log_sums)
 
 
 class Equal(Marginal):
@@ -85,6 +89,9 @@ class Equal(Marginal):
 
     def dual(self, potential: Array, reg: HostArray | float = 1.0) -> HostArray:
         return to_host(expectation(potential, self.mass))
+
+    def pending_dual(self, potential: Array, reg: HostArray) -> Any:
+        return history.dots(potential, self.mass)
 
     def error(self, sums: Array) -> Array:
         return total(namespace(sums).abs(sums - self.mass))

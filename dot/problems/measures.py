@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
-from dot.geometry.spaces import Cloud, check_masses, numbers
+from dot.arrays import HostArray, to_host
+from dot.geometry.spaces import Cloud, check_masses, masses_in
 from dot.io.collection import Collection
 from dot.io.objects import collect, collect_one
 from dot.io.options import Reading
@@ -31,18 +31,17 @@ def measure_from(given: Any, what: str) -> Collection:
 def masses_of(piece: Any, first: int, labels: Sequence[str] | None, what: str = "measure") -> HostArray:
     """A run of measures as checked rows of float64."""
     items = [item.weights if isinstance(item, Cloud) else item for item in piece] if isinstance(piece, list) else piece
-    masses = numbers(items, "the measures", masked=0.0)
+    masses = masses_in(items, "the measures")
     rows = masses.reshape(len(masses), -1)
     tops = rows.max(axis=1)
-    for row in np.flatnonzero(~((rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf))).tolist():
+    for row in np.flatnonzero(~to_host((rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf))).tolist():
         check_masses(masses[row], f"{what} {first + row}" + (f" ({labels[row]!r})" if labels else ""))
     return rows
 
 
 def normalised(rows: HostArray) -> HostArray:
-    rows = np.divide(
-        rows, over_parts(rows.max(axis=-1, keepdims=True), np.maximum), order="C"
-    )  # the sum could overflow
+    tops = over_parts(rows.max(axis=-1, keepdims=True), np.maximum)  # the sum itself could overflow
+    rows = (rows / tops).astype(np.float64, order="C", copy=False)
     rows /= over_parts(rows.sum(axis=-1, keepdims=True))
     return rows
 

@@ -9,8 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from dot.devices import CPU, GPU, Device
+from dot.devices import CPU, GPU
 from dot.errors import InputError, require_choice
+from dot.geometry.costs import OnGpu
 from dot.locations import absolute
 from dot.problems.request import MAX_ITER, Goal, Request
 
@@ -103,8 +104,9 @@ class Options(RunOptions):
             )
         if self.rtol == 0 and not self.atol:
             raise InputError("Expected rtol or atol to be above 0: no solver can close the gap wholly.")
-        if not isinstance(self.device, Device):
-            require_choice("device", self.device, ("cpu", "gpu", "auto"))
+        require_choice("device", self.device, ("cpu", "gpu", "auto"))
+        if self.device == "gpu" and callable(self.cost) and not isinstance(self.cost, OnGpu):
+            self.cost = OnGpu(self.cost)
         try:
             self.dtype = np.dtype(self.dtype).name
         except TypeError:
@@ -136,7 +138,6 @@ class Options(RunOptions):
         """With ``device="auto"`` it is for the CPU, until the workers have been asked."""
         if self.anneal is False and goal.reg is None and not self.recipe:
             raise InputError("Solving to rtol or atol needs annealing. Give reg, or leave anneal out.")
-        named_device = GPU if self.device == "gpu" else CPU
         return Request(
             method=self.method,
             goal=goal,
@@ -144,7 +145,7 @@ class Options(RunOptions):
             recipe=bool(self.recipe),
             prox_weight=self.prox_weight,
             dtype=self.dtype,
-            device=self.device if isinstance(self.device, Device) else named_device,
+            device=GPU if self.device == "gpu" else CPU,
             debias=bool(self.debias),
             max_iter=self.max_iter,
             **more,

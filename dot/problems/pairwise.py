@@ -17,7 +17,7 @@ from dot.problems.alignment import align
 from dot.problems.measures import labels_of, measures_from
 from dot.problems.options import Options
 from dot.problems.request import Request
-from dot.problems.spaces import check_shapes, space_for
+from dot.problems.spaces import check_shapes, for_device, space_for
 from dot.problems.transport import TOL
 
 
@@ -35,6 +35,7 @@ class PairwiseProblem:
     @classmethod
     def of(cls, measures: Any, space: Space | None, options: Options, others: Any = None) -> "PairwiseProblem":
         request = cls.request_of(options)
+        space = for_device(space, options.device)
         if options.checkpoint_every is not None:
             raise InputError(
                 "A pairwise job stores each block as it ends, so checkpoint_every does not apply. "

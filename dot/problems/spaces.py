@@ -1,5 +1,6 @@
 """The space that a job's measures live on: the user's, or the one that they imply."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
+from dot.geometry.costs import OnGpu
 from dot.geometry.spaces import Grid, Matrix, Points, Space, sides
 from dot.io.collection import Collection, check_stored, has_clouds, shape_of
 from dot.io.frames import same_spacing
@@ -54,6 +56,17 @@ def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> S
             "give a space."
         )
     return Grid(shape_of(rows, 0), rows.spacing or columns.spacing or 1.0, cost)
+
+
+def for_device(space: Any, device: str) -> Any:
+    """On a GPU, a cost function gets CuPy arrays alone."""
+    if isinstance(space, list | tuple):
+        made = {id(each): for_device(each, device) for each in space}
+        return [made[id(each)] for each in space]
+    if device == "gpu" and isinstance(space, Points) and callable(space.cost):
+        space = copy.copy(space)
+        space.cost = OnGpu(space.cost)
+    return space
 
 
 def check_shape(shape: tuple[int, ...], space: Space, side: int, what: str) -> None:

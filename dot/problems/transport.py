@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, on_gpu, to_host
 from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Cloud, Points, Space, check_masses, numbers, sizes
+from dot.geometry.spaces import Cloud, Points, Space, check_masses, masses_in, sizes
 from dot.io.collection import Collection, shape_of
 from dot.problems import fingerprints
 from dot.problems.alignment import align
@@ -16,7 +16,7 @@ from dot.problems.measures import measure_from, normalised
 from dot.problems.options import Options, check_number
 from dot.problems.regularizers import Regularizer, SquaredNorm
 from dot.problems.request import Request
-from dot.problems.spaces import check_shape, space_for
+from dot.problems.spaces import check_shape, for_device, space_for
 from dot.problems.starts import TransportStart
 
 TOL = 1e-6
@@ -44,6 +44,7 @@ class TransportProblem:
         cls, a: Any, b: Any, space: Space | None, options: Options, mass: Any = None, regularizer: Any = "entropy"
     ) -> "TransportProblem":
         request = cls.request_of(options, mass, regularizer)
+        space = for_device(space, options.device)
         first, second, space, order = align(measure_from(a, "a"), measure_from(b, "b"), space, "a and b")
         space = space_for(first, second, space, options.cost)
         if space is None:
@@ -70,11 +71,13 @@ class TransportProblem:
             return self
         loaded = (side.load()[0] for side in self.sides)
         a, b = (
-            numbers(each.weights if isinstance(each, Cloud) else each, name, masked=0.0)
+            masses_in(each.weights if isinstance(each, Cloud) else each, name)
             for each, name in zip(loaded, "ab", strict=True)
         )
         check_masses(a, self.name_of(0))
         check_masses(b, self.name_of(1))
+        if not (on_gpu(a) and on_gpu(b)) or self.request.mass is not None:
+            a, b = to_host(a), to_host(b)
         _check_mass((a, b), self.request.mass)
         return replace(self, masses=(a, b))
 

@@ -31,6 +31,7 @@ class Geometry:
     dimensions: int  # of the points; 0 for a matrix
     separable_shape: tuple[int, ...] | None  # of a grid whose pass goes one axis at a time
     is_compiled: bool
+    calls_function: bool
     is_a_line: bool
     stored_entries: int | None  # of a sparse cost
     diffuses: bool  # the cost is the squared distance, in few dimensions: see `entropic.diffusion`
@@ -45,6 +46,7 @@ class Geometry:
             dimensions=dimensions,
             separable_shape=space.shape if isinstance(space, Grid) and is_separable(space) else None,
             is_compiled=is_compiled(space),
+            calls_function=isinstance(space, Points) and callable(space.cost),
             is_a_line=is_a_line(space),
             stored_entries=stored_entries(space),
             diffuses=is_squared(space) and (isinstance(space, Grid) or dimensions <= 3),
@@ -98,7 +100,7 @@ class Resources:
 
 @dataclass(frozen=True)
 class Instance:
-    """What a transport solver is built from. The masses are on the host."""
+    """What a transport solver is built from."""
 
     problem: Transport
     request: Request
@@ -125,6 +127,7 @@ class Candidate:
     takes_blocks: bool = True
     takes_parts: bool = False
     runs_on_gpu: bool = False
+    keeps_device: bool = False  # it takes masses that are on a GPU already
     has_recipe: bool = False
     is_proximal: bool = False
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, on_host
+from dot.devices import CPU
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.problems.request import MAX_ITER, Request
@@ -36,12 +37,15 @@ class PreparedTransport:
     def problem(self, a: HostArray, b: HostArray) -> Transport:
         """a and b are scaled so that the plan has mass one."""
         marginal = self.request.marginal
-        return Transport(self.operator, marginal(a[None]), marginal(b[None]), self.cost_range)
+        problem = Transport(self.operator, marginal(a[None]), marginal(b[None]), self.cost_range)
+        return problem if on_host(a) or self.candidate.keeps_device else problem.on(CPU)
 
     def infeasibility(self, a: HostArray, b: HostArray, in_any_case: bool = False) -> str | None:
         """Why no plan exists, if that is known beforehand. A simplex finds out by itself, unless `in_any_case`."""
+        if not self.cost_range.forbidden:
+            return None
         is_simplex = self.candidate.dense_bytes is not None and self.candidate.method == "auto"
-        return (stuck_bin if is_simplex and not in_any_case else infeasibility)(self.problem(a, b))
+        return (stuck_bin if is_simplex and not in_any_case else infeasibility)(self.problem(a, b).on(CPU))
 
     def solver(self, a: HostArray, b: HostArray, start: TransportStart | None = None) -> Solver:
         """For a driver to step."""

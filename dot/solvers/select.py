@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.devices import CPU, GPU
 from dot.errors import InputError, require_choice
 from dot.problems.request import Request
 from dot.solvers.barycenter import accelerated, ibp, line, pyramid
@@ -31,6 +32,9 @@ TRANSPORT = (
     pot.EXACT,
 )
 BARYCENTER = (ibp.ANDERSON, pyramid.MULTIGRID, line.LINE, ibp.IBP, *accelerated.CANDIDATES, ibp.PROXIMAL)
+
+GPU_SPEED = 50  # a guess, against one core. It only keeps small problems from being spread over many GPUs.
+_LAUNCH_SECONDS = 5e-3  # a pass that is shorter on one core is over before a GPU's kernels are launched
 
 
 def methods(table: Sequence[Candidate]) -> tuple[str, ...]:
@@ -88,6 +92,15 @@ def select(
         return Selection(best, f"no other solver takes {_obstacle(outline.request, resources)}")
     rivals = ", ".join(f"{rival.name} {_about(slower)}" for slower, rival in others[:2])
     return Selection(best, f"the least estimated time: {_about(seconds)}; {rivals}")
+
+
+def suits_gpu(table: Sequence[Candidate], outline: Outline, resources: Resources, batch: int = 1) -> bool:
+    """For ``device="auto"``. A simplex, a closed form, a small pass and a user's function stay on the CPU."""
+    request = outline.request
+    on_cpu = select(table, replace(outline, request=replace(request, device=CPU)), resources).solver
+    is_ours = not outline.geometry.calls_function and outline.geometry.stored_entries is None and request.mass is None
+    can = on_cpu.objection(replace(request, device=GPU)) is None
+    return can and is_ours and batch * outline.pass_seconds > _LAUNCH_SECONDS
 
 
 def select_each(outline: Outline, resources: Resources) -> tuple[list[Candidate], HostArray]:

@@ -16,7 +16,7 @@ TRUTH = np.subtract.outer(range(30), range(30)) ** 2
 
 @pytest.fixture
 def short_slices(monkeypatch):
-    monkeypatch.setattr("dot.execution.pairwise.job.batch_size", lambda _: 20)
+    monkeypatch.setattr("dot.execution.pairwise.job.batch_size", lambda *_: 20)
     monkeypatch.setattr("dot.execution.pairwise.job.SLICE_SECONDS", 0)
     monkeypatch.setattr(blocks, "SAVE_SECONDS", 0)
 

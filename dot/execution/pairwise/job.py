@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.devices import GPU
 from dot.execution import costs, planner
 from dot.execution.deadline import Deadline
-from dot.execution.machines import machines_for
+from dot.execution.machines import Machines, machines_for
 from dot.execution.pairwise import tasks
 from dot.execution.pairwise.blocks import SLICE_SECONDS
 from dot.execution.pairwise.stored import history, recorded, run_stored
@@ -28,7 +29,7 @@ from dot.results.base import described
 from dot.results.pairwise import DIMENSIONS, PairwiseResult
 from dot.solvers.batch.solver import PairSolver, batch_size
 from dot.solvers.candidate import Geometry, Outline, Resources
-from dot.solvers.select import TRANSPORT, eligible, select
+from dot.solvers.select import TRANSPORT, select, suits_gpu
 from dot.store import matrices
 
 _INSPECTED_NUMBERS = 2**21
@@ -39,12 +40,14 @@ class PairwiseJob:
         self.problem = problem
         self.options = options
         self.executor = executor
-        solvers = eligible(TRANSPORT, problem.request)
-        self.machines, request = machines_for(executor, options, problem.request, solvers)
         self.space = problem.largest_space()
-        self.outline = Outline(request, Geometry.of(self.space))
-        self.resources = Resources(self.machines.memory / (4 * max(each.threads for each in self.machines.workers)))
+        self._use(machines_for(executor, options, wants_gpus=options.device == "gpu"))
         (self._edge,) = options.chunk_sizes("the number of measures along each side of a block", 1)
+
+    def _use(self, machines: Machines) -> None:
+        self.machines = machines
+        self.outline = Outline(replace(self.problem.request, device=machines.device), Geometry.of(self.space))
+        self.resources = Resources(machines.memory / (4 * max(each.threads for each in machines.workers)))
 
     def _plan(self, edge: int | None, pair_seconds: float, dense_bytes: float) -> ExecutionPlan:
         stored = len(matrices.dtypes(self.options.debias)) if self.options.store else 0
@@ -56,6 +59,11 @@ class PairwiseJob:
         """This reads and checks every measure."""
         self._plan(self._edge or 1, math.inf, 0.0)  # refuse what cannot fit before reading anything
         self._digests, supports = zip(*map(self._inspect, range(len(self.problem.sides))), strict=True)
+        if self.options.device == "auto":
+            batch = min(math.prod(self.problem.shape) // 2, batch_size(max(sizes(self.space)), GPU)) or 1
+            typical = replace(self.outline, rows=np.mean(supports[0]), columns=np.mean(supports[-1]))
+            if suits_gpu(TRANSPORT, typical, self.resources, batch):
+                self._use(machines_for(self.executor, self.options, wants_gpus=True))
         usual, smallest, largest = (
             replace(self.outline, rows=pick(supports[0]), columns=pick(supports[-1])) for pick in (np.mean, min, max)
         )
@@ -103,8 +111,8 @@ class PairwiseJob:
 
     def solve(self) -> PairwiseResult:
         problem = self.problem
-        request = self.outline.request
         plan = self.make_plan()
+        request = self.outline.request
         if problem.space is None:
             operator = None
             cost_range = problem.cloud_range()
@@ -121,7 +129,9 @@ class PairwiseJob:
             edge=plan.measures_per_chunk,
             debias=request.debias,
             deadline=Deadline.of(self.options.limits),
-            first_slice=max(batch_size(max(sizes(self.space))), int(SLICE_SECONDS / self._pair_seconds)),
+            first_slice=max(
+                batch_size(max(sizes(self.space)), request.device), int(SLICE_SECONDS / self._pair_seconds)
+            ),
         )
         description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
         if self.options.store is not None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.devices import CPU, GPU, Device
 from dot.execution import signals
 from dot.execution.deadline import Deadline
 from dot.geometry.costs import Cost
@@ -23,8 +24,8 @@ def inspect(
 ) -> tuple[int, bytes, HostArray]:
     """Check a run of measures. Returns `first`, their digests and the sizes of their supports."""
     rows = piece if isinstance(piece[0], Cloud) else masses_of(piece, first, labels, what)
-    sizes = [np.count_nonzero(row.weights if isinstance(row, Cloud) else row) for row in rows]
-    return first, fingerprints.row_digests(rows) if digests else b"", np.array(sizes)
+    sizes = Side([cloud.weights for cloud in rows] if isinstance(piece[0], Cloud) else rows).supports
+    return first, fingerprints.row_digests(rows) if digests else b"", sizes
 
 
 def hash_costs(_: Any, cost: Cost, left: list[Cloud], right: list[Cloud], firsts: tuple[int, int], kind: int) -> int:
@@ -40,15 +41,16 @@ def is_over(deadline: Deadline) -> bool:
     return signals.requested() or deadline.has_passed()
 
 
-def side_of(piece: Any) -> Side:
+def side_of(piece: Any, device: Device) -> Side:
     if isinstance(piece[0], Cloud):
         return Side([normalised(cloud.weights) for cloud in piece], piece)
-    return Side(normalised(masses_of(piece, 0, None)))
+    masses = normalised(masses_of(piece, 0, None))
+    return Side(masses if device == GPU else CPU.put(masses))
 
 
 def self_terms(
     operator: Operator | None, template: PairSolver, piece: Any, first: int, deadline: Deadline
 ) -> tuple[int, HostArray]:
-    side = side_of(piece)
+    side = side_of(piece, template.request.device)
     diagonal = np.arange(len(piece))[:, None].repeat(2, axis=1)
     return first, replace(template, operator=operator).solve(side, side, diagonal, partial(is_over, deadline))

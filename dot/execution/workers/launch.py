@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from dot.devices import gpu_count
 from dot.errors import InputError
 
 LOOPBACK = "127.0.0.1"
@@ -43,11 +44,16 @@ def local_client(
         raise InputError(f"Expected at least one worker and one thread, but got {workers} and {threads or 1}.")
     kind: Any = LocalCluster
     if gpu:
+        if workers > (count := gpu_count()):
+            raise InputError(
+                f"Each GPU takes one worker, but there are {count} GPU(s) for {workers} workers. Ask for fewer."
+            )
         try:
             from dask_cuda import LocalCUDACluster as kind  # type: ignore[no-redef]
-        except ImportError:
+        except ImportError as error:
             raise InputError(
-                "Local GPU workers need dask-cuda: install dask-ot with the extra [cuda12] or [cuda13]."
+                f"Local GPU workers need dask-cuda, which cannot be imported ({error}). Install dask-ot with the "
+                "extra [cuda12] or [cuda13]."
             ) from None
     environment = dict(os.environ)
     try:

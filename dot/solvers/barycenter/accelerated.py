@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, expectation, finite_or, log_total, namespace, total
+from dot.arrays import HostArray, expectation, finite_or, log_total, namespace, to_host, total
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import Measures, Read, Write
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
@@ -200,7 +200,7 @@ class AcceleratedIbp(ChunkedMethod):
         self.method.step(state.run)
         evaluation = state.run.evaluation
         if self.problem.debiases_at(state.reg):
-            blurred = self.dual.now(Measures.blurred, state.log_debias, state.reg)
+            blurred = to_host(self.dual.now(Measures.blurred, state.log_debias, state.reg))
             # The dual is blind to the total mass, so take d at the scale where d * K d has mass one.
             blurred = blurred - log_total(state.log_debias + blurred)
             target = evaluation.log_columns - log_total(evaluation.log_columns)

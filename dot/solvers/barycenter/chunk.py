@@ -1,7 +1,7 @@
 """A chunk of a barycenter's measures with their potentials. It stays where it was loaded.
 
-Potentials are in units of the regularisation. What a method returns is O(n) numbers on the host,
-which add up over chunks.
+Potentials are in units of the regularisation. What a method returns is O(n) numbers, which add up
+over chunks.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import numpy as np
 from dot.arrays import Array, HostArray, expectation, finite_or, log, namespace, to_device_of, to_host
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
+from dot.kernels import elementwise, history
 from dot.problems.marginals import Equal
 from dot.solvers.bounds import lower
 from dot.solvers.bounds.rounding import round_plans
@@ -47,6 +48,7 @@ class Measures:
         self.operator: Any = operator
         self.support_cost = support_cost
         self.has_weight = weights > 0
+        self.host_weights = weights
         self.weights = to_device_of(weights, mass)
         self.v: Any = None  # the column potentials of the last pass
         self.kept: Any = None  # what the method keeps beside them
@@ -61,12 +63,8 @@ class Measures:
         return to_device_of(vector, self.log_mass)
 
     def mean(self, values: Array) -> HostArray:
-        """This chunk's part of the weighted mean. A measure of no weight may hold infinities."""
-        xp = namespace(values)
-        if not self.has_weight.all():
-            values = xp.where(self.weights[:, None] > 0, values, 0.0)
-        with np.errstate(invalid="ignore"):  # BLAS raises the flag for -inf
-            return to_host(self.weights @ xp.astype(values, self.weights.dtype, copy=False))
+        """This chunk's part of the weighted mean."""
+        return to_host(history.mean(self.weights, values))
 
     def read(self, read: Read) -> Any:
         """This chunk's rows of an array with one row per measure."""
@@ -87,13 +85,13 @@ class Measures:
 
     def project(self, reg: float, dtype: str = "float64") -> tuple[Any, Any]:
         """Fit each plan's rows to its measure, and sum its columns. Returns u, and the log sums without v."""
-        u = self.log_mass - finite_or(self.operator.logsumexp(self.v, reg, 1, dtype), 0.0)
+        u = elementwise.plus_finite(self.log_mass, self.operator.logsumexp(self.v, reg, 1, dtype), -1.0)
         return u, self.operator.logsumexp(u, reg, 0, dtype)
 
     def blurred(self, log_debias: HostArray | None, reg: float) -> Any:
         if log_debias is None or self.support_cost is None:
             return 0.0
-        return to_host(self.support_cost.logsumexp(self.on_device(log_debias[None]), reg))[0]
+        return self.support_cost.logsumexp(self.on_device(log_debias[None]), reg)[0]
 
     def columns(self, reg: float) -> HostArray:
         """The mean column sums of the plans."""
@@ -109,7 +107,7 @@ class Measures:
         problem = Transport(self.operator, Equal(mass), Equal(target), cost_range)
         rounded = round_plans(problem, u, self.v, reg, (row_sums, column_sums))
 
-        weights = to_host(self.weights)
+        weights = self.host_weights
         return self.bound_terms(reg * (self.v - self.on_device(log_debias)), barycenter, rounded.cost)._replace(
             error=float(weights @ rounded.error),
             repair=float(weights @ rounded.repair),
@@ -124,7 +122,7 @@ class Measures:
         f, g = lower.transforms(self.operator, g, mass)
         f = finite_or(f, 0.0)
         size = expectation(xp.abs(f), mass) + expectation(xp.abs(finite_or(g, 0.0)), self.on_device(barycenter[None]))
-        weights = to_host(self.weights)
+        weights = self.host_weights
         rows = float(weights @ to_host(expectation(f, mass)))
         return BoundTerms(rows, self.mean(g), float(weights @ to_host(size)), [costs])
 

@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, expectation, finite_or, log_total, namespace, to_host
-from dot.kernels import history
+from dot.arrays import HostArray, finite_or, log_total, namespace, to_host
+from dot.kernels import elementwise, history
+from dot.later import later, now
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import Measures, Read, Write
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
@@ -33,7 +34,6 @@ from dot.solvers.problem import Certificate
 from dot.state import record, stored
 
 DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
-_DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
 
 
 # In the chunks
@@ -51,7 +51,7 @@ class _Move(NamedTuple):
 
     mix: Mix
     plain_weights: HostArray
-    offset: HostArray
+    offset: HostArray | None
 
 
 class _Pass(NamedTuple):
@@ -65,11 +65,11 @@ class _Pass(NamedTuple):
 
 
 class _Report(NamedTuple):
-    """Weighted sums over the measures."""
+    """Weighted sums over the measures. The numbers may come `Later`."""
 
-    error: float
-    merit: float  # minus the dual objective
-    products: HostArray  # of the remembered steps
+    error: Any
+    merit: Any  # minus the dual objective
+    products: Any  # of the remembered steps
     log_columns: HostArray
     step: HostArray
     potential: HostArray
@@ -107,19 +107,19 @@ def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
     errors = history.errors(step, barycenter, log_barycenter)
     chunk.kept.diffusion = current.diffusion or chunk.kept.diffusion
     if chunk.kept.diffusion is not None:
-        step += chunk.kept.diffusion.inverse.solve(current.damping * (barycenter - np.exp(log_columns)))
+        step += chunk.kept.diffusion.solve(elementwise.lack(step, barycenter, log_barycenter, current.damping))
 
-    weights = to_host(chunk.weights)
-    steps = chunk.kept.history[: (chunk.kept.history.shape[0] + 1) // 2, ...]
+    weighted = partial(later, partial(np.tensordot, chunk.host_weights, axes=1))
+    steps = chunk.kept.history[: (len(chunk.kept.history) + 1) // 2]
     history.keep(step, chunk.kept.history, current.slot)
     dual = history.expectations(u, chunk.log_mass) + history.expectations(chunk.v, log_barycenter)
     return _Report(
-        error=float(weights @ errors),
-        merit=float(-weights @ dual),
-        products=np.tensordot(weights, history.products(steps, barycenter, range(steps.shape[0])), 1),
-        log_columns=chunk.mean(log_columns),
-        step=chunk.mean(steps[current.slot, ...]),
-        potential=chunk.mean(chunk.v),
+        error=weighted(errors),
+        merit=later(np.negative, weighted(dual)),
+        products=weighted(history.products(steps, barycenter, range(len(steps)))),
+        log_columns=history.mean(chunk.weights, log_columns),
+        step=history.mean(chunk.weights, steps[current.slot]),
+        potential=history.mean(chunk.weights, chunk.v),
         blurred=chunk.blurred(current.log_debias, current.reg),
     )
 
@@ -129,7 +129,7 @@ def _anneal(
 ) -> None:
     _advance(chunk, move)
     xp = namespace(chunk.v)
-    shape = centred(chunk.v - chunk.on_device(log_debias), chunk.on_device(np.exp(log_barycenter)))
+    shape = centred(chunk.v - chunk.on_device(log_debias), xp.exp(chunk.on_device(log_barycenter)))
     chunk.v = predicted(shape, chunk.kept.earlier, regs) + chunk.on_device(log_debias)
     chunk.kept.earlier = xp.astype(shape, xp.float32) if predicts else None
     chunk.kept.diffusion = None
@@ -155,8 +155,9 @@ class _Means:
     log_debias: HostArray  # after the step
 
     @classmethod
-    def new(cls, depth: int, size: int, debias: bool) -> "_Means":
-        return cls(*np.zeros((2, depth, size)), *np.zeros((2, depth, size if debias else 0)))
+    def new(cls, depth: int, like: Any, debias: bool) -> "_Means":
+        zeros = namespace(like).zeros
+        return cls(*zeros((2, depth, len(like))), *zeros((2, depth, len(like) if debias else 0)))
 
 
 @record("ibp")
@@ -196,23 +197,26 @@ class Ibp(ChunkedMethod):
         self.problem.chunks(_start, self.depth, log_open, read)
         state.correction = Correction()
         state.anderson = Anderson.new(1, self.depth)
-        state.means = _Means.new(self.depth, self.problem.size, self.problem.request.debias)
+        put: Any = self.problem.home.put
+        state.log_barycenter = put(state.log_barycenter)
+        state.log_debias = put(state.log_debias)
+        state.means = _Means.new(self.depth, state.log_barycenter, self.problem.request.debias)
 
     def _next(self, state: IbpState) -> tuple[_Move, HostArray]:
         """The move to the next pass, and ln d there."""
         anderson = state.anderson
         log_debias = state.log_debias
         if not anderson.passes:
-            offset = np.zeros(self.problem.size) if state.offset is None else state.offset
-            return _Move(anderson.mix(), anderson.plain_weights, offset), log_debias
+            return _Move(anderson.mix(), anderson.plain_weights, state.offset), log_debias
         (shares,) = anderson.shares
         if not shares.any():  # a retreat
-            return _Move(anderson.mix(), anderson.plain_weights, np.zeros(self.problem.size)), log_debias
+            return _Move(anderson.mix(), anderson.plain_weights, None), log_debias
         if self._debiases(state):
             # Mixing is blind to bins without mass, where it could blow d up or wipe it out.
             plain = state.means.log_debias[(anderson.passes - 1) % self.depth]
-            log_debias = np.clip(shares @ state.means.log_debias, plain - _DEBIAS_REACH, plain + _DEBIAS_REACH)
-        return _Move(anderson.mix(), anderson.plain_weights, log_debias - shares @ state.means.potentials), log_debias
+            log_debias = elementwise.within_reach(history.mean(shares, state.means.log_debias), plain)
+        offset = log_debias - history.mean(shares, state.means.potentials)
+        return _Move(anderson.mix(), anderson.plain_weights, offset), log_debias
 
     def iterate(self, state: IbpState, regs: HostArray) -> HostArray:
         move: _Move | None = None
@@ -224,10 +228,15 @@ class Ibp(ChunkedMethod):
         current = self._coming_pass(state)
         report: _Report = self.problem.chunks(_step, move, current)
 
+        log_mass = history.log_totals(report.log_columns[None])
+        minus_entropy = [0.0]
+        if self.problem.request.goal.reg is None:  # only a gap needs the estimate
+            minus_entropy = history.expectations(state.log_barycenter[None], state.log_barycenter[None])
         products = self._enter(state, report, current)
-        error = float(report.error) + self.problem.debias_part(state.debias_error)
+        objective = float(now(report.merit))
+        error = float(now(report.error)) + self.problem.debias_part(state.debias_error)
         if current.log_debias is None:
-            merit = np.array([report.merit])
+            merit = np.array([objective])
             allowance = rounding_of(merit, current.dtype)
         else:  # there is no objective then, so the error stands in, and may double
             merit = allowance = np.array([error])
@@ -237,9 +246,8 @@ class Ibp(ChunkedMethod):
             return np.array([max(error, state.error or 0.0)])
         state.anderson.choose(products, range(self.depth), merit, allowance)
         state.error = error
-        state.log_barycenter = report.log_columns - log_total(report.log_columns)
-        entropy = -expectation(state.log_barycenter, np.exp(state.log_barycenter))
-        state.estimate = state.reg * (entropy - report.merit)
+        state.log_barycenter = report.log_columns - float(now(log_mass)[0])
+        state.estimate = -state.reg * (float(now(minus_entropy)[0]) + objective)
         return np.array([error])
 
     def _is_corrected(self, state: IbpState) -> bool:
@@ -276,13 +284,15 @@ class Ibp(ChunkedMethod):
         slots = range(self.depth)
         barycenter = np.exp(state.log_barycenter)[None]
         means.steps[slot] = report.step
-        means.potentials[slot] = finite_or(report.potential, 0.0) + report.step
-        products = report.products - history.products(means.steps[:, None], barycenter, slots)
+        elementwise.plus_finite(report.step, report.potential, 1.0, out=means.potentials[slot])
+        shared = history.products(means.steps[:, None], barycenter, slots)
         if current.log_debias is None:
-            return products
-        means.debias_steps[slot], state.debias_error = debias_step(state.log_debias, report.log_columns, report.blurred)
-        means.log_debias[slot] = state.log_debias + means.debias_steps[slot]
-        return products + history.products(means.debias_steps[:, None], barycenter, slots)
+            return now(report.products) - now(shared)
+        _, error = debias_step(state.log_debias, report.log_columns, report.blurred, out=means.debias_steps[slot])
+        np.add(state.log_debias, means.debias_steps[slot], out=means.log_debias[slot])
+        own = history.products(means.debias_steps[:, None], barycenter, slots)
+        state.debias_error = now(error)
+        return now(report.products) - now(shared) + now(own)
 
     def _anneal(self, state: IbpState, reg: float) -> None:
         state.anderson.forget(slice(None))

@@ -8,7 +8,10 @@ import numpy as np
 
 from dot.arrays import HostArray, finite_or, to_host, total
 from dot.chunks import Chunks
+from dot.devices import CPU, Device
 from dot.geometry.cost_range import CostRange
+from dot.kernels import elementwise, history
+from dot.later import later
 from dot.parts import over_parts
 from dot.problems.request import Request
 from dot.problems.starts import BarycenterStart
@@ -28,6 +31,7 @@ class Barycenter:
     request: Request
     start: BarycenterStart | None = None
     support: Any = None  # the cost, in this process, where all measures share a grid or a set of points
+    home: Device = CPU  # of the method's own vectors: the chunks' device, if they are in this process
 
     @property
     def size(self) -> int:
@@ -87,11 +91,10 @@ def _load_start(
     return chunk.mean(v) * scale, to_host(earlier_weights @ v) * (start.reg > 0)
 
 
-def debias_step(log_debias: HostArray, log_barycenter: HostArray, blurred: HostArray) -> tuple[HostArray, float]:
+def debias_step(log_debias: Any, log_barycenter: Any, blurred: Any, out: Any = None) -> tuple[Any, Any]:
     """How ln d should change (Janati, Cuturi and Gramfort, 2020), and the L1 distance of d * K d from q."""
-    log_product = log_debias + blurred
-    error = total(np.abs(np.exp(np.minimum(log_product, 50.0)) - np.exp(np.minimum(log_barycenter, 50.0))))
-    return finite_or((log_barycenter - log_product) / 2, 0.0), float(error)
+    errors = history.totals(elementwise.debias_errors(log_barycenter, log_debias, blurred)[None])
+    return elementwise.debias_step(log_barycenter, log_debias, blurred, out=out), later(lambda found: float(found[0]), errors)
 
 
 class ChunkedMethod(Method):

@@ -11,6 +11,7 @@ import numpy as np
 
 from dot.arrays import HostArray, log, log_total
 from dot.chunks import Chunks, Combine, add
+from dot.devices import CPU
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
 from dot.geometry.resampling import coarsened, interpolated, summed
@@ -150,9 +151,10 @@ def _build(problem: Barycenter) -> BarycenterSolver:
 
 def _seconds(outline: Outline) -> float:
     geometry = outline.geometry
-    if not geometry.diffuses or (geometry.separable_shape is None and geometry.sizes[1] < _FEWEST_POINTS):
+    suits_points = geometry.sizes[1] >= _FEWEST_POINTS and outline.request.device == CPU
+    if not geometry.diffuses or (geometry.separable_shape is None and not suits_points):
         return math.inf
     return 2 * _PASSES * outline.pass_seconds
 
 
-MULTIGRID = replace(ibp.ANDERSON, name="ibp-multigrid", build=_build, seconds=_seconds, runs_on_gpu=False)
+MULTIGRID = replace(ibp.ANDERSON, name="ibp-multigrid", build=_build, seconds=_seconds)

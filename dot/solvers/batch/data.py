@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, to_host
 from dot.geometry.spaces import Cloud
 from dot.solvers.prepared import Solved
 from dot.state import Status
@@ -31,6 +31,8 @@ class Side:
 
     @cached_property
     def supports(self) -> HostArray:
+        if not isinstance(self.masses, list):
+            return to_host(np.count_nonzero(self.masses, axis=1))
         return np.array([np.count_nonzero(mass) for mass in self.masses])
 
 

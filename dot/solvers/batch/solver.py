@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.devices import CPU, Device
 from dot.geometry.build import between_points
 from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.costs import Cost
@@ -31,9 +32,9 @@ _IN_LOOP = (simplex.SIMPLEX, closed_forms.LINE)
 _IN_BATCHES = (coarse.ANDERSON, sinkhorn.SINKHORN, sinkhorn.PROXIMAL)
 
 
-def batch_size(bins: int) -> int:
+def batch_size(bins: int, device: Device) -> int:
     """Pairs that iterate together: enough to hide Python's overhead, few enough to stay in cache."""
-    return max(1, min(256, 2**16 // bins))
+    return max(1, min(256, 2**16 // bins) if device == CPU else min(1024, 2**22 // bins))
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class PairSolver:
         out = np.full(len(pairs), UNSOLVED)
         sizes = np.stack([left.supports[pairs[:, 0]], right.supports[pairs[:, 1]]], axis=1)
         outline = replace(self.outline, rows=sizes[:, 0], columns=sizes[:, 1])
-        if self.operator is not None and self.cost_range.vanishes:
+        if self.operator is not None and self.cost_range.vanishes and self.request.device == CPU:
             outline = replace(outline, stays_put=_are_equal(left, right, pairs))
         candidates, seconds = select_each(outline, self.resources)
         chosen = seconds.argmin(axis=0)
@@ -104,7 +105,9 @@ class PairSolver:
             return []
         if self.operator is None:  # clouds of like sizes go together, so little is filled up
             rows = rows[np.lexsort((sizes[rows, 1], sizes[rows, 0] // 32))]
-        size = batch_size(max(self.operator.shape) if self.operator else 16 * int(sizes[rows].max()))
+        size = batch_size(
+            max(self.operator.shape) if self.operator else 16 * int(sizes[rows].max()), self.request.device
+        )
         return np.array_split(rows, math.ceil(len(rows) / size))
 
     def _stacked(self, side: Side, numbers: HostArray) -> tuple[HostArray, HostArray]:

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, to_host
+from dot.arrays import Array, HostArray
 from dot.geometry.resampling import coarsened, interpolated, summed
+from dot.kernels import elementwise
+from dot.later import Later
 from dot.problems.marginals import Equal
 from dot.solvers.candidate import Instance, Outline
 from dot.solvers.entropic import coarse, recipes
@@ -27,7 +29,7 @@ _SPLIT = 0.4  # cells: however sharp the plan, a bin's mass is split between nei
 
 
 class CorrectedSinkhorn(MixedSinkhorn):
-    """For one balanced problem, on the host."""
+    """For one balanced problem."""
 
     def __init__(self, problem: Transport, dtype: str) -> None:
         super().__init__(problem, problem, _DEPTH, dtype)
@@ -35,28 +37,29 @@ class CorrectedSinkhorn(MixedSinkhorn):
         self._correction = Correction()
         self._diffusion: Diffusion | None = None
 
-    def _corrected(self, state: SinkhornState, step: Array) -> Array:
+    def _corrected(self, state: SinkhornState, step: Array, errors: Any) -> Array:
         problem = self.problem
         assert state.anderson is not None
+        # A GPU has not yet found this pass's error, so there the last one serves.
+        error = float(state.errors[0] if isinstance(errors, Later) else errors[0])
         if (reg := float(state.regs[0])) != self._reg:
             self._reg = reg
             self._correction = Correction()
             self._diffusion = None
         blur = max(reg, _SPLIT * problem.cost_range.cell)
-        log_mass = problem.columns.log_mass
-        if renewed := self._correction.renewed(problem.operator, log_mass[0], blur, float(state.errors[0])):
+        log_mass: Any = problem.columns.log_mass
+        if renewed := self._correction.renewed(problem.operator, log_mass[0], blur, error):
             self._diffusion = renewed
             state.anderson.forget_steps()
         if self._diffusion is None:
             return step
-        lack = problem.b - np.exp(np.fmin(log_mass - step, np.where(problem.b > 0, 50.0, -np.inf)))
-        return step + self._diffusion.inverse.solve(self._correction.damping * lack)
+        return step + self._diffusion.solve(elementwise.lack(step, problem.b, log_mass, self._correction.damping))
 
-    def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray) -> None:
+    def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray, products: HostArray) -> None:
         if self._correction.is_setback(merit[0], rounding_of(merit, state.dtype)[0], anderson.mixed):
             anderson.retreat()
         else:
-            super()._choose(state, anderson, merit)
+            super()._choose(state, anderson, merit, products)
 
 
 class CoarseGridFirst(Annealed):
@@ -72,13 +75,13 @@ class CoarseGridFirst(Annealed):
         a, b = (Equal(summed(grid, mass, small)) for mass in (problem.a, problem.b))
         method = CorrectedSinkhorn(Transport(small, a, b, problem.cost_range), self.method.dtype)
         stage, u = coarse.descend(CoarseGridFirst(method, self.schedule), width**2)
-        log_sums = interpolated(small, to_host(small.logsumexp(u, stage.reg, axis=0)), grid)
+        log_sums = interpolated(small, small.logsumexp(u, stage.reg, axis=0), grid)
         inner = self.method.begin_at(np.array([stage.reg]), log_sums)
         return AnnealedState(stage=Stage(reg=stage.reg, target=stage.target), inner=inner)
 
 
 def _build(instance: Instance) -> Annealed:
-    method = CorrectedSinkhorn(instance.problem, instance.request.dtype)
+    method = CorrectedSinkhorn(instance.problem.on(instance.request.device), instance.request.dtype)
     schedule = recipes.schedule_of(replace(instance, patience=instance.patience and instance.patience / 2))
     schedule.hurry()
     if instance.start is None and instance.request.anneal:
@@ -101,5 +104,4 @@ MULTIGRID = replace(
     seconds=_seconds,
     takes_partial=False,
     takes_blocks=False,
-    runs_on_gpu=False,
 )

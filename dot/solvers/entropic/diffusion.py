@@ -8,10 +8,11 @@ So the inverse of that operator, applied to what the columns lack, is added to t
 import math
 import threading
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, to_device_of
 from dot.geometry.grid import GridOperator
 from dot.geometry.multigrid import Multigrid
 from dot.geometry.neighbours import GraphDiffusion
@@ -39,30 +40,30 @@ class Diffusion:
     reg: float
     error: float
 
-    def _floored(self, width: float) -> HostArray:
+    def _floored(self, mass: Any, width: float) -> HostArray:
         """Where there is no mass, the linear model would move potentials without limit.
 
         The floor keeps them to about what moving the missing mass across the whole space would need.
         """
-        return self.mass + _FLOOR * float(over_parts(self.mass @ self.mass)) * self.error * width / math.sqrt(self.reg)
+        return mass + over_parts(mass @ mass) * float(_FLOOR * self.error * width / math.sqrt(self.reg))
 
-    @property
-    def inverse(self) -> Multigrid | GraphDiffusion:
+    def solve(self, sources: Any) -> Any:
+        """The potentials that would make up for what these columns lack."""
         # The lock of cached_property would be one for all objects, and the members of a team wait for each other here.
         kept = vars(self)
         with kept.setdefault("_lock", threading.Lock()):
             if "_inverse" not in kept:
-                kept["_inverse"] = self._inverted()
-        return kept["_inverse"]
+                kept["_inverse"] = self._inverted(to_device_of(self.mass, sources))
+        return kept["_inverse"].solve(sources)
 
-    def _inverted(self) -> Multigrid | GraphDiffusion:
+    def _inverted(self, mass: Any) -> Multigrid | GraphDiffusion:
         if isinstance(self.support, PointsOperator):
             points = self.support.y
             # A quarter of the step: on irregular points and curved surfaces the model is rough.
-            return GraphDiffusion(points, self._floored(np.ptp(points, axis=1).max()), 2 * self.reg)
+            return GraphDiffusion(points, self._floored(mass, np.ptp(points, axis=1).max()), 2 * self.reg)
         assert isinstance(self.support, GridOperator)
-        lengths, spacings, _ = np.array(self.support.axes).T
-        return Multigrid(self.support.slab, self._floored(np.max(lengths * spacings)), self.reg / 2 / spacings**2)
+        lengths, spacings, *_ = np.array(self.support.axes).T
+        return Multigrid(self.support.slab, self._floored(mass, np.max(lengths * spacings)), self.reg / 2 / spacings**2)
 
 
 def diffuses(reg: float, cell: float) -> bool:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import Array, HostArray, finite_or, namespace, on_host, take, to_device_of, total
+from dot.devices import CPU
 from dot.geometry.operator import LocalOperator
 from dot.kernels import history
+from dot.later import now
 from dot.problems.marginals import Marginal
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
@@ -105,21 +107,22 @@ class MixedSinkhorn:
 
         with np.errstate(invalid="ignore"):  # empty bins
             step = state.fitted.v - state.v
-        state.errors = history.errors(step, problem.b, problem.columns.log_mass)
-        history.keep(self._corrected(state, step), state.history, anderson.slot)
+        errors = history.errors(step, problem.b, problem.columns.log_mass)
+        history.keep(self._corrected(state, step, errors), state.history, anderson.slot)
         if self.depth > 1:
-            merit = -problem.rows.dual(state.fitted.u, regs) - problem.columns.dual(state.v, regs)
-            self._choose(state, anderson, merit)
+            dual = problem.rows.pending_dual(state.fitted.u, regs), problem.columns.pending_dual(state.v, regs)
+            newest = range(anderson.slot, anderson.slot + 1)
+            products = history.products(state.history[: self.depth], problem.b, newest)
+            self._choose(state, anderson, -sum(map(now, dual)), now(products))
+        state.errors = now(errors)
         return state.errors
 
-    def _corrected(self, state: SinkhornState, step: Array) -> Array:
+    def _corrected(self, state: SinkhornState, step: Array, errors: Any) -> Array:
         return step
 
-    def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray) -> None:
+    def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray, products: HostArray) -> None:
         """The move to the next pass."""
-        newest = range(anderson.slot, anderson.slot + 1)
-        products = history.products(state.history[: self.depth, ...], self.problem.b, newest)
-        anderson.choose(products, newest, merit, rounding_of(merit, state.dtype))
+        anderson.choose(products, range(anderson.slot, anderson.slot + 1), merit, rounding_of(merit, state.dtype))
 
     def _ready(self, state: SinkhornState) -> Anderson:
         """A new state has no history yet, and one from a checkpoint is on the host."""
@@ -155,15 +158,15 @@ class MixedSinkhorn:
     def _limit(self, state: SinkhornState, problems: HostArray, original: Transport) -> Any:
         """Where the last two stages point for no regularisation at all. That bounds more tightly than either."""
         before = state.earlier_regs[problems, None]
-        now = state.regs[problems, None]
-        if self.depth == 1 or not original.is_balanced or not (before > now).all():
+        reg = state.regs[problems, None]
+        if self.depth == 1 or not original.is_balanced or not (before > reg).all():
             return None
         shape = self._shape(take(state.fitted.v, problems), original.columns)
         with np.errstate(invalid="ignore"):  # empty bins
             trend = finite_or(
-                shape * float(now[0, 0]) - take(state.earlier, problems) * to_device_of(before, shape), 0.0
+                shape * float(reg[0, 0]) - take(state.earlier, problems) * to_device_of(before, shape), 0.0
             )
-        return shape * float(now[0, 0]) + to_device_of(now / (before - now), shape) * trend
+        return shape * float(reg[0, 0]) + to_device_of(reg / (before - reg), shape) * trend
 
     def certify(self, state: SinkhornState, problems: HostArray) -> list[Certificate]:
         found: dict[int, Certificate] = {}
@@ -200,6 +203,8 @@ class MixedSinkhorn:
 def sinkhorn_for(original: Transport, request: Request) -> MixedSinkhorn:
     if isinstance(original.operator, LocalOperator):  # blocks see to their own device
         original = original.on(request.device)
+    elif not on_host(original.a):
+        original = original.on(CPU)
     depth = _DEPTH if request.method == "auto" else 1
     return MixedSinkhorn(recipes.smoothed(original, request), original, depth, request.dtype)
 
@@ -221,6 +226,7 @@ SINKHORN = Candidate(
     takes_float32=True,
     takes_parts=True,
     runs_on_gpu=True,
+    keeps_device=True,
     has_recipe=True,
 )
 PROXIMAL = replace(SINKHORN, name="prox-sinkhorn", method="prox-sinkhorn", is_proximal=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dot.devices import CPU
 from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.exact.metric import Surplus
 from dot.solvers.exact.vertex import certify_vertex
@@ -100,8 +101,12 @@ class Finished:
 
     def __init__(self, first: Solver, instance: Instance) -> None:
         self.first = first
-        self.sequel = SparseSimplex(replace(instance, start=None))
+        self._instance = instance
         self._first_bounds: Certificate | None = None
+
+    @cached_property
+    def sequel(self) -> SparseSimplex:
+        return SparseSimplex(replace(self._instance, problem=self._instance.problem.on(CPU), start=None))
 
     def start(self) -> Progress:
         return self.first.start()

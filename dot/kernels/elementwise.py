@@ -1,0 +1,78 @@
+"""The elementwise parts of a step, each written for NumPy and as one launch on the GPU."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import finite_or, on_host
+
+_DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
+_LOG_ZERO = -1e300  # stands for the logarithm of zero where a difference must stay a number
+
+
+def _fused(expression: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`expression` is the function in C, with the same names."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @cache
+        def kernel() -> Any:
+            import cupy
+
+            names = function.__code__.co_varnames[: function.__code__.co_argcount]
+            arguments = ", ".join(f"float64 {name}" for name in names)
+            return cupy.ElementwiseKernel(arguments, "float64 result", f"result = {expression}", function.__name__)
+
+        @wraps(function)
+        def run(*args: Any, out: Any = None) -> Any:
+            if not on_host(args[0]):
+                return kernel()(*args) if out is None else kernel()(*args, out)
+            if out is None:
+                return function(*args)
+            out[...] = function(*args)
+            return out
+
+        return run
+
+    return decorate
+
+
+@_fused(f"log_mass - fmax(log_sums, {_LOG_ZERO})")
+def quotient(log_mass: Any, log_sums: Any) -> Any:
+    """ln(mass / sums)."""
+    return log_mass - np.maximum(log_sums, _LOG_ZERO)
+
+
+@_fused("values + factor * (isfinite(term) ? term : 0.0)")
+def plus_finite(values: Any, term: Any, factor: float) -> Any:
+    term = finite_or(term, 0.0)
+    term *= factor
+    term += values
+    return term
+
+
+@_fused("damping * (mass - (mass > 0 ? exp(fmin(log_mass - step, 50.0)) : 0.0))")
+def lack(step: Any, mass: Any, log_mass: Any, damping: float) -> Any:
+    """What the sums lack that `step` would bring to `mass`."""
+    with np.errstate(invalid="ignore"):  # empty bins
+        sums = log_mass - step
+    np.exp(np.fmin(sums, np.where(mass > 0, 50.0, -np.inf), out=sums), out=sums)
+    np.subtract(mass, sums, out=sums)
+    sums *= damping
+    return sums
+
+
+@_fused(f"fmin(fmax(mixed, plain - {_DEBIAS_REACH}), plain + {_DEBIAS_REACH})")
+def within_reach(mixed: Any, plain: Any) -> Any:
+    return np.clip(mixed, plain - _DEBIAS_REACH, plain + _DEBIAS_REACH)
+
+
+@_fused("isfinite(log_q - log_d - blurred) ? (log_q - log_d - blurred) / 2 : 0.0")
+def debias_step(log_q: Any, log_d: Any, blurred: Any) -> Any:
+    return finite_or((log_q - log_d - blurred) / 2, 0.0)
+
+
+@_fused("fabs(exp(fmin(log_d + blurred, 50.0)) - exp(fmin(log_q, 50.0)))")
+def debias_errors(log_q: Any, log_d: Any, blurred: Any) -> Any:
+    return np.abs(np.exp(np.minimum(log_d + blurred, 50.0)) - np.exp(np.minimum(log_q, 50.0)))

@@ -1,0 +1,145 @@
+"""What an iteration asks of the device, counted on the mock; and what is planned for it."""
+
+import ctypes
+import os
+import sysconfig
+import warnings
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import dot
+from dot import devices
+from dot.devices import GPU
+from dot.execution.workers.launch import local_client
+from dot.io.samples import rings
+from tests.gpu import mock
+
+pytestmark = pytest.mark.skipif(not os.environ.get("DASK_OT_MOCK_GPU"), reason="only the mock counts")
+RANDOM = np.random.default_rng(0)
+
+
+def counted(job, *arguments, **options):
+    """The most of each count in an iteration but the first, and the result."""
+    seen = []
+    options = {"reg": 1.0, "tol": 1e-300, "anneal": False, "max_iter": 5, "device": "gpu"} | options
+    with warnings.catch_warnings(action="ignore", category=dot.ConvergenceWarning):
+        result = job(*arguments, progress=lambda _: seen.append(mock.COUNTS.copy()), **options)
+    changes = {name: np.diff([each[name] for each in seen]) for name in ("launches", "waits", "up")}
+    # The costs go up once more when the precision changes.
+    most = {name: int(np.sort(values)[-1 - (name == "up")]) for name, values in changes.items()}
+    return most, result
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "ibp"}, {"dtype": "float32"}, {"debias": True}, {"cost": "cityblock"}]
+)
+@pytest.mark.parametrize("shape", [(20, 28, 28), (2, 128, 128), (150, 6, 6), (2, 16, 16, 16), (2, 5, 5, 5, 5)])
+def test_a_barycenter_iteration(shape, options):
+    most, result = counted(dot.barycenter, RANDOM.random(shape) + 1, **options)
+    levels = np.ceil(np.log2(shape[1])) * (result.solver == "ibp-multigrid")
+    assert most["launches"] <= 40 + 10 * levels and most["waits"] == 1
+    assert most["up"] <= 64 * shape[0] + 1000  # the mixing weights, and no vector
+
+
+@pytest.mark.parametrize(
+    ("space", "levels"),
+    [
+        (dot.Grid((128, 128)), 7),
+        (dot.Grid((12, 12, 12), cost="cityblock"), 0),
+        (dot.Points(RANDOM.random((700, 3))), 0),
+        (dot.Points(RANDOM.random((300, 64))), 0),
+        (dot.Matrix(RANDOM.random((700, 700))), 0),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_transport_iteration(space, levels, dtype):
+    size = np.prod(space.shape) if isinstance(space, dot.Grid) else len(getattr(space, "x", space.cost))
+    most, _ = counted(dot.transport, *RANDOM.random((2, size)) + 1, space, dtype=dtype)
+    assert most["launches"] <= 40 + 10 * levels and most["waits"] == 1 and most["up"] < 1000
+
+
+def test_small_clouds_fill_the_device():
+    mock.BLOCKS.clear()
+    counted(dot.transport, *map(dot.Cloud, RANDOM.random((2, 2000, 2))), max_iter=2)
+    assert mock.BLOCKS["sweep"] >= 4 * 108
+
+
+@pytest.mark.parametrize("wrap", [GPU.put, lambda values: da.from_array(GPU.put(values), asarray=False, name=False)])
+@pytest.mark.parametrize("job", [dot.barycenter, dot.pairwise, dot.transport])
+def test_cupy_measures_never_come_up_from_the_host(job, wrap):
+    images = rings(4 if job is dot.barycenter else 2, (20, 20))
+    arguments = images if job is dot.transport else [images]
+    options = {"reg": 100, "tol": 1e-2, "method": "ibp" if job is dot.barycenter else "sinkhorn", "device": "gpu"}
+    uploaded = []
+    for given in (list(map(wrap, arguments)), arguments):
+        before = mock.COUNTS["up"]
+        job(*given, **options)
+        uploaded.append(mock.COUNTS["up"] - before)
+    assert uploaded[0] <= uploaded[1] - images.nbytes + 64
+
+
+def test_auto_takes_the_gpu_only_where_it_can_pay():
+    def device(job, *arguments, **options):
+        return job(*arguments, device="auto", dry_run=True, **options).device
+
+    photographs = RANDOM.random((4, 512, 512))
+    clouds = list(map(dot.Cloud, RANDOM.random((2, 5000, 2))))
+    assert device(dot.barycenter, photographs) == device(dot.transport, *clouds, reg=0.1) == "gpu"
+    assert device(dot.pairwise, photographs, reg=9) == "gpu"
+    assert device(dot.transport, *clouds) == device(dot.barycenter, photographs.reshape(4, -1)) == "cpu"
+    assert device(dot.barycenter, photographs[:, :20, :20]) == device(dot.pairwise, photographs[:, :9, :9]) == "cpu"
+    assert device(dot.transport, *clouds, reg=0.1, cost=lambda x, y: x @ y.T) == "cpu"
+
+
+def test_the_plan_counts_free_device_memory_and_host_memory(monkeypatch):
+    digits = da.ones((50_000, 28, 28), chunks=(50_000, 28, 28))
+    plan = dot.barycenter(digits, device="gpu", dry_run=True)
+    assert plan.threads == 1 and plan.measure_chunks <= 3
+    monkeypatch.setattr(mock, "MEMORY", 2**31)
+    assert dot.barycenter(digits, device="gpu", dry_run=True).memory_available < 0.8 * 2**31
+    monkeypatch.setattr("dot.execution.workers.threads.process_memory", lambda: 1e6)
+    with pytest.raises(dot.InputError, match="beside its GPU"):
+        dot.barycenter(np.ones((2, 512, 512)), device="gpu", dry_run=True)
+
+
+def test_gpu_workers_serve_a_driver_and_a_small_problem_is_not_spread():
+    images = rings(4, (12, 12))
+    with local_client(2, 1) as client:
+        client.run(mock.install)
+        assert len(dot.barycenter(rings(100), device="gpu", client=client, dry_run=True).addresses) == 1
+        for job, arguments in ((dot.barycenter, [images]), (dot.transport, images[:2]), (dot.pairwise, [images])):
+            options = {"reg": 2} | ({} if job is dot.transport else {"chunks": 2})
+            found = job(*arguments, device="gpu", client=client, **options)
+            np.testing.assert_allclose(found.cost, job(*arguments, **options).cost, rtol=1e-3)
+    with pytest.raises(dot.InputError, match=r"1 GPU\(s\) for 2 workers"), local_client(2, gpu=True):
+        pass
+
+
+def test_the_probe_names_what_fails(monkeypatch):
+    def missing(*_):
+        raise OSError("libnvrtc.so.13: cannot open shared object file")
+
+    monkeypatch.setattr("cupy.RawKernel", missing)
+    assert "cannot compile and run a kernel (OSError: libnvrtc.so.13" in devices._fault.__wrapped__()
+
+
+def test_nvrtc_compiles_every_kernel_that_was_launched():
+    """It comes last, so that it sees the variants that the other tests needed."""
+    counted(dot.barycenter, RANDOM.random((2, 20, 20)))
+    found = sorted(Path(sysconfig.get_path("purelib")).glob("nvidia/*/lib/libnvrtc*.so.*"))
+    for builtins in (path for path in found if "builtins" in path.name and ".alt" not in path.name):
+        ctypes.CDLL(str(builtins))
+    nvrtc = ctypes.CDLL(str(next(path for path in found if path.name.startswith("libnvrtc.so"))))
+    ours = [source for source in mock.SOURCES if source.startswith("#define THREADS")]
+    for source in ours:
+        program, size, log = ctypes.c_void_p(), ctypes.c_size_t(), ctypes.create_string_buffer(2**16)
+        assert nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"ours.cu", 0, None, None) == 0
+        status = nvrtc.nvrtcCompileProgram(program, 1, (ctypes.c_char_p * 1)(b"--gpu-architecture=sm_80"))
+        nvrtc.nvrtcGetProgramLog(program, log)
+        assert status == 0, log.value.decode()
+        assert nvrtc.nvrtcGetCUBINSize(program, ctypes.byref(size)) == 0 < size.value
+    assert len(ours) > 5
