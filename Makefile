@@ -13,7 +13,7 @@ demo: $(VENV)/has-samples
 test: lint
 	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/has-test
+test-slow: $(VENV)/has-test $(VENV)/has-test-slow
 	$(BIN)/pytest -m slow
 
 # On a mock device. With MOCK= they run on this machine's GPU.

@@ -7,6 +7,7 @@ from dot.lazy import exports as _exports
 if TYPE_CHECKING:
     from dot import optimize
     from dot.api.barycenter import barycenter
+    from dot.api.nearest import nearest
     from dot.api.open import open
     from dot.api.pairwise import pairwise
     from dot.api.read import read
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from dot.io.collection import Collection
     from dot.problems.regularizers import GroupLasso, Regularizer
     from dot.results.barycenter import BarycenterResult
+    from dot.results.nearest import NearestResult
     from dot.results.pairwise import PairwiseResult
     from dot.results.transport import TransportResult
     from dot.state import Status
@@ -34,12 +36,14 @@ __all__ = [
     "InputError",
     "JobError",
     "Matrix",
+    "NearestResult",
     "PairwiseResult",
     "Points",
     "Regularizer",
     "Status",
     "TransportResult",
     "barycenter",
+    "nearest",
     "open",
     "optimize",
     "pairwise",
@@ -59,6 +63,10 @@ if not TYPE_CHECKING:  # a type checker would take any name for one of these
             "dot.api.read": "read",
             "dot.api.barycenter": "barycenter",
             "dot.results.barycenter": "BarycenterResult",
+            "dot.api.nearest": "nearest",
+            "dot.results.nearest": "NearestResult",
+            "dot.jax": "jax",
+            "dot.torch": "torch",
             "dot.api.open": "open",
             "dot.api.pairwise": "pairwise",
             "dot.results.pairwise": "PairwiseResult",

@@ -1,6 +1,7 @@
 """Public names that are imported on first use, so that ``import dot`` and ``dask-ot --help`` are instant."""
 
 import importlib
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,4 +16,5 @@ def exports(package: str, modules: Mapping[str, str]) -> tuple[Callable[[str], A
         module = importlib.import_module(homes[name])
         return module if homes[name] == f"{package}.{name}" else getattr(module, name)
 
-    return find, lambda: sorted(homes)
+    # Only what `__all__` promises: help() would fetch the others, which need an extra.
+    return find, lambda: sorted(sys.modules[package].__all__)

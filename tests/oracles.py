@@ -1,5 +1,7 @@
 """Answers that owe nothing to the code under test, and the inputs that many tests share."""
 
+import itertools
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
@@ -35,7 +37,15 @@ def dense(space):
         return np.asarray(space.cost, dtype=float)
     if isinstance(space, dot.Grid):
         points = np.argwhere(np.ones(space.shape)) * space.spacing
-        return cdist(points, points, space.cost)
+        turns = [(-1, 0, 1) if flag else (0,) for flag in space.periodic]
+        shifts = np.array(list(itertools.product(*turns))) * space.shape * space.spacing
+        return np.min([cdist(points, points + shift, space.cost) for shift in shifts], axis=0)
+    if space.cost in ("greatcircle", "sqgreatcircle"):
+        from sklearn.metrics.pairwise import haversine_distances
+
+        return (6371.0088 * haversine_distances(np.radians(space.x), np.radians(space.y))) ** (
+            1 + (space.cost[0] == "s")
+        )
     return space.cost(space.x, space.y) if callable(space.cost) else cdist(space.x, space.y, space.cost)
 
 

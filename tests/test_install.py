@@ -1,4 +1,4 @@
-"""Clean installs outside the checkout, with no extras."""
+"""Clean installs outside the checkout."""
 
 import os
 import shutil
@@ -15,6 +15,20 @@ JOBS = (
     "transport sample:rings sample:rings",
     "pairwise sample:rings --csv out.csv",
 )
+COMPILE = """
+import dask_cuda
+from cuda.pathfinder import load_nvidia_dynamic_lib
+from cupy.cuda import nvrtc
+from dot.kernels.gpu.launch import source
+
+load_nvidia_dynamic_lib("cublas")
+macros = dict(IN="double", OUT="float", REAL="float", KEPT="float", POWER=2, MODE=1, KIND=0, TERM=4, AXES=3)
+for file in ("grid.cu", "pairs.cu", "history.cu", "stencils.cu"):
+    own = {name: value for name, value in macros.items() if (name, file) != ("AXES", "pairs.cu")}
+    program = nvrtc.createProgram(source(file, **own), file, [], [])
+    nvrtc.compileProgram(program, ["--gpu-architecture=sm_80"])
+    assert nvrtc.getCUBIN(program)
+"""
 
 
 @pytest.fixture
@@ -44,7 +58,7 @@ def test_the_wheel_holds_only_dot_and_caches_kernels_where_it_cannot_write(insta
     (wheel,) = tmp_path.glob("*.whl")
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"dot"}
-    assert {"dot/py.typed", "dot/kernels/points.cu"} <= set(names)
+    assert {"dot/py.typed", "dot/kernels/gpu/pairs.cu"} <= set(names)
     venv = install(wheel)
     # A file in the cache folder's place stops root too, which permissions would not.
     (cache,) = venv.glob("lib/*/site-packages/dot/kernels/__pycache__")
@@ -64,3 +78,11 @@ def test_an_install_from_git_runs_all_jobs(install):
     for number, job in enumerate(JOBS):
         done = run(venv, f"{job} -o {number}.zarr")
         assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.timeout(1500)
+def test_a_cuda_extra_brings_all_that_it_needs(install, tmp_path):
+    try:
+        subprocess.run([install(f"{ROOT}[cuda13]") / "bin/python", "-c", COMPILE], check=True, cwd=tmp_path)
+    finally:
+        shutil.rmtree(tmp_path / "venv")  # it takes gigabytes

@@ -1,11 +1,15 @@
 """`dot.barycenter`."""
 
-from collections.abc import Sequence
-from typing import Literal, Unpack, overload
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
 
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public, require_result
+from dot.errors import InputError
+from dot.execution.free_support import FreeSupportJob
 from dot.execution.jobs import barycenter_job
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
@@ -13,6 +17,7 @@ from dot.execution.workers.connect import connect
 from dot.geometry.costs import CostFunction
 from dot.geometry.spaces import Numbers, Space
 from dot.problems.barycenter import BarycenterProblem
+from dot.problems.free_support import FreeSupportProblem, is_a_count
 from dot.problems.options import Options
 from dot.results.barycenter import BarycenterResult
 from dot.solvers.select import BARYCENTER, eligible
@@ -24,7 +29,7 @@ def barycenter(
     space: Space | Sequence[Space] | None = None,
     *,
     weights: Numbers | None = None,
-    support: Numbers | None = None,
+    support: Numbers | int | None = None,
     init: BarycenterResult | None = None,
     dry_run: Literal[False] = False,
     **options: Unpack[JobOptions],
@@ -35,7 +40,7 @@ def barycenter(
     space: Space | Sequence[Space] | None = None,
     *,
     weights: Numbers | None = None,
-    support: Numbers | None = None,
+    support: Numbers | int | None = None,
     init: BarycenterResult | None = None,
     dry_run: Literal[True],
     **options: Unpack[JobOptions],
@@ -46,9 +51,10 @@ def barycenter(
     space: Space | Sequence[Space] | None = None,
     *,
     weights: Numbers | None = None,
-    support: Numbers | None = None,
+    support: Numbers | int | None = None,
     init: BarycenterResult | None = None,
     debias: bool = False,
+    unbalanced: float | tuple[float, float] | None = None,
     cost: str | CostFunction | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -87,8 +93,9 @@ def barycenter(
         Where the bins lie, and so the costs C. By default a grid of the measures' shape.
     weights : array of shape (m,), optional
         They are scaled to sum to one. By default they are equal.
-    support : array of shape (k, d), optional
-        Where the barycenter of Clouds lives.
+    support : array of shape (k, d), or int, optional
+        Where the barycenter of Clouds lives. A number asks for so many free points of equal mass. They move to a
+        local optimum, until their step is below `tol` of the clouds' size; `lower` holds for any support.
     init : BarycenterResult, optional
         Start from the result of a similar problem with as many measures and bins.
     debias : bool
@@ -123,16 +130,37 @@ def barycenter(
     ([0.0, 0.0, 1.0, 0.0, 0.0], True)
     """
     options = Options.among(locals())
-    problem = BarycenterProblem.of(measures, space, options, weights, support)
-    eligible(BARYCENTER, problem.request, has_start=init is not None)
-    if init is not None:
-        earlier = require_result(init, BarycenterResult, "barycenter")
-        problem = problem.starting_from(earlier._warm_start(replaces=options.store))
+    earlier = None if init is None else require_result(init, BarycenterResult, "barycenter")
+    make_job = (_on_free_points if is_a_count(support) else _on_bins)(
+        measures, space, options, weights, support, earlier
+    )
     check_store(options)
     with connect(options) as executor:
-        job = barycenter_job(problem, options, executor)
+        job = make_job(options, executor)
         if dry_run:
             return job.make_plan()
         result = job.solve()
     result._warn_if_short(stacklevel=3)
     return result
+
+
+def _on_bins(
+    measures: Any, space: Any, options: Options, weights: Any, support: Any, earlier: BarycenterResult | None
+) -> Callable[..., Any]:
+    problem = BarycenterProblem.of(measures, space, options, weights, support)
+    eligible(BARYCENTER, problem.request, has_start=earlier is not None)
+    if earlier is not None:
+        problem = problem.starting_from(earlier._warm_start(replaces=options.store))
+    return partial(barycenter_job, problem)
+
+
+def _on_free_points(
+    measures: Any, space: Any, options: Options, weights: Any, support: Any, earlier: BarycenterResult | None
+) -> Callable[..., Any]:
+    problem = FreeSupportProblem.of(measures, space, options, weights, support)
+    if earlier is not None:
+        shape = problem.count, problem.measures._data[0].points.shape[1]
+        if earlier.support is None or earlier.support.shape != shape:
+            raise InputError(f"Expected init to be a barycenter on {shape[0]:,} points in {shape[1]} dimension(s).")
+        problem = replace(problem, first=earlier.support)
+    return partial(FreeSupportJob, problem)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from dot.api.scaling import as_dataset
 from dot.api.shared import Location
 from dot.results.barycenter import BarycenterResult
+from dot.results.nearest import NearestResult
 from dot.results.pairwise import PairwiseResult
 from dot.results.solution import Solution
 from dot.results.transport import TransportResult
@@ -15,7 +16,9 @@ if TYPE_CHECKING:
     import xarray
 
 
-def open(store: Location) -> "BarycenterResult | TransportResult | PairwiseResult | Solution | xarray.Dataset":
+def open(
+    store: Location,
+) -> "BarycenterResult | TransportResult | PairwiseResult | NearestResult | Solution | xarray.Dataset":
     """The result that a job stored, finished or not. A job may still be running on the store.
 
     Parameters
@@ -45,6 +48,8 @@ def open(store: Location) -> "BarycenterResult | TransportResult | PairwiseResul
     kind = opened.attributes["kind"]
     if kind == "pairwise":
         return PairwiseResult.in_store(opened)
+    if kind == "nearest":
+        return NearestResult.in_store(opened)
     variables = stored_variables(opened)
     if kind == "scaling":
         return as_dataset(variables)

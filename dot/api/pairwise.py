@@ -24,6 +24,7 @@ def pairwise(
     space: Space | None = None,
     *,
     others: "Measures | None" = None,
+    mass: float | None = None,
     dry_run: Literal[False] = False,
     **options: Unpack[JobOptions],
 ) -> PairwiseResult: ...
@@ -33,6 +34,7 @@ def pairwise(
     space: Space | None = None,
     *,
     others: "Measures | None" = None,
+    mass: float | None = None,
     dry_run: Literal[True],
     **options: Unpack[JobOptions],
 ) -> ExecutionPlan: ...
@@ -42,7 +44,9 @@ def pairwise(
     space: Space | None = None,
     *,
     others: "Measures | None" = None,
+    mass: float | None = None,
     debias: bool = False,
+    unbalanced: float | tuple[float, float] | None = None,
     cost: str | CostFunction | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -77,6 +81,8 @@ def pairwise(
         As for `barycenter`. Clouds may differ in size.
     space : Grid, Points or Matrix, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
+    mass : float, optional
+        Move only this much in each pair, with the masses as given for limits.
     debias : bool
         Also give the Sinkhorn divergences.
     method : str
@@ -111,7 +117,7 @@ def pairwise(
     [[0.0, 1.0, 2.0], [1.0, 0.0, 1.0], [2.0, 1.0, 0.0]]
     """
     options = Options.among(locals())
-    problem = PairwiseProblem.of(measures, space, options, others)
+    problem = PairwiseProblem.of(measures, space, options, others, mass)
     eligible(TRANSPORT, problem.request)
     check_store(options)
     with connect(options) as executor:

@@ -36,6 +36,7 @@ class JobOptions(TypedDict, total=False):
     """For the overloads that tell a dry run from a solve. The calls themselves spell these out."""
 
     debias: bool
+    unbalanced: float | tuple[float, float] | None
     cost: str | CostFunction | None
     rtol: float | None
     atol: float | None
@@ -62,7 +63,12 @@ class JobOptions(TypedDict, total=False):
 _EXPLAINED = {
     "cost": """str or callable, optional
     The ground cost between clouds, or on the default grid: "sqeuclidean" (the default), "euclidean",
-    "cityblock"; between points also "cosine", or a function of two blocks of points.""",
+    "cityblock", "chebyshev"; between points also "cosine", "greatcircle", "sqgreatcircle", or a function
+    of two blocks of points.""",
+    "unbalanced": """float or pair of float, optional
+    Take the masses as given, and let a plan's sums differ from them: the problem gains the terms
+    ``rho * KL(row sums | a) + rho * KL(column sums | b)``, and `cost` and `lower` include them. One rho for both
+    sides or one for each, in units of the cost; inf keeps a side exact.""",
     "rtol": """float, optional
     Solve the unregularised problem until ``cost - lower <= atol + rtol * abs(cost)``.""",
     "atol": """float, optional

@@ -53,6 +53,7 @@ def transport(
     regularizer: Literal["entropy", "l2"] | Regularizer = "entropy",
     init: TransportResult | None = None,
     debias: bool = False,
+    unbalanced: float | tuple[float, float] | None = None,
     cost: str | CostFunction | None = None,
     rtol: float | None = None,
     atol: float | None = None,

@@ -12,7 +12,7 @@ from dot.errors import InputError, require_choice, suggestion
 from dot.locations import is_url
 
 _NAMES = {int: "a whole number", float: "a number", str: "a string", bool: "true or false"}
-_LISTS = {"paths": str, "names": str, "floats": float, "ints": int, "weights": float}
+_LISTS = {"paths": str, "names": str, "floats": float, "ints": int, "weights": float, "flags": bool}
 
 
 @dataclass
@@ -37,14 +37,14 @@ def _checked(value: Any, key: Key, where: str, folder: Path) -> Any:
     def located(path: str) -> str:
         return path if is_url(path) or path.startswith("sample:") else str(folder / Path(path).expanduser())
 
-    if isinstance(value, str) and key.kind in ("path", "weights"):
+    if isinstance(value, str) and key.kind in ("path", "weights", "support"):
         return located(value)
     if key.kind in _LISTS:
         values = value if isinstance(value, list) else [value]
         if values and all(_fits(each, _LISTS[key.kind]) for each in values):
             return [located(each) for each in values] if key.kind == "paths" else values
         raise InputError(f"{where}: expected {_NAMES[_LISTS[key.kind]]}, or a list of them, but got {value!r}.")
-    if not _fits(value, kind := str if key.kind == "path" else key.kind):
+    if not _fits(value, kind := {"path": str, "support": int}.get(key.kind, key.kind)):
         raise InputError(f"{where}: expected {_NAMES[kind]}, but got {value!r}.")
     return value
 

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-JOBS = ("barycenter", "transport", "pairwise")
+JOBS = ("barycenter", "transport", "pairwise", "nearest")
 
 
 class Key(NamedTuple):
-    """`kind` is a type, or "path", "paths", "floats", "ints", "names" or "weights"."""
+    """`kind` is a type, or "path", "paths", "floats", "ints", "names", "flags", "weights" or "support"."""
 
     kind: Any
     help: str
@@ -16,20 +16,21 @@ class Key(NamedTuple):
 _BARYCENTER = ("barycenter",)
 _TRANSPORT = ("transport",)
 _PAIRWISE = ("pairwise",)
+_NEAREST = ("nearest",)
+_MANY = _BARYCENTER + _PAIRWISE + _NEAREST
+_SOLVES = _BARYCENTER + _TRANSPORT + _PAIRWISE
 _SCALING = ("scaling",)
 _ALL = (*JOBS, "scaling")
 
 POSITIONAL = ("measures", "a", "b")
 SECTIONS: dict[str, dict[str, Key]] = {
     "input": {
-        "measures": Key(
-            "paths", "files, folders, patterns, sample:rings, sample:clouds or sample:mnist", _BARYCENTER + _PAIRWISE
-        ),
+        "measures": Key("paths", "files, folders, patterns, sample:rings, sample:clouds or sample:mnist", _MANY),
         "a": Key("path", "the first measure; FILE#3 is number 3 of a stack", _TRANSPORT),
         "b": Key("path", "the second measure", _TRANSPORT),
-        "others": Key("paths", "compare with these, not with each other (may be repeated)", _PAIRWISE),
+        "others": Key("paths", "compare with these, not with each other (may be repeated)", _PAIRWISE + _NEAREST),
         "weights": Key("weights", "one per measure, as 1,3 or in a file", _BARYCENTER),
-        "count": Key(int, "take the first N measures", _BARYCENTER + _PAIRWISE),
+        "count": Key(int, "take the first N measures", _MANY),
         "digit": Key(int, "of sample:mnist, take only this digit"),
         "form": Key(str, "what a file holds: stack, single or cloud"),
         "variable": Key(str, "the array, variable or sheet, where a file has several"),
@@ -44,28 +45,38 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "encoding": Key(str, "a table's text encoding"),
     },
     "space": {
-        "cost": Key(str, "sqeuclidean (default), euclidean, cityblock; on points also cosine"),
+        "cost": Key(
+            str,
+            "sqeuclidean (default), euclidean, cityblock, chebyshev; on points also cosine, greatcircle, sqgreatcircle",
+        ),
+        "periodic": Key("flags", "which axes of the grid are circles: true, or one per axis as false,true"),
         "spacing": Key("floats", "the grid's step: one number, or one per axis as 1,1,2.5"),
         "points": Key("path", "a file with the coordinates of the bins"),
         "matrix": Key("path", "a file with the cost matrix"),
-        "support": Key("path", "a file with the points that a barycenter of clouds may use", _BARYCENTER),
+        "support": Key(
+            "support", "for a barycenter of clouds: a number of free points, or a file of fixed ones", _BARYCENTER
+        ),
     },
     "solver": {
         "rtol": Key(float, "solve until cost - lower <= atol + rtol * cost"),
         "atol": Key(float, "see rtol"),
-        "reg": Key(float, "solve the regularised problem instead; in units of the cost"),
-        "tol": Key(float, "with reg, the L1 error of the marginals"),
+        "reg": Key(float, "solve the regularised problem instead; in units of the cost", _SOLVES),
+        "tol": Key(float, "with reg, the L1 error of the marginals", _SOLVES),
         "method": Key(str, "auto (default), or a method's name"),
-        "debias": Key(bool, "take out the bias of the regularisation"),
-        "mass": Key(float, "move only this much mass", _TRANSPORT),
+        "debias": Key(bool, "take out the bias of the regularisation", _SOLVES),
+        "mass": Key(float, "move only this much mass", _TRANSPORT + _PAIRWISE),
+        "unbalanced": Key(
+            "floats", "take the masses as given, at this price rho for a change; or two, as 1,inf", _SOLVES
+        ),
+        "k": Key(int, "how many neighbours", _NEAREST),
         "regularizer": Key(str, "entropy (default) or l2", _TRANSPORT),
-        "anneal": Key(bool, "with reg, whether to come down to it in stages"),
-        "recipe": Key(bool, "use the method's published recipe for the accuracy atol"),
-        "prox_weight": Key(float, "a fixed L for the proximal methods"),
+        "anneal": Key(bool, "with reg, whether to come down to it in stages", _SOLVES),
+        "recipe": Key(bool, "use the method's published recipe for the accuracy atol", _SOLVES),
+        "prox_weight": Key(float, "a fixed L for the proximal methods", _SOLVES),
         "max_iter": Key(int, "stop after this many iterations"),
         "max_time": Key(float, "stop after this many seconds"),
-        "dtype": Key(str, "float64 (default) or float32"),
-        "device": Key(str, "cpu (default), gpu or auto"),
+        "dtype": Key(str, "float64 (default) or float32", _SOLVES),
+        "device": Key(str, "cpu (default), gpu or auto", _SOLVES),
         "chunks": Key("ints", "override the planner's chunks"),
     },
     "sweep": {
@@ -79,7 +90,11 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "overwrite": Key(bool, "replace a store that holds another job", _ALL),
         "checkpoint_every": Key(float, "seconds between checkpoints", _BARYCENTER + _TRANSPORT),
         "plot": Key("path", "write a picture: .png, .pdf or .svg"),
-        "csv": Key("path", "write the matrix of costs, or of divergences, with its labels", _PAIRWISE),
+        "csv": Key(
+            "path",
+            "write the matrix of costs, or of divergences, with its labels; or the neighbours' indices",
+            _PAIRWISE + _NEAREST,
+        ),
         "export": Key("path", "write the main array as .npy, .csv, .png or .tif"),
         "plan": Key("path", "write the plan as a new Zarr array", _TRANSPORT),
     },
@@ -92,7 +107,10 @@ SECTIONS: dict[str, dict[str, Key]] = {
     },
 }
 PATH_KEYS = {
-    name for keys in SECTIONS.values() for name, key in keys.items() if key.kind in ("path", "paths", "weights")
+    name
+    for keys in SECTIONS.values()
+    for name, key in keys.items()
+    if key.kind in ("path", "paths", "weights", "support")
 }
 
 _SHARED = {

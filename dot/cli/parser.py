@@ -12,6 +12,7 @@ _SUMMARIES = {
     "barycenter": "the Wasserstein barycenter of many measures",
     "transport": "the cost, and the plan, between two measures",
     "pairwise": "the costs between all pairs of measures",
+    "nearest": "the k nearest of each measure, without the whole matrix",
     "run": "run a job file here",
     "submit": "send a job file to SLURM, or write its Kubernetes manifest",
     "show": "report on a store, finished or not",
@@ -33,8 +34,17 @@ def _weights(text: str) -> list[Any]:
         return [text]  # a file
 
 
+def _flags(text: str) -> list[bool]:
+    return [bool(("false", "true", "0", "1", "no", "yes").index(part.strip().lower()) % 2) for part in text.split(",")]
+
+
+def _support(text: str) -> int | str:
+    return int(text) if text.isdigit() else text
+
+
 def _add_flag(group: Any, name: str, key: Key) -> None:
     flags = ["-o", "--output", "--store"] if name == "store" else [f"--{name.replace('_', '-')}"]
+    flags += ["-k"] * (name == "k")
     lists = {
         "floats": _listed(float, ","),
         "ints": _listed(int, "[,x]"),
@@ -46,10 +56,12 @@ def _add_flag(group: Any, name: str, key: Key) -> None:
         how: dict[str, Any] = {
             "action": argparse.BooleanOptionalAction if name in ("header", "anneal") else "store_true"
         }
+    elif key.kind == "flags":
+        how = {"type": _flags, "nargs": "?", "const": [True]}
     elif key.kind in lists:
         how = {"action": "extend", "type": lists[key.kind]}
     else:
-        how = {"type": str if key.kind == "path" else key.kind}
+        how = {"type": {"path": str, "support": _support}.get(key.kind, key.kind)}
     group.add_argument(*flags, dest=name, default=None, help=key.help, **how)
 
 

@@ -18,6 +18,7 @@ from dot.io.numbers import read_numbers
 from dot.io.options import Reading
 from dot.io.read import read_sources
 from dot.problems.barycenter import BarycenterProblem
+from dot.problems.free_support import FreeSupportProblem, is_a_count
 from dot.problems.options import Options, RunOptions
 from dot.problems.pairwise import PairwiseProblem
 from dot.problems.transport import TransportProblem
@@ -28,6 +29,7 @@ _PROBLEMS: dict[str, Any] = {
     "barycenter": BarycenterProblem,
     "transport": TransportProblem,
     "pairwise": PairwiseProblem,
+    "nearest": PairwiseProblem,
 }
 
 
@@ -35,6 +37,8 @@ def _space(keys: dict[str, Any], measures: Collection) -> tuple[Any, str | None]
     """The space, and the cost if the space does not hold it."""
     chosen = [name for name in ("spacing", "points", "matrix") if name in keys]
     cost = keys.get("cost")
+    if "periodic" in keys and "spacing" not in keys:
+        chosen.append("periodic")
     if len(chosen) > 1 or (chosen and has_clouds(measures)) or (chosen == ["matrix"] and cost):
         other = chosen[1] if len(chosen) > 1 else "clouds" if has_clouds(measures) else "cost"
         raise InputError(f"The option {chosen[0]} does not go with {other}.")
@@ -42,8 +46,11 @@ def _space(keys: dict[str, Any], measures: Collection) -> tuple[Any, str | None]
         return dot.Matrix(read_numbers(keys["matrix"], "the cost matrix", is_costs=True)), None
     if "points" in keys:
         return dot.Points(read_numbers(keys["points"], "the points"), cost=cost or "sqeuclidean"), None
-    if "spacing" in keys:
-        return dot.Grid(shape_of(measures, 0), keys["spacing"], cost or "sqeuclidean"), None
+    if chosen == ["periodic"] and measures._axes and measures.spacing is None:
+        raise InputError("The coordinates are not evenly spaced, so they are no periodic grid. Give --spacing too.")
+    if chosen:
+        spacing = keys.get("spacing", measures.spacing or 1.0)
+        return dot.Grid(shape_of(measures, 0), spacing, cost or "sqeuclidean", keys.get("periodic", False)), None
     return None, cost
 
 
@@ -57,6 +64,10 @@ def _weights(given: Any) -> Any:
     return np.ravel(weights) if 1 in weights.shape else weights
 
 
+def _problem(job: Job) -> Any:
+    return FreeSupportProblem if is_a_count(job["space"].get("support")) else _PROBLEMS[job.kind]
+
+
 def check_options(job: Job) -> None:
     """What can be refused without the input, which may lie where only the cluster sees it."""
     if job.kind == "scaling":
@@ -64,7 +75,9 @@ def check_options(job: Job) -> None:
     given = job["solver"] | {"cost": job["space"].get("cost"), "memory_limit": job["cluster"].get("memory_limit")}
     cost_for(given["cost"])
     own = {name: given[name] for name in ("mass", "regularizer") if name in given}
-    request = _PROBLEMS[job.kind].request_of(Options.among(given), **own)
+    request = _problem(job).request_of(Options.among(given), **own)
+    if job.kind == "nearest" and "k" not in given:
+        raise InputError("A search needs the number of neighbours: give -k, or k in [solver].")
     eligible(BARYCENTER if job.kind == "barycenter" else TRANSPORT, request)
 
 
@@ -98,11 +111,13 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     if "weights" in keys:
         own["weights"] = _weights(keys["weights"])
     if "support" in job["space"]:
-        own["support"] = read_numbers(job["space"]["support"], "the support")
+        support = job["space"]["support"]
+        own["support"] = support if is_a_count(support) else read_numbers(support, "the support")
     if "others" in keys:
         own["others"] = sides[1]
     positional = sides if job.kind == "transport" else sides[:1]
     # A job that is submitted runs much later, so what is wrong with it must show here.
-    _PROBLEMS[job.kind].of(*positional, space, Options(**shared), **own)
+    _problem(job).of(*positional, space, Options(**shared), **own)
+    own |= {"k": options["k"]} if "k" in options else {}
     notes = [note for side in sides for note in side.notes]
     return partial(getattr(dot, job.kind), *positional, space, **own, **shared), notes

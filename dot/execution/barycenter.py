@@ -24,7 +24,7 @@ from dot.geometry.blocks import BlockOperator
 from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.cost_range import CostRange, range_of, step_within_support
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Space, sizes
+from dot.geometry.spaces import Points, Space, sizes
 from dot.io import collection as collections
 from dot.later import now
 from dot.problems import fingerprints
@@ -56,6 +56,7 @@ class _Order:
     labels: list[str] | None
     device: Device
     wants_digests: bool
+    keeps_totals: bool
     support: Space | bool  # the cost within the barycenter's bins: a space, True for the chunk's own, or False
 
 
@@ -75,6 +76,8 @@ def _load_chunk(shared: Operator, piece: Any, operator: Operator | None, order: 
     operator = operator or shared
     support_cost = operator if order.support is True else operator_for(order.support) if order.support else None
     chunk = _Chunk(order.first, order.device.put(normalised(rows)), order.weights, operator, support_cost)
+    if order.keeps_totals:
+        chunk.totals = to_host(rows.sum(axis=1))
     if order.wants_digests:
         chunk.digests = fingerprints.row_digests(rows)
     return chunk
@@ -170,6 +173,7 @@ class BarycenterJob(PlacedJob):
                 labels=measures.labels and measures.labels[part],
                 device=self.request.device,
                 wants_digests=self.options.store is not None and self._cost_range is None,
+                keeps_totals=self.request.keeps_masses,
                 support=number == 0 and self._support(),
             )
             operator = costs.whole(self.spaces[number], self.plan.cache_bytes) if len(self.spaces) > 1 else None
@@ -231,6 +235,8 @@ class BarycenterJob(PlacedJob):
             raise InputError("debias=True needs a symmetric cost.")
         self._default_reg = step_within_support(self.spaces[0], found)
         self._log_open = self._open_bins() if found.forbidden else np.zeros(self.problem.size)
+        if isinstance(self.spaces[0], Points):
+            self._constants["support"] = self.spaces[0].y
         self._digests = self.chunks(getattr, "digests")
         self._constants |= previews.of_inputs(self.problem, lambda shape: self.chunks(_Chunk.previews, shape))
         # A barycenter never ends on a vertex, so between points too it needs a scale for a cost of zero.

@@ -12,7 +12,7 @@ from dot.execution.plan import driver_has_room
 from dot.execution.transport import TransportJob
 from dot.execution.workers.executor import Executor
 from dot.geometry.build import is_a_line, is_separable
-from dot.geometry.spaces import Space, sizes
+from dot.geometry.spaces import Space, is_periodic, sizes
 from dot.io.collection import Collection
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.options import Options
@@ -24,12 +24,12 @@ _MOST_SENT = 2**22  # bins of the vectors that a barycenter's driver sends in ea
 
 def _machines_to_split_on(job: PlacedJob, space: Space, *sides: Collection) -> Machines | None:
     """None if the job cannot be split."""
-    if not job.executor.is_remote or not is_separable(space) or is_a_line(space):
+    if not job.executor.is_remote or not is_separable(space) or is_a_line(space) or is_periodic(space):
         return None
     if any(isinstance(side._data, list) for side in sides):
         return None
     request = job.request
-    is_plain = request.device == CPU and request.mass is None and request.regularizer is None
+    is_plain = request.device == CPU and not request.keeps_masses and request.regularizer is None
     if not is_plain or not any(each.takes_parts for each in eligible(job.table, request)):
         return None
     machines = machines_for(job.executor, job.options, wants_gpus=job.options.device == "auto")

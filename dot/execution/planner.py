@@ -219,7 +219,9 @@ def for_barycenter(
         most = (_SHARED_NUMBERS if is_pairwise else CHUNK_NUMBERS) // bins
         if machines.device == GPU:  # each chunk takes its own launches
             most = min(count, int(machines.host_memory / (2 * _LOADING_COPIES * 8 * bins)))
-        most = max(1, min(most, int((plan.spare / _busiest(machines.addresses(threads)) - working_bytes(space)) / 3 / in_use)))
+        most = max(
+            1, min(most, int((plan.spare / _busiest(machines.addresses(threads)) - working_bytes(space)) / 3 / in_use))
+        )
         ways = 1 if split else threads
         rows = min(math.ceil(count / (ways * math.ceil(count / (ways * most)))), count if split else stored_rows)
     plan.measures_per_chunk = min(rows, count)

@@ -29,7 +29,7 @@ from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.problems.transport import TransportProblem
 from dot.results.base import bound_variables, described
-from dot.results.transport import DIMENSIONS, TransportResult, plan_variables
+from dot.results.transport import DIMENSIONS, SELF_TERM, TransportResult, plan_variables
 from dot.solvers.bounds.divergence import divergence, term_name
 from dot.solvers.candidate import Candidate, Geometry, Outline, Resources
 from dot.solvers.dual.regularized import RegularizedDual
@@ -133,8 +133,7 @@ class TransportJob(PlacedJob):
         if regularizer is None or type(regularizer) in (SquaredNorm, GroupLasso) or self.request.goal.reg is None:
             return True  # these are hashed; and bounds on the unregularised optimum hold under any regulariser
         operator = self._operator or operator_for(self.space)
-        marginal = self.request.marginal
-        problem = Transport(operator, marginal(self.a[None]), marginal(self.b[None]), self.cost_range)
+        problem = Transport(operator, *self.request.marginals(self.a[None], self.b[None]), self.cost_range)
         mass = self.request.mass or 1.0
         dual = RegularizedDual(problem, float(variables["reg"]), regularizer, mass)
         value = dual.value_at(variables["potential_a"], variables["potential_b"])
@@ -206,7 +205,8 @@ class TransportJob(PlacedJob):
     def result(self, state: Progress) -> Variables:
         bounds = self.solver.finish(state)
         self._was_finished = bounds.was_finished
-        return self._labelled(variables_of(bounds, self.request))
+        masses = {f"mass_{side}": to_host(given).ravel() for side, given in zip("ab", self.problem.given, strict=True)}
+        return self._labelled(variables_of(bounds, self.request) | masses)
 
     def _labelled(self, variables: Variables) -> Variables:
         variables["label"] = np.array(self.problem.labels, dtype=np.dtypes.StringDType())
@@ -232,7 +232,13 @@ class TransportJob(PlacedJob):
             return variables | {"status": status, "divergence": math.nan}
         goal = self._goal()
         between, within_a, within_b = (solve[term_name(goal)] for solve in solves)
-        return variables | {"divergence": float(divergence(between, within_a, within_b, goal))}
+        kept = {
+            f"self_{side}_{name}": solve[name]
+            for side, solve in zip("ab", solves[1:], strict=True)
+            for name in SELF_TERM
+            if name in solve and not self.is_split
+        }
+        return variables | kept | {"divergence": float(divergence(between, within_a, within_b, goal))}
 
     def save(self, state: Progress, slot: "Slot") -> Progress:
         return self.solver.whole_state() if isinstance(self.solver, Remote) else state

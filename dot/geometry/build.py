@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.geometry.costs import Cost, cost_for, kernel_of
+from dot.geometry.costs import Cost, Wrapped, cost_for, kernel_of
 from dot.geometry.dense import FormulaOperator, MatrixOperator
 from dot.geometry.grid import GridOperator, coordinates
 from dot.geometry.operator import ALL, Index, Operator
+from dot.geometry.periodic import PeriodicOperator
 from dot.geometry.points import PointsOperator, spatial_order
 from dot.geometry.products import for_points
-from dot.geometry.spaces import Grid, Matrix, Points, Space, ground_cost, is_sparse
+from dot.geometry.spaces import Grid, Matrix, Points, Space, ground_cost, is_periodic, is_sparse
 from dot.geometry.sparse import SparseOperator
 from dot.kernels.points import SQEUCLIDEAN
 
@@ -47,12 +48,16 @@ def is_a_line(space: Space) -> bool:
 
 def is_separable(space: Space) -> bool:
     """Whether a pass goes one axis at a time."""
-    return isinstance(space, Grid) and is_compiled(space) and (cost_for(space.cost).separates or is_a_line(space))
+    if not isinstance(space, Grid) or (cost := cost_for(space.cost)).kernel is None:
+        return False
+    return cost.separates or (cost.keeps_order and max(space.shape) == math.prod(space.shape))
 
 
 def stays_for_free(space: Space) -> bool:
     """Whether it is known, without reading the costs, that no move costs less than staying."""
-    return is_compiled(space) and (not isinstance(space, Points) or np.array_equal(space.x, space.y))
+    return (is_compiled(space) or is_periodic(space)) and (
+        not isinstance(space, Points) or np.array_equal(space.x, space.y)
+    )
 
 
 def between_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0, threads: int = 1) -> Operator:
@@ -65,9 +70,12 @@ def between_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 
 def operator_for(space: Space, cache_bytes: float = 0, threads: int = 1) -> Operator:
     if isinstance(space, Matrix):
         return SparseOperator(space.cost) if is_sparse(space.cost) else MatrixOperator(space.cost, cache_bytes)
-    cost = cost_for(space.cost)
+    cost = ground_cost(space)
+    assert cost is not None
     if isinstance(space, Points):
         return between_points(cost, space.x, space.y, cache_bytes, threads)
+    if is_separable(space) and isinstance(cost, Wrapped):
+        return PeriodicOperator(cost, space.shape, space.spacing, threads)
     if is_separable(space):
         return GridOperator(cost, space.shape, space.spacing, threads)
     points = coordinates(space.shape, space.spacing, np.arange(math.prod(space.shape))).T

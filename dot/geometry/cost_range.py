@@ -11,6 +11,7 @@ from dot.geometry.build import between_points
 from dot.geometry.costs import Cost, cost_for
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import ALL, Operator
+from dot.geometry.periodic import PeriodicOperator
 from dot.geometry.points import PointsOperator, box_range
 from dot.geometry.spaces import Grid, Points, Space
 from dot.geometry.sparse import SparseOperator
@@ -140,9 +141,10 @@ def _of_sparse(operator: SparseOperator) -> CostRange:
 
 
 def range_of(operator: Operator) -> CostRange:
-    if isinstance(operator, GridOperator):
-        high = sum(float(axis.cost(axis.length - 1)) for axis in operator.axes)
-        steps = [float(axis.cost(1)) for axis in operator.axes]
+    if isinstance(operator, GridOperator | PeriodicOperator):
+        axes = (operator if isinstance(operator, GridOperator) else operator.unrolled).axes
+        high = sum(float(axis.cost(axis.period // 2 or axis.length - 1)) for axis in axes)
+        steps = [float(axis.cost(1)) for axis in axes]
         return CostRange(0.0, high, float(np.median(steps)), symmetric=True, vanishes=True, least=min(steps))
     if isinstance(operator, PointsOperator):
         return of_points(operator.cost, operator.x, operator.y, np.array_equal(operator.x, operator.y))

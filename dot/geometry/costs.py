@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -13,6 +14,8 @@ from dot.errors import InputError, require_choice
 from dot.kernels import points as point_kernels
 
 CostFunction: TypeAlias = Callable[[Any, Any], Any]
+
+_EARTH = 6371.0088  # its mean radius in km
 
 NAMED: dict[str, "Cost"] = {}
 _BLOCK_FORM = (
@@ -41,6 +44,10 @@ class Cost(ABC):
     def between(self, x: Array, y: Array) -> Any:
         """The costs, (p, q), between embedded points x (p, d) and y (q, d), on their device."""
 
+    def slopes(self, x: HostArray, y: HostArray) -> HostArray:
+        """The gradient in x of the cost between the user's points x and y, which broadcast. 0 at a kink."""
+        raise InputError("A gradient in the points needs a named cost: nothing is known of a function but its values.")
+
     def embedded(self, points: HostArray) -> HostArray:
         """Points (n, d) in the coordinates that `between` and the kernel take."""
         return points
@@ -58,6 +65,10 @@ def _summed(term: Callable[[Any], Any], x: Array, y: Array) -> Any:
     return sum(term(x[:, axis, None] - y[None, :, axis]) for axis in range(x.shape[1]))
 
 
+def _directions(steps: HostArray) -> HostArray:
+    return steps / np.maximum(np.linalg.norm(steps, axis=-1, keepdims=True), 1e-300)
+
+
 class SquaredEuclidean(Cost):
     name = "sqeuclidean"
     power = 2
@@ -68,6 +79,9 @@ class SquaredEuclidean(Cost):
 
     def between(self, x: Array, y: Array) -> Any:
         return _summed(namespace(x).square, x, y)
+
+    def slopes(self, x: HostArray, y: HostArray) -> HostArray:
+        return 2 * (x - y)
 
 
 class Euclidean(Cost):
@@ -81,6 +95,9 @@ class Euclidean(Cost):
         xp = namespace(x)
         return xp.sqrt(_summed(xp.square, x, y))
 
+    def slopes(self, x: HostArray, y: HostArray) -> HostArray:
+        return _directions(x - y)
+
 
 class Cityblock(Cost):
     name = "cityblock"
@@ -92,6 +109,25 @@ class Cityblock(Cost):
 
     def between(self, x: Array, y: Array) -> Any:
         return _summed(namespace(x).abs, x, y)
+
+    def slopes(self, x: HostArray, y: HostArray) -> HostArray:
+        return np.sign(x - y)
+
+
+class Chebyshev(Cost):
+    name = "chebyshev"
+    kernel = point_kernels.CHEBYSHEV
+    is_metric = True
+    keeps_order = True
+    on_grids = True
+
+    def between(self, x: Array, y: Array) -> Any:
+        xp = namespace(x)
+        return reduce(xp.maximum, (xp.abs(x[:, axis, None] - y[None, :, axis]) for axis in range(x.shape[1])))
+
+    def slopes(self, x: HostArray, y: HostArray) -> HostArray:
+        steps = x - y
+        return np.sign(steps) * (np.arange(steps.shape[-1]) == np.abs(steps).argmax(axis=-1, keepdims=True))
 
 
 class Cosine(SquaredEuclidean):
@@ -108,6 +144,70 @@ class Cosine(SquaredEuclidean):
     def check(self, points: HostArray) -> None:
         if not (is_away := points.any(axis=1)).all():
             raise InputError(f"Point {is_away.argmin()} is the zero vector, which has no cosine cost. Remove it.")
+
+    def slopes(self, x: HostArray, y: HostArray) -> HostArray:
+        own = _directions(x)
+        other = _directions(y)
+        return (own * np.sum(own * other, axis=-1, keepdims=True) - other) / np.linalg.norm(x, axis=-1, keepdims=True)
+
+
+class GreatCircle(Cost):
+    """Kilometres on the Earth, between points that are (latitude, longitude) in degrees."""
+
+    name = "greatcircle"
+    is_metric = True
+
+    def embedded(self, points: HostArray) -> HostArray:
+        north, east = np.moveaxis(np.radians(points), -1, 0)
+        return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
+    def between(self, x: Array, y: Array) -> Any:
+        xp = namespace(x)
+        angles = 2 * xp.atan2(xp.sqrt(_summed(xp.square, x, y)), xp.sqrt(_summed(xp.square, x, -y)))
+        return (_EARTH * angles) ** self.power
+
+    def check(self, points: HostArray) -> None:
+        if points.shape[1] != 2 or np.abs(points[:, 0]).max() > 90:
+            found = (
+                f"{points.shape[1]} coordinates"
+                if points.shape[1] != 2
+                else f"a latitude of {np.abs(points[:, 0]).max():g}"
+            )
+            raise InputError(f"Great circles need points as (latitude, longitude) in degrees, but these have {found}.")
+
+    def slopes(self, x: HostArray, y: HostArray) -> HostArray:
+        north, east = np.moveaxis(np.radians(x), -1, 0)
+        own = self.embedded(x)
+        other = self.embedded(y)
+        angles = 2 * np.arctan2(np.linalg.norm(own - other, axis=-1), np.linalg.norm(own + other, axis=-1))
+        northwards = np.stack([-np.sin(north) * np.cos(east), -np.sin(north) * np.sin(east), np.cos(north)], axis=-1)
+        eastwards = np.stack([-np.sin(east), np.cos(east), 0 * east], axis=-1)
+        away = _directions(np.stack([np.sum((own - other) * way, axis=-1) for way in (northwards, eastwards)], axis=-1))
+        away[..., 1] *= np.cos(north)
+        return away * (self.power * (_EARTH * angles) ** (self.power - 1) * np.radians(_EARTH))[..., None]
+
+
+class SquaredGreatCircle(GreatCircle):
+    name = "sqgreatcircle"
+    power = 2
+    is_metric = False
+
+
+@dataclass(frozen=True)
+class Wrapped(Cost):
+    """A cost on a grid whose axes are circles of these lengths. 0 is an axis that has ends."""
+
+    base: Cost
+    periods: tuple[float, ...]
+
+    def between(self, x: Array, y: Array) -> Any:
+        xp = namespace(x)
+        steps = []
+        for axis, period in enumerate(self.periods):
+            step = xp.abs(x[:, axis, None] - y[None, :, axis])
+            steps.append(xp.minimum(step, period - step) if period else step)
+        moves = xp.reshape(xp.stack(steps), (len(steps), -1)).T
+        return xp.reshape(self.base.between(moves, xp.zeros_like(x[:1])), steps[0].shape)
 
 
 @dataclass(frozen=True)

@@ -25,10 +25,20 @@ def coordinates(shape: tuple[int, ...], spacing: tuple[float, ...], bins: Array)
 
 
 class GridOperator(LocalOperator):
-    def __init__(self, cost: Cost, shape: tuple[int, ...], spacing: tuple[float, ...], threads: int = 1) -> None:
+    def __init__(
+        self,
+        cost: Cost,
+        shape: tuple[int, ...],
+        spacing: tuple[float, ...],
+        threads: int = 1,
+        periods: tuple[int, ...] = (),
+    ) -> None:
         size = math.prod(shape)
         super().__init__((size, size))
-        axes = [Axis(length, step, cost.power) for length, step in zip(shape, spacing, strict=True)]
+        axes = [
+            Axis(length, step, cost.power, period)
+            for length, step, period in zip(shape, spacing, periods or [0] * len(shape), strict=True)
+        ]
         self.axes = tuple(axis for axis in axes if axis.length > 1) or (axes[0],)
         self.cost = cost
         self.threads = max(1, min(threads, size // _BINS_PER_THREAD))

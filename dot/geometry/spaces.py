@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from dot.arrays import HostArray, Shaped, on_gpu, to_host
 from dot.errors import InputError, require_choice
-from dot.geometry.costs import NAMED, Cost, CostFunction, cost_for
+from dot.geometry.costs import NAMED, Cost, CostFunction, Wrapped, cost_for
 from dot.names import Names, is_xarray, names_along, order_for
 from dot.parts import over_parts
 from dot.stored import as_dask, guarded, is_lazy
@@ -103,7 +103,9 @@ class Grid:
         Bins along each axis.
     spacing : float or sequence of float
         The distance between neighbouring bins: one number, or one per axis.
-    cost : {"sqeuclidean", "euclidean", "cityblock"}
+    cost : {"sqeuclidean", "euclidean", "cityblock", "chebyshev"}
+    periodic : bool or sequence of bool
+        Whether an axis is a circle, on which the last bin is next to the first: one flag, or one per axis.
 
     Examples
     --------
@@ -112,7 +114,11 @@ class Grid:
     """
 
     def __init__(
-        self, shape: int | Sequence[int], spacing: float | Sequence[float] = 1.0, cost: str = "sqeuclidean"
+        self,
+        shape: int | Sequence[int],
+        spacing: float | Sequence[float] = 1.0,
+        cost: str = "sqeuclidean",
+        periodic: bool | Sequence[bool] = False,
     ) -> None:
         try:
             self.shape = tuple(operator.index(length) for length in np.atleast_1d(shape))
@@ -131,9 +137,16 @@ class Grid:
         require_choice("cost on a grid", cost, [name for name, each in NAMED.items() if each.on_grids])
         self.spacing: tuple[float, ...] = tuple(np.broadcast_to(steps, len(self.shape)).tolist())
         self.cost = cost
+        flags = np.asarray(periodic)
+        if flags.dtype != bool or flags.shape not in ((), (1,), (len(self.shape),)):
+            raise InputError(
+                f"Expected periodic to be True or False, or one for each of {len(self.shape)} axes, but got {periodic!r}."
+            )
+        self.periodic: tuple[bool, ...] = tuple(np.broadcast_to(flags, len(self.shape)).tolist())
 
     def __repr__(self) -> str:
-        return f"Grid({self.shape}, spacing={self.spacing}, cost={self.cost!r})"
+        periodic = f", periodic={self.periodic}" if any(self.periodic) else ""
+        return f"Grid({self.shape}, spacing={self.spacing}, cost={self.cost!r}{periodic})"
 
 
 class Points:
@@ -145,7 +158,9 @@ class Points:
         Where `a`, or the input measures, live.
     y : array of shape (k, d) or (k,), optional
         Where `b`, or the barycenter, lives. By default, at `x`.
-    cost : {"sqeuclidean", "euclidean", "cityblock", "cosine"} or callable
+    cost : str or callable
+        "sqeuclidean", "euclidean", "cityblock", "chebyshev" or "cosine"; or "greatcircle" or "sqgreatcircle",
+        in km on the Earth, for points that are (latitude, longitude) in degrees.
         A callable takes blocks of shapes (p, d) and (q, d) and returns costs of shape (p, q).
     """
 
@@ -299,6 +314,13 @@ def stored_entries(space: Space) -> int | None:
     return int(space.cost.nnz) if isinstance(space, Matrix) and is_sparse(space.cost) else None
 
 
+def is_periodic(space: Space) -> TypeGuard[Grid]:
+    return isinstance(space, Grid) and any(space.periodic)
+
+
 def ground_cost(space: Space) -> Cost | None:
     """None for a matrix."""
+    if is_periodic(space):
+        lengths = np.array(space.shape) * space.spacing * space.periodic
+        return Wrapped(cost_for(space.cost), tuple(lengths.tolist()))
     return None if isinstance(space, Matrix) else cost_for(space.cost)

@@ -195,6 +195,24 @@ def matrix(canvas: Any, values: HostArray, labels: tuple[Sequence[str], Sequence
     axes.set_title(f"Pairwise {name}" + (" (grey: not solved)" if np.ma.is_masked(shown) else ""))
 
 
+def neighbours(
+    canvas: Any, indices: HostArray, distances: HostArray, labels: tuple[Sequence[str], Sequence[str]]
+) -> None:
+    left, right = canvas.subplots(1, 2, width_ratios=[1.8, 1])
+    shown = np.ma.masked_invalid(distances[:12, :6])
+    canvas.colorbar(left.imshow(shown, cmap="Blues_r", aspect="auto", alpha=0.6), ax=left, label="distance")
+    for row, rank in np.argwhere(~np.ma.getmaskarray(shown)):
+        left.text(rank, row, _short(labels[1][indices[row, rank]], 12), ha="center", va="center", fontsize=8)
+    some = f" of the first {len(shown)} of {len(indices):,} measures" * (len(shown) < len(indices))
+    left.set(title=f"The nearest {shown.shape[1]}{some}", xlabel="neighbour")
+    left.set_xticks(range(shown.shape[1]), [str(rank + 1) for rank in range(shown.shape[1])])
+    left.set_yticks(range(len(shown)), [_short(label) for label in labels[0][: len(shown)]])
+    for rank in sorted({0, distances.shape[1] - 1}):
+        right.hist(distances[np.isfinite(distances[:, rank]), rank], 25, alpha=0.6, label=f"neighbour {rank + 1}")
+    right.set(title="All measures", xlabel="distance", ylabel="measures")
+    right.legend()
+
+
 def plan(axes: Any, masses: HostArray, shape: tuple[int, int]) -> None:
     """`masses` may be summed over runs of bins; `shape` is that of the whole plan."""
     from matplotlib.colors import PowerNorm

@@ -56,6 +56,8 @@ def tiles(axis: Axis, reg: float, dtype: str, weighted: bool) -> Tiles:
     row_tilt = np.rint(level[:, centre, :])
     column_tilt = np.rint(level[:, :, centre] - level[:, centre, centre, None])
     small = np.exp2(level - row_tilt[:, None, :] - column_tilt[:, :, None])
+    if axis.period:
+        small *= (2 * steps <= axis.period) & (-2 * steps < axis.period)
     if weighted:
         unit = round(math.log2(axis.cost(1)))
         small *= np.ldexp(cost, -unit)

@@ -69,3 +69,25 @@ def price_steps(
             width = y[j + 1] - y[j]
             lead = (y[j + 1] - x[i]) + (y[j] - x[i])
             out[row, j] = width * lead if kind == SQEUCLIDEAN else min(max(lead, -width), width)
+
+
+@kernel
+def band_means(points: HostArray, orders: HostArray, masses: HostArray, out: HostArray) -> None:
+    """out[row, axis, band] is the mean place along an axis of one of equal shares of a row's mass, in order."""
+    bands = out.shape[2]
+    for row in range(len(masses)):
+        for axis in range(len(points)):
+            band = 0
+            room = 1 / bands
+            moment = 0.0
+            for point in orders[axis]:
+                left = masses[row, point]
+                while left > room and band < bands - 1:
+                    out[row, axis, band] = (moment + room * points[axis, point]) * bands
+                    left -= room
+                    band += 1
+                    room = 1 / bands
+                    moment = 0.0
+                moment += left * points[axis, point]
+                room -= left
+            out[row, axis, band] = moment * bands

@@ -50,9 +50,19 @@ def solve_lines(kind: int, left: Ragged, right: Ragged, pairs: HostArray, out: H
 
 @kernel
 def solve_pairs(
-    kind: int, matrix: HostArray, left: Ragged, right: Ragged, pairs: HostArray, max_iter: int, out: HostArray
+    kind: int,
+    matrix: HostArray,
+    left: Ragged,
+    right: Ragged,
+    pairs: HostArray,
+    max_iter: int,
+    out: HostArray,
+    prices: HostArray,
 ) -> None:
-    """For each pair of numbers, `out` gets: cost, lower bound, rounding, forbidden mass, passes, 1 if optimal."""
+    """For each pair of numbers, `out` gets: cost, lower bound, rounding, forbidden mass, passes, 1 if optimal.
+
+    Where `prices` has room, it gets the row potential of the last pair.
+    """
     for number in range(len(pairs)):
         rows = _own(left, pairs[number, 0])
         columns = _own(right, pairs[number, 1])
@@ -80,3 +90,5 @@ def solve_pairs(
                 upper, lower, noise, stray = simplex.bounds(cost, a, b, tree, flow, price, penalty)
                 optimal = simplex.is_optimal(estimate, upper, noise)
         _report(out[number], upper, lower, noise, stray, passes, optimal)
+        for i in range(min(len(a), len(prices))):
+            prices[i] = price[i]

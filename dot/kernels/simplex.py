@@ -283,6 +283,12 @@ def improve(cost: HostArray, a: HostArray, tree: HostArray, flow: HostArray, pri
 
 
 @kernel
+def reprice(cost: HostArray, tree: HostArray, price: HostArray) -> None:
+    """For a tree that was found under other costs. It stays feasible, so it is a warm start."""
+    _reprice(cost, tree, price)
+
+
+@kernel
 def bounds(
     cost: HostArray, a: HostArray, b: HostArray, tree: HostArray, flow: HostArray, price: HostArray, penalty: float
 ) -> tuple[float, float, float, float]:
@@ -304,6 +310,16 @@ def bounds(
         size += abs(term)
     noise = size * 1e-15 * np.sqrt(len(price))
     return upper + spent * COST_ROUNDING, lower - noise, noise, stray
+
+
+@kernel
+def optimise(
+    cost: HostArray, a: HostArray, tree: HostArray, flow: HostArray, price: HostArray, upper: float, noise: float
+) -> None:
+    """Passes until the optimum. `upper` and `noise` are those of the first tree."""
+    for _ in range(100 * len(price)):
+        if is_optimal(improve(cost, a, tree, flow, price), upper, noise):
+            return
 
 
 @kernel

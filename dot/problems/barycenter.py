@@ -54,7 +54,7 @@ class BarycenterProblem:
             measures = [measure.to_numpy() if hasattr(measure, "iloc") else measure for measure in measures]
         collection = measures_from(measures)
         spaces = _spaces(collection, space, support, options.cost)
-        problem = cls(collection, spaces, _weights(weights, collection), request)
+        problem = cls(collection, spaces, shares_of(weights, collection), request)
         if request.debias:
             problem.support_space()
         return problem
@@ -94,7 +94,7 @@ class BarycenterProblem:
         return replace(self, start=start)
 
     def settings(self) -> dict[str, Any]:
-        return self.request.settings() | fingerprints.describe(self.spaces[0], None)
+        return self.request.settings() | fingerprints.describe(self.spaces[0], None) | {"support": None}
 
     def fingerprint(self, measure_digests: bytes, cost_range: CostRange) -> dict[str, Any]:
         return {
@@ -115,7 +115,8 @@ def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[S
     """One for all measures, or one each."""
     if has_clouds(measures) != (support is not None):
         raise InputError(
-            "The barycenter of clouds needs a support, the points that it may use; other measures take none."
+            "The barycenter of clouds needs a support (--support): a number of free points, or the points that it "
+            "may use. Other measures take none."
         )
     listed = isinstance(space, list | tuple)
     if listed and len(space) != len(measures):
@@ -141,7 +142,7 @@ def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[S
     return spaces
 
 
-def _weights(weights: Any, measures: Collection) -> HostArray:
+def shares_of(weights: Any, measures: Collection) -> HostArray:
     count = len(measures)
     shares = np.ones(count) if weights is None else weights_of(weights, measures)
     if shares.shape != (count,):

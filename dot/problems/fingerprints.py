@@ -10,7 +10,7 @@ from dot.arrays import HostArray, to_host
 from dot.geometry.build import between_points, operator_for
 from dot.geometry.cost_range import CostRange, hash_of, range_of
 from dot.geometry.costs import Cost
-from dot.geometry.spaces import Cloud, Grid, Matrix, Points, Space
+from dot.geometry.spaces import Cloud, Grid, Matrix, Points, Space, is_periodic
 from dot.parts import current_team, over_parts
 from dot.problems.regularizers import GroupLasso, Regularizer, SquaredNorm
 
@@ -56,6 +56,7 @@ def describe(space: Space | None, cost: Any) -> dict[str, Any]:
     if space is not None:
         cost = "matrix" if isinstance(space, Matrix) else space.cost
     grid = {name: list(getattr(space, name)) if isinstance(space, Grid) else None for name in ("shape", "spacing")}
+    grid["periodic"] = list(space.periodic) if space is not None and is_periodic(space) else None
     return {"cost": "function" if callable(cost) else cost or "sqeuclidean"} | grid
 
 

@@ -12,7 +12,19 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, log, namespace, take, to_device_of, to_host, total
+from dot.arrays import (
+    Array,
+    HostArray,
+    expectation,
+    finite_or,
+    log,
+    logsumexp,
+    namespace,
+    take,
+    to_device_of,
+    to_host,
+    total,
+)
 from dot.devices import Device
 from dot.kernels import elementwise, history
 
@@ -35,6 +47,10 @@ class Marginal(ABC):
     @abstractmethod
     def fit(self, log_sums: Array, reg: HostArray) -> Array:
         """The best potential, given the log sums of the plan without it. `reg` has one number per problem."""
+
+    def sums_at(self, potential: Array, reg: HostArray) -> tuple[Array, Array]:
+        """The sums that go with a fitted potential, and their logarithms. They weigh the bins in errors and mixing."""
+        return self.mass, self.log_mass
 
     # The dual term
 
@@ -142,3 +158,65 @@ class AtMost(Marginal):
     def spare(self) -> float:
         spare = float(to_host(self.mass).sum()) - 1
         return spare if spare > 1e-14 else 0.0
+
+
+def soft_mean(values: Any, shares: Any, softness: Any) -> HostArray:
+    """``-ln(sum(shares * exp(-softness * values))) / softness`` along the last axis, without cancelling.
+
+    It is the mean for a softness of 0, and tends to the minimum.
+    """
+    mean = expectation(values, shares)
+    if not np.any(softness):
+        return mean
+    softness = np.broadcast_to(softness, mean.shape)
+    with np.errstate(invalid="ignore"):  # empty bins
+        levels = np.where(shares > 0, softness[..., None] * (mean[..., None] - values), 0.0)
+    if levels.max() < 100:
+        return mean - np.log1p(np.vecdot(np.expm1(levels), shares)) / softness
+    return mean - logsumexp(levels + log(shares)) / softness
+
+
+@dataclass(frozen=True)
+class Penalised(Marginal):
+    """Sums of total one may differ from the masses, at a price of ``rho * KL(sums | mass)``. It is on the host.
+
+    An unbalanced plan is such a plan times a mass, which has a closed form: see `solvers.bounds.unbalanced`.
+    Leaving that out optimises the shift (f + t, g - t) in each pass (Séjourné, Vialard and Peyré, 2022).
+    """
+
+    rho: float  # inf keeps this side exact
+    totals: HostArray  # what the masses were divided by
+
+    fixes_sums = False
+
+    @classmethod
+    def of(cls, masses: HostArray, rho: float) -> "Penalised":
+        totals = masses.sum(axis=1)
+        return cls(masses / totals[:, None], rho, totals)
+
+    def fit(self, log_sums: Array, reg: HostArray) -> Array:
+        quotient: Any = self._quotient(log_sums)
+        given_up = reg / (self.rho + reg)
+        level = soft_mean(quotient, self.mass, given_up)  # which gives the sums a total of one
+        return quotient / (1 + reg / self.rho)[:, None] + (given_up * level)[:, None]
+
+    def sums_at(self, potential: Array, reg: HostArray) -> tuple[Array, Array]:
+        log_sums = self.log_mass + self.log_ratios(potential, reg)
+        return np.exp(log_sums), log_sums
+
+    def log_ratios(self, potential: Any, reg: HostArray | float) -> HostArray:
+        """ln(sums / mass) at a fitted potential, and 0 on empty bins."""
+        softness = np.reshape(reg / self.rho, (-1, 1))
+        return np.where(self.mass > 0, softness * (self.dual(potential, reg)[:, None] - finite_or(potential, 0.0)), 0.0)
+
+    def dual(self, potential: Array, reg: HostArray | float = 1.0) -> HostArray:
+        return soft_mean(potential, self.mass, reg / self.rho)
+
+    def error(self, sums: Array) -> Array:
+        return total(np.abs(sums - self.mass)) * math.isinf(self.rho)
+
+    def remainder(self, room: HostArray, missing: float) -> Self:
+        raise TypeError("an unbalanced plan is rounded to sums of its own choosing")
+
+    def take(self, problems: HostArray) -> Self:
+        return replace(self, mass=take(self.mass, problems), totals=self.totals[problems])

@@ -39,6 +39,13 @@ def masses_of(piece: Any, first: int, labels: Sequence[str] | None, what: str = 
     return rows
 
 
+def exceeds(mass: float, masses: HostArray) -> bool:
+    """Whether `mass` is more than their total, beyond the rounding of the precision that they seem to have come in."""
+    with np.errstate(over="ignore"):
+        rounding = 1e-6 if np.array_equal(masses, masses.astype(np.float32)) else 1e-9
+    return bool(mass > masses.sum() * (1 + rounding))
+
+
 def normalised(rows: HostArray) -> HostArray:
     tops = over_parts(rows.max(axis=-1, keepdims=True), np.maximum)  # the sum itself could overflow
     rows = (rows / tops).astype(np.float64, order="C", copy=False)

@@ -92,6 +92,7 @@ class Options(RunOptions):
     memory_limit: Any = None
     dry_run: bool = False
     debias: bool = False
+    unbalanced: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,6 +114,7 @@ class Options(RunOptions):
             self.dtype = str(self.dtype)
         require_choice("dtype", self.dtype, ("float64", "float32"))
         self.memory_limit = check_number("memory_limit", byte_count(self.memory_limit))
+        self.unbalanced = None if self.unbalanced is None else _penalties(self.unbalanced)
 
     @property
     def wants_gap(self) -> bool:
@@ -138,7 +140,17 @@ class Options(RunOptions):
         """With ``device="auto"`` it is for the CPU, until the workers have been asked."""
         if self.anneal is False and goal.reg is None and not self.recipe:
             raise InputError("Solving to rtol or atol needs annealing. Give reg, or leave anneal out.")
+        if self.unbalanced and (self.debias or more.get("mass") is not None):
+            raise InputError(
+                f"The option unbalanced does not go with {'debias' if self.debias else 'mass'}. Leave one out."
+            )
+        if self.unbalanced and min(self.unbalanced) == math.inf:
+            raise InputError(
+                "With rho infinite on both sides, nothing is unbalanced. Leave the option out; or give mass, "
+                "to keep the masses as they are."
+            )
         return Request(
+            unbalanced=self.unbalanced,
             method=self.method,
             goal=goal,
             anneal=anneals_by_default if self.anneal is None else bool(self.anneal),
@@ -150,6 +162,16 @@ class Options(RunOptions):
             max_iter=self.max_iter,
             **more,
         )
+
+
+def _penalties(given: Any) -> tuple[float, float]:
+    values = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
+    if len(values) not in (1, 2):
+        raise InputError(f"Expected unbalanced to be one rho, or one for each side, but got {given!r}.")
+    rows, columns = (
+        rho if rho == math.inf else check_number("unbalanced", rho or 0) for rho in (values[0], values[-1])
+    )
+    return float(rows), float(columns)
 
 
 def byte_count(size: Any) -> Any:

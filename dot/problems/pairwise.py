@@ -15,7 +15,7 @@ from dot.io.collection import Collection
 from dot.problems import fingerprints
 from dot.problems.alignment import align
 from dot.problems.measures import labels_of, measures_from
-from dot.problems.options import Options
+from dot.problems.options import Options, check_number
 from dot.problems.request import Request
 from dot.problems.spaces import check_shapes, for_device, space_for
 from dot.problems.transport import TOL
@@ -29,12 +29,16 @@ class PairwiseProblem:
     request: Request
 
     @staticmethod
-    def request_of(options: Options) -> Request:
-        return options.request(options.goal(TOL))
+    def request_of(options: Options, mass: Any = None) -> Request:
+        if mass is not None and options.debias:
+            raise InputError("debias=True needs balanced transport, so it does not go with mass.")
+        return options.request(options.goal(TOL), mass=check_number("mass", mass))
 
     @classmethod
-    def of(cls, measures: Any, space: Space | None, options: Options, others: Any = None) -> "PairwiseProblem":
-        request = cls.request_of(options)
+    def of(
+        cls, measures: Any, space: Space | None, options: Options, others: Any = None, mass: Any = None
+    ) -> "PairwiseProblem":
+        request = cls.request_of(options, mass)
         space = for_device(space, options.device)
         if options.checkpoint_every is not None:
             raise InputError(
@@ -82,7 +86,9 @@ class PairwiseProblem:
         clouds = [cloud for side in self.sides for cloud in side._data]
         if cost.kernel is None:  # nothing is known of a function: each pair is read when it is solved
             sample = between_points(cost, clouds[0].points[:64], clouds[-1].points[:64])
-            return replace(range_of(sample), symmetric=False, vanishes=False, least=0.0)
+            is_ours = not callable(self.cost)
+            found = range_of(sample)
+            return replace(found, low=0.0 if is_ours else found.low, symmetric=is_ours, vanishes=is_ours, least=0.0)
         corners = np.hstack([np.percentile(cost.columns(cloud.points), [0, 100], axis=1).T for cloud in clouds])
         typical = of_points(cost, cost.columns(clouds[0].points), cost.columns(clouds[-1].points), same=True)
         return replace(of_points(cost, corners, corners, same=True), cell=typical.cell)

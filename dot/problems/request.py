@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dot.arrays import HostArray
 from dot.devices import CPU, Device
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
-from dot.problems.marginals import AtMost, Equal, Marginal
+from dot.problems.marginals import AtMost, Equal, Marginal, Penalised
+from dot.problems.measures import normalised
 from dot.problems.regularizers import Regularizer
 
 MAX_ITER = 100_000
@@ -51,11 +53,31 @@ class Request:
     debias: bool = False
     regularizer: Regularizer | None = None  # None is entropy
     mass: float | None = None
+    unbalanced: tuple[float, float] | None = None  # rho for the rows, and for the columns
     max_iter: int | None = None  # the user's
 
     @property
-    def marginal(self) -> type[Marginal]:
-        return Equal if self.mass is None else AtMost
+    def keeps_masses(self) -> bool:
+        """Whether they are taken as given, and not scaled to one."""
+        return self.mass is not None or self.unbalanced is not None
+
+    @property
+    def may_end_on_a_vertex(self) -> bool:
+        """Whether the sparse simplex may take over."""
+        return self.goal.reg is None and not self.recipe and self.unbalanced is None
+
+    def shares(self, masses: HostArray) -> HostArray:
+        """Rows of masses as `marginals` takes them."""
+        if self.mass is not None:
+            # No bin can move more than all; and a total that misses the mass by rounding is meant to equal it.
+            return np.minimum(masses / np.minimum(self.mass, masses.sum(axis=-1, keepdims=True)), 1)
+        return masses if self.unbalanced else normalised(masses)
+
+    def marginals(self, a: HostArray, b: HostArray) -> tuple[Marginal, Marginal]:
+        if self.unbalanced is not None:
+            return Penalised.of(a, self.unbalanced[0]), Penalised.of(b, self.unbalanced[1])
+        kind = Equal if self.mass is None else AtMost
+        return kind(a), kind(b)
 
     def scaled(self, cost_range: CostRange, default_reg: float = math.nan) -> "Request":
         """With the numbers filled in that depend on the costs."""
@@ -80,5 +102,6 @@ class Request:
             "recipe": self.recipe,
             "prox_weight": self.prox_weight,
             "mass": self.mass,
+            "unbalanced": self.unbalanced and [rho if rho < math.inf else "inf" for rho in self.unbalanced],
             "debias": self.debias,
         }

@@ -48,7 +48,12 @@ def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> S
     cost = cost or "sqeuclidean"
     located = [each for each in (rows, columns) if each._axes]
     apart = len(located) == 2 and not same_coordinates(rows, columns)
-    if apart or (located and located[0].spacing is None):  # shifted or uneven coordinates
+    is_round = isinstance(cost, str) and cost.endswith("greatcircle")  # a grid of latitudes and longitudes
+    if is_round and located and str(next(iter(located[0]._axes))).lower().startswith("lon"):
+        raise InputError(
+            "Great circles need the axes as (latitude, longitude), but longitude comes first. Transpose them."
+        )
+    if apart or (located and (located[0].spacing is None or is_round)):  # or shifted or uneven coordinates
         return Points(_mesh(located[0]), _mesh(located[1]) if apart else None, cost)
     if rows.spacing and columns.spacing and not same_spacing(rows.spacing, columns.spacing):
         raise InputError(

@@ -12,7 +12,7 @@ from dot.geometry.spaces import Cloud, Points, Space, check_masses, masses_in, s
 from dot.io.collection import Collection, shape_of
 from dot.problems import fingerprints
 from dot.problems.alignment import align
-from dot.problems.measures import measure_from, normalised
+from dot.problems.measures import exceeds, measure_from
 from dot.problems.options import Options, check_number
 from dot.problems.regularizers import Regularizer, SquaredNorm
 from dot.problems.request import Request
@@ -76,7 +76,7 @@ class TransportProblem:
         )
         check_masses(a, self.name_of(0))
         check_masses(b, self.name_of(1))
-        if not (on_gpu(a) and on_gpu(b)) or self.request.mass is not None:
+        if not (on_gpu(a) and on_gpu(b)) or self.request.keeps_masses:
             a, b = to_host(a), to_host(b)
         _check_mass((a, b), self.request.mass)
         return replace(self, masses=(a, b))
@@ -88,12 +88,8 @@ class TransportProblem:
         return self.masses
 
     def shares(self) -> tuple[HostArray, HostArray]:
-        """Both sides, flat, and scaled so that the plan has mass one."""
-        a, b = (masses.ravel() for masses in self.given)
-        if (mass := self.request.mass) is None:
-            return normalised(a), normalised(b)
-        # No bin can move more than all; and a total that misses the mass by rounding is meant to equal it.
-        return np.minimum(a / min(mass, a.sum()), 1), np.minimum(b / min(mass, b.sum()), 1)
+        """Both sides, flat, as the request's marginals take them."""
+        return self.request.shares(self.given[0].ravel()), self.request.shares(self.given[1].ravel())
 
     def starting_from(self, start: TransportStart) -> "TransportProblem":
         if (len(start.f), len(start.g)) != sizes(self.space):
@@ -147,9 +143,7 @@ def _check_mass(given: tuple[HostArray, HostArray], mass: float | None) -> None:
     if mass is None:
         return
     for masses in given:
-        with np.errstate(over="ignore"):
-            rounding = 1e-6 if np.array_equal(masses, masses.astype(np.float32)) else 1e-9
-        if mass > masses.sum() * (1 + rounding):
+        if exceeds(mass, masses):
             most = min(each.sum() for each in given)
             raise InputError(
                 f"Expected mass to be at most {most:.12g}, the smaller total of a and b, but got {mass:.12g}."

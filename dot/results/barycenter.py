@@ -72,7 +72,9 @@ class BarycenterResult(Bounded):
     Attributes
     ----------
     barycenter : array
-        Shaped like one input, with mass one.
+        Shaped like one input, with mass one unless it is unbalanced.
+    support : array of shape (k, d), or None
+        Where its bins lie, if the measures are clouds or lie on points.
     costs : array
         For each measure, the cost of a plan from it to the barycenter. `cost` is their weighted mean.
     labels : list of str
@@ -110,6 +112,10 @@ class BarycenterResult(Bounded):
         return self._array("barycenter")
 
     @property
+    def support(self) -> Floats | None:
+        return self._array("support")
+
+    @property
     def costs(self) -> Floats:
         return self._array("costs")
 
@@ -118,12 +124,12 @@ class BarycenterResult(Bounded):
         return [str(label) for label in self._variables.get("label", ())]
 
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
-        return {"barycenter": (), "costs": (self.labels,)}
+        return {"barycenter": (), "costs": (self.labels,)} | ({} if self.support is None else {"support": ()})
 
     def plot(self, path: Path | None = None) -> "Figure":
         """The barycenter beside its first inputs, and how the solver converged."""
         barycenter = self._ready(self.barycenter)
-        support = self._array("support")
+        support = self.support if "preview_points" in self._variables else None
         shown = self._variables.get("preview", ())
         is_image = barycenter.ndim > 1 and support is None
         with plots.figure((12.5 if barycenter.ndim > 2 else 10.5, 3.5), path) as figure:

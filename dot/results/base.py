@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dot.errors import ConvergenceWarning, InputError, require_choice
+from dot.geometry.costs import NAMED
 from dot.io.export import export
 from dot.solvers.problem import Certificate
 from dot.state import Status
@@ -41,6 +42,10 @@ def described(solver: str, reason: str, was_finished: bool) -> dict[str, str]:
         solver += ", then sparse-simplex"
         reason += "; where that could not close the gap soon, the simplex took over"
     return {"solver": solver, "reason": reason}
+
+
+def as_distance(costs: Any, name: str) -> Any:
+    return np.sqrt(costs) if name in NAMED and NAMED[name].power == 2 else costs
 
 
 def dimensions_of(layout: Mapping[str, Any], name: str) -> tuple[str, ...]:
@@ -168,7 +173,10 @@ class Result(ABC):
         """Write one array, by default the main one, as .npy, .csv, .png or .tif."""
         exports = self._exports()
         require_choice("array", array := array or next(iter(exports)), exports)
-        export(path, self._ready(getattr(self, array)), array, exports[array])
+        export(path, self._ready(self._exported(array)), array, exports[array])
+
+    def _exported(self, name: str) -> Any:
+        return getattr(self, name)
 
     def _ready(self, values: Any) -> Any:
         if values is None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dot.errors import InputError
 from dot.io import plots
-from dot.results.base import Floats, Path, Transported
+from dot.results.base import Floats, Path, Transported, as_distance
 from dot.state import Status
 from dot.store import ledger
 from dot.store.failures import reading
@@ -60,7 +60,7 @@ class PairwiseResult(Transported):
     cost, lower : matrices
     status : matrix of Status numbers
     distance : matrix
-        The square root of the cost for "sqeuclidean"; else the cost.
+        The square root of the cost for "sqeuclidean" and "sqgreatcircle"; else the cost.
     divergence : matrix or None
     labels, other_labels : list of str
     converged : bool
@@ -120,7 +120,7 @@ class PairwiseResult(Transported):
 
     @property
     def distance(self) -> Floats:
-        return np.sqrt(self.cost) if self._settings["cost"] == "sqeuclidean" else self.cost
+        return as_distance(self.cost, self._settings["cost"])
 
     @property
     def labels(self) -> list[str]:

@@ -11,7 +11,7 @@ from dot.arrays import HostArray, log
 from dot.errors import InputError
 from dot.geometry.build import operator_for
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Space, is_stored
+from dot.geometry.spaces import Points, Space, is_stored
 from dot.solvers.problem import TransportPlan
 from dot.stored import as_dask
 
@@ -39,6 +39,14 @@ class PlanView:
                 "This plan needs the costs, which are not in the store. Call transport again with the same store."
             )
         return operator_for(self.space)
+
+    def transposed(self) -> "PlanView":
+        """For points under a named cost, which is symmetric."""
+        assert isinstance(self.space, Points)
+        old = self.plan
+        entries = old.entries._replace(rows=old.entries.columns, columns=old.entries.rows)
+        plan = TransportPlan(entries, old.reg, old.v, old.u, old.patch_columns, old.patch_rows)
+        return PlanView(plan, self.mass, self.shape[::-1], Points(self.space.y, self.space.x, self.space.cost))
 
     def block(self, costs: HostArray | None, rows: slice, columns: slice) -> HostArray:
         plan = self.plan

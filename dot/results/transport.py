@@ -3,15 +3,16 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from dot.errors import InputError
+from dot.errors import InputError, require_choice
 from dot.geometry.grid import coordinates
 from dot.geometry.spaces import Grid, Numbers, Points, Space, numbers
 from dot.io import plots
 from dot.problems.starts import TransportStart
+from dot.results import gradients
 from dot.results.base import Bounded, Floats, Path
 from dot.results.plan_view import PlanView
 from dot.solvers.problem import Entries, TransportPlan
@@ -22,11 +23,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DIMENSIONS = (
-    {name: ["bin_a"] for name in ("potential_a", "plan_u", "plan_patch_a")}
-    | {name: ["bin_b"] for name in ("potential_b", "plan_v", "plan_patch_b", "position_b")}
+    {name: ["bin_a"] for name in ("mass_a", "potential_a", "plan_u", "plan_patch_a")}
+    | {name: ["bin_b"] for name in ("mass_b", "potential_b", "plan_v", "plan_patch_b", "position_b")}
     | {name: ["entry"] for name in ("plan_rows", "plan_columns", "plan_masses")}
     | {"points_a": ["bin_a", "coordinate"], "points_b": ["bin_b", "coordinate"], "label": ["measure"]}
 )
+# What a debiased result keeps of the solve from each measure to itself, under the prefix "self_a_" or "self_b_".
+SELF_TERM = [name for name in DIMENSIONS if name.startswith(("potential_", "plan_"))] + ["reg"]
+DIMENSIONS |= {
+    f"self_{side}_{name}": [f"entry_{side}" if DIMENSIONS[name] == ["entry"] else f"bin_{side}"]
+    for side in "ab"
+    for name in SELF_TERM[:-1]
+}
 _PLAN_PIXELS = 400
 _MOST_LINES = 600
 
@@ -70,7 +78,7 @@ class TransportResult(Bounded):
         super().__init__(variables, description)
         settings = self._settings
         if space is None and settings["shape"] is not None:
-            space = Grid(settings["shape"], settings["spacing"], settings["cost"])
+            space = Grid(settings["shape"], settings["spacing"], settings["cost"], settings.get("periodic") or False)
         elif space is None and "points_a" in variables:
             space = Points(variables["points_a"], variables["points_b"], settings["cost"])
         self._space = space
@@ -127,6 +135,77 @@ class TransportResult(Bounded):
         positions = self._variables.get("position_b", slice(None))
         return self._view.times(values.reshape(size, -1)[positions]).reshape(shape)
 
+    def gradient(self, of: Literal["a", "b", "x", "y"]) -> Floats:
+        """The gradient of the value: of `divergence` with ``debias=True``, of `objective` with `reg`, else of `cost`.
+
+        It is as accurate as the solve. Without `reg` the value has kinks, at which this is one subgradient.
+
+        Parameters
+        ----------
+        of : {"a", "b", "x", "y"}
+            The weights of either measure, as they were given, or the points of either.
+
+        Returns
+        -------
+        array
+            Shaped like those. With `reg`, it is -inf in the weight of an empty bin, unless it is debiased.
+
+        Raises
+        ------
+        InputError
+            For the points of a grid, a matrix or a cost function, and for the weights of a partial transport.
+
+        Examples
+        --------
+        >>> import dot
+        >>> dot.transport(dot.Cloud([0, 1]), dot.Cloud([3, 5])).gradient("x").ravel().tolist()
+        [-3.0, -4.0]
+        """
+        require_choice("gradient", of, "abxy")
+        side = "abxy".index(of) % 2
+        found = self._in_weights(side) if of in "ab" else gradients.in_points(self._view, side)
+        if self._settings["debias"] and of in "xy":
+            own = self._self_term(side)._view
+            found = found - (gradients.in_points(own, 0) + gradients.in_points(own, 1)) / 2
+        found = found[self._as_given] if side else found
+        return found.reshape(self._layout["shapes"][side]) if of in "ab" else found
+
+    def _self_term(self, side: int) -> "TransportResult":
+        prefix = f"self_{'ab'[side]}_"
+        if f"{prefix}reg" not in self._variables:
+            raise InputError("This result lacks the solves of each measure with itself. Solve it again, to the end.")
+        variables = {
+            name.removeprefix(prefix): self._array(name) for name in self._variables if name.startswith(prefix)
+        }
+        space = self._space
+        if isinstance(space, Points):
+            space = Points((space.x, space.y)[side], cost=space.cost)
+        layout = self._layout | {"shapes": [self._layout["shapes"][side]] * 2}
+        return TransportResult(variables, {"settings": self._settings | {"debias": False}, "layout": layout}, space)
+
+    def _soft_potential(self, side: int) -> Floats:
+        """Less ``reg * ln(mass)``, which cancels in a divergence. So it is finite on empty bins too."""
+        if self._settings["reg"] is None:
+            return self._array(f"potential_{'ab'[side]}")
+        other = self._array(f"potential_{'ba'[side]}")[None] / self.reg
+        return -self.reg * self._view._operator.logsumexp(other, self.reg, 1 - side)[0]
+
+    def _in_weights(self, side: int) -> Floats:
+        if self._settings["mass"] is not None:
+            raise InputError("A partial transport has no gradient in the weights here, only in the points.")
+        if (masses := self._array(f"mass_{'ab'[side]}")) is None:
+            raise InputError("This result does not hold its masses: it is unfinished, split, or of an early release.")
+        potential = self._array(f"potential_{'ab'[side]}")
+        if self._settings["debias"]:
+            own = self._self_term(side)
+            potential = self._soft_potential(side) - (own._soft_potential(0) + own._soft_potential(1)) / 2
+        rho = self._settings.get("unbalanced")
+        return gradients.in_weights(potential, masses, rho and float(rho[side]))
+
+    def _exported(self, name: str) -> Any:
+        of: Any = name.removeprefix("gradient_")
+        return self.plan if name == "plan" else self.gradient(of)
+
     def _warm_start(self) -> TransportStart:
         if (u := self._array("plan_u")) is not None:  # those of an entropic plan, also where `potentials` are not
             f = self.reg * u
@@ -140,7 +219,7 @@ class TransportResult(Bounded):
         return super()._summary() | more | ({"divergence": self.divergence} if self._settings["debias"] else {})
 
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
-        return {"plan": ()}
+        return dict.fromkeys(["plan", *(f"gradient_{of}" for of in "abxy")], ())
 
     def _draw_plan(self, axes: Any) -> None:
         space, (n, k) = self._space, self._view.shape

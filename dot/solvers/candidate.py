@@ -122,6 +122,7 @@ class Candidate:
     takes_entropy: bool = True
     takes_regularizer: bool = False
     takes_partial: bool = True
+    takes_unbalanced: bool = False
     takes_float32: bool = False
     takes_start: bool = True
     takes_blocks: bool = True
@@ -145,6 +146,10 @@ class Candidate:
             return "it is for regularisers other than entropy"
         if is_partial and not self.takes_partial:
             return "it cannot keep the inequalities of partial transport"
+        if request.unbalanced is not None and not self.takes_unbalanced:
+            return "it needs balanced masses; unbalanced problems are for auto and sinkhorn, with entropy"
+        if request.unbalanced is not None and (request.device != CPU or request.recipe):
+            return "unbalanced problems run on the CPU alone, and have no recipe"
         if request.dtype == "float32" and not self.takes_float32:
             return "it needs float64; float32 is for auto, sinkhorn, prox-sinkhorn, ibp and prox-ibp, with entropy"
         if (is_other or not self.runs_on_gpu) and request.device != CPU:

@@ -11,6 +11,7 @@ from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.problems.request import MAX_ITER, Request
 from dot.problems.starts import TransportStart
+from dot.solvers.bounds import unbalanced
 from dot.solvers.candidate import Candidate, Instance
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX, Finished
 from dot.solvers.network.routing import infeasibility, stuck_bin
@@ -35,15 +36,16 @@ class PreparedTransport:
     patience: float = math.inf  # see `select.patience`
 
     def problem(self, a: HostArray, b: HostArray) -> Transport:
-        """a and b are scaled so that the plan has mass one."""
-        marginal = self.request.marginal
-        problem = Transport(self.operator, marginal(a[None]), marginal(b[None]), self.cost_range)
+        """a and b are the request's `shares`."""
+        problem = Transport(self.operator, *self.request.marginals(a[None], b[None]), self.cost_range)
         return problem if on_host(a) or self.candidate.keeps_device else problem.on(CPU)
 
     def infeasibility(self, a: HostArray, b: HostArray, in_any_case: bool = False) -> str | None:
         """Why no plan exists, if that is known beforehand. A simplex finds out by itself, unless `in_any_case`."""
         if not self.cost_range.forbidden:
             return None
+        if self.request.unbalanced is not None:
+            return unbalanced.infeasibility(self.problem(a, b))
         is_simplex = self.candidate.dense_bytes is not None and self.candidate.method == "auto"
         return (stuck_bin if is_simplex and not in_any_case else infeasibility)(self.problem(a, b).on(CPU))
 
@@ -52,7 +54,7 @@ class PreparedTransport:
         request = self.request.scaled(self.cost_range)
         instance = Instance(self.problem(a, b), request, start, self.patience)
         solver = self.candidate.build(instance)
-        has_finish = request.goal.reg is None and not request.recipe and self.candidate.name != SPARSE_SIMPLEX.name
+        has_finish = request.may_end_on_a_vertex and self.candidate.name != SPARSE_SIMPLEX.name
         return Finished(solver, instance) if has_finish else solver
 
     def solve(

@@ -12,6 +12,7 @@ from dot.devices import CPU, GPU
 from dot.errors import InputError, require_choice
 from dot.problems.request import Request
 from dot.solvers.barycenter import accelerated, ibp, line, pyramid
+from dot.solvers.barycenter.unbalanced import UNBALANCED
 from dot.solvers.candidate import Candidate, Outline, Resources
 from dot.solvers.dual import method as dual
 from dot.solvers.entropic import coarse, corrected, greenkhorn, sinkhorn
@@ -31,7 +32,7 @@ TRANSPORT = (
     sinkhorn.PROXIMAL,
     pot.EXACT,
 )
-BARYCENTER = (ibp.ANDERSON, pyramid.MULTIGRID, line.LINE, ibp.IBP, *accelerated.CANDIDATES, ibp.PROXIMAL)
+BARYCENTER = (ibp.ANDERSON, pyramid.MULTIGRID, line.LINE, UNBALANCED, ibp.IBP, *accelerated.CANDIDATES, ibp.PROXIMAL)
 
 GPU_SPEED = 50  # a guess, against one core. It only keeps small problems from being spread over many GPUs.
 _LAUNCH_SECONDS = 5e-3  # a pass that is shorter on one core is over before a GPU's kernels are launched
@@ -57,7 +58,13 @@ def eligible(table: Sequence[Candidate], request: Request, has_start: bool = Fal
         require_choice("method", request.method, methods(table))
     if not (able := [candidate for candidate in asked if candidate.objection(request) is None]):
         # Of several, the one that is meant for this regulariser has the objection that matters.
-        meant = min(asked, key=lambda each: each.takes_regularizer != (request.regularizer is not None))
+        meant = min(
+            asked,
+            key=lambda each: (
+                each.takes_regularizer != (request.regularizer is not None),
+                each.takes_unbalanced != bool(request.unbalanced),
+            ),
+        )
         raise InputError(f"Cannot use method={request.method!r} here: {meant.objection(request)}.")
     if has_start and (request.recipe or not (able := [candidate for candidate in able if candidate.takes_start])):
         what = "a paper's recipe" if request.recipe else f"method={request.method!r}"
@@ -129,6 +136,8 @@ def _obstacle(request: Request, resources: Resources) -> str:
     """What keeps the other solvers out."""
     if request.regularizer is not None:
         return "this regulariser"
+    if request.unbalanced is not None:
+        return "an unbalanced problem"
     if request.goal.reg is not None:
         return "this regularised problem"
     if request.dtype != "float64" or request.device.label != "cpu":

@@ -88,7 +88,9 @@ def test_the_other_paths():
     space, left, right = inputs("grid")
     assert_same(dot.barycenter, left, space, method="aam", reg=1, tol=1e-5)
     assert_same(dot.barycenter, left, space, debias=True, reg=0.02, tol=1e-5, weights=[1, 0])
-    assert_same(dot.barycenter, np.tile(left, (300, 1)), space, dtype="float32", chunks=550, tol=1e-2, anneal=False, reg=3)
+    assert_same(
+        dot.barycenter, np.tile(left, (300, 1)), space, dtype="float32", chunks=550, tol=1e-2, anneal=False, reg=3
+    )
     for options in ({"method": "apdagd"}, {"mass": 0.5}, {"chunks": 8}, {"dtype": "float32"}):
         assert_same(dot.transport, left[0], right[0], space, **options)
     assert_same(dot.pairwise, [dot.Cloud(np.arange(size) / 3) for size in (2, 5, 3)])

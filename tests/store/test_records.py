@@ -1,5 +1,6 @@
 """The names that checkpoints are written under. They are the format: changing one here takes a migration."""
 
+import dot.solvers.barycenter.free
 import dot.solvers.first_order.stopping
 import dot.solvers.select
 from dot.state import _RECORDS, from_format, record, stored, stored_fields, to_format
@@ -19,6 +20,8 @@ FORMAT_2 = {
     "greenkhorn": "u v reg",
     "dual": "reg run",
     "ibp": "reg log_barycenter log_debias offset",
+    "unbalanced ibp": "reg log_barycenter log_mass",
+    "free support": "iterations sequel points means",
     "quantiles": "iterations sequel below",
     "accelerated ibp": "reg log_debias change",
     "run": RUN,

@@ -150,7 +150,7 @@ def _solve(
         for name, array in values.items():
             np.fill_diagonal(array, Status.CONVERGED if name == "status" else 0)
     numbers = np.argwhere(block.missing(values["status"]))
-    sides = side_of(left, solver.request.device), side_of(right, solver.request.device)
+    sides = side_of(left, solver.request), side_of(right, solver.request)
     tally = Tally()
     solved = 0
     size = order.first_slice

@@ -92,7 +92,7 @@ class PairwiseJob:
         def check(number: int, piece: Any) -> Task:
             first = number * rows
             labels = measures.labels and measures.labels[first : first + rows]
-            return Task(tasks.inspect, (piece, first, labels, what, wants_digests))
+            return Task(tasks.inspect, (piece, first, labels, what, wants_digests, self.problem.request.mass))
 
         checks = (check(*numbered) for numbered in enumerate(collections.pieces(measures, rows)))
         found = sorted(self.executor.stream(checks, None), key=lambda result: result[0])
@@ -109,23 +109,39 @@ class PairwiseJob:
         hashes = (Task(tasks.hash_costs, (problem.cloud_cost, *each)) for each in itertools.chain(between, within))
         return fingerprints.digest(str(sum(self.executor.stream(hashes, None))))
 
+    def prepared(self, plan: ExecutionPlan) -> tuple[Any, PairSolver]:
+        """The operator, perhaps as a Dask object that makes it; and the solver, without that."""
+        problem = self.problem
+        if problem.space is None:
+            operator = None
+            self._cost_range = problem.cloud_range()
+        else:
+            operator = costs.for_one_task(problem.space, plan, self.outline.request.device)
+            self._cost_range = next(self.executor.stream([Task(range_of, ())], operator))
+        self.outline.request.scaled(self._cost_range)  # refuses a reg that is lost in rounding
+        return operator, PairSolver(None, problem.cloud_cost, self._cost_range, self.outline, self.resources)
+
+    def fingerprint(self, plan: ExecutionPlan) -> dict[str, Any]:
+        found = self.problem.fingerprint(list(self._digests), self._cost_range)
+        if self.problem.space is None and callable(self.problem.cost):
+            found["costs"] = self._hash_costs(plan.measures_per_chunk)
+        return found
+
     def solve(self) -> PairwiseResult:
         problem = self.problem
         plan = self.make_plan()
         request = self.outline.request
-        if problem.space is None:
-            operator = None
-            cost_range = problem.cloud_range()
-        else:
-            operator = costs.for_one_task(problem.space, plan, request.device)
-            cost_range = next(self.executor.stream([Task(range_of, ())], operator))
-        request.scaled(cost_range)  # refuses a reg that is lost in rounding
+        operator, template = self.prepared(plan)
+        cost_range = template.cost_range
         run = PairRun(
             executor=self.executor,
             sides=problem.sides,
             operator=operator,
-            template=PairSolver(None, problem.cloud_cost, cost_range, self.outline, self.resources),
-            matrices=matrices.Matrices({}, mirrored=len(problem.sides) == 1 and cost_range.symmetric),
+            template=template,
+            matrices=matrices.Matrices(
+                {},
+                mirrored=len(problem.sides) == 1 and cost_range.symmetric and len(set(request.unbalanced or [0])) == 1,
+            ),
             edge=plan.measures_per_chunk,
             debias=request.debias,
             deadline=Deadline.of(self.options.limits),
@@ -135,10 +151,7 @@ class PairwiseJob:
         )
         description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
         if self.options.store is not None:
-            fingerprint = problem.fingerprint(list(self._digests), cost_range)
-            if problem.space is None and problem.cloud_cost.kernel is None:
-                fingerprint["costs"] = self._hash_costs(plan.measures_per_chunk)
-            identity = {"kind": "pairwise", "fingerprint": fingerprint, **description}
+            identity = {"kind": "pairwise", "fingerprint": self.fingerprint(plan), **description}
             return run_stored(run, self.options, identity, problem.labels())
         run.matrices.arrays = matrices.unsolved(problem.shape, request.debias)
         with listening(self.options.progress) as listener:

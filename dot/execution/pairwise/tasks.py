@@ -7,24 +7,31 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.devices import CPU, GPU, Device
+from dot.devices import CPU, GPU
+from dot.errors import InputError
 from dot.execution import signals
 from dot.execution.deadline import Deadline
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Cloud
 from dot.problems import fingerprints
-from dot.problems.measures import masses_of, normalised
+from dot.problems.measures import exceeds, masses_of
+from dot.problems.request import Request
 from dot.solvers.batch.data import Side
 from dot.solvers.batch.solver import PairSolver
 
 
 def inspect(
-    _: Any, piece: Any, first: int, labels: list[str] | None, what: str, digests: bool
+    _: Any, piece: Any, first: int, labels: list[str] | None, what: str, digests: bool, mass: float | None
 ) -> tuple[int, bytes, HostArray]:
     """Check a run of measures. Returns `first`, their digests and the sizes of their supports."""
     rows = piece if isinstance(piece[0], Cloud) else masses_of(piece, first, labels, what)
-    sizes = Side([cloud.weights for cloud in rows] if isinstance(piece[0], Cloud) else rows).supports
+    masses = [cloud.weights for cloud in rows] if isinstance(piece[0], Cloud) else rows
+    for number, own in enumerate(masses if mass is not None else ()):
+        if mass is not None and exceeds(mass, own):
+            name = f"{what} {first + number}"
+            raise InputError(f"Expected mass to be at most {own.sum():.12g}, the total of {name}, but got {mass:.12g}.")
+    sizes = Side(masses).supports
     return first, fingerprints.row_digests(rows) if digests else b"", sizes
 
 
@@ -41,16 +48,16 @@ def is_over(deadline: Deadline) -> bool:
     return signals.requested() or deadline.has_passed()
 
 
-def side_of(piece: Any, device: Device) -> Side:
+def side_of(piece: Any, request: Request) -> Side:
     if isinstance(piece[0], Cloud):
-        return Side([normalised(cloud.weights) for cloud in piece], piece)
-    masses = normalised(masses_of(piece, 0, None))
-    return Side(masses if device == GPU else CPU.put(masses))
+        return Side([request.shares(cloud.weights) for cloud in piece], piece)
+    masses = masses_of(piece, 0, None)
+    return Side(request.shares(masses if request.device == GPU and not request.keeps_masses else CPU.put(masses)))
 
 
 def self_terms(
     operator: Operator | None, template: PairSolver, piece: Any, first: int, deadline: Deadline
 ) -> tuple[int, HostArray]:
-    side = side_of(piece, template.request.device)
+    side = side_of(piece, template.request)
     diagonal = np.arange(len(piece))[:, None].repeat(2, axis=1)
     return first, replace(template, operator=operator).solve(side, side, diagonal, partial(is_over, deadline))

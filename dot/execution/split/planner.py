@@ -39,7 +39,9 @@ def _plan(demand: Demand, machines: Machines, parts: int, teams: int) -> Executi
     bins = math.ceil(whole.shape[0] / parts) * whole.plane
     plan = planner.new_plan(demand.job, machines, work)
     plan.parts = parts
-    roomy = int((plan.spare - planner.working_bytes(demand.grid)) / 3 / (8.0 * bins * (demand.copies + planner.TEMPORARIES)))
+    roomy = int(
+        (plan.spare - planner.working_bytes(demand.grid)) / 3 / (8.0 * bins * (demand.copies + planner.TEMPORARIES))
+    )
     rows = demand.rows or max(1, min(planner.CHUNK_NUMBERS // bins, roomy, math.ceil(demand.measures / teams)))
     plan.measures_per_chunk = min(rows, demand.measures)
     plan.measure_chunks = math.ceil(demand.measures / rows)

@@ -87,6 +87,8 @@ class Cluster:
     def _lasting(self, value: Any) -> Future:
         """A task, not scattered data, so that it outlives the workers that hold it."""
         with by_value():
+            if isinstance(value, Future):
+                return value
             if is_dask(value):
                 return self.client.compute(value)
             return self.client.submit(opened, Sealed(value), key=unique("shared"))

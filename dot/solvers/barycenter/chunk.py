@@ -38,6 +38,7 @@ class BoundTerms(NamedTuple):
 class Measures:
     """Measures number `first` onwards. `support_cost` is that within the barycenter's bins, in one chunk only."""
 
+    totals: HostArray  # what the measures were divided by, for an unbalanced barycenter
     bins = slice(None)  # those that it has, of a grid in parts
 
     def __init__(

@@ -94,7 +94,9 @@ def _load_start(
 def debias_step(log_debias: Any, log_barycenter: Any, blurred: Any, out: Any = None) -> tuple[Any, Any]:
     """How ln d should change (Janati, Cuturi and Gramfort, 2020), and the L1 distance of d * K d from q."""
     errors = history.totals(elementwise.debias_errors(log_barycenter, log_debias, blurred)[None])
-    return elementwise.debias_step(log_barycenter, log_debias, blurred, out=out), later(lambda found: float(found[0]), errors)
+    return elementwise.debias_step(log_barycenter, log_debias, blurred, out=out), later(
+        lambda found: float(found[0]), errors
+    )
 
 
 class ChunkedMethod(Method):

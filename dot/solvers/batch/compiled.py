@@ -1,5 +1,8 @@
 """Many pairs that end on a vertex, with no Python between them: by the network simplex, or along a line."""
 
+import copy
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +11,8 @@ from dot.arrays import HostArray
 from dot.geometry.build import compiled_form
 from dot.geometry.costs import Cost
 from dot.geometry.dense import MatrixOperator
-from dot.geometry.operator import Operator
+from dot.geometry.operator import ALL, Operator
+from dot.geometry.periodic import PeriodicOperator
 from dot.kernels import pair_loop, simplex
 from dot.kernels import points as point_kernels
 from dot.problems.request import Goal
@@ -17,6 +21,7 @@ from dot.solvers.bounds.lower import ROUNDING, not_below
 from dot.state import Status
 
 _LOOP_ENTRIES = 2**23  # between two looks at the clock
+_NONE = np.zeros(0)
 
 
 def _ragged(side: Side, bins: HostArray | None, cost: Cost) -> pair_loop.Ragged:
@@ -38,32 +43,47 @@ def _ragged(side: Side, bins: HostArray | None, cost: Cost) -> pair_loop.Ragged:
 class SimplexLoop:
     """`form` is a kind of cost with the points of both sides, which clouds and matrices lack."""
 
-    def __init__(self, form: tuple[int, Any, Any], matrix: HostArray, cost: Cost, left: Side, right: Side) -> None:
+    def __init__(
+        self, form: tuple[int, Any, Any], matrix: HostArray, cost: Cost, left: Side | None, right: Side
+    ) -> None:
         self.kind = form[0]
         self.matrix = matrix
-        self.sides = _ragged(left, form[1], cost), _ragged(right, form[2], cost)
-        self.on_a_line = self.kind != point_kernels.MATRIX_ROWS and len(self.sides[0].points) == 1 and cost.keeps_order
+        self._as_rows = partial(_ragged, bins=form[1], cost=cost)
+        self.sides: Any = left and self._as_rows(left), _ragged(right, form[2], cost)
+        self.on_a_line = self.kind != point_kernels.MATRIX_ROWS and len(self.sides[1].points) == 1 and cost.keeps_order
 
     @classmethod
-    def of(cls, operator: Operator | None, cost: Cost, left: Side, right: Side) -> "SimplexLoop | None":
+    def of(cls, operator: Operator | None, cost: Cost, left: Side | None, right: Side) -> "SimplexLoop | None":
         """None for a cost that compiled code cannot evaluate. `operator` is None for clouds, which have `cost`."""
         if isinstance(operator, MatrixOperator):
             return cls((point_kernels.MATRIX_ROWS, None, None), operator.cost, cost, left, right)
+        if isinstance(operator, PeriodicOperator) and math.prod(operator.shape) <= _LOOP_ENTRIES // 8:
+            costs = operator._kept("costs", lambda: operator.block(ALL, ALL))
+            return cls((point_kernels.MATRIX_ROWS, None, None), costs, cost, left, right)
         of_clouds = None if cost.kernel is None else (cost.kernel, None, None)
         form = of_clouds if operator is None else compiled_form(operator)
         return None if form is None else cls(form, np.zeros((0, 0)), cost, left, right)
+
+    def with_left(self, left: Side) -> "SimplexLoop":
+        """For a loop that was made without one."""
+        loop = copy.copy(self)
+        loop.sides = self._as_rows(left), self.sides[1]
+        return loop
 
     def runs(self, rows: HostArray, sizes: HostArray) -> list[HostArray]:
         spent = np.cumsum(sizes[rows].sum(axis=1) if self.on_a_line else sizes[rows].prod(axis=1)) // _LOOP_ENTRIES
         return np.split(rows, np.flatnonzero(np.diff(spent)) + 1) if rows.size else []
 
-    def solve(self, numbers: HostArray, goal: Goal, lowest_cost: float, max_iter: int) -> HostArray:
+    def solve(
+        self, numbers: HostArray, goal: Goal, lowest_cost: float, max_iter: int, prices: HostArray = _NONE
+    ) -> HostArray:
+        """`prices`, if given, gets the last pair's potential on its rows with mass. A line leaves it alone."""
         found = np.empty((len(numbers), 6))
         out = np.zeros(len(numbers), OUTCOME)
         if self.on_a_line:
             pair_loop.solve_lines(self.kind, *self.sides, numbers, found)
         else:
-            pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found)
+            pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found, prices)
         cost, lower, noise, stray, passes, optimal = found.T
         is_blocked = stray > simplex.STRAY_MASS
         lower = np.maximum(lower, lowest_cost)

@@ -24,7 +24,7 @@ UNSOLVED = np.array((math.nan, math.nan, math.nan, Status.UNSOLVED, 0, 0.0, math
 
 @dataclass
 class Side:
-    """A run of measures with mass one: rows of an array, or the weights of clouds."""
+    """A run of measures as a request's `shares`: rows of an array, or the weights of clouds."""
 
     masses: Any
     clouds: list[Cloud] | None = None

@@ -13,7 +13,6 @@ from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Operator
 from dot.geometry.points import CloudPairs
-from dot.problems.marginals import Equal
 from dot.problems.request import MAX_ITER, Request
 from dot.solvers.batch.compiled import SimplexLoop
 from dot.solvers.batch.data import INFEASIBLE, UNSOLVED, IsOver, Side, outcome
@@ -28,7 +27,7 @@ from dot.solvers.select import patience, select_each
 from dot.state import Status
 
 _LARGE_CLOUD = 1024  # from here a pair is better off alone, where it can skip tiles
-_IN_LOOP = (simplex.SIMPLEX, closed_forms.LINE)
+IN_LOOP = (simplex.SIMPLEX, closed_forms.LINE)
 _IN_BATCHES = (coarse.ANDERSON, sinkhorn.SINKHORN, sinkhorn.PROXIMAL)
 
 
@@ -67,10 +66,13 @@ class PairSolver:
         for number in np.unique(chosen):
             some = chosen == number
             out[some] = self._solve_by(candidates[number], left, right, pairs[some], sizes[some], is_over)
-        if self.request.goal.reg is None and not self.request.recipe:
+        if self.request.may_end_on_a_vertex:
             for row in np.flatnonzero((out["status"] == Status.STALLED) & ~out["was_finished"]):
                 out[row] = UNSOLVED if is_over() else self._alone(SPARSE_SIMPLEX, left, right, pairs[row], is_over)
                 out["was_finished"][row] = True
+        if (mass := self.request.mass) is not None:
+            for name in ("cost", "lower", "objective"):
+                out[name] *= mass
         return out
 
     def _patience(self, sizes: HostArray) -> float:
@@ -80,7 +82,11 @@ class PairSolver:
         self, candidate: Candidate, left: Side, right: Side, pairs: HostArray, sizes: HostArray, is_over: IsOver
     ) -> HostArray:
         out = np.full(len(pairs), UNSOLVED)
-        if candidate in _IN_LOOP and (loop := SimplexLoop.of(self.operator, self.cost, left, right)):
+        if (
+            candidate in IN_LOOP
+            and self.request.mass is None
+            and (loop := SimplexLoop.of(self.operator, self.cost, left, right))
+        ):
             for some in loop.runs(np.arange(len(pairs)), sizes):
                 if not is_over():
                     out[some] = loop.solve(pairs[some], self.request.goal, self.cost_range.low, self.max_iter)
@@ -96,7 +102,7 @@ class PairSolver:
         return out
 
     def _can_batch(self, sizes: HostArray) -> Any:
-        if self.cost_range.forbidden:
+        if self.cost_range.forbidden or self.request.mass is not None:
             return False
         return self.operator is not None or (self.cost.kernel is not None and sizes.max(axis=1) < _LARGE_CLOUD)
 
@@ -133,13 +139,21 @@ class PairSolver:
         else:
             a = left.masses[pairs[:, 0]]
             b = right.masses[pairs[:, 1]]
-        method = sinkhorn.sinkhorn_for(Transport(operator, Equal(a), Equal(b), self.cost_range), self.request)
+        method = sinkhorn.sinkhorn_for(
+            Transport(operator, *self.request.marginals(a, b), self.cost_range), self.request
+        )
         schedule = recipes.schedule_for(
             self.request, self.cost_range, max(operator.shape), patience=self._patience(sizes)
         )
         return solve_batch(method, schedule, len(pairs), self.max_iter, is_over)
 
     def _alone(self, candidate: Candidate, left: Side, right: Side, pair: HostArray, is_over: IsOver) -> Any:
+        return self.with_potential(candidate, left, right, pair, is_over)[0]
+
+    def with_potential(
+        self, candidate: Candidate, left: Side, right: Side, pair: HostArray, is_over: IsOver
+    ) -> tuple[Any, HostArray | None]:
+        """The outcome of one pair, and its row potential if it has one."""
         i, j = pair
         if self.operator is None:
             assert left.clouds is not None and right.clouds is not None
@@ -149,9 +163,10 @@ class PairSolver:
             prepared = PreparedTransport(candidate, self.operator, self.cost_range, self.outline.request)
         prepared = replace(prepared, patience=self._patience(np.array([left.supports[i], right.supports[j]])))
         if prepared.infeasibility(left.masses[i], right.masses[j]):
-            return INFEASIBLE
+            return INFEASIBLE, None
         solved = prepared.solve(left.masses[i], right.masses[j], is_over=is_over)
-        return INFEASIBLE if solved is not None and solved.status == Status.INFEASIBLE else outcome(solved)
+        potentials = solved and solved.bounds.feasible_potentials
+        return outcome(solved), potentials[0] if potentials else None
 
 
 def _are_equal(left: Side, right: Side, pairs: HostArray) -> HostArray:

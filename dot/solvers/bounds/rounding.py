@@ -11,6 +11,7 @@ import numpy as np
 
 from dot.arrays import Array, HostArray, expectation, log, namespace, to_device_of, to_host, total
 from dot.geometry.grid import GridOperator
+from dot.geometry.periodic import PeriodicOperator
 from dot.solvers.bounds import lower
 from dot.solvers.network.routing import route
 from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
@@ -72,12 +73,13 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, sums: tuple[
     kept, patch, missing, noise, error = map(to_host, (kept, patch, missing, noise, error))
 
     costs = problem.cost_range
-    if isinstance(operator, GridOperator):  # a plan that moves nothing has only rounding to send across the grid
+    is_grid = isinstance(operator, GridOperator | PeriodicOperator)
+    if is_grid:  # a plan that moves nothing has only rounding to send across the grid
         stays = (kept <= 1e-13 * costs.least) & (missing <= 4 * noise)
         patch = np.where(stays, 0.0, patch)
     moves = np.abs(kept - costs.low) + reg
     is_far = (patch - missing * costs.low > 0.01 * moves) & (patch - missing * costs.low > _FAR * moves * missing)
-    is_routed = costs.forbidden | (is_far & (not isinstance(operator, GridOperator)))
+    is_routed = costs.forbidden | (is_far & (not is_grid))
     entries = [Entries.none()] * len(kept)
     certified = ~(is_routed & (noise > _MOST_NOISE)) | (not costs.forbidden)
     is_routed &= noise <= _MOST_NOISE

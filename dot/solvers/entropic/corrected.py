@@ -103,5 +103,6 @@ MULTIGRID = replace(
     build=_build,
     seconds=_seconds,
     takes_partial=False,
+    takes_unbalanced=False,
     takes_blocks=False,
 )

@@ -46,7 +46,8 @@ def schedule_for(
     else:
         unit = 1.0 if request.regularizer is None else size / (request.regularizer.modulus * (request.mass or 1.0))
         schedule = Schedule(request.goal, cost_range, request.anneal, unit, prescribed)
-    if patience is not None and prescribed is None:
+    schedule.may_be_infeasible = request.unbalanced is None
+    if patience is not None and prescribed is None and request.unbalanced is None:
         schedule.patience = min(patience, _WIDE_PATIENCE) if cost_range.is_wide else patience
     return schedule
 

@@ -36,6 +36,7 @@ class Schedule:
     `unit` converts a cost into the regulariser's `reg`. `prescribed` is a paper's reg and target.
     """
 
+    may_be_infeasible = True
     patience: float | None = None  # where an exact solver stands ready: the iterations after which to stall
 
     def __init__(
@@ -156,7 +157,7 @@ class Schedule:
     def _is_infeasible(self, bounds: Certificate) -> bool:
         """Any plan without forbidden moves would cost less than this lower bound."""
         costs = self.cost_range
-        return bounds.lower > costs.high + 1e-9 * (costs.span + costs.size)
+        return self.may_be_infeasible and bounds.lower > costs.high + 1e-9 * (costs.span + costs.size)
 
     def _keeps_target(self, stage: Stage) -> bool:
         """Whether only the target may end this stage: it is the user's, or a paper's."""

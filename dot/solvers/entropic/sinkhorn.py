@@ -10,10 +10,10 @@ from dot.devices import CPU
 from dot.geometry.operator import LocalOperator
 from dot.kernels import history
 from dot.later import now
-from dot.problems.marginals import Marginal
+from dot.problems.marginals import Marginal, Penalised
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
-from dot.solvers.bounds import rounding
+from dot.solvers.bounds import rounding, unbalanced
 from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.anderson import Anderson, new_history, rounding_of
@@ -61,7 +61,8 @@ class SinkhornState:
 class MixedSinkhorn:
     """`Sinkhorn.step` with mixing, precision and stages around it. With a depth of one it is the plain method.
 
-    It iterates on `problem`. The bounds are for `original`, which differs only under a paper's recipe.
+    It iterates on `problem`. The bounds are for `original`, which differs only under a paper's recipe, or by
+    bins of an unbalanced problem that have no move.
     """
 
     def __init__(self, problem: Transport, original: Transport, depth: int, dtype: str = "float64") -> None:
@@ -69,6 +70,7 @@ class MixedSinkhorn:
         self.original = original
         self.depth = depth
         self.dtype = dtype
+        self.is_regularised = False  # the regularisation is the user's, and not only a means
 
     def begin(self, regs: HostArray, start: TransportStart | None = None) -> SinkhornState:
         if start is None:
@@ -107,12 +109,13 @@ class MixedSinkhorn:
 
         with np.errstate(invalid="ignore"):  # empty bins
             step = state.fitted.v - state.v
-        errors = history.errors(step, problem.b, problem.columns.log_mass)
+        sums, log_sums = problem.columns.sums_at(state.fitted.v, regs)
+        errors = history.errors(step, sums, log_sums)
         history.keep(self._corrected(state, step, errors), state.history, anderson.slot)
         if self.depth > 1:
             dual = problem.rows.pending_dual(state.fitted.u, regs), problem.columns.pending_dual(state.v, regs)
             newest = range(anderson.slot, anderson.slot + 1)
-            products = history.products(state.history[: self.depth], problem.b, newest)
+            products = history.products(state.history[: self.depth], sums, newest)
             self._choose(state, anderson, -sum(map(now, dual)), now(products))
         state.errors = now(errors)
         return state.errors
@@ -176,6 +179,11 @@ class MixedSinkhorn:
             some = problems[state.regs[problems] == reg]
             original = self.original.select(some)
             u = take(state.fitted.u, some)
+            if isinstance(original.rows, Penalised):
+                within = original if self.problem is self.original else self.problem.select(some)
+                bounds = unbalanced.certify(original, within, u, take(state.v, some), float(reg), self.is_regularised)
+                found |= dict(zip(some, bounds, strict=True))
+                continue
             sums = None
             if has_sums and not original.cost_range.forbidden:
                 row_sums = finite_or(original.rows.log_mass, 0.0) - finite_or(u, 0.0)
@@ -206,7 +214,10 @@ def sinkhorn_for(original: Transport, request: Request) -> MixedSinkhorn:
     elif not on_host(original.a):
         original = original.on(CPU)
     depth = _DEPTH if request.method == "auto" else 1
-    return MixedSinkhorn(recipes.smoothed(original, request), original, depth, request.dtype)
+    within = recipes.smoothed(original, request) if request.unbalanced is None else unbalanced.reachable(original)
+    method = MixedSinkhorn(within, original, depth, request.dtype)
+    method.is_regularised = request.goal.reg is not None
+    return method
 
 
 def _build(instance: Instance) -> Annealed:
@@ -224,9 +235,10 @@ SINKHORN = Candidate(
     resumes=anneals(SinkhornState),
     seconds=seconds,
     takes_float32=True,
+    takes_unbalanced=True,
     takes_parts=True,
     runs_on_gpu=True,
     keeps_device=True,
     has_recipe=True,
 )
-PROXIMAL = replace(SINKHORN, name="prox-sinkhorn", method="prox-sinkhorn", is_proximal=True)
+PROXIMAL = replace(SINKHORN, name="prox-sinkhorn", method="prox-sinkhorn", is_proximal=True, takes_unbalanced=False)

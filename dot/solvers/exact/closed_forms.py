@@ -8,6 +8,7 @@ import numpy as np
 from dot.geometry.build import compiled_form
 from dot.kernels.line import staircase
 from dot.kernels.points import SQEUCLIDEAN
+from dot.problems.marginals import Penalised
 from dot.solvers.bounds.lower import ROUNDING, Bound
 from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.exact.vertex import OneStep, bounded_vertex, certify_vertex
@@ -21,6 +22,8 @@ class StayPut(OneStep):
 
     def solve(self) -> Certificate:
         (a,) = self.problem.a
+        if isinstance(self.problem.rows, Penalised):
+            a = a * self.problem.rows.totals
         bins = np.flatnonzero(a)
         zero = np.zeros(len(a))
         plan = TransportPlan(Entries(bins, bins, a[bins]))
@@ -61,6 +64,7 @@ IDENTITY = Candidate(
     seconds=lambda outline: np.where(outline.stays_put, 0.0, np.inf),
     takes_reg=False,
     takes_partial=False,
+    takes_unbalanced=True,
     takes_float32=True,
     runs_on_gpu=True,
 )

@@ -17,6 +17,7 @@ from dot.solvers.problem import Certificate
 from dot.state import Progress, Solver, Status, record, stored
 
 _ROUNDS = 4  # as many passes take as long as all pricing, where the costs are not held
+_FORMULA_SECONDS = 3e-8
 _ACROSS = 0.1  # under a metric, most of what a cluster hides lies across the moves, or cancels along them
 _ALWAYS_EXACT = 2**25  # pairs of bins up to which the last digits cost too little to stop before them
 
@@ -143,6 +144,8 @@ def seconds(outline: Outline) -> Any:
         return 5e-3 + 1.5 * pivots
     share = 1.0 if geometry.stored_entries is not None else outline.entries / math.prod(geometry.sizes)
     passes = np.where(outline.entries <= MOST_HELD, 1, _ROUNDS)
+    if geometry.separable_shape is not None:  # periodic: its passes are quick, but it is priced entry by entry
+        return 5e-3 + pivots + passes * _FORMULA_SECONDS * outline.entries
     return 5e-3 + pivots + passes * share * geometry.pass_work()[1]
 
 

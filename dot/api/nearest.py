@@ -1,0 +1,127 @@
+"""`dot.nearest`."""
+
+from typing import Literal, TypedDict, Unpack, overload
+
+from dot.api.shared import Client, Listener, Location, Measures, public
+from dot.execution.nearest import NearestJob
+from dot.execution.persistence import check_store
+from dot.execution.plan import ExecutionPlan
+from dot.execution.workers.connect import connect
+from dot.geometry.costs import CostFunction
+from dot.geometry.spaces import Space
+from dot.problems.options import Options, check_number
+from dot.problems.pairwise import PairwiseProblem
+from dot.results.nearest import NearestResult
+from dot.solvers.select import TRANSPORT, eligible
+
+
+class SearchOptions(TypedDict, total=False):
+    """For the overloads that tell a dry run from a search."""
+
+    others: "Measures | None"
+    cost: str | CostFunction | None
+    rtol: float | None
+    atol: float | None
+    method: str
+    max_iter: int | None
+    max_time: float | None
+    store: Location | None
+    overwrite: bool
+    progress: bool | Listener | None
+    client: Client | None
+    worker_timeout: float | None
+    chunks: int | None
+    memory_limit: float | str | None
+
+
+@overload
+def nearest(
+    measures: Measures,
+    space: Space | None = None,
+    *,
+    k: int,
+    dry_run: Literal[False] = False,
+    **options: Unpack[SearchOptions],
+) -> NearestResult: ...
+@overload
+def nearest(
+    measures: Measures, space: Space | None = None, *, k: int, dry_run: Literal[True], **options: Unpack[SearchOptions]
+) -> ExecutionPlan: ...
+@public
+def nearest(
+    measures: Measures,
+    space: Space | None = None,
+    *,
+    k: int,
+    others: "Measures | None" = None,
+    cost: str | CostFunction | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    method: str = "auto",
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    progress: bool | Listener | None = None,
+    client: Client | None = None,
+    worker_timeout: float | None = None,
+    chunks: int | None = None,
+    memory_limit: float | str | None = None,
+    dry_run: bool = False,
+) -> NearestResult | ExecutionPlan:
+    """The k nearest of each measure, without the whole matrix of `pairwise`.
+
+    The problem for each pair is to minimise ``<C, X>`` over the plans X between the two, both scaled to mass one.
+    Pairs that a lower bound rules out are not solved. So no measure that is left out is nearer than a neighbour,
+    beyond the accuracy `rtol`, by default 0.01.
+
+    Parameters
+    ----------
+    measures : array of shape (m, *shape), list, or path
+        As for `pairwise`.
+    space : Grid, Points or Matrix, optional
+        Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
+    k : int
+    others : array, list, or path, optional
+        Search among these. By default, among the other measures. Each worker holds them all.
+    method : str
+        As for `transport`. "auto" chooses a solver for each pair.
+    max_iter : int, optional
+        For each pair, by default 100,000.
+    chunks : int, optional
+        The measures that one task searches for.
+
+    Returns
+    -------
+    NearestResult
+        With `indices`, `cost`, `lower`, `distance` and `graph`. With `dry_run`, an ExecutionPlan.
+
+    Raises
+    ------
+    InputError
+        If the input, the options or the store cannot be used. Nothing was changed.
+    JobError
+        If the cluster, the disk or the numbers failed. What was stored is kept.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If some search stopped short.
+
+    Examples
+    --------
+    >>> nearest([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1]], k=1).indices.tolist()
+    [[1], [0], [1]]
+    """
+    options = Options.among(locals())
+    problem = PairwiseProblem.of(measures, space, options, others)
+    eligible(TRANSPORT, problem.request)
+    count = check_number("k", k or 0, whole=True)
+    check_store(options)
+    with connect(options) as executor:
+        job = NearestJob(problem, count, options, executor)
+        if dry_run:
+            return job.make_plan()
+        result = job.solve()
+    result._warn_if_short(stacklevel=3)
+    return result

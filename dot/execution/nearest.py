@@ -1,0 +1,278 @@
+"""A search for nearest neighbours: runs of queries, streamed through workers that each hold all candidates."""
+
+import contextlib
+import itertools
+import math
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.errors import InputError
+from dot.execution import planner, signals
+from dot.execution.deadline import Deadline
+from dot.execution.pairwise.blocks import Tally
+from dot.execution.pairwise.job import PairwiseJob
+from dot.execution.pairwise.stream import held_pieces
+from dot.execution.pairwise.tasks import is_over, side_of
+from dot.execution.persistence import finished_store
+from dot.execution.plan import ExecutionPlan
+from dot.execution.progress import listening
+from dot.execution.workers.executor import Executor, OutOfTime, Task, is_dask
+from dot.geometry.operator import Operator
+from dot.geometry.spaces import sizes
+from dot.io import collection as collections
+from dot.problems.options import Options
+from dot.problems.pairwise import PairwiseProblem
+from dot.results.nearest import DIMENSIONS, NearestResult, read_rows, unsolved
+from dot.solvers.batch.data import OUTCOME
+from dot.solvers.batch.search import Index, Search
+from dot.solvers.batch.solver import PairSolver
+from dot.state import Status
+from dot.store.failures import writing
+
+_SOLVES = 12  # for each neighbour, typically
+_TASK_SECONDS = 1.0
+_RETURN_SECONDS = 10.0
+_SAVE_SECONDS = 5.0
+_STORED_ROWS = 4096
+_FEWEST_TASKS = 16  # for each thread, so that later ones can use what earlier ones solved
+_MOST_PASSED_ON = 2**22  # solved pairs that wait for the search from their other end
+_PAIR = np.dtype([("query", "i8"), ("candidate", "i8"), ("outcome", OUTCOME)])
+
+
+@dataclass(frozen=True)
+class _Order:
+    first: int  # the number of the run's first query
+    queries: list[int]
+    k: int
+    is_among_themselves: bool
+    is_mirrored: bool
+    known: HostArray  # of _PAIR
+    deadline: Deadline
+
+
+class _Found(NamedTuple):
+    rows: dict[int, tuple[list[int], HostArray, int]]  # by query: its neighbours, their outcomes, and its status
+    pairs: HostArray  # that were solved
+
+
+def _index(operator: Operator | None, template: PairSolver, piece: Any) -> Index:
+    return Index(replace(template, operator=operator), side_of(piece, template.request))
+
+
+def _search(index: Index, piece: Any, order: _Order) -> _Found:
+    search = Search(index, side_of(piece, index.solver.request), order.k, partial(is_over, order.deadline))
+    known: dict[int, dict[int, Any]] = defaultdict(dict)
+    for pair in order.known:
+        known[int(pair["candidate"])][int(pair["query"])] = pair["outcome"]
+    rows = {}
+    pairs = []
+    began = time.monotonic()
+    for query in order.queries:
+        found = search.solved(query - order.first, query if order.is_among_themselves else None, known[query])
+        if found is None:
+            break
+        nearest = sorted(found, key=lambda number: (found[number]["cost"], number))[: order.k]
+        # A pair that stopped short might be nearer than these.
+        short = [
+            each["status"]
+            for each in found.values()
+            if each["status"] not in (Status.CONVERGED, Status.INFEASIBLE)
+            and each["lower"] < found[nearest[-1]]["cost"]
+        ]
+        rows[query] = (
+            nearest,
+            np.array([found[number] for number in nearest], OUTCOME),
+            min(short, default=Status.CONVERGED),
+        )
+        for number in found.keys() - known[query].keys():
+            pairs.append((query, number, found[number]))
+            if order.is_mirrored and number in order.queries:
+                known[number][query] = found[number]
+        if time.monotonic() > began + _RETURN_SECONDS:
+            break
+    return _Found(rows, np.array(pairs, _PAIR))
+
+
+class NearestJob(PairwiseJob):
+    """The problem's first side are the queries, and its last the candidates."""
+
+    def __init__(self, problem: PairwiseProblem, k: int, options: Options, executor: Executor) -> None:
+        super().__init__(problem, options, executor)
+        self.k = k
+        if k > (most := problem.shape[1] - (len(problem.sides) == 1)):
+            raise InputError(f"Expected k to be at most {most:,}, the number of other measures, but got {k:,}.")
+        self.arrays = unsolved(problem.shape[0], k)
+        self.tally = Tally()
+        self.solves = 0
+
+    def _plan(self, edge: int | None, pair_seconds: float, dense_bytes: float) -> ExecutionPlan:
+        plan = planner.for_pairwise(self.space, (1, 1), self.machines, 1, pair_seconds, dense_bytes, 0)
+        if plan.cost_block is not None:
+            raise InputError("A search needs the whole cost matrix on each worker. Add memory, or use pairwise.")
+        count = self.problem.shape[0]
+        rows = min(
+            _TASK_SECONDS / (_SOLVES * self.k * pair_seconds), count / (_FEWEST_TASKS * self.machines.threads), 1024
+        )
+        plan.job = "nearest"
+        plan.measures_per_chunk = min(edge or max(1, int(rows)), count)
+        plan.measure_chunks = math.ceil(count / plan.measures_per_chunk)
+        candidates = self.problem.sides[-1]
+        numbers = len(candidates) * (max(sizes(self.space)) + 3 * 128)
+        if collections.has_clouds(candidates):
+            numbers = sum(cloud.points.size + 3 * max(128, 4 * cloud.points.shape[1]) for cloud in candidates._data)
+        plan.require(
+            8.0 * 4 * numbers, "Each worker holds all candidates: add memory, or search among fewer at a time."
+        )
+        return plan
+
+    def solve(self) -> NearestResult:  # type: ignore[override]
+        self.plan = self.make_plan()
+        self.operator, self.template = self.prepared(self.plan)
+        problem = self.problem
+        settings = problem.settings() | {"k": self.k}
+        description = {"settings": settings, "solver": self.plan.solver, "reason": self.plan.reason}
+        if self.options.store is not None:
+            return self._solve_in_store({"kind": "nearest", "fingerprint": self.fingerprint(self.plan), **description})
+        self._run(lambda _: None)
+        return NearestResult(self.arrays | problem.labels(), description | {"layout": self._layout()})
+
+    def _layout(self) -> dict[str, Any]:
+        tally = self.tally
+        return {
+            "dimensions": DIMENSIONS,
+            "is_among_themselves": len(self.problem.sides) == 1,
+            "tally": {
+                "solves": self.solves,
+                "iterations": tally.iterations,
+                "marginal_error": tally.error,
+                "reg": tally.reg if math.isfinite(tally.reg) else None,
+            },
+        }
+
+    def _solve_in_store(self, job: dict[str, Any]) -> NearestResult:
+        from dot.store.root import Store, claim
+
+        if (done := finished_store(self.options, job)) is not None:
+            return NearestResult.in_store(done)
+        with claim(self.options.store, job, self.options.overwrite) as store:
+            labels = self.problem.labels()
+            if store.attributes["variables"]:
+                self.arrays = read_rows(store)
+                self.solves = store.attributes["layout"]["tally"]["solves"]
+            else:
+                layout = {"shape": self.arrays["cost"].shape, "chunks": (_STORED_ROWS, self.k)}
+                store.add({name: (("row", "neighbour"), array.dtype) for name, array in self.arrays.items()}, **layout)
+                store.add({name: ((name,), values) for name, values in labels.items()})
+                store.commit(variables=[*self.arrays, *labels], layout=self._layout())
+                store.consolidate()
+
+            def save(queries: set[int]) -> None:
+                store.check_claim()
+                with writing(store.location):
+                    for start in {query - query % _STORED_ROWS for query in queries}:
+                        for name, array in self.arrays.items():  # the status comes last
+                            store.array(name)[start : start + _STORED_ROWS] = array[start : start + _STORED_ROWS]
+                store.commit(layout=self._layout(), finished=not self._open_queries().size)
+
+            self._run(save)
+            store.consolidate()
+        return NearestResult.in_store(Store(self.options.store))
+
+    def _open_queries(self) -> HostArray:
+        return np.flatnonzero(np.isin(self.arrays["status"][:, 0], (Status.UNSOLVED, Status.MAX_ITER)))
+
+    def _results(self) -> Generator[_Found, None, None]:
+        """In rounds, since a task may hand back the rest of its queries."""
+        import dask
+
+        sides = self.problem.sides
+        rows = self.plan.measures_per_chunk
+        deadline = Deadline.of(self.options.limits)
+        is_mirrored = len(sides) == 1 and self.template.cost_range.symmetric
+        (everything,) = collections.pieces(sides[-1], len(sides[-1]))
+        held = [
+            each if is_dask(each) else dask.delayed(each, name=uuid.uuid4().hex, traverse=False)
+            for each in (self.operator, self.template, everything)
+        ]
+        (index,) = self.executor.hold([dask.delayed(_index, pure=False)(*held)], 0)
+        pieces = held_pieces(self.executor, sides[0], rows)
+        waiting = set(self._open_queries().tolist())
+        passed_on: dict[int, list[HostArray]] = defaultdict(list)  # by run
+        room = _MOST_PASSED_ON
+
+        def tasks() -> Iterator[Task]:
+            nonlocal room
+            for run, queries in itertools.groupby(sorted(waiting), lambda query: query // rows):
+                if signals.requested() or deadline.has_passed(self.executor):
+                    return
+                known = np.concatenate([np.zeros(0, _PAIR), *passed_on.pop(run, ())])
+                room += len(known)
+                order = _Order(run * rows, list(queries), self.k, len(sides) == 1, is_mirrored, known, deadline)
+                yield Task(_search, (pieces[run], order))
+
+        before = math.inf
+        while 0 < len(waiting) < before:
+            before = len(waiting)
+            with contextlib.closing(self.executor.stream(tasks(), index)) as results:
+                for found in results:
+                    waiting -= found.rows.keys()
+                    useful = found.pairs[[number in waiting for number in found.pairs["candidate"].tolist()]]
+                    if is_mirrored and 0 < len(useful) < room:
+                        room -= len(useful)
+                        useful = useful[np.argsort(useful["candidate"])]
+                        runs, firsts = np.unique(useful["candidate"] // rows, return_index=True)
+                        for run, own in zip(runs.tolist(), np.split(useful, firsts[1:]), strict=True):
+                            passed_on[run].append(own)
+                    yield found
+
+    def _run(self, save: Callable[[set[int]], None]) -> None:
+        total = self.problem.shape[0]
+        done = before = total - len(self._open_queries())
+        began = saved = time.monotonic()
+        unsaved: set[int] = set()
+        with contextlib.ExitStack() as stack:
+            listener = stack.enter_context(listening(self.options.progress))
+            stack.enter_context(signals.deferred(self.options.store is not None))
+            stack.callback(save, unsaved)
+            stack.enter_context(contextlib.suppress(OutOfTime))
+            for found in stack.enter_context(contextlib.closing(self._results())):
+                for query, (nearest, outcomes, status) in found.rows.items():
+                    own = outcomes["status"] if status == Status.CONVERGED else status
+                    for name, values in {
+                        "indices": nearest,
+                        "cost": outcomes["cost"],
+                        "lower": outcomes["lower"],
+                        "status": own,
+                    }.items():
+                        self.arrays[name][query] = values
+                unsaved.update(found.rows)
+                self.tally.add(Tally.of(found.pairs["outcome"]))
+                self.solves += len(found.pairs)
+                done += len(found.rows)
+                now = time.monotonic()
+                if listener is not None:
+                    rate = (done - before) / (now - began)
+                    left = (total - done) / rate if rate else math.inf
+                    listener(
+                        {
+                            "done": done,
+                            "total": total,
+                            "seconds": now - began,
+                            "rate": rate,
+                            "seconds_left": left,
+                            "solves": self.solves,
+                        }
+                    )
+                if now > saved + _SAVE_SECONDS:
+                    save(unsaved)
+                    unsaved.clear()
+                    saved = now
+                    self.executor.ask_for(math.ceil((total - done) / self.plan.measures_per_chunk))

@@ -1,0 +1,69 @@
+"""A barycenter of clouds whose points are free, checked."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from dot.arrays import HostArray
+from dot.errors import InputError
+from dot.io.collection import Collection, has_clouds
+from dot.problems import fingerprints
+from dot.problems.barycenter import shares_of
+from dot.problems.measures import measures_from
+from dot.problems.options import Options, check_number
+from dot.problems.request import Goal, Request
+
+_TOL = 1e-6
+_AS_BY_DEFAULT = {
+    **dict.fromkeys(("reg", "rtol", "atol", "unbalanced", "anneal", "prox_weight")),
+    "debias": False,
+    "recipe": False,
+    "method": "auto",
+    "dtype": "float64",
+}
+
+
+def is_a_count(support: Any) -> bool:
+    return isinstance(support, numbers.Real)
+
+
+@dataclass(frozen=True)
+class FreeSupportProblem:
+    measures: Collection
+    weights: HostArray
+    count: int
+    request: Request
+    first: HostArray | None = None  # the points to start from
+
+    @staticmethod
+    def request_of(options: Options) -> Request:
+        refused = [name for name, default in _AS_BY_DEFAULT.items() if getattr(options, name) != default]
+        refused += ["cost"] * (options.cost not in (None, "sqeuclidean")) + ["device"] * (options.device == "gpu")
+        if refused:
+            raise InputError(
+                f"A free support takes no {refused[0]}: it uses exact, balanced plans for the squared cost, "
+                "until its points move by less than tol. Leave it out, or give the support as points."
+            )
+        return Request("auto", Goal(reg=0.0, tol=options.tol or _TOL), max_iter=options.max_iter)
+
+    @classmethod
+    def of(
+        cls, measures: Any, space: Any, options: Options, weights: Any = None, support: Any = None
+    ) -> "FreeSupportProblem":
+        request = cls.request_of(options)
+        collection = measures_from(measures)
+        if space is not None or not has_clouds(collection):
+            raise InputError(
+                "A free support is for clouds, which take no space. dot.Cloud(points, weights) makes one from an array."
+            )
+        return cls(collection, shares_of(weights, collection), check_number("support", support, whole=True), request)
+
+    def settings(self) -> dict[str, Any]:
+        return self.request.settings() | fingerprints.describe(None, None) | {"reg": None, "support": self.count}
+
+    def fingerprint(self) -> dict[str, Any]:
+        return {
+            "measures": fingerprints.digest(fingerprints.row_digests(self.measures._data)),
+            "weights": fingerprints.digest(self.weights),
+            "labels": fingerprints.digest(*self.measures.labels or ()),
+        }

@@ -1,0 +1,238 @@
+"""The unbalanced barycenter (Chizat et al., 2018), with every plan and the barycenter at mass one.
+
+Their masses have a closed form, and act only as weights: see `bounds.unbalanced`. The barycenter is a
+power mean of the column sums, which tends to IBP's geometric mean as rho grows. A pass is two calls.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dot.arrays import HostArray, log_total
+from dot.errors import InputError
+from dot.geometry.cost_range import CostRange
+from dot.kernels import history
+from dot.problems.marginals import Penalised, soft_mean
+from dot.problems.starts import BarycenterStart
+from dot.solvers.barycenter.chunk import Measures, Read, Write
+from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod
+from dot.solvers.bounds import lower, unbalanced
+from dot.solvers.bounds.unbalanced import Masses
+from dot.solvers.candidate import Candidate, Outline
+from dot.solvers.entropic.anderson import Anderson, Mix, new_history
+from dot.solvers.entropic.annealed import anneals
+from dot.solvers.problem import Certificate, Transport
+from dot.state import record, stored
+
+_DEPTH = 6
+_LEAST_LOG = -600.0  # of a bin of the barycenter, so that none is ever empty
+Rho = tuple[float, float]
+
+
+def _bent(values: Any, softness: float) -> Any:
+    """``(exp(softness * values) - 1) / softness``. Means of this stay exact as the softness vanishes."""
+    return np.expm1(np.minimum(softness * values, 300.0)) / softness if softness else values
+
+
+def _straight(values: Any, softness: float) -> Any:
+    return np.log1p(np.maximum(softness * values, 1e-15 - 1)) / softness if softness else values
+
+
+def _votes(totals: HostArray, values: HostArray, rho: Rho, reg: float) -> tuple[HostArray, float]:
+    """The log mass that each measure would give the barycenter, and the power of the mean that settles it."""
+    if rho[0] == math.inf:
+        return np.log(totals), 1.0
+    return (rho[0] * np.log(totals) - values) / (rho[0] + reg), (rho[0] + reg) / (sum(rho) + reg)
+
+
+# In the chunks
+
+
+@dataclass
+class _Kept:
+    history: HostArray
+    log_sums: Any = None  # of the columns, without v
+    weights: Any = None  # of the measures, times their plans' masses
+    potentials: Any = None  # of the lower bound
+
+
+class _Pass(NamedTuple):
+    rho: Rho
+    reg: float
+    log_barycenter: HostArray
+    log_mass: float
+
+
+def _problem(chunk: Measures, now: _Pass, cost_range: Any = None) -> Transport:
+    target = np.broadcast_to(np.exp(now.log_barycenter), chunk.v.shape)
+    rows = Penalised(chunk.mass, now.rho[0], chunk.totals)
+    return Transport(chunk.operator, rows, Penalised(target, now.rho[1], np.ones(len(target))), cost_range)
+
+
+def _start(chunk: Measures, read: Read | None, is_warm: bool) -> None:
+    if not is_warm:
+        chunk.v = chunk.read(read) if read else np.zeros((len(chunk.has_weight), chunk.operator.shape[1]))
+    chunk.kept = _Kept(new_history(chunk.v, _DEPTH))
+
+
+def _project(chunk: Measures, mix: Mix, plain: HostArray, ratio: float, now: _Pass) -> tuple[float, float, HostArray]:
+    """Fit the rows. Returns the sums from which the barycenter's mass and shape follow."""
+    kept = chunk.kept
+    history.advance(chunk.v, kept.history, np.where(chunk.has_weight[:, None], mix.weights, plain), mix.slot)
+    if ratio != 1:
+        chunk.v = ratio * (chunk.v - chunk.v @ np.exp(now.log_barycenter)[:, None])
+    problem = _problem(chunk, now)
+    u = problem.rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
+    kept.log_sums = chunk.operator.logsumexp(u, now.reg, 0)
+    softness = now.reg / (now.rho[1] + now.reg)
+    leads = kept.log_sums - now.log_barycenter
+    levels = soft_mean(-leads, problem.b, softness)  # the columns' term of the dual, were they fitted now
+    leads += levels[:, None]
+    votes, power = _votes(chunk.totals, now.reg * (problem.rows.dual(u, now.reg) + levels), now.rho, now.reg)
+    kept.weights = chunk.weights * np.exp(np.clip(power * (votes - now.log_mass), -300, 300))
+    return chunk.weights @ _bent(votes - now.log_mass, power), kept.weights.sum(), kept.weights @ _bent(leads, softness)
+
+
+def _fit_columns(chunk: Measures, slot: int, now: _Pass) -> tuple[float, HostArray]:
+    """Returns the weighted error, and the products of the steps."""
+    kept = chunk.kept
+    columns = _problem(chunk, now).columns
+    regs = np.array([now.reg])
+    fitted = columns.fit(kept.log_sums, regs)
+    step = fitted - chunk.v
+    sums, log_sums = columns.sums_at(fitted, regs)
+    history.keep(step, kept.history, slot)
+    products = history.products(kept.history[:_DEPTH], sums, range(slot, slot + 1))
+    return kept.weights @ history.errors(step, sums, log_sums), np.tensordot(kept.weights, products, 1)
+
+
+def _bounds(chunk: Measures, now: _Pass, cost_range: CostRange) -> list[HostArray]:
+    """A row of numbers for each measure."""
+    problem = _problem(chunk, now, cost_range)
+    u = problem.rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
+    rounded, value, error, objective = unbalanced.upper(problem, u, chunk.v, now.reg)
+    _, g, least, size = unbalanced.dual_point(problem, now.reg * chunk.v)
+    chunk.kept.potentials = g - problem.columns.dual(g)[:, None]
+    repair = np.maximum(rounded.repair, error * np.minimum(np.abs(value), min(now.rho)))
+    return [np.column_stack([chunk.totals, value, objective, least, size, error, repair, rounded.noise])]
+
+
+def _shortfall(chunk: Measures, shares: HostArray, softness: float) -> HostArray:
+    """For each bin: a feasible dual point has a sum of at most 0."""
+    potentials, chunk.kept.potentials = chunk.kept.potentials, None
+    return shares[chunk.first : chunk.first + len(potentials)] @ _bent(-potentials, softness)
+
+
+# On the driver
+
+
+@record("unbalanced ibp")
+class UnbalancedState:
+    reg: float = stored("reg")
+    log_barycenter: HostArray = stored("log_barycenter")
+    log_mass: float = stored("log_mass")
+    anderson: Any = None
+
+
+class UnbalancedIbp(ChunkedMethod):
+    def __init__(self, problem: Barycenter) -> None:
+        if problem.cost_range.forbidden:
+            raise InputError("An unbalanced barycenter takes no forbidden moves. Give them a large finite cost.")
+        assert problem.request.unbalanced is not None
+        self.problem = problem
+        self.rho = problem.request.unbalanced
+
+    def _now(self, state: UnbalancedState) -> _Pass:
+        return _Pass(self.rho, state.reg, state.log_barycenter, state.log_mass)
+
+    def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> UnbalancedState:
+        shape = np.zeros(self.problem.size) if start is None else np.maximum(start.log_barycenter, _LEAST_LOG)
+        if start is not None:
+            self.problem.warm_potentials(float(regs[0]))
+        self.problem.chunks(_start, None, start is not None)
+        log_mass = math.log(self.problem.chunks(_mean_total))
+        return UnbalancedState(reg=float(regs[0]), log_barycenter=shape - log_total(shape), log_mass=log_mass)
+
+    def iterate(self, state: UnbalancedState, regs: HostArray) -> HostArray:
+        anderson = state.anderson = state.anderson or Anderson.new(1, _DEPTH)
+        ratio = state.reg / float(regs[0])
+        if ratio != 1:
+            anderson.forget(slice(None))
+        reg = state.reg = float(regs[0])
+        vote, weight, leads = self.problem.chunks(
+            _project, anderson.mix(), anderson.plain_weights, ratio, self._now(state)
+        )
+        state.log_mass += float(_straight(vote, _votes(np.ones(1), np.zeros(1), self.rho, reg)[1]))
+        shape = state.log_barycenter + _straight(leads / weight, reg / (self.rho[1] + reg))
+        state.log_barycenter = np.maximum(shape - log_total(shape), _LEAST_LOG)
+
+        error, products = self.problem.chunks(_fit_columns, anderson.slot, self._now(state))
+        errors = np.array([error / weight])
+        # There is no objective between the two calls, so the error stands in, and may double.
+        anderson.choose(products[None] / weight, range(anderson.slot, anderson.slot + 1), errors, errors)
+        return errors
+
+    def _masses(self, totals: HostArray, values: HostArray, reg: float) -> Masses:
+        votes, power = _votes(totals, values, self.rho, reg)
+        mass = np.exp(np.maximum(-soft_mean(-votes, self.problem.weights, power), _LEAST_LOG))
+        return Masses.best(self.rho, (totals, np.full(len(totals), mass)), values, reg)
+
+    def certify(self, state: UnbalancedState, problems: HostArray) -> list[Certificate]:
+        problem = self.problem
+        weights = problem.weights
+        table = np.concatenate(problem.chunks(_bounds, self._now(state), problem.cost_range))
+        totals, value, objective, least, size, error, repair, noise = table.T
+        is_regularised = problem.request.goal.reg is not None
+        chosen = self._masses(totals, objective, state.reg) if is_regularised else self._masses(totals, value, 0.0)
+        costs = chosen.cost(value) * (1 + 8 * lower.ROUNDING)
+        masses = weights * np.exp(chosen.log_mass)
+
+        # The potentials suit this barycenter. Raised by their worst shortfall, they suit any.
+        lowest = self._masses(totals, least, 0.0)
+        shares = weights * np.exp(lowest.log_ratios[1])
+        shortfall = _straight(problem.chunks(_shortfall, shares, 1 / self.rho[1]).max(), 1 / self.rho[1])
+        bound = weights @ lowest.cost(least) * (1 - 1e-13) - lowest.totals[1][0] * _bent(shortfall, 1 / self.rho[0])
+        bound = float(max(bound - 1e-13 * (masses @ size), 0.0 if problem.cost_range.low >= 0 else -np.inf))
+        return [
+            Certificate(
+                cost=lower.not_below(float(weights @ costs), bound, True, masses @ size),
+                lower=bound,
+                repair=float(masses @ repair),
+                error=float(masses @ error / max(masses.sum(), 1e-300)),
+                reg=state.reg,
+                noise=float(masses @ noise),
+                barycenter=chosen.totals[1][0] * np.exp(state.log_barycenter),
+                costs=costs,
+            )
+        ]
+
+    def save(self, state: UnbalancedState, write: Write) -> UnbalancedState:
+        self.problem.chunks(Measures.write_potentials, write)
+        return replace(state, anderson=None)
+
+    def load(self, state: UnbalancedState, read: Read) -> None:
+        self.problem.chunks(_start, read, False)
+
+
+def _mean_total(chunk: Measures) -> float:
+    return float(chunk.weights @ chunk.totals)
+
+
+def _build(problem: Barycenter) -> BarycenterSolver:
+    return BarycenterSolver(UnbalancedIbp(problem), problem)
+
+
+def _seconds(outline: Outline) -> float:
+    return math.inf if outline.request.unbalanced is None else 2 * outline.passes * outline.pass_seconds
+
+
+UNBALANCED = Candidate(
+    name="ibp-unbalanced",
+    build=_build,
+    resumes=anneals(UnbalancedState),
+    seconds=_seconds,
+    copies=10,
+    takes_unbalanced=True,
+)

@@ -1,0 +1,117 @@
+"""The k nearest of many measures, solving only those that lower bounds cannot rule out.
+
+Candidates are solved in the order of their bounds. On a shared support, the potential of each solved pair,
+extended by a c-transform, then bounds every other candidate at the price of a dot product.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray, finite_or
+from dot.solvers.batch.compiled import SimplexLoop
+from dot.solvers.batch.data import OUTCOME, IsOver, Side
+from dot.solvers.batch.sketches import Sketches
+from dot.solvers.batch.solver import IN_LOOP, PairSolver
+from dot.solvers.exact.sparse import SPARSE_SIMPLEX
+from dot.solvers.select import select_each
+from dot.state import Status
+
+_FEW = 4  # times k: so many candidates are solved one by one, before runs of them are
+_RUN_SHARE = 0.1  # of those that are solved already: the length of a run
+
+
+class Index:
+    """The candidates, as every search needs them. It is made once, and shared by a worker's threads."""
+
+    def __init__(self, solver: PairSolver, candidates: Side) -> None:
+        self.solver = solver
+        self.candidates = candidates
+        self.sketches = Sketches.of(solver.operator, solver.cost, candidates)
+        self.loop = SimplexLoop.of(solver.operator, solver.cost, None, candidates)
+
+
+class Search:
+    """For a run of queries."""
+
+    def __init__(self, index: Index, queries: Side, k: int, is_over: IsOver) -> None:
+        self.index = index
+        self.queries = queries
+        self.k = k
+        self.is_over = is_over
+        self._loop = index.loop and index.loop.with_left(queries)
+        self._sketches = index.sketches and index.sketches.of_rows(queries)
+        self._request = index.solver.request
+
+    def _raised(self, row: int, f: HostArray, alive: HostArray) -> HostArray:
+        """The bounds that a row potential gives these candidates."""
+        operator = self.index.solver.operator
+        assert operator is not None
+        masses = self.queries.masses[row]
+        f = np.where(masses > 0, finite_or(f, 0.0), -np.inf)
+        (g,) = np.minimum(
+            operator.c_transform(f[None], axis=0), np.max(np.abs(f[masses > 0])) + self.index.solver.cost_range.size
+        )
+        own = f[masses > 0] @ masses[masses > 0]
+        others = self.index.candidates.masses
+        sums = others[alive] @ g if 4 * len(alive) < len(others) else (others @ g)[alive]
+        return own + sums - 1e-13 * (np.abs(f[masses > 0]).max() + np.abs(g).max())
+
+    def _solve(self, row: int, run: HostArray, candidate: Any) -> tuple[HostArray, HostArray | None]:
+        """The outcomes, and the potential of the last."""
+        solver = self.index.solver
+        pairs = np.column_stack([np.full(len(run), row), run])
+        if candidate not in IN_LOOP or self._loop is None:
+            found, f = solver.with_potential(candidate, self.queries, self.index.candidates, pairs[0], self.is_over)
+            return np.array([found], OUTCOME), f
+        prices = np.zeros(self.queries.supports[row])
+        found = self._loop.solve(pairs, self._request.goal, solver.cost_range.low, solver.max_iter, prices)
+        for place in np.flatnonzero(found["status"] == Status.STALLED):
+            found[place] = solver.with_potential(
+                SPARSE_SIMPLEX, self.queries, self.index.candidates, pairs[place], self.is_over
+            )[0]
+        if self._loop.on_a_line or solver.operator is None:
+            return found, None
+        f = np.zeros(len(self.queries.masses[row]))
+        f[self.queries.masses[row] > 0] = prices
+        return found, f
+
+    def solved(self, row: int, skipped: int | None, known: Mapping[int, Any]) -> dict[int, Any] | None:
+        """The outcomes of all candidates that had to be looked at, `known` ones too. None if time ran out."""
+        index = self.index
+        solver = index.solver
+        supports = index.candidates.supports
+        outline = replace(solver.outline, rows=np.full(len(supports), self.queries.supports[row]), columns=supports)
+        solvers, seconds = select_each(outline, solver.resources)
+        chosen = seconds.argmin(axis=0)
+        alive = np.setdiff1d(
+            np.arange(len(supports)), [*known, *([] if skipped is None else [skipped])], assume_unique=True
+        )
+        bounds = np.full(len(alive), -np.inf)
+        if index.sketches is not None and self._sketches is not None:
+            bounds = index.sketches.bounds(self._sketches[row])[alive]
+        found = dict(known)
+        best = np.sort([each["cost"] for each in known.values()])[: self.k]
+        f = np.zeros(len(self.queries.masses[row])) if index.sketches is None else None
+        while True:
+            if f is not None and solver.operator is not None and len(alive):
+                bounds = np.maximum(bounds, self._raised(row, f, alive))
+            if len(best) == self.k:
+                is_alive = bounds < best[-1]
+                alive = alive[is_alive]
+                bounds = bounds[is_alive]
+            if not len(alive):
+                return found
+            is_looped = self._loop is not None and solvers[chosen[alive[bounds.argmin()]]] in IN_LOOP
+            length = max(1, int(_RUN_SHARE * (len(found) - _FEW * self.k))) if is_looped else 1
+            order = np.argsort(bounds)[:length] if length > 1 else bounds.argmin(keepdims=True)
+            order = order[chosen[alive[order]] == chosen[alive[order[0]]]]
+            outcomes, f = self._solve(row, alive[order], solvers[chosen[alive[order[0]]]])
+            if self.is_over() or (outcomes["status"] == Status.UNSOLVED).any():
+                return None
+            found |= dict(zip(alive[order].tolist(), outcomes, strict=True))
+            best = np.sort(np.concatenate([best, outcomes["cost"]]))[: self.k]
+            alive = np.delete(alive, order)
+            bounds = np.delete(bounds, order)
