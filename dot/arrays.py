@@ -115,6 +115,14 @@ def log_total(log_values: Array) -> Any:
     return over_parts(logsumexp(log_values), np.logaddexp)
 
 
+def normalised(rows: HostArray) -> HostArray:
+    """Masses that total one along the last axis, in float64."""
+    tops = over_parts(rows.max(axis=-1, keepdims=True), np.maximum)  # the sum itself could overflow
+    rows = (rows / tops).astype(np.float64, order="C", copy=False)
+    rows /= over_parts(rows.sum(axis=-1, keepdims=True))
+    return rows
+
+
 def take(batch: Array, rows: HostArray, axis: int = 0) -> Any:
     """Some rows of a batch on any device."""
     return namespace(batch).take(batch, to_device_of(rows, batch), axis=axis)

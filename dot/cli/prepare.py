@@ -35,7 +35,7 @@ _PROBLEMS: dict[str, Any] = {
 
 def _space(keys: dict[str, Any], measures: Collection) -> tuple[Any, str | None]:
     """The space, and the cost if the space does not hold it."""
-    chosen = [name for name in ("spacing", "points", "matrix") if name in keys]
+    chosen: list[str] = [name for name in ("spacing", "points", "matrix") if name in keys]
     cost = keys.get("cost")
     if "periodic" in keys and "spacing" not in keys:
         chosen.append("periodic")

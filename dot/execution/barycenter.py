@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.arrays import HostArray, on_gpu, to_host
+from dot.arrays import HostArray, normalised, on_gpu, to_host
 from dot.chunks import Chunks, Combine, add
 from dot.devices import CPU, GPU, Device
 from dot.errors import InputError
@@ -29,7 +29,7 @@ from dot.io import collection as collections
 from dot.later import now
 from dot.problems import fingerprints
 from dot.problems.barycenter import BarycenterProblem
-from dot.problems.measures import labels_of, masses_of, normalised
+from dot.problems.measures import labels_of, masses_of
 from dot.problems.options import Options
 from dot.problems.request import Goal
 from dot.results import previews

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dot.arrays import normalised
 from dot.chunks import Combine, add, apply
 from dot.execution import persistence, planner
 from dot.execution.job import Variables
@@ -15,7 +16,7 @@ from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.executor import Executor, Task
 from dot.geometry.spaces import Points
 from dot.problems.free_support import FreeSupportProblem
-from dot.problems.measures import labels_of, normalised
+from dot.problems.measures import labels_of
 from dot.problems.options import Options
 from dot.results import previews
 from dot.results.barycenter import BarycenterResult, layout_of

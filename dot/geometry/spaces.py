@@ -140,7 +140,7 @@ class Grid:
         flags = np.asarray(periodic)
         if flags.dtype != bool or flags.shape not in ((), (1,), (len(self.shape),)):
             raise InputError(
-                f"Expected periodic to be True or False, or one for each of {len(self.shape)} axes, but got {periodic!r}."
+                f"Expected periodic to be True or False, once or for each of {len(self.shape)} axes, not {periodic!r}."
             )
         self.periodic: tuple[bool, ...] = tuple(np.broadcast_to(flags, len(self.shape)).tolist())
 

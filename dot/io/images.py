@@ -10,11 +10,11 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.geometry.spaces import MAX_BINS
 from dot.io.arrays import Source
 from dot.io.options import parsing
 from dot.locations import filesystem, shown
 
+MAX_PIXELS = 2**27  # of one picture, which is decoded whole
 _LUMA = np.array([299, 587, 114])  # ITU-R BT.601, in thousandths so that grey stays exact
 _ORIENTATION = 0x0112
 _TURNED = (5, 6, 7, 8)
@@ -31,7 +31,7 @@ def _opened(path: str) -> Iterator[Any]:
         try:
             image = Image.open(file)
         except Image.DecompressionBombError:
-            raise InputError(f"Too large: {shown(path)} claims more than the limit of {MAX_BINS:,} pixels.") from None
+            raise InputError(f"Too large: {shown(path)} claims more than the limit of {MAX_PIXELS:,} pixels.") from None
         except UnidentifiedImageError:
             if not path.lower().endswith((".tif", ".tiff")):
                 raise InputError(f"Cannot read {shown(path)}: it is not an image, or it is damaged.") from None
@@ -97,9 +97,9 @@ def image(path: str, invert: bool) -> Source:
 
 
 def _require_small(path: str, shape: tuple[int, int]) -> None:
-    if shape[0] * shape[1] > MAX_BINS:
+    if shape[0] * shape[1] > MAX_PIXELS:
         raise InputError(
-            f"Too large: {shown(path)} claims {shape[0]:,} x {shape[1]:,} pixels. The limit is {MAX_BINS:,}."
+            f"Too large: {shown(path)} claims {shape[0]:,} x {shape[1]:,} pixels. The limit is {MAX_PIXELS:,}."
         )
 
 

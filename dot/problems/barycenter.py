@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, normalised
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
 from dot.geometry.spaces import Grid, Points, Space, check_masses, in_order, sizes
@@ -14,7 +14,7 @@ from dot.io.collection import Collection, has_clouds, shape_of
 from dot.names import names_along
 from dot.problems import fingerprints
 from dot.problems.alignment import align, labelled_space, weights_of
-from dot.problems.measures import measures_from, normalised
+from dot.problems.measures import measures_from
 from dot.problems.options import Options
 from dot.problems.request import Request
 from dot.problems.spaces import check_shapes, for_device, space_for

@@ -12,7 +12,6 @@ from dot.io.collection import Collection
 from dot.io.objects import collect, collect_one
 from dot.io.options import Reading
 from dot.io.read import read_sources
-from dot.parts import over_parts
 
 
 def measures_from(given: Any) -> Collection:
@@ -44,13 +43,6 @@ def exceeds(mass: float, masses: HostArray) -> bool:
     with np.errstate(over="ignore"):
         rounding = 1e-6 if np.array_equal(masses, masses.astype(np.float32)) else 1e-9
     return bool(mass > masses.sum() * (1 + rounding))
-
-
-def normalised(rows: HostArray) -> HostArray:
-    tops = over_parts(rows.max(axis=-1, keepdims=True), np.maximum)  # the sum itself could overflow
-    rows = (rows / tops).astype(np.float64, order="C", copy=False)
-    rows /= over_parts(rows.sum(axis=-1, keepdims=True))
-    return rows
 
 
 def labels_of(collection: Collection) -> HostArray:

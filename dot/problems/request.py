@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, normalised
 from dot.devices import CPU, Device
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
 from dot.problems.marginals import AtMost, Equal, Marginal, Penalised
-from dot.problems.measures import normalised
 from dot.problems.regularizers import Regularizer
 
 MAX_ITER = 100_000

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.arrays import HostArray
+from dot.arrays import HostArray, normalised
 from dot.chunks import Chunks
 from dot.execution import planner
 from dot.execution.barycenter import BarycenterJob
@@ -19,7 +19,6 @@ from dot.geometry.cost_range import step_within_support
 from dot.geometry.spaces import Grid, check_masses
 from dot.geometry.split_grid import SlabOperator
 from dot.problems import fingerprints
-from dot.problems.measures import normalised
 from dot.results.base import bound_variables
 from dot.solvers.barycenter.chunk import Measures
 from dot.solvers.barycenter.problem import Barycenter

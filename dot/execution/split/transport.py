@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from dot.arrays import normalised
 from dot.execution import planner
 from dot.execution.job import Variables
 from dot.execution.split.job import SplitJob, loading_copies
@@ -16,7 +17,6 @@ from dot.geometry.spaces import Grid, check_masses
 from dot.geometry.split_grid import SlabOperator
 from dot.problems import fingerprints
 from dot.problems.marginals import Equal
-from dot.problems.measures import normalised
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.results.transport import DIMENSIONS

@@ -1,7 +1,8 @@
 """The unbalanced barycenter (Chizat et al., 2018), with every plan and the barycenter at mass one.
 
-Their masses have a closed form, and act only as weights: see `bounds.unbalanced`. The barycenter is a
-power mean of the column sums, which tends to IBP's geometric mean as rho grows. A pass is two calls.
+The barycenter is a power mean of the column sums, which tends to IBP's geometric mean as rho grows.
+The plans' masses act only as weights in that mean, and the level of each measure's potential holds its weight.
+Plain scaling moves the levels by reg / rho of the way in a pass. Here they take a diagonal Newton step.
 """
 
 import math
@@ -54,7 +55,10 @@ def _votes(totals: HostArray, values: HostArray, rho: Rho, reg: float) -> tuple[
 class _Kept:
     history: HostArray
     log_sums: Any = None  # of the columns, without v
+    row_terms: Any = None  # of the dual, over reg
     weights: Any = None  # of the measures, times their plans' masses
+    excess: Any = None  # of each potential's level over the one that gives its plan the best mass
+    damping: Any = None
     potentials: Any = None  # of the lower bound
 
 
@@ -62,7 +66,16 @@ class _Pass(NamedTuple):
     rho: Rho
     reg: float
     log_barycenter: HostArray
-    log_mass: float
+    log_mass: float  # of the mean measure
+
+    @property
+    def softness(self) -> float:
+        return self.reg / (self.rho[1] + self.reg)
+
+    @property
+    def row_share(self) -> float:
+        """The part of a change in cost that the rows' mass answers."""
+        return 1.0 if self.rho[1] == math.inf else (self.rho[1] + self.reg) / (sum(self.rho) + self.reg)
 
 
 def _problem(chunk: Measures, now: _Pass, cost_range: Any = None) -> Transport:
@@ -77,25 +90,38 @@ def _start(chunk: Measures, read: Read | None, is_warm: bool) -> None:
     chunk.kept = _Kept(new_history(chunk.v, _DEPTH))
 
 
-def _project(chunk: Measures, mix: Mix, plain: HostArray, ratio: float, now: _Pass) -> tuple[float, float, HostArray]:
-    """Fit the rows. Returns the sums from which the barycenter's mass and shape follow."""
+def _project(chunk: Measures, mix: Mix, plain: HostArray, ratio: float, now: _Pass) -> tuple[float, HostArray]:
+    """Fit the rows. Returns the sums from which the barycenter follows."""
     kept = chunk.kept
     history.advance(chunk.v, kept.history, np.where(chunk.has_weight[:, None], mix.weights, plain), mix.slot)
     if ratio != 1:
-        chunk.v = ratio * (chunk.v - chunk.v @ np.exp(now.log_barycenter)[:, None])
-    problem = _problem(chunk, now)
-    u = problem.rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
+        chunk.v = ratio * chunk.v
+    rows = _problem(chunk, now).rows
+    u = rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
     kept.log_sums = chunk.operator.logsumexp(u, now.reg, 0)
-    softness = now.reg / (now.rho[1] + now.reg)
+    kept.row_terms = rows.dual(u, now.reg)
+    votes, power = _votes(chunk.totals, np.zeros(1), now.rho, now.reg)
+    kept.weights = chunk.weights * np.exp(power * (votes - now.log_mass))
+    return kept.weights.sum(), kept.weights @ _bent(kept.log_sums - now.log_barycenter, now.softness)
+
+
+def _weigh(chunk: Measures, log_scale: float, now: _Pass) -> tuple[float, float]:
+    """Find how far each level is from its best. Returns the sum of the weights, and the weighted excess."""
+    kept = chunk.kept
+    shape = np.exp(now.log_barycenter)
     leads = kept.log_sums - now.log_barycenter
-    levels = soft_mean(-leads, problem.b, softness)  # the columns' term of the dual, were they fitted now
-    leads += levels[:, None]
-    votes, power = _votes(chunk.totals, now.reg * (problem.rows.dual(u, now.reg) + levels), now.rho, now.reg)
-    kept.weights = chunk.weights * np.exp(np.clip(power * (votes - now.log_mass), -300, 300))
-    return chunk.weights @ _bent(votes - now.log_mass, power), kept.weights.sum(), kept.weights @ _bent(leads, softness)
+    column_terms = soft_mean(-leads, np.broadcast_to(shape, leads.shape), now.softness)
+    kept.weights = kept.weights * np.exp(np.minimum(-now.softness * (column_terms + log_scale), 300))
+    kept.excess = column_terms - now.row_share * (kept.row_terms + column_terms)
+    # A new weight moves the barycenter, which moves the best weight back.
+    variance = _bent(leads + column_terms[:, None], now.softness) ** 2 @ shape
+    kept.damping = 1 / (1 + now.softness * (1 - now.row_share) * variance)
+    return kept.weights.sum(), kept.weights @ kept.excess
 
 
-def _fit_columns(chunk: Measures, slot: int, now: _Pass) -> tuple[float, HostArray]:
+def _fit_columns(
+    chunk: Measures, slot: int, log_scale: float, mean_excess: float, now: _Pass
+) -> tuple[float, HostArray]:
     """Returns the weighted error, and the products of the steps."""
     kept = chunk.kept
     columns = _problem(chunk, now).columns
@@ -103,9 +129,12 @@ def _fit_columns(chunk: Measures, slot: int, now: _Pass) -> tuple[float, HostArr
     fitted = columns.fit(kept.log_sums, regs)
     step = fitted - chunk.v
     sums, log_sums = columns.sums_at(fitted, regs)
+    excess = kept.excess - mean_excess
+    errors = history.errors(step, sums, log_sums) + now.softness * np.abs(_bent(excess, now.softness))
+    step += (log_scale - kept.damping * excess)[:, None]
     history.keep(step, kept.history, slot)
     products = history.products(kept.history[:_DEPTH], sums, range(slot, slot + 1))
-    return kept.weights @ history.errors(step, sums, log_sums), np.tensordot(kept.weights, products, 1)
+    return kept.weights @ errors, np.tensordot(kept.weights, products, 1)
 
 
 def _bounds(chunk: Measures, now: _Pass, cost_range: CostRange) -> list[HostArray]:
@@ -161,16 +190,16 @@ class UnbalancedIbp(ChunkedMethod):
         if ratio != 1:
             anderson.forget(slice(None))
         reg = state.reg = float(regs[0])
-        vote, weight, leads = self.problem.chunks(
-            _project, anderson.mix(), anderson.plain_weights, ratio, self._now(state)
-        )
-        state.log_mass += float(_straight(vote, _votes(np.ones(1), np.zeros(1), self.rho, reg)[1]))
+        chunks = self.problem.chunks
+        weight, leads = chunks(_project, anderson.mix(), anderson.plain_weights, ratio, self._now(state))
         shape = state.log_barycenter + _straight(leads / weight, reg / (self.rho[1] + reg))
-        state.log_barycenter = np.maximum(shape - log_total(shape), _LEAST_LOG)
+        log_scale = float(log_total(shape))
+        state.log_barycenter = np.maximum(shape - log_scale, _LEAST_LOG)
 
-        error, products = self.problem.chunks(_fit_columns, anderson.slot, self._now(state))
+        weight, excess = chunks(_weigh, log_scale, self._now(state))
+        error, products = chunks(_fit_columns, anderson.slot, log_scale, excess / weight, self._now(state))
         errors = np.array([error / weight])
-        # There is no objective between the two calls, so the error stands in, and may double.
+        # There is no objective between the calls, so the error stands in, and may double.
         anderson.choose(products[None] / weight, range(anderson.slot, anderson.slot + 1), errors, errors)
         return errors
 

@@ -49,7 +49,7 @@ class SimplexLoop:
         self.kind = form[0]
         self.matrix = matrix
         self._as_rows = partial(_ragged, bins=form[1], cost=cost)
-        self.sides: Any = left and self._as_rows(left), _ragged(right, form[2], cost)
+        self.sides: tuple[Any, Any] = left and self._as_rows(left), _ragged(right, form[2], cost)
         self.on_a_line = self.kind != point_kernels.MATRIX_ROWS and len(self.sides[1].points) == 1 and cost.keeps_order
 
     @classmethod

@@ -42,7 +42,7 @@ class Search:
         self.k = k
         self.is_over = is_over
         self._loop = index.loop and index.loop.with_left(queries)
-        self._sketches = index.sketches and index.sketches.of_rows(queries)
+        self._sketches = None if index.sketches is None else index.sketches.of_rows(queries)
         self._request = index.solver.request
 
     def _raised(self, row: int, f: HostArray, alive: HostArray) -> HostArray:
@@ -106,7 +106,7 @@ class Search:
                 return found
             is_looped = self._loop is not None and solvers[chosen[alive[bounds.argmin()]]] in IN_LOOP
             length = max(1, int(_RUN_SHARE * (len(found) - _FEW * self.k))) if is_looped else 1
-            order = np.argsort(bounds)[:length] if length > 1 else bounds.argmin(keepdims=True)
+            order = np.argsort(bounds)[:length] if length > 1 else bounds.argmin(axis=0, keepdims=True)
             order = order[chosen[alive[order]] == chosen[alive[order[0]]]]
             outcomes, f = self._solve(row, alive[order], solvers[chosen[alive[order[0]]]])
             if self.is_over() or (outcomes["status"] == Status.UNSOLVED).any():

@@ -44,7 +44,7 @@ def lower_bound(
     axes = np.linalg.eigh(moments)[1]
     turned = [points @ axes for points in centred]
     bound = sum(_on_a_line([points[:, axis] for points in turned], masses, weights) for axis in range(len(axes)))
-    pairs = list(itertools.islice(itertools.combinations(np.flatnonzero(weights), 2), _MOST_PAIRS + 1))
+    pairs = list(itertools.islice(itertools.combinations(np.flatnonzero(weights).tolist(), 2), _MOST_PAIRS + 1))
     is_few = len(pairs) <= _MOST_PAIRS and sum(len(masses[i]) * len(masses[j]) for i, j in pairs) <= _MOST_PAIR_ENTRIES
     if is_few and len(axes) > 1:
         terms = (weights[i] * weights[j] * between(centred[i], masses[i], centred[j], masses[j]) for i, j in pairs)

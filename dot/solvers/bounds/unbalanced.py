@@ -140,7 +140,9 @@ def dual_point(problem: Transport, g: HostArray) -> tuple[HostArray, HostArray, 
     """From any column potential: a feasible pair, the lower bound on E that it gives, and that bound's size."""
     rows, columns = _sides(problem)
     f, g = map(np.asarray, lower.transforms(problem.operator, np.where(columns.mass > 0, g, -np.inf), rows.mass))
-    size = sum(expectation(np.abs(own), side.sums_at(own, np.ones(1))[0]) for side, own in ((rows, f), (columns, g)))
+    size: Any = sum(
+        expectation(np.abs(own), side.sums_at(own, np.ones(1))[0]) for side, own in ((rows, f), (columns, g))
+    )
     return f, g, np.maximum(rows.dual(f) + columns.dual(g) - 4 * lower.ROUNDING * size, problem.cost_range.low), size
 
 

@@ -116,7 +116,7 @@ class MixedSinkhorn:
             dual = problem.rows.pending_dual(state.fitted.u, regs), problem.columns.pending_dual(state.v, regs)
             newest = range(anderson.slot, anderson.slot + 1)
             products = history.products(state.history[: self.depth], sums, newest)
-            self._choose(state, anderson, -sum(map(now, dual)), now(products))
+            self._choose(state, anderson, -(now(dual[0]) + now(dual[1])), now(products))
         state.errors = now(errors)
         return state.errors
 
