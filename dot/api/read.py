@@ -4,16 +4,16 @@ import os
 from collections.abc import Sequence
 from typing import Literal
 
-from dot.api.shared import Location, public
+from dot.api.shared import Measures, public
 from dot.io.collection import Collection
 from dot.io.options import Reading
-from dot.io.read import read_sources
+from dot.io.read import read_object, read_sources
 
 
 @public
 def read(
-    *sources: Location,
-    form: Literal["stack", "single", "cloud"] | None = None,
+    *sources: Measures,
+    form: Literal["stack", "single", "cloud", "columns"] | None = None,
     variable: str | None = None,
     invert: bool = False,
     resize: int | Sequence[int] | None = None,
@@ -26,6 +26,10 @@ def read(
     weight: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    places: bool = False,
+    missing: Literal["error", "zero"] | None = None,
+    along: str | int | None = None,
+    channel: int | None = None,
 ) -> Collection:
     """Measures from files, read lazily where the format allows.
 
@@ -33,9 +37,10 @@ def read(
     ----------
     *sources : str or path
         Files, folders, patterns, URLs, ``sample:rings``, ``sample:clouds`` or ``sample:mnist``.
-        ``SOURCE#3`` is measure 3 alone.
-    form : {"stack", "single", "cloud"}, optional
-        Whether a file holds a measure per row or page, is one measure, or is a list of points.
+        ``SOURCE#3`` is measure 3 alone. Or one data frame, array or AnnData, to be read with these options.
+    form : {"stack", "single", "cloud", "columns"}, optional
+        Whether a file holds a measure per row or page, is one measure, is a list of points, or has a measure
+        in each column of a table.
         By default one file is a stack, and each of several files is one measure.
     variable : str, optional
         The array, variable or sheet, where a file has several.
@@ -53,6 +58,14 @@ def read(
         Its columns of masses or coordinates. All columns go by name, or by number from 1.
     decimal : {".", ","}, optional
     encoding : str, optional
+    places : bool
+        Take a table's header of numbers or dates as the places of its bins.
+    missing : {"error", "zero"}, optional
+        With "zero", an empty cell, a NaN or a fill value has no mass, as for land in a field of the ocean.
+    along : str or int, optional
+        The axis that counts the measures, by name or by number from 0, if it is not the first.
+    channel : int, optional
+        The band of a TIFF to take, from 0.
 
     Returns
     -------
@@ -70,4 +83,7 @@ def read(
     Collection(3 measures of shape (32, 32))
     """
     options = {name: value for name, value in locals().items() if name != "sources"}
-    return read_sources([os.fspath(source) for source in sources], Reading(**options))
+    paths = [os.fspath(source) for source in sources if isinstance(source, str | os.PathLike)]
+    if len(paths) == len(sources):
+        return read_sources(paths, Reading(**options))
+    return read_object(sources[0] if len(sources) == 1 else sources, Reading(**options))

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Protocol, TypeAlias, TypedDict, TypeVar
 
 from numpy.typing import DTypeLike
@@ -27,8 +27,8 @@ class _DaskClient(Protocol):
 Location: TypeAlias = str | os.PathLike[str]
 Client: TypeAlias = _DaskClient | str
 Listener: TypeAlias = Callable[[dict[str, float]], object]
-Measure: TypeAlias = Numbers | Cloud | Collection | Location
-Measures: TypeAlias = "Numbers | Collection | Location | Sequence[Measure] | pandas.DataFrame"
+Measure: TypeAlias = Numbers | Cloud | Collection | Location | Mapping[Any, float]
+Measures: TypeAlias = "Numbers | Collection | Location | Sequence[Measure] | Mapping[Any, Measure] | pandas.DataFrame"
 DeviceName: TypeAlias = Literal["cpu", "gpu", "auto"]
 
 

@@ -32,7 +32,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "weights": Key("weights", "one per measure, as 1,3 or in a file", _BARYCENTER),
         "count": Key(int, "take the first N measures", _MANY),
         "digit": Key(int, "of sample:mnist, take only this digit"),
-        "form": Key(str, "what a file holds: stack, single or cloud"),
+        "form": Key(str, "what a file holds: stack, single, cloud, or columns for a measure in each column"),
         "variable": Key(str, "the array, variable or sheet, where a file has several"),
         "invert": Key(bool, "for images of dark ink on white"),
         "resize": Key("ints", "bring each measure to this shape, as 64 or 64x48"),
@@ -43,6 +43,10 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "weight": Key(str, "the column of the points' weights; or none"),
         "decimal": Key(str, "a table's decimal mark, . or ,"),
         "encoding": Key(str, "a table's text encoding"),
+        "places": Key(bool, "take a table's header as the places of its bins"),
+        "missing": Key(str, "zero: an empty cell, a NaN or a fill value has no mass; or error (default)"),
+        "along": Key(str, "the axis that counts the measures, by name or by number from 0"),
+        "channel": Key(int, "the band of a TIFF to take, from 0"),
     },
     "space": {
         "cost": Key(

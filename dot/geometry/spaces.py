@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 import operator
 import sys
@@ -21,7 +22,18 @@ from dot.stored import as_dask, guarded, is_lazy
 Numbers: TypeAlias = ArrayLike | Shaped
 
 MAX_BINS = 2**33
+NETCDF_FILL = 9.969209968386869e36  # what a file holds where nothing was written, in either precision
+_NETCDF_WHOLE_FILLS = (-32767, -2147483647)
 _LARGEST_COORDINATE = 1e140  # squares of differences, and their sums, must stay finite
+
+
+def from_tensor(values: Any) -> Any:
+    """A PyTorch tensor as a NumPy array, and anything else as it is."""
+    if not hasattr(values, "requires_grad"):
+        return values
+    if values.device.type != "cpu":
+        raise InputError(f"The tensor is on {values.device}. Pass tensor.cpu(), or cupy.from_dlpack(tensor).")
+    return values.detach().to_dense().double().numpy()
 
 
 def numbers(values: Any, what: str, masked: float = np.nan) -> HostArray:
@@ -29,6 +41,7 @@ def numbers(values: Any, what: str, masked: float = np.nan) -> HostArray:
     try:
         if hasattr(values, "dask"):
             values = guarded(values).compute()
+        values = from_tensor(values)
         is_masked = np.ma.isMaskedArray(values)
         array = np.ma.filled(values.astype(float), masked) if is_masked else to_host(guarded(values))
         if array.dtype.kind in "biufO":
@@ -36,7 +49,11 @@ def numbers(values: Any, what: str, masked: float = np.nan) -> HostArray:
     except InputError:
         raise
     except (TypeError, ValueError) as error:
-        raise InputError(f"Expected {what} to be an array of numbers: {error}") from None
+        is_array = isinstance(values, list | tuple) or hasattr(values, "shape")
+        cause = f": {error}." if is_array else f", but got {type(values).__name__}."
+        raise InputError(
+            f"Expected {what} to be an array of numbers{cause} Pass a NumPy array, or a list of rows of one length."
+        ) from None
     raise InputError(f"Expected {what} to hold real numbers, but the type is {array.dtype}.")
 
 
@@ -55,16 +72,25 @@ def first_place(mask: HostArray) -> Any:
     return place[0] if len(place) == 1 else place
 
 
+def is_missing(masses: Any) -> Any:
+    fills = [NETCDF_FILL] if masses.dtype.itemsize > 2 else []
+    return functools.reduce(operator.or_, (masses == fill for fill in (*fills, *_NETCDF_WHOLE_FILLS)), masses != masses)
+
+
 def check_entries(masses: HostArray, what: str) -> None:
-    if masses.size and not (masses.min() >= 0 and masses.max() < np.inf):
-        masses = to_host(masses)
-        place = first_place(~((masses >= 0) & (masses < np.inf)))
-        value = masses[place]
-        fault = "NaN" if np.isnan(value) else f"{'a negative' if value < 0 else 'an infinite'} mass ({value:g})"
-        raise InputError(
-            f"Found {fault} in {what} at index {place}. Masses must be finite and not negative: "
-            "set such entries to 0, or mend the data."
-        )
+    if not masses.size or (masses.min() >= 0 and (top := masses.max()) < np.inf and top != NETCDF_FILL):
+        return
+    masses = to_host(masses)
+    place = first_place(~((masses >= 0) & (masses < np.inf)) | is_missing(masses))
+    value = masses[place]
+    fault = f"{'a negative' if value < 0 else 'an infinite'} mass ({value:g})"
+    remedy = "set such entries to 0, or mend the data"
+    if is_missing(value):
+        fault = "NaN" if np.isnan(value) else f"NetCDF's mark for a missing value ({value:g})"
+        remedy += ". For measures, --missing zero or dot.read(..., missing='zero') takes them as no mass"
+    elif value < 0:
+        remedy += ". If these are samples and not a histogram, pass dot.Cloud(samples), or --form cloud"
+    raise InputError(f"Found {fault} in {what} at index {place}. Masses must be finite and not negative: {remedy}.")
 
 
 def check_masses(masses: HostArray, what: str) -> None:

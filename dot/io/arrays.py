@@ -1,4 +1,4 @@
-"""Arrays in files: .npy, .npz, Zarr, NetCDF, HDF5 and NIfTI. Opening one reads only its header."""
+"""Arrays in files: .npy, .npz, Zarr, NetCDF, HDF5 and .mat. Opening one reads only its header."""
 
 import json
 import math
@@ -13,6 +13,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
+from dot.geometry.spaces import is_sparse
 from dot.io.collection import MAX_MEASURES, check_stored, refuse_pickle
 from dot.io.frames import Frame
 from dot.io.options import choose, parsing
@@ -20,6 +21,7 @@ from dot.locations import filesystem, is_url, shown, storage_options
 
 MAX_PACKED_BYTES = 2**32  # an .npz member cannot be read in parts
 _MAX_NUMBERS = 2**44
+_MATLAB_NUMBERS = ("double", "single", "logical", "sparse", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)))
 _BOUNDS = re.compile(r".+_(bnds|bounds)")
 
 
@@ -34,9 +36,19 @@ class Source:
     spacing: tuple[float, ...] | None = None
     chunked: Callable[[], Any] | None = None  # the same as a Zarr or xarray array, with its own chunks
     frame: Frame | None = None
+    is_ordered: bool = False  # whether its reader has already put the axis that the user chose in front
+    sparse: Any = None  # the same as a SciPy matrix
 
 
-def _check(path: str, shape: tuple[int, ...], dtype: Any) -> None:
+def in_memory(array: Any, kind: str) -> Source:
+    """Of an array or a SciPy matrix that its format cannot give in parts."""
+    if not is_sparse(array):
+        return Source(array.shape, array.__getitem__, kind, chunked=lambda: array)
+    rows = array.reshape(1, -1).tocsr() if array.ndim == 1 else array.tocsr()
+    return Source(rows.shape, lambda some: rows[some].toarray(), f"sparse {kind}", sparse=rows)
+
+
+def check_header(path: str, shape: tuple[int, ...], dtype: Any) -> None:
     if np.dtype(dtype).kind not in "biuf":
         note = " Objects are never unpickled." if np.dtype(dtype).kind == "O" else ""
         raise InputError(f"Expected {shown(path)} to hold real numbers, but the type is {dtype}.{note}")
@@ -50,7 +62,7 @@ def _npy_header(file: IO[bytes], path: str, size: int) -> tuple[tuple[int, ...],
     is_first_version = np.lib.format.read_magic(file) == (1, 0)
     header = (np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0)(file)
     shape, _, dtype = header
-    _check(path, shape, dtype)
+    check_header(path, shape, dtype)
     if math.prod(shape) * dtype.itemsize > size - file.tell():
         raise InputError(f"{shown(path)} claims the shape {shape}, but is too short for that. It may be cut off.")
     return header
@@ -82,9 +94,27 @@ def _read_npz(path: str, member: str, rows: slice) -> HostArray:
         return archive[member][rows].copy()
 
 
+def _sparse_npz(path: str, archive: zipfile.ZipFile, file: IO[bytes]) -> Source:
+    from scipy import sparse
+
+    if (size := sum(member.file_size for member in archive.infolist())) > MAX_PACKED_BYTES:
+        raise InputError(f"Too large: {shown(path)} unpacks to {size:,} bytes. Beyond 4 GiB, use Zarr.")
+    file.seek(0)
+    return _checked_matrix(path, sparse.load_npz(file), "matrix")
+
+
+def _checked_matrix(path: str, array: Any, kind: str) -> Source:
+    check_header(path, array.shape, array.dtype)
+    if hasattr(array, "check_format"):
+        array.check_format()  # SciPy trusts the indices
+    return in_memory(array, kind)
+
+
 def npz(path: str, variable: str | None) -> Source:
     files, name = filesystem(path)
     with files.open(name) as file, zipfile.ZipFile(file) as archive:
+        if variable is None and {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
+            return _sparse_npz(path, archive, file)
         member = choose([each[:-4] for each in archive.namelist() if each.endswith(".npy")], variable, path, "array")
         if (size := archive.getinfo(f"{member}.npy").file_size) > MAX_PACKED_BYTES:
             raise InputError(f"Too large: {shown(path)} unpacks to {size:,} bytes. Beyond 4 GiB, use .npy or Zarr.")
@@ -100,7 +130,7 @@ def npz(path: str, variable: str | None) -> Source:
     return Source(shape, partial(_read_npz, path, member), f"array {member!r}", chunked=chunked)
 
 
-def _read_rows(opener: Callable[[], Any], path: str, rows: slice) -> HostArray:
+def read_rows(opener: Callable[[], Any], path: str, rows: slice) -> HostArray:
     with parsing(path):
         return np.asarray(opener()[rows])
 
@@ -140,9 +170,9 @@ def _variable(
     # By the CF conventions, the edges of a coordinate's cells are variables too.
     numeric = [name for name in numeric if not _BOUNDS.fullmatch(name)] or numeric
     name = choose(list(found) if variable in found else numeric, variable, path, "array of numbers")
-    _check(path, *found[name])
+    check_header(path, *found[name])
     array = partial(opener, name)
-    return Source(found[name][0], partial(_read_rows, array, path), f"{kind} variable {name!r}", chunked=array)
+    return Source(found[name][0], partial(read_rows, array, path), f"{kind} variable {name!r}", chunked=array)
 
 
 def _zarr_member(path: str, has_dimensions: bool, name: str) -> Any:
@@ -157,9 +187,9 @@ def zarr_store(path: str, variable: str | None) -> Source:
     if isinstance(node, zarr.Array):
         if variable is not None:
             raise InputError(f"{shown(path)} is a single array, so --variable does not apply.")
-        _check(path, node.shape, node.dtype)
+        check_header(path, node.shape, node.dtype)
         array = partial(_zarr_array, path)
-        return Source(node.shape, partial(_read_rows, array, path), "Zarr array", chunked=array)
+        return Source(node.shape, partial(read_rows, array, path), "Zarr array", chunked=array)
     if node.attrs.get("format") == "dask-ot" and node.attrs["kind"] == "barycenter" and variable is None:
         source = zarr_store(path, "barycenter")
         source.is_stack = False
@@ -210,32 +240,31 @@ def hierarchical(path: str, variable: str | None) -> Source:
     return _variable(path, "HDF5", found, variable and variable.lstrip("/"), opener)
 
 
-def _read_nifti(path: str, shape: tuple[int, ...], is_series: bool, rows: slice) -> HostArray:
-    import nibabel
-
-    with parsing(path):
-        data: Any = nibabel.load(path).dataobj
-        return (
-            np.moveaxis(data[:, :, :, rows], 3, 0).reshape(-1, *shape[1:])
-            if is_series
-            else np.reshape(data, shape)[rows]
-        )
+def _read_transposed(path: str, name: str) -> Any:
+    """MATLAB's HDF5 files list an array's axes from the last."""
+    array = _labelled(path, name, "h5netcdf", phony_dims="sort").data.T
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
 
 
-def nifti(path: str, variable: str | None) -> Source:
-    import nibabel
+def matlab(path: str, variable: str | None) -> Source:
+    from scipy import io
 
-    image: Any = nibabel.load(path)
-    _check(path, image.shape, image.get_data_dtype())
-    if math.prod(image.shape[4:]) > 1:
-        raise InputError(f"Expected {path} to have at most four axes, but its shape is {image.shape}.")
-    is_series = math.prod(image.shape[3:]) > 1
-    shape = (image.shape[3], *image.shape[:3]) if is_series else image.shape[:3]
-    spacing = tuple(float(str(zoom)) for zoom in image.header.get_zooms()[:3])  # 0.7, not its float32 neighbour
-    axes = image.affine[:3, :3]
-    codes = "".join(map(str, nibabel.aff2axcodes(image.affine)))
-    frame = Frame(axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-300), codes, image.header.get_xyzt_units()[0])
-    read = partial(_read_nifti, path, shape, is_series)
-    return Source(
-        tuple(map(int, shape)), read, f"NIfTI volume ({codes}, {frame.unit})", is_series, spacing, frame=frame
-    )
+    files, name = filesystem(path)
+    with files.open(name) as file:
+        if io.matlab.matfile_version(file)[0] < 2:
+            found = [each for each, shape, kind in io.whosmat(file) if kind in _MATLAB_NUMBERS and math.prod(shape) > 1]
+            chosen = choose(found, variable, path, "array of numbers")
+            array = io.loadmat(file, variable_names=[chosen])[chosen]
+            is_vector = array.ndim == 2 and 1 in array.shape and not is_sparse(array)
+            return _checked_matrix(path, array.ravel() if is_vector else array, f"MATLAB variable {chosen!r}")
+        import h5py
+
+        with h5py.File(file, "r") as opened:
+            kinds = {key: node.attrs.get("MATLAB_class", b"").decode() for key, node in opened.items()}
+            found = [
+                key for key, kind in kinds.items() if kind in _MATLAB_NUMBERS and getattr(opened[key], "size", 0) > 1
+            ]
+            chosen = choose(found, variable, path, "full array of numbers")
+            check_header(path, opened[chosen].shape, opened[chosen].dtype)
+    opener = partial(_read_transposed, path, chosen)
+    return Source(opener().shape, partial(read_rows, opener, path), f"MATLAB variable {chosen!r}", chunked=opener)

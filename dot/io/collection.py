@@ -10,7 +10,7 @@ import numpy as np
 
 from dot.arrays import HostArray, on_gpu
 from dot.errors import InputError
-from dot.geometry.spaces import MAX_BINS, Cloud
+from dot.geometry.spaces import MAX_BINS, Cloud, is_missing
 from dot.io.frames import Frame
 from dot.names import Names, as_names
 
@@ -71,6 +71,7 @@ class Collection:
     _axes: dict[str, HostArray] = field(default_factory=dict)  # names and coordinates, from xarray or pandas
     _names: dict[int, Names] = field(default_factory=dict)  # of the bins along some axes
     _frame: Frame | None = None
+    _dates: tuple[str, ...] = ()  # the axes whose coordinates are days since 1970
 
     def __len__(self) -> int:
         return len(self._data) if isinstance(self._data, list) else int(self._data.shape[0])
@@ -82,6 +83,17 @@ class Collection:
         """All measures in memory: an array of shape (m, *shape), or a list of Clouds."""
         (piece,) = pieces(self, len(self))
         return piece.compute(scheduler="threads") if hasattr(piece, "compute") else piece
+
+
+def _dense(rows: Any) -> HostArray:
+    return rows.toarray()
+
+
+def sparse_rows(matrix: Any) -> Lazy:
+    """A SciPy matrix with a measure in each row. Only the rows of one chunk are ever dense."""
+    rows = matrix.tocsr()
+    check_size(rows.shape, "the input")
+    return Lazy(rows.shape, lambda start, stop: partial(_dense, rows[start:stop]))
 
 
 def has_clouds(collection: Collection) -> bool:
@@ -139,8 +151,24 @@ def part(collection: Collection, start: int, stop: int) -> Collection:
     return replace(collection, _data=data, labels=collection.labels and collection.labels[start:stop])
 
 
-def _read_in_order(read: Callable[[], HostArray], order: HostArray, axis: int) -> HostArray:
-    return np.take(read(), order, axis)
+def _read_changed(read: Callable[[], HostArray], change: Callable[[HostArray], HostArray]) -> HostArray:
+    return change(read())
+
+
+def _without_missing(masses: HostArray) -> HostArray:
+    return np.where(is_missing(masses), 0, masses)
+
+
+def with_missing_as_zero(collection: Collection) -> Collection:
+    data = collection._data
+    if isinstance(data, Lazy):
+        reader = data.reader
+        data = Lazy(data.shape, lambda start, stop: partial(_read_changed, reader(start, stop), _without_missing))
+    elif isinstance(data, list):
+        data = data if has_clouds(collection) else list(map(_without_missing, data))
+    else:
+        data = data.map_blocks(_without_missing) if hasattr(data, "dask") else _without_missing(data)
+    return replace(collection, _data=data)
 
 
 def reordered(collection: Collection, axis: int, order: HostArray) -> Collection:
@@ -148,7 +176,8 @@ def reordered(collection: Collection, axis: int, order: HostArray) -> Collection
     data = collection._data
     if isinstance(data, Lazy):
         reader = data.reader
-        data = Lazy(data.shape, lambda start, stop: partial(_read_in_order, reader(start, stop), order, axis + 1))
+        in_order = partial(np.take, indices=order, axis=axis + 1)
+        data = Lazy(data.shape, lambda start, stop: partial(_read_changed, reader(start, stop), in_order))
     else:
         data = data[(slice(None),) * (axis + 1) + (order,)]
     axes = dict(collection._axes)

@@ -14,6 +14,17 @@ class Frame(NamedTuple):
     directions: HostArray  # of its axes, as unit columns
     codes: str  # such as RAS
     unit: str
+    affine: HostArray | None = None  # from a voxel's indices to the world, where the format has one
+
+    def resized(self, old: Sequence[int], new: Sequence[int]) -> "Frame":
+        """For other voxels that fill the same box."""
+        if self.affine is None:
+            return self
+        ratios = np.ones(4)
+        ratios[: len(old)] = np.divide(old, new)
+        change = np.diag(ratios)
+        change[:3, 3] = (ratios[:3] - 1) / 2
+        return self._replace(affine=self.affine @ change)
 
     def difference(self, other: "Frame") -> str | None:
         if self.codes != other.codes:

@@ -1,43 +1,36 @@
 """Where a table's data starts: below its title, and its header if it has one."""
 
-import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
-from dot.errors import InputError
-from dot.io.cells import Cell, Row, is_number, number
+from dot.arrays import HostArray
+from dot.io import words
+from dot.io.cells import Cell, Row, is_number, number, text
+from dot.io.options import Unclear
+from dot.io.words import is_word
 
-LABEL_WORDS = re.compile(
-    r"(.*[ _-])?(|#|id|no\.?|index|key|labels?|names?|samples?|files?|filename|class|group|subject|unnamed: 0)"
-)
-INFINITIES = ("inf", "+inf", "infinity", "∞")
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "-inf", *INFINITIES}
 _SAMPLE = 200
 
 
-class UnclearHeader(InputError):
+class UnclearHeader(Unclear):
     """A first row of numbers may be a header or data."""
 
 
-def text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+class Start(NamedTuple):
+    """Positions among the rows."""
 
-
-def folded(name: Cell) -> str:
-    return " ".join(text(name).casefold().replace("_", " ").split())
-
-
-def is_word(cell: Cell) -> bool:
-    return not is_number(cell) and folded(cell) not in _MISSING
+    header: int | None
+    data: int
 
 
 def _filled(cells: list[Cell]) -> list[int]:
     return [place for place, cell in enumerate(cells) if cell != ""]
 
 
-def find_start(rows: list[Row], header: bool | None, path: str) -> tuple[int, bool]:
-    """The first row that is no title, and whether it is a header. `header` is what the user said."""
+def find_start(rows: list[Row], header: bool | None, path: str) -> Start:
+    """`header` is what the user said."""
     has_numbers = [any(map(is_number, cells)) for _, cells in rows]
     numeric = [_filled(cells) for (_, cells), found in zip(rows, has_numbers, strict=True) if found][-_SAMPLE:]
     # The usual row of data; in a tie, the one further down.
@@ -48,35 +41,70 @@ def find_start(rows: list[Row], header: bool | None, path: str) -> tuple[int, bo
         places = _filled(rows[row][1])
         return places[-1] >= right and len(places) >= count - 1  # the corner of a header may be empty
 
+    def is_above_labels(row: int) -> bool:
+        """Whether it may be broken data: it starts with a label, as the rows below do."""
+        corner = rows[row][1][left]
+        return is_word(corner) and not words.may_be_label(corner) and is_word(rows[first][1][left])
+
     first = next(row for row in range(len(rows)) if has_numbers[row] and is_full(row))
     # The first cell may be a label, so only a word after it makes a row a header.
     headers = [row for row in range(first) if is_full(row) and any(map(is_word, rows[row][1][left + (count > 1) :]))]
+    if len(headers) > 1 and header is not False:
+        cells = rows[headers[-1]][1][left:]
+        if all(words.is_unit(cell) or not is_word(cell) for cell in cells[count > 1 :]) and (
+            words.is_unit(cells[0]) or not is_word(cells[0])
+        ):
+            return Start(headers[-2], headers[-1] + 1)
+        while len(headers) > 1 and count > 1 and is_above_labels(headers[-1]):
+            headers.pop()
     if headers:
-        return headers[-1], header is not False
-    # With no header to end the title, anything that may be broken data counts as data, and is reported.
-    start = next(row for row in range(first + 1) if has_numbers[row] or (count > 1 and is_full(row)))
-    return start, _names_bins(rows[start:], left, path) if header is None else header
+        start = headers[-1]
+        has_header = header is not False
+    else:  # with no header to end the title, anything that may be broken data counts as data, and is reported
+        start = next(row for row in range(first + 1) if has_numbers[row] or (count > 1 and is_full(row)))
+        has_header = _names_bins(rows[start:], left, path) if header is None else header
+    return Start(start, start + 1) if has_header else Start(None, start)
+
+
+def _series(cells: list[Cell]) -> HostArray:
+    return np.array([number(cell, "," if number(cell, ".") is None else ".") for cell in cells], float)
+
+
+def is_monotone(series: HostArray) -> bool:
+    steps = np.diff(series)
+    return bool(np.all(steps > 0) or np.all(steps < 0))
+
+
+def are_years(series: HostArray) -> bool:
+    return bool(np.all((series % 1 == 0) & (series >= 1800) & (series <= 2100)))
 
 
 def _names_bins(rows: list[Row], left: int, path: str) -> bool:
-    """Whether a first row of numbers is a header, such as wavelengths or 0, 1, 2."""
+    """Whether a first row of numbers is a header, such as wavelengths, years, or 0, 1, 2."""
     line, cells = rows[0]
-    cells = cells[min(left, _filled(cells)[0]) : _filled(cells)[-1] + 1]
-    corner = cells[0]
+    begin = min(left, _filled(cells)[0])
+    end = _filled(cells)[-1] + 1
+    corner = cells[begin]
     is_named = not is_number(corner)
-    series = np.array([number(cell, "," if number(cell, ".") is None else ".") for cell in cells[is_named:]], float)
-    if len(rows) == 1:
+    series = _series(cells[begin + is_named : end])
+    if len(rows) == 1 or not np.isfinite(series).all() or not is_monotone(series):
         return False
-    steps = np.diff(series)
-    is_monotone = bool(np.all(steps > 0) or np.all(steps < 0))
-    if is_named and is_monotone and LABEL_WORDS.fullmatch(folded(corner)) and " " not in folded(corner):
+    corners = [below[left] for _, below in rows[1:]]
+    names_labels = words.may_be_label(corner) or words.is_place(corner)
+    if is_named and names_labels and not all(is_word(each) and words.may_be_label(each) for each in corners):
         return True
-    is_even = len(steps) >= 2 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
-    counts_up = is_even and (len(series) >= 5 or (series[0], steps[0]) == (0, 1))
-    heads_numbers = is_word(corner) and is_monotone and all(is_number(below[left]) for _, below in rows[1:])
-    if counts_up or heads_numbers:
+    below = [_series(cells[begin + is_named : end]) for _, cells in rows[1:6]]
+    steps = np.diff(series)
+    is_even = len(steps) >= 2 and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
+    counts_up = is_even and ((len(series) >= 5 and steps[0] > 0) or (series[0], steps[0]) == (0, 1))
+    heads_numbers = is_word(corner) and all(map(is_number, corners))
+    stands_apart = len(series) >= 2 and series.min() > 10 * np.nanmax(np.abs(below), initial=0)
+    is_only_years = len(series) >= 2 and are_years(series) and not any(map(are_years, below))
+    is_only_monotone = len(series) >= 8 and not any(map(is_monotone, below))
+    if counts_up or heads_numbers or (stands_apart and len(series) >= 3) or is_only_years or is_only_monotone:
         raise UnclearHeader(
-            f"{path}, row {line}: it is unclear whether {', '.join(map(text, cells[:4]))}... names the columns "
-            "or is data. Say which with --header or --no-header."
+            f"{path}, row {line}",
+            f"{', '.join(map(text, cells[begin : begin + 4]))}... names the columns or is data",
+            "--header or --no-header",
         )
     return False

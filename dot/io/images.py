@@ -22,7 +22,6 @@ _TURNED = (5, 6, 7, 8)
 
 @contextlib.contextmanager
 def _opened(path: str) -> Iterator[Any]:
-    """A Pillow image; or, for a TIFF of a type that Pillow lacks, a tifffile series."""
     from PIL import Image, UnidentifiedImageError
 
     files, name = filesystem(path)
@@ -33,21 +32,26 @@ def _opened(path: str) -> Iterator[Any]:
         except Image.DecompressionBombError:
             raise InputError(f"Too large: {shown(path)} claims more than the limit of {MAX_PIXELS:,} pixels.") from None
         except UnidentifiedImageError:
-            if not path.lower().endswith((".tif", ".tiff")):
-                raise InputError(f"Cannot read {shown(path)}: it is not an image, or it is damaged.") from None
-            import tifffile
+            raise InputError(f"Cannot read {shown(path)}: it is not an image, or it is damaged.") from None
+        yield image
 
-            file.seek(0)
-            with tifffile.TiffFile(file) as tiff:
-                yield tiff.pages
-        else:
-            yield image
+
+def can_open(path: str) -> bool:
+    try:
+        with _opened(path):
+            return True
+    except InputError:
+        return False
+
+
+def as_stored(path: str, page: int) -> HostArray:
+    with _opened(path) as image:
+        image.seek(page)
+        return np.asarray(image)
 
 
 def _pixels(image: Any, page: int) -> HostArray:
     """(height, width) or (height, width, channels), the right way up."""
-    if not hasattr(image, "mode"):
-        return image[page].asarray()
     from PIL import ImageOps
 
     image.seek(page)
@@ -57,22 +61,27 @@ def _pixels(image: Any, page: int) -> HostArray:
     return np.asarray(image.convert("RGBA"))
 
 
-def _masses(pixels: HostArray, invert: bool) -> HostArray:
+def masses_of(pixels: HostArray, invert: bool, has_colours: bool) -> HostArray:
     # Unsigned pixels have a white; for the others, the brightest one stands in.
     white = np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else None
     values = pixels.astype(np.float64)
     opacity: Any = 1.0
-    if values.ndim == 3:
-        opacity = values[..., -1] / (white or 1) if values.shape[2] in (2, 4) else 1.0
-        values = values[..., :3] @ _LUMA / 1000 if values.shape[2] >= 3 else values[..., 0]
-    return opacity * ((white or values.max()) - values if invert else values) / (white or 1)
+    if has_colours:
+        opacity = values[..., -1] / (white or 1) if values.shape[-1] in (2, 4) else 1.0
+        values = values[..., :3] @ _LUMA / 1000 if values.shape[-1] >= 3 else values[..., 0]
+    return opacity * ((white or np.nanmax(values)) - values if invert else values) / (white or 1)
+
+
+def _page(image: Any, page: int, invert: bool) -> HostArray:
+    pixels = _pixels(image, page)
+    return masses_of(pixels, invert, pixels.ndim == 3)
 
 
 def _read(path: str, pages: int, invert: bool, rows: slice) -> HostArray:
     with _opened(path) as image:
         if pages == 1:
-            return _masses(_pixels(image, 0), invert)[rows]
-        frames = [_masses(_pixels(image, page), invert) for page in range(pages)[rows]]
+            return _page(image, 0, invert)[rows]
+        frames = [_page(image, page, invert) for page in range(pages)[rows]]
         if len({frame.shape for frame in frames}) > 1:
             raise InputError(f"The pages of {shown(path)} differ in size.")
         return np.stack(frames)
@@ -80,23 +89,18 @@ def _read(path: str, pages: int, invert: bool, rows: slice) -> HostArray:
 
 def image(path: str, invert: bool) -> Source:
     with _opened(path) as opened:
-        if hasattr(opened, "mode"):
-            # A camera's JPEG may carry a preview as a second frame.
-            pages = 1 if opened.format == "MPO" else getattr(opened, "n_frames", 1)
-            shape = opened.size[::-1]
-            _require_small(path, shape)
-            # Pillow has already turned the size of a TIFF.
-            if opened.format != "TIFF" and opened.getexif().get(_ORIENTATION) in _TURNED:
-                shape = shape[::-1]
-        else:
-            pages = len(opened)
-            shape = opened[0].shape[:2]
-            _require_small(path, shape)
+        # A camera's JPEG may carry a preview as a second frame.
+        pages = 1 if opened.format == "MPO" else getattr(opened, "n_frames", 1)
+        shape = opened.size[::-1]
+        require_small(path, shape)
+        # Pillow has already turned the size of a TIFF.
+        if opened.format != "TIFF" and opened.getexif().get(_ORIENTATION) in _TURNED:
+            shape = shape[::-1]
     kind = "inverted image" if invert else "image"
     return Source((pages, *shape) if pages > 1 else shape, partial(_read, path, pages, invert), kind, pages > 1)
 
 
-def _require_small(path: str, shape: tuple[int, int]) -> None:
+def require_small(path: str, shape: tuple[int, int]) -> None:
     if shape[0] * shape[1] > MAX_PIXELS:
         raise InputError(
             f"Too large: {shown(path)} claims {shape[0]:,} x {shape[1]:,} pixels. The limit is {MAX_PIXELS:,}."
@@ -105,6 +109,8 @@ def _require_small(path: str, shape: tuple[int, int]) -> None:
 
 def ink_hint(source: Source) -> list[str]:
     """A hint, if the first page is dark marks on a light or transparent ground."""
+    if len(source.shape) - source.is_stack != 2:
+        return []
     page = source.read(slice(0, 1))[0] if source.is_stack else source.read(slice(None))
     border = np.concatenate([page[0], page[-1], page[:, 0], page[:, -1]])
     is_paper = np.quantile(border, 0.1) > 0.7 * page.max() and page.min() < 0.5 * page.max()

@@ -1,6 +1,8 @@
 """From paths, folders and patterns to a list of files, each with its kind."""
 
 import re
+from decimal import Decimal
+from pathlib import PurePath
 
 from dot.errors import InputError
 from dot.locations import absolute, filesystem, is_url, shown
@@ -12,7 +14,11 @@ KINDS = {
     "zarr": (".zarr",),
     "hierarchical": (".nc", ".nc4", ".cdf", ".h5", ".hdf5"),
     "nifti": (".nii", ".nii.gz"),
-    "table": (".csv", ".tsv", ".xlsx", ".xlsm", ".txt", ".tab"),
+    "mrc": (".mrc", ".mrcs", ".map", ".rec"),
+    "matlab": (".mat",),
+    "anndata": (".h5ad",),
+    "points": (".ply", ".obj", ".xyz"),
+    "table": (".csv", ".tsv", ".xlsx", ".xlsm", ".txt", ".tab", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet", ".pq"),
 }
 _HIDDEN = (".", "~$", "__MACOSX")
 
@@ -21,10 +27,14 @@ def _kind(path: str) -> str | None:
     return next((kind for kind, endings in KINDS.items() if path.lower().endswith(endings)), None)
 
 
-def natural(path: str) -> list[tuple[int, str]]:
-    """Sorts 2 before 10, whatever the case."""
-    parts = re.split(r"([0-9]+)", path.casefold())
-    return [*((int(part), "") if place % 2 else (-1, part) for place, part in enumerate(parts)), (-1, path)]
+def stem_of(path: str) -> str:
+    return PurePath(re.sub(r"(?i)\.gz$", "", shown(path))).stem
+
+
+def natural(path: str) -> list[tuple[Decimal | int, str]]:
+    """Sorts 2 before 10 and 0.25 before 0.5, whatever the case. In 2020.1.15 the points are not decimal."""
+    parts = re.split(r"((?<![0-9]\.)(?<![0-9])[0-9]+\.[0-9]+(?![0-9]|\.[0-9])|[0-9]+)", path.casefold())
+    return [*((Decimal(part), "") if place % 2 else (-1, part) for place, part in enumerate(parts)), (-1, path)]
 
 
 def _usable(paths: list[str], source: str) -> tuple[list[tuple[str, str]], list[str]]:

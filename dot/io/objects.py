@@ -1,5 +1,6 @@
 """Python's arrays, frames and lists as collections, with the names and coordinates that they carry."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,8 +10,10 @@ import numpy as np
 from dot.arrays import on_gpu
 from dot.errors import InputError
 from dot.geometry.spaces import Cloud, masses_in, numbers
+from dot.io import words
 from dot.io.collection import Collection, check_size, check_stored, has_clouds, reordered, shape_of, spacing_of
 from dot.io.frames import same_spacing
+from dot.io.options import Unclear
 from dot.names import are_default, as_names, indexes_of, is_xarray, order_for
 from dot.stored import as_dask, is_lazy
 
@@ -31,34 +34,81 @@ def _with_coordinates(collection: Collection, axes: dict[str, Any]) -> Collectio
     )
 
 
+def _as_places(values: Any) -> Any:
+    """Numbers as they are, and dates and durations in days. None for names."""
+    if values.dtype.kind in "Mm":
+        return (values - np.datetime64(0, "s") if values.dtype.kind == "M" else values) / np.timedelta64(1, "D")
+    if values.dtype.kind == "O" and len(values) and hasattr(values[0], "calendar"):  # of cftime
+        return np.array([(date - date.replace(1970, 1, 1, 0, 0, 0, 0)).total_seconds() / 86400 for date in values])
+    return values if values.dtype.kind in "iuf" else None
+
+
+def _labels(values: Any) -> list[str]:
+    """Dates have only the digits that they need."""
+    return [str(label) for label in (np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values)]
+
+
 def _from_xarray(array: Any) -> Collection:
-    labels = [str(label) for label in array[array.dims[0]].values] if array.dims[0] in array.coords else None
+    labels = _labels(array[array.dims[0]].values) if array.dims[0] in array.coords else None
     axes = {}
     names = {}
     for axis, name in enumerate(array.dims[1:]):
         values = np.asarray(array[name].values)
-        axes[str(name)] = values if values.dtype.kind in "iuf" else np.arange(len(values))
-        if values.dtype.kind not in "iuf":
+        places = _as_places(values)
+        axes[str(name)] = np.arange(len(values)) if places is None else places
+        if places is None:
             names[axis] = as_names(values)
-    return _with_coordinates(replace(collect(array.data), labels=labels, _names=names), axes)
+    dates = tuple(str(name) for name in array.dims[1:] if array[name].dtype.kind == "M")
+    return _with_coordinates(replace(collect(array.data), labels=labels, _names=names, _dates=dates), axes)
 
 
-def _from_pandas(data: Any, indexes: Sequence[Any], series_name: Any = None) -> Collection:
+def measures_first(array: Any, along: str | int | None, what: str) -> Any:
+    """With the axis that counts measures in front. `along` is the name or the number that the user gave it."""
+    names = list(map(str, getattr(array, "dims", ())))
+    if along is None:
+        later = [name for name in names[1:] if words.is_time(name) or words.may_be_label(name) or name == "member"]
+        if later and words.axis_of(names[0]):
+            whether = f"{names[0]!r} or {later[-1]!r} counts the measures"
+            raise Unclear(what, whether, f"--along {later[-1]}, or dot.read(..., along={later[-1]!r})")
+        return array
+    axis = axis_named(along, names, len(array.shape), what)
+    order = [axis, *(other for other in range(len(array.shape)) if other != axis)]
+    if names:
+        return array.transpose(*(array.dims[each] for each in order))
+    return (as_dask(array) if is_lazy(array) else array).transpose(order)
+
+
+def axis_named(along: str | int, names: Sequence[str], count: int, what: str) -> int:
+    if str(along) in names:
+        return list(names).index(str(along))
+    if re.fullmatch(r"-?[0-9]+", str(along)) and -count <= int(along) < count:
+        return int(along) % count
+    raise InputError(f"There is no axis {along!r} in {what}. Its axes are {', '.join(names) or f'0 to {count - 1}'}.")
+
+
+def from_pandas(data: Any, indexes: Sequence[Any], series_name: Any = None) -> Collection:
     """`data` has an axis of measures, and one for each index. Numbers are places if their index has a name.
 
     A series has no other way to tell where its bins are, so its numbers need none.
     """
-    collection = replace(collect(data), _names={axis: as_names(index) for axis, index in enumerate(indexes)})
+    names = {axis: as_names(index) for axis, index in enumerate(indexes)}
     axes = {}
+    dates = []
     is_placed = False
     for axis, index in enumerate(indexes):
-        values = np.asarray(index)
+        values = np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
+        places = _as_places(values)
         name = index.name if index.name is not None else "value" if series_name in ("count", "proportion") else None
-        is_loose = name is None and series_name is not None and not are_default(collection._names[axis])
-        is_place = values.dtype.kind in "iuf" and (name is not None or is_loose)
+        if places is not None and values.dtype.kind not in "iuf":
+            name = name or "time"
+            names[axis] = as_names(places)
+        is_loose = name is None and series_name is not None and not are_default(names[axis])
+        is_place = places is not None and (name is not None or is_loose)
         is_placed |= is_place
         key = UNNAMED if is_loose else f"axis_{axis}" if name is None or str(name) in axes else str(name)
-        axes[key] = values if is_place else np.arange(len(values))
+        axes[key] = places if is_place else np.arange(len(values))
+        dates += [key] * (values.dtype.kind == "M")
+    collection = replace(collect(data), _names=names, _dates=tuple(dates))
     return _with_coordinates(collection, axes) if is_placed else collection
 
 
@@ -66,7 +116,7 @@ def one_measure(measure: Any, what: str) -> Collection:
     masses = masses_in(measure, what)[None]
     if not _is_pandas(measure):
         return collect(masses)
-    return _from_pandas(masses, indexes_of(measure), (measure.name or "") if measure.ndim == 1 else None)
+    return from_pandas(masses, indexes_of(measure), (measure.name or "") if measure.ndim == 1 else None)
 
 
 def _on_all_places(parts: list[Collection]) -> list[Collection]:
@@ -77,7 +127,8 @@ def _on_all_places(parts: list[Collection]) -> list[Collection]:
     spread = []
     for part, own in zip(parts, places, strict=True):
         masses = np.bincount(np.searchsorted(union, own), part._data[0], len(union))
-        spread.append(_with_coordinates(Collection(masses[None], _names={0: as_names(union)}), {name: union}))
+        placed = Collection(masses[None], _names={0: as_names(union)}, _dates=part._dates)
+        spread.append(_with_coordinates(placed, {name: union}))
     return spread
 
 
@@ -180,7 +231,7 @@ def _from_list(items: list[Any]) -> Collection:
 
 
 def collect(measures: Any) -> Collection:
-    """From anything that Python users pass as `measures`, files aside."""
+    """From an array of any kind, or a list of arrays, series or clouds."""
     if isinstance(measures, Collection):
         return measures
     if is_xarray(measures):
@@ -192,10 +243,6 @@ def collect(measures: Any) -> Collection:
         return _from_list(list(measures))
     if isinstance(measures, Cloud):
         raise InputError("Expected several measures, but got one Cloud. Put it in a list.")
-    if _is_pandas(measures) and measures.ndim == 2:
-        return replace(
-            _from_pandas(measures.to_numpy(), [measures.columns]), labels=[str(label) for label in measures.index]
-        )
     is_plain = (type(measures) in (np.ndarray, np.memmap) or on_gpu(measures)) and measures.dtype.kind in "biuf"
     data = measures if is_plain or is_lazy(measures) else numbers(measures, "the measures", masked=0.0)
     if len(data.shape) < 2 or not all(length >= 1 for length in data.shape):

@@ -8,6 +8,14 @@ from dot.errors import InputError, require_choice, suggestion
 from dot.locations import shown
 
 
+class Unclear(InputError):
+    """The one rule of all readers: where two readings are plausible and differ in result, refuse and name the flag."""
+
+    def __init__(self, where: str, whether: str = "", flags: str = "") -> None:
+        # With one argument, it is the whole message, as when the error comes back from a worker.
+        super().__init__(f"{where}: it is unclear whether {whether}. Say which with {flags}." if whether else where)
+
+
 @dataclass(frozen=True)
 class Reading:
     """See `dot.read`."""
@@ -25,10 +33,18 @@ class Reading:
     weight: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    places: bool = False
+    missing: str | None = None
+    along: str | int | None = None
+    channel: int | None = None
 
     def __post_init__(self) -> None:
         if self.form is not None:
-            require_choice("form", self.form, ("stack", "single", "cloud"))
+            require_choice("form", self.form, ("stack", "single", "cloud", "columns"))
+        if self.missing is not None:
+            require_choice("missing", self.missing, ("error", "zero"))
+        if self.along is not None and self.form not in (None, "stack"):
+            raise InputError(f"The option along is for a stack of measures, not for the form {self.form!r}.")
         if self.decimal is not None:
             require_choice("decimal mark", self.decimal, (".", ","))
         if self.count is not None and not (isinstance(self.count, int) and self.count >= 1):
@@ -38,7 +54,7 @@ class Reading:
         """An option that does not apply to a kind of file is an error, not ignored."""
         for name, value in vars(self).items():
             if (
-                name not in (*names, "resize", "count")
+                name not in (*names, "resize", "count", "missing")
                 and value is not None
                 and (value is not False or name == "header")
             ):

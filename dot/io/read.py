@@ -5,19 +5,25 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePath
+from typing import Any
 
+from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.spaces import Cloud
-from dot.io import arrays, images
+from dot.io import arrays, images, tiff, volumes
+from dot.io.annotated import read_h5ad
 from dot.io.arrays import Source
-from dot.io.collection import Collection, check_size, has_clouds, part, shape_of
+from dot.io.collection import Collection, check_size, has_clouds, part, shape_of, with_missing_as_zero
+from dot.io.given import many
 from dot.io.listing import listed
+from dot.io.meshes import points_in
 from dot.io.objects import stacked
 from dot.io.options import Reading, parsing
 from dot.io.resize import resized_collection
 from dot.io.samples import read_sample
 from dot.io.stacks import from_arrays, require_alike, stems
-from dot.io.table_measures import read_table
+from dot.io.table import open_table
+from dot.io.table_measures import measures_in
 from dot.locations import is_url, shown
 
 _OPENERS = {
@@ -25,9 +31,37 @@ _OPENERS = {
     "npz": arrays.npz,
     "zarr": arrays.zarr_store,
     "hierarchical": arrays.hierarchical,
-    "nifti": arrays.nifti,
+    "matlab": arrays.matlab,
+    "nifti": volumes.nifti,
+    "mrc": volumes.mrc,
 }
-_TABLE_OPTIONS = ("form", "variable", "header", "label", "columns", "group", "weight", "decimal", "encoding")
+_OPTIONS = {
+    "table": ("form", "variable", "header", "label", "columns", "group", "weight", "decimal", "encoding", "places"),
+    "anndata": ("form", "variable", "group", "weight"),
+    "image": ("form", "invert"),
+    "tiff": ("form", "invert", "channel", "along"),
+    "npy": ("form", "along"),
+    "nifti": ("form",),
+    "mrc": ("form",),
+    "points": ("form",),
+}
+_IN_MEMORY = ("table", "anndata", "points")
+
+
+def read_object(given: Any, reading: Reading) -> Collection:
+    return _first(_adjusted(many(given, reading), reading), reading.count)
+
+
+def _adjusted(collection: Collection, reading: Reading) -> Collection:
+    if reading.missing == "zero":
+        collection = with_missing_as_zero(collection)
+    return collection if reading.resize is None else resized_collection(collection, reading.resize)
+
+
+def _first(collection: Collection, count: int | None) -> Collection:
+    if count is not None and count > len(collection):
+        raise InputError(f"The input has {len(collection)} measures, but count is {count}.")
+    return collection if count is None else part(collection, 0, count)
 
 
 def read_sources(sources: Sequence[str], reading: Reading, as_one: bool = False) -> Collection:
@@ -43,11 +77,7 @@ def read_sources(sources: Sequence[str], reading: Reading, as_one: bool = False)
         )
     else:
         collection = _from_files(sources, reading, as_one)
-    if reading.count is not None and picks[0][1] is None:
-        if reading.count > len(collection):
-            raise InputError(f"The input has {len(collection)} measures, but count is {reading.count}.")
-        collection = part(collection, 0, reading.count)
-    return collection
+    return _first(collection, reading.count) if picks[0][1] is None else collection
 
 
 def _pick(source: str) -> tuple[str, int | None]:
@@ -71,7 +101,9 @@ def _picked(source: str, number: int | None, reading: Reading) -> Collection:
 
 def open_array(path: str, kind: str, reading: Reading) -> Source:
     with parsing(path):
-        return images.image(path, reading.invert) if kind == "image" else _OPENERS[kind](path, reading.variable)
+        if kind == "image":
+            return tiff.tiff(path, reading) if tiff.is_tiff(path) else images.image(path, reading.invert)
+        return _OPENERS[kind](path, reading.variable)
 
 
 def _from_files(sources: Sequence[str], reading: Reading, as_one: bool) -> Collection:
@@ -84,31 +116,40 @@ def _from_files(sources: Sequence[str], reading: Reading, as_one: bool) -> Colle
         notes = notes + skipped
     paths = [path for path, _ in files]
     is_alone = len(sources) == 1 and is_named and not as_one
-    for kind, path in {kind: path for path, kind in files}.items():
-        special = {"table": _TABLE_OPTIONS, "image": ("form", "invert"), "npy": ("form",), "nifti": ("form",)}
-        reading.allow_only(path, *special.get(kind, ("form", "variable")))
-    if reading.form == "cloud" or any(kind == "table" for _, kind in files):
+    for kind, path in {"tiff" if tiff.is_tiff(path) else kind: path for path, kind in files}.items():
+        reading.allow_only(path, *_OPTIONS.get(kind, ("form", "variable", "along")))
+        if reading.form == "columns" and kind != "table":
+            raise InputError(f"The form columns is for tables, which {shown(path)} is not. For an array, give --along.")
+    if reading.form == "cloud" or any(kind in _IN_MEMORY for _, kind in files):
         collection = _joined([_in_memory(path, kind, reading, is_alone) for path, kind in files], paths)
     else:
         opened = [open_array(path, kind, reading) for path, kind in files]
         collection = from_arrays(opened, paths, reading, is_alone)
         if files[0][1] == "image" and not reading.invert:
             notes += images.ink_hint(opened[0])
-    collection = replace(collection, notes=collection.notes + notes)
-    return collection if reading.resize is None else resized_collection(collection, reading.resize)
+    return _adjusted(replace(collection, notes=collection.notes + notes), reading)
 
 
 def _in_memory(path: str, kind: str, reading: Reading, is_alone: bool) -> Collection:
-    if kind == "table":
-        with parsing(path):
-            return read_table(path, reading, is_alone)
+    with parsing(path):
+        if kind == "table":
+            return measures_in(open_table(path, reading), is_alone)
+        if kind == "anndata":
+            return read_h5ad(path, reading)
+        if kind == "points":
+            if reading.form not in (None, "cloud"):
+                raise InputError(f"{shown(path)} holds a cloud, so the form {reading.form!r} does not apply.")
+            return _as_clouds(points_in(path), path)
     source = open_array(path, kind, reading)
     if reading.form != "cloud":
         return from_arrays([source], [path], reading, is_alone)
-    if kind in ("image", "nifti") or len(source.shape) > 3:
+    if kind in ("image", "nifti", "mrc") or len(source.shape) > 3:
         raise InputError(f"Cannot read {shown(path)} as clouds: expected an array of shape (n, d) or (m, n, d).")
     check_size((1, *source.shape), shown(path))
-    points = source.read(slice(None))
+    return _as_clouds(source.read(slice(None)), path)
+
+
+def _as_clouds(points: HostArray, path: str) -> Collection:
     try:
         clouds = [Cloud(each) for each in (points if points.ndim == 3 else [points])]
     except InputError as error:

@@ -71,7 +71,8 @@ def resized_collection(collection: Collection, resize: int | Sequence[int]) -> C
         *collection.notes,
         f"Resized to {' x '.join(map(str, shape))}" + (f", spacing {spacing}." if spacing else "."),
     ]
-    return replace(collection, _data=new, spacing=spacing, notes=notes, _axes={}, _names={})
+    frame = collection._frame and collection._frame.resized(old, shape)
+    return replace(collection, _data=new, spacing=spacing, notes=notes, _axes={}, _names={}, _frame=frame, _dates=())
 
 
 def _read_each(readers: list[Callable[[], HostArray]]) -> HostArray:

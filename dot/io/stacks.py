@@ -3,22 +3,21 @@
 import bisect
 import itertools
 import os
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.io.arrays import Source
-from dot.io.collection import Collection, Lazy, check_size, shape_of
+from dot.io.arrays import Source, in_memory, read_rows
+from dot.io.collection import Collection, Lazy, check_size, shape_of, sparse_rows
 from dot.io.frames import same_spacing
-from dot.io.objects import collect
+from dot.io.listing import stem_of
+from dot.io.objects import axis_named, collect, measures_first
 from dot.io.options import Reading, parsing
 from dot.io.resize import resized, target_shape
 from dot.locations import shown
@@ -28,7 +27,7 @@ from dot.names import is_xarray
 def stems(paths: Sequence[str]) -> list[str]:
     """File names without their endings; with more of the path, where that is needed to tell them apart."""
     paths = [path.encode(errors="replace").decode() for path in paths]  # a name need not be valid Unicode
-    short = [PurePath(re.sub(r"(?i)\.gz$", "", shown(path))).stem for path in paths]
+    short = [stem_of(path) for path in paths]
     if len(set(short)) == len(set(paths)):
         return short
     return [os.path.relpath(shown(path), os.path.commonpath([shown(each) for each in paths])) for path in paths]
@@ -50,11 +49,46 @@ def _read_parts(
     return np.concatenate([resized(block, shape) if resize else block.reshape(-1, *shape) for block in blocks])
 
 
+def _moved(opener: Callable[[], Any], along: str | int, path: str) -> Any:
+    return measures_first(opener(), along, shown(path))
+
+
+def _read_moved(read: Callable[[slice], HostArray], axis: int, rows: slice) -> HostArray:
+    return np.moveaxis(read(slice(None)), axis, 0)[rows].copy()
+
+
+def _as_a_stack(source: Source, path: str, reading: Reading) -> Source:
+    """With the axis that counts measures in front."""
+    with parsing(path):
+        if reading.along is None or source.is_ordered:
+            if source.chunked and reading.form is None:
+                measures_first(source.chunked(), None, shown(path))
+            return source
+        if source.chunked is not None:
+            opener = partial(_moved, source.chunked, reading.along, path)
+            return replace(source, shape=opener().shape, read=partial(read_rows, opener, path), chunked=opener)
+    axis = axis_named(reading.along, (), len(source.shape), shown(path))
+    if source.sparse is not None:
+        return in_memory(source.sparse.T if axis else source.sparse, "matrix")
+    shape = (source.shape[axis], *source.shape[:axis], *source.shape[axis + 1 :])
+    return replace(source, shape=shape, read=partial(_read_moved, source.read, axis))
+
+
+def _with_steps(source: Source, axes: int) -> Source:
+    """A volume may be taken as slices, and a series as one measure. An axis that has no spacing has steps of 1."""
+    if source.spacing is None or len(source.spacing) == axes:
+        return source
+    frame = source.frame and source.frame._replace(affine=None)
+    return replace(source, spacing=((1.0,) * axes + source.spacing)[-axes:], frame=frame)
+
+
 def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_alone: bool) -> Collection:
+    is_stack = reading.form == "stack" or reading.along is not None
+    is_stack |= reading.form is None and is_alone and sources[0].is_stack and len(sources[0].shape) > 1
+    if is_stack:
+        sources = [_as_a_stack(source, path, reading) for source, path in zip(sources, paths, strict=True)]
+    sources = [_with_steps(source, len(source.shape) - is_stack) for source in sources]
     first = sources[0]
-    is_stack = reading.form == "stack" or (
-        reading.form is None and is_alone and first.is_stack and len(first.shape) > 1
-    )
     shapes = [source.shape[is_stack:] for source in sources]
     counts = [source.shape[0] if is_stack else 1 for source in sources]
     for count, shape, path in zip(counts, shapes, paths, strict=True):
@@ -87,6 +121,8 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
     )
     what = f"{len(paths)} file(s), {first.kind}: {sum(counts)} measure(s) of {' x '.join(map(str, shape))}"
     notes = [what + (f", spacing {first.spacing}." if first.spacing else ".")]
+    if len(sources) == 1 and first.sparse is not None and is_stack:
+        return Collection(sparse_rows(first.sparse), notes=notes)
     if len(sources) == 1 and first.chunked is not None:
         with parsing(paths[0]):
             found = collect(first.chunked() if is_stack else [first.chunked()])

@@ -1,99 +1,176 @@
-"""Tables as measures: one histogram per row, one per file, or clouds."""
+"""Tables as measures: a histogram in each row or column, one in each file, or clouds."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from dot.errors import InputError
 from dot.geometry.spaces import Cloud
+from dot.io import words
+from dot.io.cells import number
 from dot.io.collection import Collection
-from dot.io.header import folded
-from dot.io.options import Reading
+from dot.io.header import is_monotone
+from dot.io.objects import from_pandas
+from dot.io.options import Unclear
 from dot.io.table import Table, is_total
-
-_AXES = ("x", "y", "z")
-_WEIGHTS = ("weight", "weights", "mass", "w")
-
-
-def _chosen(table: Table, reading: Reading, taken: list[int | None]) -> list[int]:
-    if reading.columns is None:
-        return [column for column in table.columns if column not in taken]
-    return [
-        table.find(name)
-        for name in (reading.columns.split(",") if isinstance(reading.columns, str) else reading.columns)
-    ]
+from dot.io.table_labels import has_own_labels, label_column, row_names
+from dot.io.words import folded
 
 
-def _named(table: Table) -> dict[str, int]:
-    return {folded(name): column for column, name in enumerate(table.names)}
+def _listed(table: Table) -> list[int] | None:
+    """The columns that the user chose."""
+    names = table.reading.columns
+    return None if names is None else list(map(table.find, names.split(",") if isinstance(names, str) else names))
 
 
-def _histograms(table: Table, reading: Reading, is_alone: bool) -> Collection:
-    listed = [] if reading.columns is None else _chosen(table, reading, [])
-    label = table.label_column([column for column in table.columns if column not in listed])
-    columns = _chosen(table, reading, [label])
+def _places(names: list[str], title: str, decimal: str | None) -> Any:
+    """Numbers or ISO dates as a named pandas index; None for anything else."""
+    import pandas
+
+    for mark in (decimal,) if decimal else ".,":
+        if None not in (values := [number(name, mark) for name in names]):
+            return pandas.Index(values, name=title or "place")
+    dates = pandas.to_datetime(names, format="ISO8601", errors="coerce", utc=True).tz_localize(None)
+    return None if dates.hasnans else dates.rename(title or "date")
+
+
+def _is_a_curve(table: Table) -> bool:
+    """Whether it has two columns, of places and of their masses."""
+    if len(table.columns) != 2 or len(table) < 2 or has_own_labels(table) or _listed(table) or table.reading.label:
+        return False
+    first, second = table.columns
+    if words.is_place(table.name(first)) and not words.is_place(table.name(second)):
+        return _places(table.words(first)[:300], "", table.reading.decimal) is not None
+    rises = [is_monotone(table.sampled_numbers(column)) for column in table.columns]
+    if len(table) >= 8 and rises == [True, False] and not (table.names and words.may_be_label(table.name(first))):
+        whether = "it has the places of bins, or masses"
+        raise Unclear(f"{table.path}, {table.title(first)}", whether, "--form columns or --form stack")
+    return False
+
+
+def _in_columns(table: Table) -> Collection:
+    """The first column names the bins, or places them, if it holds words or rises or falls throughout."""
+    listed = _listed(table)
+    among = [column for column in table.columns if column not in (listed or [])]
+    first = table.columns[0]
+    is_placed = table.reading.label is None and first in among and len(table.columns) > 1 and not has_own_labels(table)
+    is_placed = is_placed and (words.is_place(table.name(first)) or is_monotone(table.sampled_numbers(first)))
+    if is_placed and table.names and not words.is_place(table.name(first)) and not words.is_label(table.name(first)):
+        whether = "it has the places of bins, or is a measure"
+        raise Unclear(f"{table.path}, {table.title(first)}", whether, "--label 1 or --label none")
+    label, rest = (first, among[1:]) if is_placed else label_column(table, among, are_masses=False)
+    columns = listed or rest
     table.skip_totals(label, columns)
+    masses = table.masses(columns).T
+    if not (present := masses.any(axis=1)).all():
+        raise InputError(f"{table.path}, {table.title(columns[present.argmin()])}: there is no mass in it.")
+    labels = [table.name(column) for column in columns] if table.names else None
+    labels = [table.stem] if len(columns) == 1 and table.header is None else labels
+    table.notes.append("one histogram per column")
+    if label is None:
+        found = from_pandas(masses, [table.index]) if has_own_labels(table) else Collection(masses)
+        return replace(found, labels=labels)
+    names = table.words(label)
+    places = _places(names, table.name(label), table.reading.decimal)
+    table.notes.append(f"{'names' if places is None else 'places'} of the bins from {table.title(label)}")
+    found = Collection(masses, _names={0: tuple(names)}) if places is None else from_pandas(masses, [places])
+    return replace(found, labels=labels)
+
+
+def _without_total(table: Table, columns: list[int]) -> tuple[Any, list[int]]:
     masses = table.masses(columns)
-    labels = None if label is None else table.words(label)
-    if table.names and is_total(table.names[columns[-1]], masses.T):
-        masses = masses[:, :-1]
-        columns = columns[:-1]
+    if len(columns) == 1 or folded(table.name(columns[-1])) not in words.TOTALS:
+        return masses, columns
+    if is_total(masses.T):
         table.notes.append("the column of totals skipped")
+        return masses[:, :-1], columns[:-1]
+    if _listed(table) is None:
+        whether = "it holds masses or totals, since it is not the sum of the others"
+        raise Unclear(f"{table.path}, {table.title(columns[-1])}", whether, "--columns")
+    return masses, columns
+
+
+def _in_rows(table: Table, is_alone: bool) -> Collection:
+    form = table.reading.form
+    listed = _listed(table)
+    label, rest = label_column(table, [column for column in table.columns if column not in (listed or [])])
+    table.skip_totals(label, listed or rest)
+    masses, columns = _without_total(table, listed or rest)
+    labels = row_names(table, label)
     table.notes.append(f"masses from {table.title(columns[0])} to {table.title(columns[-1])}, in this order")
     bins = [table.names[column] for column in columns] if table.names else None
+    index = None if table.header is None else table.header[columns]
+    if table.reading.places:
+        if bins is None or (index := _places(bins, "", table.reading.decimal)) is None:
+            raise InputError(f"{table.path}: the option places needs a header of numbers, or of dates as 2020-12-31.")
+        table.notes.append("places of the bins from the header")
     is_line = 1 in masses.shape
-    if reading.form is None and not is_alone and not is_line:
-        raise InputError(
-            f"{table.path} has {len(masses)} rows of {len(columns)} numbers, which could be a cloud, one 2-D "
-            "measure, or a histogram per row. Say which with --form cloud, --form single or --form stack."
-        )
-    if reading.form == "single" or (reading.form is None and (not is_alone or len(columns) == 1)):
+    if form is None and not is_alone and not is_line:
+        whether = f"its {len(masses)} rows of {len(columns)} numbers are a cloud, one 2-D measure, or histograms"
+        raise Unclear(table.path, whether, "--form cloud, --form single or --form stack")
+    is_single = form == "single" or (form is None and (not is_alone or (len(columns) == 1 and table.header is None)))
+    if is_single and not (len(masses) == 1 and index is not None):
+        if table.reading.places:
+            raise InputError(f"{table.path}: the option places is for a histogram in each row.")
         table.notes.append("one measure")
         along = [names for names, length in zip((labels, bins), masses.shape, strict=True) if length > 1 or not is_line]
         named = {axis: tuple(names) for axis, names in enumerate(along) if names is not None}
         return Collection((masses.ravel() if is_line else masses)[None], [table.stem], _names=named)
     if not (present := masses.any(axis=1)).all():
-        raise InputError(f"{table.path}, row {table.rows[present.argmin()][0]}: there is no mass in it. Leave it out.")
+        raise InputError(f"{table.path}, row {table.lines[present.argmin()]}: there is no mass in it. Leave it out.")
     table.notes += ["one histogram per row", "no labels" if label is None else f"labels from {table.title(label)}"]
+    if index is not None:
+        return replace(from_pandas(masses, [index]), labels=labels)
+    if bins and len(bins) > 2 and (places := _places(bins, "", table.reading.decimal)) is not None:
+        table.notes.append(f"bins one step apart (--places puts them at their {places.name}s)")
     return Collection(masses, labels, _names={} if bins is None else {0: tuple(bins)})
 
 
-def _clouds(table: Table, reading: Reading) -> Collection:
-    named = _named(table)
+def _coordinates(table: Table, group: int | None, weight: int | None) -> tuple[int | None, list[int]]:
+    """The column of labels, and those of the coordinates."""
+    if (listed := _listed(table)) is not None:
+        return None, listed
+    rest = [column for column in table.columns if column not in (group, weight)]
+    label, columns = label_column(table, rest, are_masses=False)
+    is_open = group is None and label is not None and table.reading.label is None
+    if label is not None and is_open and 1 < len(table.groups(label)[1]) < len(table):
+        flags = f"--group {label + 1} for one cloud per name, or --label {label + 1} for one cloud in all"
+        raise Unclear(f"{table.path}, {table.title(label)}", "its names, which repeat, tell clouds apart", flags)
+    axes = words.coordinates_among(table.names)
+    if axes and (extra := [column for column in columns if column not in axes]):
+        flags = "--columns for the coordinates, or with --weight or --group for its part"
+        raise Unclear(f"{table.path}, {table.title(extra[0])}", "this is a coordinate", flags)
+    return label, axes or columns
+
+
+def grouped(table: Table, group: int) -> dict[str, Any]:
+    """The rows of each name in a column."""
+    codes, names = table.groups(group)
+    if "" in names:
+        row = int(np.argmax(codes == names.index("")))
+        raise InputError(f"{table.where(row, group)}: the cell is empty, so the point belongs to no cloud.")
+    spellings: dict[str, str] = {}
+    for name in names:
+        if spellings.setdefault(name.casefold(), name) != name:
+            table.notes.append(f"{name!r} and {spellings[name.casefold()]!r} kept apart")
+    order = np.argsort(codes.astype(np.min_scalar_type(len(names))), kind="stable")
+    return dict(zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
+
+
+def _clouds(table: Table) -> Collection:
+    reading = table.reading
     group = None if reading.group is None else table.find(reading.group)
-    weight = next((named[name] for name in _WEIGHTS if name in named), None)
+    named = {folded(name): column for column, name in enumerate(table.names)}
+    weight = next((named[name] for name in words.WEIGHTS if name in named), None)
     if reading.weight is not None:
         weight = None if reading.weight == "none" else table.find(reading.weight)
-    rest = [column for column in table.columns if column not in (group, weight)]
-    label = None if reading.columns is not None else table.label_column(rest)
-    if (
-        group is None
-        and label is not None
-        and reading.label is None
-        and 1 < len(set(table.words(label))) < len(table.rows)
-    ):
-        raise InputError(
-            f"{table.path}, {table.title(label)}: its names repeat. Use --group {label + 1} for one cloud per name, "
-            f"or --label {label + 1} for one cloud in all."
-        )
-    columns = _chosen(table, reading, [group, weight, label])
+    label, columns = _coordinates(table, group, weight)
     weight = None if weight in columns else weight
-    axes = [named[name] for name in _AXES if name in named]
-    if reading.columns is None and len(axes) > 1:
-        if extra := [column for column in columns if column not in axes]:
-            raise InputError(
-                f"{table.path}, {table.title(extra[0])}: it is unclear whether this is a coordinate. "
-                "Name the coordinates with --columns, or its part with --weight or --group."
-            )
-        columns = axes
     table.skip_totals(label if group is None else group, columns)
     points = table.numbers(columns)
     masses = None if weight is None else table.masses([weight])[:, 0]
-    members: dict[str, list[int]] = {}
-    spellings: dict[str, str] = {}
-    for row, name in enumerate([table.stem] * len(points) if group is None else table.words(group)):
-        if group is not None and not name:
-            raise InputError(f"{table.where(row, group)}: the cell is empty, so the point belongs to no cloud.")
-        if group is not None and spellings.setdefault(name.casefold(), name) != name:
-            table.notes.append(f"{name!r} and {spellings[name.casefold()]!r} kept apart")
-            spellings[name.casefold()] = name
-        members.setdefault(name, []).append(row)
+    members = {table.stem: slice(None)} if group is None else grouped(table, group)
     for name, rows in members.items():
         if masses is not None and not masses[rows].any():
             raise InputError(f"{table.path}: there is no mass in the cloud {name!r}. Leave it out.")
@@ -108,12 +185,25 @@ def _clouds(table: Table, reading: Reading) -> Collection:
     return Collection(clouds, list(members))
 
 
-def read_table(path: str, reading: Reading, is_alone: bool) -> Collection:
-    table = Table(path, reading)
+def has_a_layout(table: Table) -> bool:
+    """Whether its columns' names make it a cloud or a curve."""
+    return bool(words.coordinates_among(table.names)) or _is_a_curve(table)
+
+
+def measures_in(table: Table, is_alone: bool) -> Collection:
+    reading = table.reading
     asks_for_clouds = reading.group is not None or reading.weight is not None
     if asks_for_clouds and reading.form not in (None, "cloud"):
         raise InputError(f"The options group and weight are for clouds, not for the form {reading.form!r}.")
-    is_cloud = reading.form == "cloud" or asks_for_clouds or (reading.form is None and {"x", "y"} <= set(_named(table)))
-    collection = _clouds(table, reading) if is_cloud else _histograms(table, reading, is_alone)
-    collection.notes.append(f"{table.path.rpartition('/')[2]}: {', '.join(dict.fromkeys(table.notes))}.")
+    is_open = reading.form is None and not reading.places
+    is_cloud = reading.form == "cloud" or asks_for_clouds or (is_open and bool(words.coordinates_among(table.names)))
+    if reading.places and (is_cloud or reading.form == "columns"):
+        raise InputError("The option places takes them from the header, so it is for a histogram in each row.")
+    if is_cloud:
+        collection = _clouds(table)
+    elif reading.form == "columns" or (is_open and _is_a_curve(table)):
+        collection = _in_columns(table)
+    else:
+        collection = _in_rows(table, is_alone)
+    collection.notes.append(f"{table.path.rpartition('/')[2]}: {', '.join(filter(None, dict.fromkeys(table.notes)))}.")
     return collection

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray, to_host
-from dot.geometry.spaces import Cloud, check_masses, masses_in
+from dot.geometry.spaces import NETCDF_FILL, Cloud, check_masses, masses_in
 from dot.io.collection import Collection
-from dot.io.objects import collect, collect_one
+from dot.io.given import many, one
 from dot.io.options import Reading
 from dot.io.read import read_sources
 
@@ -18,13 +18,13 @@ def measures_from(given: Any) -> Collection:
     paths = list(given) if isinstance(given, list | tuple) else [given]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         return read_sources([os.fspath(path) for path in paths], Reading())
-    return collect(given)
+    return many(given, Reading())
 
 
 def measure_from(given: Any, what: str) -> Collection:
     if isinstance(given, str | os.PathLike):
         given = read_sources([os.fspath(given)], Reading(), as_one=True)
-    return collect_one(given, what)
+    return one(given, what)
 
 
 def masses_of(piece: Any, first: int, labels: Sequence[str] | None, what: str = "measure") -> HostArray:
@@ -33,7 +33,8 @@ def masses_of(piece: Any, first: int, labels: Sequence[str] | None, what: str = 
     masses = masses_in(items, "the measures")
     rows = masses.reshape(len(masses), -1)
     tops = rows.max(axis=1)
-    for row in np.flatnonzero(~to_host((rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf))).tolist():
+    is_sound = (rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf) & (tops != NETCDF_FILL)
+    for row in np.flatnonzero(~to_host(is_sound)).tolist():
         check_masses(masses[row], f"{what} {first + row}" + (f" ({labels[row]!r})" if labels else ""))
     return rows
 
