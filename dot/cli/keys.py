@@ -5,6 +5,11 @@ from typing import Any, NamedTuple
 JOBS = ("barycenter", "transport", "pairwise", "nearest")
 
 
+# Spelt out, so that --help need not import the solvers. A test holds them equal.
+_OF_TRANSPORT = "sinkhorn greenkhorn aam aam-backtracking fgm apdagd apdamd prox-sinkhorn exact"
+METHODS = dict.fromkeys(JOBS, _OF_TRANSPORT) | {"barycenter": "ibp aam aam-backtracking prox-ibp"}
+
+
 class Key(NamedTuple):
     """`kind` is a type, or "path", "paths", "floats", "ints", "names", "flags", "weights" or "support"."""
 
@@ -66,7 +71,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "atol": Key(float, "see rtol"),
         "reg": Key(float, "solve the regularised problem instead; in units of the cost", _SOLVES),
         "tol": Key(float, "with reg, the L1 error of the marginals", _SOLVES),
-        "method": Key(str, "auto (default), or a method's name"),
+        "method": Key(str, "auto (default), or one of"),
         "debias": Key(bool, "take out the bias of the regularisation", _SOLVES),
         "mass": Key(float, "move only this much mass", _TRANSPORT + _PAIRWISE),
         "unbalanced": Key(
@@ -90,7 +95,9 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "passes": Key(int, "passes to time for each", _SCALING),
     },
     "output": {
-        "store": Key("path", "the Zarr store; the same command resumes it", _ALL),
+        "store": Key(
+            "path", "the Zarr store, which the same command resumes; or a file, as for --export or --plot", _ALL
+        ),
         "overwrite": Key(bool, "replace a store that holds another job", _ALL),
         "checkpoint_every": Key(float, "seconds between checkpoints", _BARYCENTER + _TRANSPORT),
         "plot": Key("path", "write a picture: .png, .pdf or .svg"),
@@ -99,7 +106,9 @@ SECTIONS: dict[str, dict[str, Key]] = {
             "write the matrix of costs, or of divergences, with its labels; or the neighbours' indices",
             _PAIRWISE + _NEAREST,
         ),
-        "export": Key("path", "write the main array as .npy, .csv, .png or .tif"),
+        "export": Key(
+            "path", "write the main array as .npy, .csv, .png or .tif; a barycenter also as .nii, .nii.gz or .nc"
+        ),
         "plan": Key("path", "write the plan as a new Zarr array", _TRANSPORT),
     },
     "cluster": {

@@ -15,6 +15,10 @@ from dot.cli.parser import build_parser
 from dot.errors import ConvergenceWarning, InputError, JobError
 
 
+def _say(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"dask-ot: {message}", file=sys.stderr)
+
+
 def run(arguments: Sequence[str] | None = None) -> int:
     given = build_parser().parse_args(arguments)
     logger = logging.getLogger("dot")
@@ -24,6 +28,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the summary says it
+            warnings.showwarning = _say
             module = importlib.import_module(f"dot.cli.{'run' if given.command in JOBS else given.command}")
             return int(module.command(given))
     except (InputError, JobError) as error:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dot import __version__
-from dot.cli.keys import JOBS, POSITIONAL, SECTIONS, Key
+from dot.cli.keys import JOBS, METHODS, POSITIONAL, SECTIONS, Key
 
 _SUMMARIES = {
     "barycenter": "the Wasserstein barycenter of many measures",
@@ -94,6 +94,8 @@ def build_parser() -> argparse.ArgumentParser:
                     group.add_argument(
                         name, help=key.help, nargs="+" if many else None, metavar="INPUT" if many else name.upper()
                     )
+                elif name == "method":
+                    _add_flag(group, name, key._replace(help=f"{key.help} {METHODS[job].replace(' ', ', ')}"))
                 elif job in key.jobs:
                     _add_flag(group, name, key)
         _add_reporting(own[job])
@@ -117,7 +119,7 @@ def build_parser() -> argparse.ArgumentParser:
     own["show"].add_argument("store", metavar="OUT.zarr")
     for name in ("plot", "csv", "export"):
         _add_flag(own["show"], name, SECTIONS["output"][name])
-    own["show"].add_argument("--array", help="the array to export, if not the main one")
+    own["show"].add_argument("--array", help="the array to export, or the matrix to plot, if not the main one")
     for name in ("workers", "scheduler"):
         _add_flag(own["doctor"], name, SECTIONS["cluster"][name])
     for name in ("show", "doctor", "submit"):

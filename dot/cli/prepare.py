@@ -14,6 +14,7 @@ from dot.errors import InputError
 from dot.execution.persistence import check_store
 from dot.geometry.costs import cost_for
 from dot.io.collection import Collection, has_clouds, shape_of
+from dot.io.export import GRID_ENDINGS, ending_of, require_nifti
 from dot.io.numbers import read_numbers
 from dot.io.options import Reading
 from dot.io.read import read_sources
@@ -87,6 +88,8 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     options = job["solver"] | job["output"] | job["cluster"]
     report.check_outputs(job["output"], job.paths("input", "space"))
     check_store(RunOptions(store=options.get("store")))
+    if job.kind != "barycenter" and ending_of(job["output"].get("export", "")) in GRID_ENDINGS:
+        raise InputError("Only a barycenter is exported as NIfTI or NetCDF. Use .npy or .csv.")
     if job.kind == "scaling":
         from dot.api.scaling import scaling_study
 
@@ -118,6 +121,10 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     positional = sides if job.kind == "transport" else sides[:1]
     # A job that is submitted runs much later, so what is wrong with it must show here.
     _problem(job).of(*positional, space, Options(**shared), **own)
+    if ending_of(options.get("export", "")).startswith(".nii"):
+        require_nifti(len(shape_of(sides[0], 0)), has_clouds(sides[0]))
     own |= {"k": options["k"]} if "k" in options else {}
     notes = [note for side in sides for note in side.notes]
+    if job.kind in ("pairwise", "nearest"):
+        notes += report.loss_ahead(job["output"], len(sides[0]), options.get("k") or len(sides[-1]))
     return partial(getattr(dot, job.kind), *positional, space, **own, **shared), notes

@@ -7,11 +7,40 @@ from collections.abc import Mapping
 from typing import Any
 
 from dot.errors import InputError
-from dot.io.export import ARRAY_ENDINGS, PLOT_ENDINGS, check_file
+from dot.io.export import ARRAY_ENDINGS, PLOT_ENDINGS, check_file, ending_of
 from dot.locations import absolute, filesystem, require_writable, shown
+from dot.results.base import Bounded
+from dot.results.nearest import NearestResult
+from dot.results.pairwise import PairwiseResult
 from dot.store.failures import writing
 
 _ENDINGS = {"plot": PLOT_ENDINGS, "csv": (".csv",), "export": ARRAY_ENDINGS}
+
+
+_MOST_PRINTED = 12  # rows or columns of a matrix
+
+
+def route_output(output: dict[str, Any], kind: str) -> None:
+    """`-o out.csv` means that file, unless a store of that name is there to be resumed."""
+    path = output.get("store", "")
+    name = "plot" if ending_of(path) in PLOT_ENDINGS else "export" if ending_of(path) in ARRAY_ENDINGS else None
+    if name is None:
+        return
+    files, root = filesystem(absolute(path))
+    if files.isdir(root):
+        return
+    if name in output or kind == "scaling":
+        raise InputError(f"The store {shown(path)} has the name of a file. Give it one that ends in .zarr.")
+    output[name] = output.pop("store")
+    if "plan" not in output:
+        output.pop("overwrite", None)  # a file is replaced in any case
+
+
+def loss_ahead(output: Mapping[str, Any], rows: int, columns: int) -> list[str]:
+    """A warning for a matrix that is too large to print, and goes nowhere else."""
+    if max(rows, columns) <= _MOST_PRINTED or {"store", *_ENDINGS} & set(output):
+        return []
+    return [f"The result, of {rows:,} rows, is too large to print and will not be kept. Add -o OUT.zarr or --csv FILE."]
 
 
 def check_outputs(output: Mapping[str, Any], inputs: list[str]) -> None:
@@ -60,7 +89,9 @@ def _write_plan(plan: Any, location: str) -> None:
 
 
 def write_outputs(result: Any, output: Mapping[str, Any], array: str | None = None) -> None:
-    if "plot" in output:
+    if "plot" in output and isinstance(result, PairwiseResult):
+        result.plot(output["plot"], array)
+    elif "plot" in output:
         result.plot(output["plot"])
     for name in ("csv", "export"):
         if name in output:
@@ -86,6 +117,33 @@ def print_summary(summary: Mapping[str, Any], as_json: bool) -> None:
     for name, value in summary.items():
         if name != "converged" and value is not None:
             print(f"{name.replace('_', ' '):>15}  {_readable(name, value)}")
+
+
+def _printable(label: str) -> str:
+    return "".join(sign if sign.isprintable() else " " for sign in label)
+
+
+def _print_table(corner: str, rows: list[str], columns: list[str], cells: list[list[str]]) -> None:
+    table = [[corner, *columns], *([name, *row] for name, row in zip(rows, cells, strict=True))]
+    table = [list(map(_printable, row)) for row in table]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    print()
+    for row in table:
+        print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+
+
+def print_more(result: Any) -> None:
+    """What a summary leaves a person wanting: the meaning of a wide gap, or a small matrix itself."""
+    if isinstance(result, Bounded) and (gap := result._about_gap()):
+        print(f"{'gap':>15}  {gap}")
+    elif isinstance(result, PairwiseResult) and max(len(result.labels), len(result.other_labels)) <= _MOST_PRINTED:
+        name = next(iter(result._exports()))
+        cells = [[f"{value:.6g}" for value in row] for row in getattr(result, name)]
+        _print_table(name, result.labels, result.other_labels, cells)
+    elif isinstance(result, NearestResult) and max(result.indices.shape) <= _MOST_PRINTED:
+        names = result.other_labels
+        cells = [[names[number] if number >= 0 else "" for number in row] for row in result.indices]
+        _print_table("nearest", result.labels, [str(rank + 1) for rank in range(result.indices.shape[1])], cells)
 
 
 def print_sweep(study: Any, as_json: bool) -> None:

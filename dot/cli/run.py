@@ -49,6 +49,8 @@ def command(given: Namespace) -> int:
         job["cluster"].setdefault("worker_timeout", 7 * 86400.0)  # queues are slow, and the driver has a wall time
     if job.kind == "scaling" and given.dry_run:
         raise InputError("A scaling sweep has no single plan, so --dry-run does not apply.")
+    if not platform:
+        report.route_output(job["output"], job.kind)
     call, notes = prepare(job)
     with contextlib.suppress(BrokenPipeError):  # the job has more to do than to print
         for note in notes:
@@ -72,6 +74,8 @@ def command(given: Namespace) -> int:
             report.print_summary(
                 {"job": job.kind} | result._summary() | written | ({"input": notes} if given.json else {}), given.json
             )
+        if not given.json:
+            report.print_more(result)
     if not result.converged:
         print(f"dask-ot: {result._shortfall()}", file=sys.stderr)
     return 0 if result.converged else 3

@@ -11,10 +11,10 @@ from dot.store.root import Store
 
 def command(given: Namespace) -> int:
     output = {name: getattr(given, name) for name in ("plot", "csv", "export") if getattr(given, name)}
-    if given.array and not {"csv", "export"} & set(output):
-        raise InputError("--array chooses what --export or --csv writes. Give one of them too.")
     report.check_outputs(output, [given.store])
     about = Store(given.store).attributes
+    if given.array and not {"csv", "export", *["plot"] * (about["kind"] == "pairwise")} & set(output):
+        raise InputError("--array chooses what --export or --csv writes. Give one of them too.")
     result = open_result(given.store)
     if about["kind"] == "scaling":
         if output:
@@ -28,4 +28,6 @@ def command(given: Namespace) -> int:
         state["latest"] = about["latest"] if given.json else describe(about["latest"])
     settings = asked if given.json else ", ".join(f"{name}={value}" for name, value in asked.items())
     report.print_summary({"job": about["kind"]} | result._summary() | state | {"settings": settings}, given.json)
+    if not given.json:
+        report.print_more(result)
     return 0

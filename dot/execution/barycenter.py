@@ -33,7 +33,7 @@ from dot.problems.measures import labels_of, masses_of
 from dot.problems.options import Options
 from dot.problems.request import Goal
 from dot.results import previews
-from dot.results.barycenter import BarycenterResult, HeldRows, layout_of
+from dot.results.barycenter import BarycenterResult, HeldRows, layout_of, origins_of
 from dot.results.base import bound_variables
 from dot.solvers.barycenter.chunk import Measures
 from dot.solvers.barycenter.problem import Barycenter
@@ -108,6 +108,7 @@ class BarycenterJob(PlacedJob):
         self.problem = problem
         self.spaces = problem.spaces
         self._layout, coordinates = layout_of(problem.measures._axes, problem.shape)
+        self._layout |= origins_of(problem.measures, problem.shape)
         self._constants = coordinates | {"weights": problem.weights, "label": labels_of(problem.measures)}
 
     def solve(self) -> BarycenterResult:

@@ -19,7 +19,7 @@ from dot.problems.free_support import FreeSupportProblem
 from dot.problems.measures import labels_of
 from dot.problems.options import Options
 from dot.results import previews
-from dot.results.barycenter import BarycenterResult, layout_of
+from dot.results.barycenter import BarycenterResult, layout_of, origins_of
 from dot.results.base import bound_variables
 from dot.solvers.barycenter import free
 from dot.solvers.barycenter.free import FREE_SUPPORT, FreeBarycenter, Member
@@ -56,7 +56,7 @@ class FreeSupportJob(PlacedJob):
     def description(self) -> dict[str, Any]:
         return {
             "settings": self.problem.settings(),
-            "layout": layout_of({}, (self.problem.count,))[0],
+            "layout": layout_of({}, (self.problem.count,))[0] | origins_of(self.problem.measures, ()),
             "solver": FREE_SUPPORT.name,
             "reason": self.selection.reason,
         }

@@ -29,7 +29,7 @@ from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.problems.transport import TransportProblem
 from dot.results.base import bound_variables, described
-from dot.results.transport import DIMENSIONS, SELF_TERM, TransportResult, plan_variables
+from dot.results.transport import DIMENSIONS, SELF_TERM, TransportResult, origins_of, plan_variables
 from dot.solvers.bounds.divergence import divergence, term_name
 from dot.solvers.candidate import Candidate, Geometry, Outline, Resources
 from dot.solvers.dual.regularized import RegularizedDual
@@ -121,7 +121,8 @@ class TransportJob(PlacedJob):
     def description(self) -> dict[str, Any]:
         return {
             "settings": self.problem.settings(),
-            "layout": {"dimensions": DIMENSIONS, "shapes": list(map(list, self.problem.shapes))},
+            "layout": {"dimensions": DIMENSIONS, "shapes": list(map(list, self.problem.shapes))}
+            | origins_of(self.problem.sides),
             **described(self.selection.solver.name, self.selection.reason, self._was_finished),
         }
 

@@ -12,9 +12,10 @@ from dot.arrays import HostArray, on_gpu
 from dot.errors import InputError
 from dot.geometry.spaces import MAX_BINS, Cloud, is_missing
 from dot.io.frames import Frame
-from dot.names import Names, as_names
+from dot.names import Names, are_default, as_names
 
 MAX_MEASURES = 10**7
+_MOST_NAMES = 10_000
 _MAX_CHUNKS = 10**6
 
 
@@ -105,6 +106,17 @@ def shape_of(collection: Collection, number: int) -> tuple[int, ...]:
     if isinstance(data, list):
         return tuple(data[number].weights.shape if has_clouds(collection) else data[number].shape)
     return tuple(data.shape[1:])
+
+
+def bin_names(collection: Collection) -> dict[int, Names]:
+    """Those worth showing: along the axes whose bins have names that are not just their numbers or places."""
+    placed = [as_names(values) for values in collection._axes.values()]
+    names = collection._names.items()
+    return {axis: own for axis, own in names if len(own) <= _MOST_NAMES and own not in placed and not are_default(own)}
+
+
+def coordinate_names(collection: Collection) -> Names | None:
+    return collection._data[0]._axes if has_clouds(collection) else tuple(collection._axes) or None
 
 
 def stored_rows(collection: Collection) -> int:

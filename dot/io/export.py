@@ -1,10 +1,12 @@
-"""Writing one array of a result as .npy, CSV or an image."""
+"""Writing one array of a result as .npy, CSV, an image, NIfTI or NetCDF."""
 
 import contextlib
 import csv
+import importlib.util
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +14,18 @@ from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.locations import absolute, require_writable
 
-ARRAY_ENDINGS = (".npy", ".csv", ".png", ".tif", ".tiff")
+GRID_ENDINGS = (".nii", ".nii.gz", ".nc")
+ARRAY_ENDINGS = (".npy", ".csv", ".png", ".tif", ".tiff", *GRID_ENDINGS)
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _STRIP_NUMBERS = 2**23
 
 
+def ending_of(path: str | os.PathLike[str]) -> str:
+    return ".nii.gz" if os.fspath(path).lower().endswith(".nii.gz") else Path(path).suffix.lower()
+
+
 def check_file(path: str | os.PathLike[str], endings: Sequence[str]) -> None:
-    if Path(path).suffix.lower() not in endings:
+    if ending_of(path) not in endings:
         raise InputError(f"Cannot write {path}: expected a name that ends in {', '.join(endings)}.")
     require_writable(path, is_file=True)
 
@@ -68,7 +75,8 @@ def _write_csv(path: Path, values: HostArray, name: str, labels: Sequence[Sequen
 def export(path: str | os.PathLike[str], values: HostArray, name: str, labels: Sequence[Sequence[str]] = ()) -> None:
     """`labels` has those of the rows, and for a matrix those of the columns. `values` may be a Dask array."""
     check_file(path, ARRAY_ENDINGS)
-    ending = Path(path).suffix.lower()
+    if (ending := ending_of(path)) in GRID_ENDINGS:
+        raise InputError(f"Cannot write {name} as {ending}, which is for a barycenter. Use .npy or .csv.")
     if ending != ".npy" and values.ndim not in ((1, 2) if ending == ".csv" else (2,)):
         raise InputError(f"Cannot write {name}, of shape {values.shape}, as {ending}. Use .npy.")
     with replacing(path) as partial:
@@ -87,3 +95,26 @@ def export(path: str | os.PathLike[str], values: HostArray, name: str, labels: S
             # A TIFF keeps the values; a PNG has 16 bits, with the largest value white.
             scaled = np.rint(np.maximum(pixels, 0) / (pixels.max() or 1) * 65535).astype(np.uint16)
             Image.fromarray(scaled if ending == ".png" else pixels.astype(np.float32)).save(partial)
+
+
+def require_nifti(axes: int, is_of_points: bool) -> None:
+    if is_of_points or axes not in (2, 3):
+        raise InputError("NIfTI holds a barycenter on a grid of two or three axes, and this is none. Use .nc or .npy.")
+    if importlib.util.find_spec("nibabel") is None:
+        raise InputError("Writing NIfTI needs nibabel: install dask-ot with the extra [formats].")
+
+
+def write_nifti(path: str | os.PathLike[str], values: HostArray, affine: HostArray, unit: str) -> None:
+    import nibabel
+
+    image = nibabel.Nifti1Image(np.asarray(values), affine)
+    image.header.set_xyzt_units(unit)
+    with replacing(path) as partial:
+        image.to_filename(partial)
+
+
+def write_netcdf(path: str | os.PathLike[str], dataset: Any) -> None:
+    # SciPy's classic format needs no extra, but holds no variable beyond 2 GiB.
+    engine = "h5netcdf" if importlib.util.find_spec("h5netcdf") else "scipy"
+    with replacing(path) as partial:
+        dataset.to_netcdf(partial, engine=engine)

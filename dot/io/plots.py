@@ -4,11 +4,12 @@ import contextlib
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.io import words
 from dot.io.export import PLOT_ENDINGS, check_file, replacing
 
 MOST_PIXELS = 1000  # along each side of a matrix
@@ -51,10 +52,72 @@ def _short(label: str, length: int = 18) -> str:
     return label if len(label) <= length else f"{label[: length - 7]}…{label[-6:]}"
 
 
-def _image(axes: Any, values: HostArray, title: str, spacing: Sequence[float]) -> Any:
-    axes.set(xticks=[], yticks=[], title=title)
+class Axis(NamedTuple):
+    """Of a measure. Its `places` are the input's own coordinates if it `is_placed`, and may be dates."""
+
+    name: str
+    places: HostArray
+    names: Sequence[str] | None = None
+    is_placed: bool = False
+
+    @property
+    def length(self) -> float:
+        """From edge to edge."""
+        return abs(float(np.diff(self.edges)[0]))
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        from matplotlib.dates import date2num
+
+        places = date2num(self.places) if self.places.dtype.kind == "M" else self.places
+        half = (places[-1] - places[0]) / (len(places) - 1) / 2 if len(places) > 1 else 0.5
+        return places[0] - half, places[-1] + half
+
+    def label(self, axis: Any) -> None:
+        """Write it on an axis of Matplotlib."""
+        from matplotlib import dates
+
+        axis.set_label_text("" if self.name.startswith("axis_") else self.name)
+        if self.names:
+            step = math.ceil(len(self.names) / (_MOST_TICKS // 2))
+            names = [_short(name, 14) for name in self.names[::step]]
+            is_crowded = axis.axis_name == "x" and len(names) * max(map(len, names)) > 50
+            axis.set_ticks(self.places[::step], names, **({"rotation": 45, "ha": "right"} if is_crowded else {}))
+        elif self.places.dtype.kind == "M":
+            axis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8))
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def as_dates(days: HostArray) -> HostArray:
+    return np.rint(days * 86_400_000).astype(np.int64).astype("datetime64[ms]")
+
+
+def _is_upward(name: str) -> bool:
+    return words.axis_of(name) in ("y", "latitude")
+
+
+def _of(shown: int, count: int) -> str:
+    return f" (the first {shown} of {count:,})" if shown < count else ""
+
+
+def _image(axes: Any, values: HostArray, title: str, sides: Sequence[Axis], has_ticks: bool = False) -> Any:
+    """Rows run down, as in a picture; but latitude and y coordinates rise, and longitude runs across."""
+    rows, columns = sides
+    if columns.is_placed and _is_upward(columns.name):
+        values, rows, columns = values.T, columns, rows
+    is_map = rows.is_placed and _is_upward(rows.name)
+    is_square = not (rows.names or columns.names) and 0.1 < rows.length / columns.length < 10
+    extent = (*columns.edges, *rows.edges[::-1])
+    aspect = "equal" if is_square else "auto"
+    drawn = axes.imshow(values, cmap=_MASS, vmin=0, aspect=aspect, extent=extent, interpolation="nearest")
+    axes.set(title=title, xlim=sorted(columns.edges), ylim=sorted(rows.edges) if is_map else None)
     axes.spines[:].set(visible=True, color="0.8")
-    return axes.imshow(values, cmap=_MASS, vmin=0, aspect=spacing[0] / spacing[1], interpolation="nearest")
+    for side, axis in ((rows, axes.yaxis), (columns, axes.xaxis)):
+        if has_ticks and (side.is_placed or side.names):
+            side.label(axis)
+        else:
+            axis.set_ticks([])
+    return drawn
 
 
 def heaviest_slice(volume: HostArray, axis: int = 0) -> tuple[HostArray, int]:
@@ -66,50 +129,59 @@ def heaviest_slice(volume: HostArray, axis: int = 0) -> tuple[HostArray, int]:
     return volume.take(place, axis), place
 
 
-def images(
-    canvas: Any, barycenter: HostArray, inputs: HostArray, labels: Sequence[str], spacing: Sequence[float], count: int
-) -> None:
+def images(canvas: Any, barycenter: HostArray, inputs: HostArray, labels: Sequence[str], sides: Sequence[Axis]) -> None:
     """A 2-D barycenter, or three slices of a volume, beside some inputs."""
     left, right = canvas.subfigures(1, 2, width_ratios=[1.1, 1 if barycenter.ndim == 2 else 2])
-    sliced = "" if barycenter.ndim == 2 else ", sliced across axis 0"
-    left.suptitle(f"Inputs ({len(inputs)} of {count:,}){sliced}" if len(inputs) < count else f"Inputs{sliced}")
+    names = [side.name.replace("_", " ") for side in sides]
+    sliced = "" if barycenter.ndim == 2 else f", sliced across {names[0]}"
+    left.suptitle(f"Inputs{_of(len(inputs), len(labels))}{sliced}")
     cells = left.subplots(
         2 if len(inputs) > 2 else 1,
         math.ceil(len(inputs) / 2) if len(inputs) > 2 else max(len(inputs), 1),
         squeeze=False,
     ).ravel()
     for axes, values, label in zip(cells, inputs, labels, strict=False):
-        _image(axes, values, _short(label, 14), spacing[barycenter.ndim > 2 :])
+        _image(axes, values, _short(label, 14), sides[:2] if barycenter.ndim == 2 else sides[1:3])
     for axes in cells[len(inputs) :]:
         axes.set_axis_off()
     right.suptitle("Barycenter")
     if barycenter.ndim == 2:
         axes = right.subplots()
-        right.colorbar(_image(axes, barycenter, "", spacing), ax=axes, shrink=0.8, label="mass per bin")
+        right.colorbar(_image(axes, barycenter, "", sides, True), ax=axes, shrink=0.8, label="mass per bin")
         return
     for axis, axes in enumerate(right.subplots(1, 3)):
         values, place = heaviest_slice(barycenter, axis)
-        _image(
-            axes, values, f"axis {axis} at {place}", [step for other, step in enumerate(spacing[:3]) if other != axis]
-        )
+        others = [side for other, side in enumerate(sides[:3]) if other != axis]
+        _image(axes, values, f"{names[axis]}, bin {place}", others, True)
 
 
 def curves(
     axes: Any,
-    places: HostArray,
+    side: Axis,
     barycenter: HostArray,
-    inputs: Sequence[tuple[HostArray, HostArray]],
+    inputs: Sequence[tuple[HostArray | None, HostArray]],
     labels: Sequence[str],
-    name: str,
 ) -> None:
+    """An input has places of its own, or None for those of the barycenter."""
     for (own, masses), label in zip(inputs, labels, strict=False):
-        order = np.argsort(own)
-        style = {"marker": "o", "markersize": 3, "linestyle": ""} if own is not places else {}
-        axes.plot(own[order], masses[order], linewidth=1, alpha=0.7, label=f" {_short(label)}", **style)
-    order = np.argsort(places)
-    axes.plot(places[order], barycenter[order], color=_INK, linewidth=2.2, label=" barycenter")
-    axes.set(xlabel=name, ylabel="mass per bin", title="Barycenter and inputs", ylim=(0, None))
+        style = {} if own is None else {"marker": "o", "markersize": 3, "linestyle": ""}
+        places = side.places if own is None else as_dates(own) if side.places.dtype.kind == "M" else own
+        order = np.argsort(places)
+        axes.plot(places[order], masses[order], linewidth=1, alpha=0.7, label=f" {_short(label)}", **style)
+    order = np.argsort(side.places)
+    axes.plot(side.places[order], barycenter[order], color=_INK, linewidth=2.2, label=" barycenter")
+    side.label(axes.xaxis)
+    axes.set(ylabel="mass per bin", title=f"Barycenter and inputs{_of(len(inputs), len(labels))}", ylim=(0, None))
+    axes.set_xlabel(axes.get_xlabel() or ("" if side.names else "position"))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _across_and_up(names: Sequence[str] | None, dimension: int) -> tuple[list[int], dict[str, str]]:
+    """Which two coordinates to draw, and their labels."""
+    columns = [1, 0] if names and _is_upward(names[0]) else [0, 1]
+    names = names or [f"coordinate {number}" for number in range(2)]
+    rest = f" (2 of {dimension} coordinates are shown)" * (dimension > 2)
+    return columns, {"xlabel": names[columns[0]] + rest, "ylabel": names[columns[1]]}
 
 
 def points(
@@ -118,12 +190,16 @@ def points(
     barycenter: HostArray,
     inputs: Sequence[tuple[HostArray, HostArray]],
     labels: Sequence[str],
+    names: Sequence[str] | None,
 ) -> None:
-    """Areas show masses. Only the first two coordinates are drawn."""
+    """Areas show masses. `names` are those of the coordinates."""
+    columns, titles = _across_and_up(names, support.shape[1])
     for (own, masses), label in zip(inputs, labels, strict=False):
-        axes.scatter(*own[:, :2].T, s=12 * masses / masses.max(), alpha=0.5, linewidths=0, label=f" {_short(label)}")
-    axes.scatter(*support[:, :2].T, s=30 * barycenter / barycenter.max(), color=_INK, linewidths=0, label=" barycenter")
-    axes.set(xlabel="coordinate 0", ylabel="coordinate 1", title="Barycenter and inputs", aspect="equal")
+        sizes = 12 * masses / masses.max()
+        axes.scatter(*own[:, columns].T, s=sizes, alpha=0.5, linewidths=0, label=f" {_short(label)}")
+    sizes = min(30, max(4, 3000 / len(support))) * barycenter / barycenter.max()
+    axes.scatter(*support[:, columns].T, s=sizes, color=_INK, linewidths=0, label=" barycenter")
+    axes.set(title=f"Barycenter and inputs{_of(len(inputs), len(labels))}", aspect="equal", **titles)
     for handle in axes.legend(loc="upper left", bbox_to_anchor=(1, 1)).legend_handles:
         handle.set_sizes([20])
 
@@ -136,14 +212,27 @@ def _log_axis(axes: Any) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
+def _errors(axes: Any, history: Mapping[str, HostArray]) -> None:
+    errors = history["marginal_error"]
+    axes.plot(history["iteration"], np.where(errors > 0, errors, np.nan), color=_INK, linewidth=1)
+    axes.set(ylabel="marginal error")
+    _log_axis(axes)
+
+
 def convergence(canvas: Any, history: Mapping[str, HostArray]) -> None:
     """The bounds closing, above the marginal error."""
     steps = history["iteration"]
     has_error = bool((history["marginal_error"] > 0).any())
-    panels = canvas.subplots(1 + has_error, 1, sharex=True, squeeze=False)[:, 0]
     known = np.isfinite(history["cost"])
     cost = history["cost"][known]
     lower = history["lower"][known]
+    if has_error and 0 < known.sum() < 3 < len(steps):  # so few bounds say more as numbers
+        axes = canvas.subplots()
+        _errors(axes, history)
+        axes.set(title=f"The optimum lies in [{lower[-1]:.4g}, {cost[-1]:.4g}]", xlabel="iteration")
+        axes.xaxis.get_major_locator().set_params(integer=True)
+        return
+    panels = canvas.subplots(1 + has_error, 1, sharex=True, squeeze=False)[:, 0]
     if known.any():
         panels[0].axhspan(lower[-1], cost[-1], color="C0", alpha=0.15, linewidth=0)  # where the optimum is known to lie
         margin = max(0.1 * (cost.max() - lower.min()), 0.01 * abs(cost[-1])) or 1.0
@@ -153,11 +242,7 @@ def convergence(canvas: Any, history: Mapping[str, HostArray]) -> None:
     panels[0].set(title="Bounds on the optimum", ylabel="cost")
     panels[0].legend()
     if has_error:
-        panels[1].plot(
-            steps, np.where(history["marginal_error"] > 0, history["marginal_error"], np.nan), color=_INK, linewidth=1
-        )
-        panels[1].set(ylabel="marginal error")
-        _log_axis(panels[1])
+        _errors(panels[1], history)
     panels[-1].set(xlabel="iteration", xlim=(0, 1.04 * steps[-1]))
     panels[-1].xaxis.get_major_locator().set_params(integer=True)
 
@@ -192,7 +277,8 @@ def matrix(canvas: Any, values: HostArray, labels: tuple[Sequence[str], Sequence
         axis.set_ticks(
             ticks, [_short(own[tick * stride]) for tick in ticks], rotation=turn, fontsize=7 if len(ticks) > 15 else 9
         )
-    axes.set_title(f"Pairwise {name}" + (" (grey: not solved)" if np.ma.is_masked(shown) else ""))
+    thinned = f", one row in {strides[0]} and one column in {strides[1]}" * (max(strides) > 1)
+    axes.set_title(f"Pairwise {name}{thinned}" + (" (grey: not solved)" if np.ma.is_masked(shown) else ""))
 
 
 def neighbours(
@@ -213,25 +299,33 @@ def neighbours(
     right.legend()
 
 
-def plan(axes: Any, masses: HostArray, shape: tuple[int, int]) -> None:
-    """`masses` may be summed over runs of bins; `shape` is that of the whole plan."""
+def plan(axes: Any, masses: HostArray, sides: Sequence[Axis]) -> None:
+    """`masses` may be summed over runs of bins; `sides` have all the bins of a and of b."""
     from matplotlib.colors import PowerNorm
 
-    extent = (-0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5)
+    extent = (*sides[1].edges, *sides[0].edges[::-1])
     drawn = axes.imshow(
         masses, cmap=_MASS, norm=PowerNorm(0.5, vmin=0), aspect="auto", extent=extent, interpolation="nearest"
     )
     axes.figure.colorbar(drawn, ax=axes, label="mass", shrink=0.8)
-    axes.set(xlabel="bin of b", ylabel="bin of a", title="Plan")
+    sides[0].label(axes.yaxis)
+    sides[1].label(axes.xaxis)
+    axes.set(title="Plan")
 
 
 def moves(
-    axes: Any, origins: HostArray, masses: HostArray, targets: HostArray, ends: HostArray, is_image: bool
+    axes: Any,
+    origins: HostArray,
+    masses: HostArray,
+    targets: HostArray,
+    ends: HostArray,
+    is_image: bool,
+    names: Sequence[str] | None,
 ) -> None:
     """Where the mass of each point of `a` goes on average. `ends` are the points of `b` that have mass."""
     from matplotlib.collections import LineCollection
 
-    columns = [1, 0] if is_image else [0, 1]
+    columns, titles = _across_and_up(names, origins.shape[1]) if names else ([1, 0] if is_image else [0, 1], {})
     origins = origins[:, columns]
     targets = targets[:, columns]
     ends = ends[:, columns]
@@ -243,6 +337,6 @@ def moves(
         )
     )
     axes.scatter(*origins.T, s=2 + 8 * shares, color="C0", linewidths=0, label="a", zorder=3)
-    axes.set(aspect="equal", title="Plan: where each point of a goes on average")
-    axes.yaxis.set_inverted(is_image)
+    axes.set(aspect="equal", title="Plan: where each point of a goes on average", **titles)
+    axes.yaxis.set_inverted(is_image and not names)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=2)

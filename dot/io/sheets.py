@@ -91,7 +91,7 @@ class _LongSheet(Sheet):
                     skip_rows=self.skipped[first - 1],
                     encoding=self.encoding.removesuffix("-sig"),
                 ),
-                arrow.ParseOptions(self.delimiter, ignore_empty_lines=False, newlines_in_values=True),
+                arrow.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False, newlines_in_values=True),
                 arrow.ConvertOptions(
                     column_types=types, null_values=[""], decimal_point=mark, include_columns=list(map(str, parts))
                 ),

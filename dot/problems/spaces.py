@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from dot.geometry.spaces import Grid, Matrix, Points, Space, sides
 from dot.io.collection import Collection, check_stored, has_clouds, shape_of
 from dot.io.frames import same_spacing
 from dot.io.objects import same_coordinates
+from dot.io.words import axis_of
 
 
 def check_space(space: Any) -> None:
@@ -30,6 +32,24 @@ def _mesh(collection: Collection) -> HostArray:
     return np.stack(np.meshgrid(*collection._axes.values(), indexing="ij"), axis=-1).reshape(-1, len(collection._axes))
 
 
+def _longitudes(collection: Collection) -> list[HostArray]:
+    if not has_clouds(collection):
+        return [values for name, values in collection._axes.items() if axis_of(name) == "longitude"]
+    names = collection._data[0]._axes or ()
+    columns = [column for column, name in enumerate(names[:4]) if axis_of(name) == "longitude"]
+    return [cloud.points[:, column] for column in columns for cloud in collection._data]
+
+
+def _hint_at_longitudes(rows: Collection, columns: Collection) -> None:
+    found = _longitudes(rows) + _longitudes(columns)
+    if found and max(map(np.max, found)) - min(map(np.min, found)) > 180:
+        warnings.warn(
+            "The longitudes span more than 180 degrees, but are taken to lie on a line, where 0 and 359 are 359 apart. "
+            "For a globe give the cost 'greatcircle' or 'sqgreatcircle'; for a circle, a periodic grid (--periodic).",
+            stacklevel=1,
+        )
+
+
 def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> Space | None:
     """The space between two collections, which may be the same one. None for clouds."""
     if has_clouds(rows) != has_clouds(columns):
@@ -40,6 +60,8 @@ def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> S
         raise InputError("Clouds bring their own support, so they take no space. Name the ground cost with cost=.")
     if space is not None and cost is not None:
         raise InputError("Give the cost either in the space or as cost=, not both.")
+    if space is None and not (isinstance(cost, str) and cost.endswith("greatcircle")) and not callable(cost):
+        _hint_at_longitudes(rows, columns)
     if has_clouds(rows):
         return None
     if space is not None:

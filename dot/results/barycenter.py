@@ -9,6 +9,8 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.io import plots
+from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
+from dot.io.export import ARRAY_ENDINGS, GRID_ENDINGS, check_file, ending_of, require_nifti, write_netcdf, write_nifti
 from dot.problems.starts import BarycenterStart
 from dot.results.base import Bounded, Floats, Path
 
@@ -40,6 +42,20 @@ def layout_of(axes: Mapping[str, HostArray], shape: tuple[int, ...]) -> tuple[di
         coordinates = dict(zip(names, axes.values(), strict=True))
     dimensions = _DIMENSIONS | {"barycenter": names, "preview": ["shown", *(names if len(names) < 3 else names[1:3])]}
     return {"dimensions": dimensions | {name: [name] for name in names}}, coordinates
+
+
+def origins_of(measures: Collection, shape: tuple[int, ...]) -> dict[str, Any]:
+    """What else the input says of its bins, for plots and exports: their names, which are dates, and their frame."""
+    if has_clouds(measures):
+        names = coordinate_names(measures)
+        return {"coordinate_names": list(names)} if names else {}
+    if shape_of(measures, 0) != shape:
+        return {}
+    found: dict[str, Any] = {"dates": [number for number, name in enumerate(measures._axes) if name in measures._dates]}
+    found["bin_names"] = {str(axis): list(names) for axis, names in bin_names(measures).items()}
+    if measures._frame and measures._frame.affine is not None:
+        found |= {"affine": measures._frame.affine.tolist(), "unit": measures._frame.unit}
+    return {name: value for name, value in found.items() if value}
 
 
 def _is_free(name: str) -> bool:
@@ -126,30 +142,75 @@ class BarycenterResult(Bounded):
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
         return {"barycenter": (), "costs": (self.labels,)} | ({} if self.support is None else {"support": ()})
 
+    def _axes(self) -> list[plots.Axis]:
+        """Of the barycenter, with the input's names or coordinates where it had any."""
+        shape = self.barycenter.shape
+        spacing = self._settings["spacing"] or [1.0] * len(shape)
+        axes = []
+        for number, name in enumerate(self._layout["dimensions"]["barycenter"]):
+            names = self._layout.get("bin_names", {}).get(str(number))
+            is_placed = name in self._variables and names is None
+            places = np.asarray(self._array(name)) if is_placed else np.arange(shape[number]) * spacing[number]
+            if number in self._layout.get("dates", ()):
+                places = plots.as_dates(places)
+            axes.append(plots.Axis(name, places, names, is_placed))
+        return axes
+
+    def export(self, path: Path, array: str | None = None) -> None:
+        """Write one array, by default the barycenter, as .npy, .csv, .png or .tif.
+
+        The barycenter also goes to .nii or .nii.gz in the frame of the first input, and to .nc with its coordinates.
+        """
+        if ending_of(path) not in GRID_ENDINGS or array not in (None, "barycenter"):
+            super().export(path, array)
+            return
+        check_file(path, ARRAY_ENDINGS)
+        values = self._ready(self.barycenter)
+        if ending_of(path) == ".nc":
+            write_netcdf(path, self._labelled(values))
+            return
+        require_nifti(values.ndim, is_of_points=False)
+        steps = [*(self._settings["spacing"] or ()), 1, 1, 1][:3]
+        affine = self._layout.get("affine", np.diag([*steps, 1.0]))
+        write_nifti(path, values, np.array(affine), self._layout.get("unit", "unknown"))
+
+    def _labelled(self, values: HostArray) -> Any:
+        import xarray
+
+        axes = self._axes()
+        variables = {"barycenter": ([axis.name for axis in axes], values)}
+        coordinates = {axis.name: axis.names or axis.places for axis in axes}
+        if self.support is not None and values.ndim == 1:
+            variables["support"] = ([axes[0].name, "coordinate"], self.support)
+        bounds = {"cost": self.cost, "lower": self.lower, "status": str(self.status)}
+        return xarray.Dataset(variables, coordinates, bounds)
+
+    def _draw(self, canvas: Any, barycenter: HostArray) -> None:
+        shown = self._variables.get("preview", ())
+        if self.support is not None and "preview_points" in self._variables:
+            table = self._array("preview_points")
+            clouds = [table[table[:, 0] == number] for number in np.unique(table[:, 0])]
+            names = self._layout.get("coordinate_names")
+            if self.support.shape[1] > 1:
+                names = [axis.name for axis in self._axes()] if barycenter.ndim > 1 else names
+                inputs = [(cloud[:, 2:], cloud[:, 1]) for cloud in clouds]
+                plots.points(canvas.subplots(), self.support, barycenter.ravel(), inputs, self.labels, names)
+                return
+            axis = self._axes()[0]
+            axis = axis if axis.is_placed else plots.Axis((names or ["position"])[0], self.support[:, 0], None, True)
+            lines = [(cloud[:, 2], cloud[:, 1]) for cloud in clouds]
+            plots.curves(canvas.subplots(), axis, barycenter.ravel(), lines, self.labels)
+        elif barycenter.ndim > 1:
+            plots.images(canvas, barycenter, shown, self.labels, self._axes())
+        else:
+            (axis,) = self._axes()
+            plots.curves(canvas.subplots(), axis, barycenter, [(None, row) for row in shown], self.labels)
+
     def plot(self, path: Path | None = None) -> "Figure":
         """The barycenter beside its first inputs, and how the solver converged."""
         barycenter = self._ready(self.barycenter)
-        support = self.support if "preview_points" in self._variables else None
-        shown = self._variables.get("preview", ())
-        is_image = barycenter.ndim > 1 and support is None
         with plots.figure((12.5 if barycenter.ndim > 2 else 10.5, 3.5), path) as figure:
             left, right = figure.subfigures(1, 2, width_ratios=[3.2 if barycenter.ndim > 2 else 2.5, 1])
             plots.convergence(right, self.history)
-            if is_image:
-                spacing = self._settings["spacing"] or [1.0] * barycenter.ndim
-                plots.images(left, barycenter, shown, self.labels, spacing, len(self.labels))
-            elif support is None:
-                name = self._layout["dimensions"]["barycenter"][0]
-                places = self._variables.get(name, np.arange(len(barycenter)) * (self._settings["spacing"] or [1])[0])
-                title = name if name in self._variables else "position"
-                plots.curves(left.subplots(), places, barycenter, [(places, row) for row in shown], self.labels, title)
-            else:
-                table = self._array("preview_points")
-                clouds = [table[table[:, 0] == number] for number in np.unique(table[:, 0])]
-                if support.shape[1] == 1:
-                    lines = [(cloud[:, 2], cloud[:, 1]) for cloud in clouds]
-                    plots.curves(left.subplots(), support[:, 0], barycenter.ravel(), lines, self.labels, "position")
-                else:
-                    inputs = [(cloud[:, 2:], cloud[:, 1]) for cloud in clouds]
-                    plots.points(left.subplots(), support, barycenter.ravel(), inputs, self.labels)
+            self._draw(left, barycenter)
         return figure

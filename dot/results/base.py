@@ -127,6 +127,10 @@ class Result(ABC):
     def _shortfall(self) -> str:
         return f"The {self._kind} job did not converge after {self.iterations:,} iterations: {self._status.message}."
 
+    def _about_gap(self) -> str:
+        """A line on bounds that lie far apart though the job has converged."""
+        return ""
+
     def _warn_if_short(self, stacklevel: int) -> None:
         if not self.converged:
             warnings.warn(self._shortfall(), ConvergenceWarning, stacklevel=stacklevel + 1)
@@ -140,9 +144,9 @@ class Result(ABC):
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
     def _repr_html_(self) -> str:
+        shown = self._shown() | ({"gap": gap} if (gap := self._about_gap()) else {})
         rows = "".join(
-            f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>"
-            for name, value in self._shown().items()
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>" for name, value in shown.items()
         )
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 
@@ -237,6 +241,17 @@ class Bounded(Transported):
     def _summary(self) -> dict[str, Any]:
         bounds = {"cost": self.cost, "lower": self.lower, "certified": self.certified}
         return bounds | super()._summary() | {"reg": self.reg, "marginal_error": self.marginal_error}
+
+    def _about_gap(self) -> str:
+        is_regularised = self._settings.get("reg") is not None and self.reg > 0
+        if not (
+            is_regularised and self.certified and self.converged and self.cost - self.lower > 0.01 * abs(self.cost)
+        ):
+            return ""
+        share = (self.cost - self.lower) / max(abs(self.cost), abs(self.lower))
+        return (
+            f"{share:.0%}, as the bounds are on the problem without the blur of reg. Ask for rtol instead to close it."
+        )
 
     def _shortfall(self) -> str:
         bounds = (

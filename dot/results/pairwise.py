@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dot.errors import InputError
+from dot.errors import InputError, require_choice
+from dot.geometry.costs import NAMED
 from dot.io import plots
 from dot.results.base import Floats, Path, Transported, as_distance
 from dot.state import Status
@@ -183,9 +184,11 @@ class PairwiseResult(Transported):
         names = [*(["divergence"] if self._settings["debias"] else []), "cost", "distance", "lower", "status"]
         return dict.fromkeys(names, (self.labels, self.other_labels))
 
-    def plot(self, path: Path | None = None) -> "Figure":
-        """A heat map of the distances, or with ``debias=True`` of the divergences."""
-        name = "divergence" if self._settings["debias"] else "distance"
+    def plot(self, path: Path | None = None, array: str | None = None) -> "Figure":
+        """A heat map of one matrix. By default it is the one that `export` writes: costs, or divergences."""
+        require_choice("array", name := array or next(iter(self._exports())), self._exports())
+        cost = self._settings["cost"]
+        title = f"{name} ({cost})" if name != "status" and cost in NAMED else name
         with plots.figure((6.5, 5.5), path) as figure:
-            plots.matrix(figure, getattr(self, name), (self.labels, self.other_labels), name)
+            plots.matrix(figure, getattr(self, name), (self.labels, self.other_labels), title)
         return figure

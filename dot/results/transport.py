@@ -11,6 +11,8 @@ from dot.errors import InputError, require_choice
 from dot.geometry.grid import coordinates
 from dot.geometry.spaces import Grid, Numbers, Points, Space, numbers
 from dot.io import plots
+from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
+from dot.io.words import axis_of
 from dot.problems.starts import TransportStart
 from dot.results import gradients
 from dot.results.base import Bounded, Floats, Path
@@ -49,6 +51,19 @@ def plan_variables(plan: TransportPlan) -> dict[str, Any]:
             "plan_patch_b": plan.patch_columns,
         }
     return variables
+
+
+def origins_of(sides: tuple[Collection, Collection]) -> dict[str, Any]:
+    """What the inputs say of their bins, for the plot."""
+    first = sides[0]
+    if len(shape_of(first, 0)) == 1 and not has_clouds(first):
+        names = [bin_names(side).get(0) for side in sides]
+        return {"bin_names": [own and list(own) for own in names]} if any(names) else {}
+    axes = coordinate_names(first)
+    if not axes or (not has_clouds(first) and not any(axis_of(name) for name in axes)):
+        return {}
+    ends = [[float(values[0]), float(values[-1])] for values in first._axes.values()]
+    return {"coordinate_names": list(axes), "coordinate_ends": ends}
 
 
 class TransportResult(Bounded):
@@ -225,6 +240,8 @@ class TransportResult(Bounded):
         space, (n, k) = self._space, self._view.shape
         if isinstance(space, Grid) and len(space.shape) > 1:
             x = y = coordinates(space.shape, space.spacing, np.arange(n)).T
+            if len(ends := self._layout.get("coordinate_ends", ())) == len(space.shape):
+                x = y = np.array(ends)[:, 0] + np.sign(np.diff(ends)[:, 0]) * x
         elif isinstance(space, Points) and space.x.shape[1] == space.y.shape[1] > 1:
             x = space.x
             y = space.y
@@ -234,7 +251,12 @@ class TransportResult(Bounded):
                 self._view.times(np.eye(math.ceil(k / steps[1])).repeat(steps[1], axis=0)[:k]),
                 np.arange(0, n, steps[0]),
             )
-            plots.plan(axes, np.maximum(sums, 0), (n, k))
+            names = self._layout.get("bin_names", (None, None))
+            sides = [
+                plots.Axis(f"bin of {side}", np.arange(size), own)
+                for side, size, own in zip("ab", (n, k), names, strict=True)
+            ]
+            plots.plan(axes, np.maximum(sums, 0), sides)
             return
         sums = self._view.times(np.column_stack([np.ones(k), y[:, :2]]))
         random = np.random.default_rng(0)
@@ -251,6 +273,7 @@ class TransportResult(Bounded):
             some[:, 1:] / some[:, :1],
             y[ends[: 5 * _MOST_LINES]],
             isinstance(space, Grid),
+            self._layout.get("coordinate_names"),
         )
 
     def plot(self, path: Path | None = None) -> "Figure":

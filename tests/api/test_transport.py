@@ -226,7 +226,7 @@ def test_so_are_those_of_the_compiled_pair_loop(loop, shape, monkeypatch):
 
     def too_cheap(*arguments):
         real(*arguments)
-        arguments[-1][:, 0] /= 2
+        arguments[-1 if loop == "solve_lines" else -2][:, 0] /= 2
 
     monkeypatch.setattr(pair_loop, loop, too_cheap)
     with pytest.raises(dot.JobError, match="below the bound"):

@@ -10,6 +10,8 @@ import pytest
 import zarr
 
 import dot
+from dot.cli.keys import METHODS
+from dot.solvers import select
 
 RINGS = ("sample:rings", "--resize", 12)
 
@@ -146,3 +148,28 @@ def test_a_terminal_gets_a_bar(tmp_path):
             while True:
                 shown += os.read(ours, 4096)
     assert "━" in shown.decode() and "28/28 pairs" in shown.decode()
+
+
+def test_a_small_matrix_is_printed_and_a_lost_one_is_announced(cli):
+    Path("a.csv").write_text("name,a,b,c\np,1,0,0\nq,0,0,1\n")
+    assert [line.split() for line in cli("pairwise", "a.csv")[1].splitlines()[-3:]] == [
+        ["cost", "p", "q"],
+        ["p", "0", "4"],
+        ["q", "4", "0"],
+    ]
+    np.save("many.npy", np.eye(13))
+    out = cli("pairwise", "many.npy")[1]
+    assert out.index("will not be kept") < out.index("converged")
+    assert "will not be kept" not in cli("pairwise", "many.npy", "-o", "out.csv")[1]
+    assert Path("out.csv").read_text().startswith('"cost"')
+
+
+def test_the_help_lists_the_methods():
+    for job, table in (("transport", select.TRANSPORT), ("barycenter", select.BARYCENTER)):
+        assert ("auto", *METHODS[job].split()) == select.methods(table)
+
+
+def test_a_gap_that_reg_leaves_is_explained(cli):
+    arguments = ["barycenter", "sample:rings", "--count", "2", "--resize", "12"]
+    assert "Ask for rtol instead" in cli(*arguments)[1]
+    assert "Ask for rtol instead" not in cli(*arguments, "--rtol", "0.05")[1]

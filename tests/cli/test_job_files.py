@@ -60,7 +60,8 @@ def test_mistakes_are_named(text, message, cli):
 def test_a_study_takes_any_client_and_projects(client, tmp_path):
     study = dot.scaling_study(client, measures=[4, 8], sides=[8], workers=[1, 2], passes=2, store=tmp_path)
     assert study.threads.values.tolist() == [1, 2, 1, 2] and dot.open(tmp_path).equals(study)
-    assert len(set(study.bytes_per_pass.values)) == 1  # it grows neither with the measures nor with the workers
+    few, many = study.bytes_per_pass.values.reshape(2, 2)
+    assert few.tolist() == many.tolist() and few[1] <= few[0]  # it grows with neither the measures nor the workers
     run = study.isel(run=0).assign(compute_seconds=4.0, message_seconds=0.1, bytes_per_pass=0, round_trip_seconds=0.5)
     projection = dot.project_scaling(run, [1, 5, 21, 4000], measures=1000)
     assert projection.scheduler_limit == 1000

@@ -9,8 +9,10 @@ import zarr
 
 import dot
 from dot.io.samples import rings
+from dot.stored import as_dask
 
 
+@pytest.mark.slow
 def test_an_input_four_times_the_memory_is_solved_within_it(tmp_path):
     some = rings(50, (24, 24)) + 1e-4
     stored = zarr.create_array(tmp_path, shape=(8000, 24, 24), chunks=(100, 24, 24), dtype=float, compressors=None)
@@ -19,6 +21,7 @@ def test_an_input_four_times_the_memory_is_solved_within_it(tmp_path):
     expected = dot.barycenter(some, **options)
     limit = stored.nbytes / 4
     with dask.config.set(num_workers=1):
+        dot.barycenter(as_dask(stored)[:1000], memory_limit=limit, **options)  # imports and compiles
         tracemalloc.start()
         result = dot.barycenter(stored, memory_limit=limit, **options)
         peak = tracemalloc.get_traced_memory()[1]

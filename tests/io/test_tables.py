@@ -8,6 +8,7 @@ import pytest
 
 import dot
 from dot.io.numbers import read_numbers
+from dot.io.sheets import HEAD_ROWS
 
 
 @pytest.fixture
@@ -50,7 +51,7 @@ def save_somehow(rows, folder, chance, titles):
 @pytest.mark.parametrize("seed", range(200))
 def test_histograms_are_the_same_however_they_were_saved(seed, tmp_path):
     chance = random.Random(seed)
-    count, bins = chance.randint(2, 6), chance.randint(3, 7)
+    count, bins = chance.randint(2, 6) if seed % 5 else HEAD_ROWS + 50, chance.randint(3, 7)
     masses = [
         [chance.choice([0, chance.randint(1, 2000), round(chance.uniform(0, 30), 2), 1.5e-7]) for _ in range(bins - 1)]
         + [0.25]
@@ -171,3 +172,30 @@ def test_a_labelled_cost_matrix_follows_its_rows_and_drops_its_totals(tmp_path):
         [2, 0, 1],
         [4, 1, 0],
     ]
+
+
+def long_table(last, mark=".", delimiter=","):
+    return f"id{delimiter}a{delimiter}b\n" + f"007{delimiter}1{mark}5{delimiter}2\n" * 2 * HEAD_ROWS + last
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ("8,1,x", r"row 602, column 3 \('b'\): 'x' is not a number"),
+        ("\n\n8,,1", r"row 604, column 2 \('a'\): the cell is empty.*--missing zero"),
+        ("8,1", "row 602, column 3.*empty"),
+        ("8,1,2,3", "row 602, column 4"),
+        ("8,inf,1", "row 602, column 2.*'inf'"),
+        ("8,-1,1", "row 602, column 2.*negative.*--form cloud"),
+    ],
+)
+def test_a_fault_far_down_is_named_too(last, message, read):
+    with pytest.raises(dot.InputError, match=message):
+        read(long_table(last))
+
+
+def test_a_long_table_keeps_its_labels_and_every_digit(read):
+    found = read(long_table("8;0,30000000000000004;1.234,5\n;;\n", ",", ";"))
+    assert found.labels[0] == "007" and found.load()[-1].tolist() == [0.1 + 0.2, 1234.5]
+    with pytest.raises(dot.InputError, match=r"row 601.*--decimal"):
+        read("3;4\n" * 2 * HEAD_ROWS + "1.234;5\n")

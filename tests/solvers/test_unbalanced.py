@@ -10,13 +10,13 @@ from tests.oracles import dense, histograms, lp_barycenter, lp_transport, spaces
 
 
 def convex_optimum(measures, costs, rho, weights=(1.0,), target=None):
-    """By L-BFGS on the plans. The best barycenter for given plans is the mean of their column sums."""
+    """By L-BFGS on the plans' roots, which suit KL. The best barycenter for given plans is their mean column sum."""
     shape = (len(measures), *costs.shape)
     allowed = np.isfinite(costs) & (measures[:, :, None] > 0) & (True if target is None else target > 0)
     finite = np.where(np.isfinite(costs), costs, 0)
 
     def value(flat):
-        plans = flat.reshape(shape) * allowed
+        plans = flat.reshape(shape) ** 2 * allowed
         rows, columns = plans.sum(2), plans.sum(1)
         q = weights @ columns if target is None else target
         with np.errstate(all="ignore"):
@@ -28,13 +28,11 @@ def convex_optimum(measures, costs, rho, weights=(1.0,), target=None):
             (plans * finite).sum((1, 2)) + rho[0] * kl_div(rows, measures).sum(1) + rho[1] * kl_div(columns, q).sum(1)
         )
         gradient = (finite + rho[0] * slopes[0][:, :, None] + rho[1] * slopes[1][:, None]) * allowed
-        return weights @ terms, (np.reshape(weights, (-1, 1, 1)) * gradient).ravel()
+        return weights @ terms, 2 * flat * (np.reshape(weights, (-1, 1, 1)) * gradient).ravel()
 
     size = int(np.prod(shape))
     options = {"ftol": 1e-15, "gtol": 1e-11, "maxiter": 20000, "maxfun": 50000}
-    return minimize(
-        value, np.full(size, 0.01), jac=True, bounds=[(1e-14, None)] * size, method="L-BFGS-B", options=options
-    ).fun
+    return minimize(value, np.full(size, 0.1), jac=True, method="L-BFGS-B", options=options).fun
 
 
 def assert_near(result, optimum, rtol):
