@@ -8,7 +8,7 @@ PYTEST := $(BIN)/pytest -n 2 --dist loadfile
 .PHONY: demo test test-slow test-gpu test-lowest lint bench bench-gpu soak clean
 
 demo: $(VENV)/has-samples
-	$(BIN)/dask-ot barycenter sample:mnist --digit 7 --count 100 -o out/sevens.zarr --plot out/sevens.png
+	$(BIN)/dask-ot barycenter sample:mnist --digit 7 --count 100 --rtol 0.01 -o out/sevens.zarr --plot out/sevens.png
 
 test: lint
 	$(PYTEST) -m "not slow"
@@ -21,9 +21,9 @@ MOCK ?= 1
 test-gpu: $(VENV)/has-test $(if $(MOCK),$(VENV)/mock-cupy,$(VENV)/has-cuda$(CUDA))
 	DASK_OT_MOCK_GPU=$(MOCK) PYTHONPATH=$(if $(MOCK),$(abspath $(VENV)/mock-cupy)) $(BIN)/pytest -p no:zarr tests/gpu/test_parity.py tests/gpu/test_budgets.py
 
-# The same tests on the lowest Dask and Zarr that pyproject.toml allows.
+# The same tests on the lowest Dask, Numba and Zarr that pyproject.toml allows.
 test-lowest:
-	$(MAKE) VENV=$(VENV)/lowest PINS="$$(sed -nE 's/^ *"(dask|distributed|zarr)(\[array\])?>=(.*)",/\1==\3/p' pyproject.toml | xargs)" $(VENV)/lowest/has-test
+	$(MAKE) VENV=$(VENV)/lowest PINS="$$(sed -nE 's/^ *"(dask|distributed|numba|zarr)(\[array\])?>=(.*)",/\1==\3/p' pyproject.toml | xargs)" $(VENV)/lowest/has-test
 	$(VENV)/lowest/$(subst $(VENV)/,,$(PYTEST)) -m "not slow"
 
 lint: $(VENV)/has-test

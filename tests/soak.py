@@ -44,6 +44,17 @@ def disturb(fault, run, client, chance):
     return True
 
 
+@contextlib.contextmanager
+def explained(client, fault):
+    try:
+        yield
+    except AssertionError as error:
+        nannies = {name: (nanny.status.name, nanny.pid) for name, nanny in client.cluster.workers.items()}
+        workers = {worker.name: worker.status.name for worker in client.cluster.scheduler.workers.values()}
+        error.add_note(f"After {fault!r}, the nannies are {nannies} and the workers {workers}.")
+        raise
+
+
 def main(count=200, seed=0):
     chance = random.Random(seed)
     faults = Counter()
@@ -60,7 +71,8 @@ def main(count=200, seed=0):
                     with Run(job, store, scheduler=client.scheduler.address) as run:
                         fault = None
                         while fault != "kill the driver" and not run.is_over and faults.total() < most:
-                            run.wait_for_progress()
+                            with explained(client, fault):
+                                run.wait_for_progress()
                             time.sleep(chance.uniform(0, 0.3))
                             fault = chance.choice(FAULTS)
                             faults[job, fault] += disturb(fault, run, client, chance)

@@ -60,6 +60,9 @@ def test_the_wheel_holds_only_dot_and_caches_kernels_where_it_cannot_write(insta
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {"dot"}
     assert {"dot/py.typed", "dot/kernels/gpu/pairs.cu"} <= set(names)
     venv = install(wheel)
+    first = run(venv, JOBS[0])
+    assert first.returncode == 0 and "Compiling" not in first.stderr, first.stderr
+    shutil.rmtree(next(venv.glob("lib/*/site-packages/dot/kernels/compiled")))
     # A file in the cache folder's place stops root too, which permissions would not.
     (cache,) = venv.glob("lib/*/site-packages/dot/kernels/__pycache__")
     shutil.rmtree(cache)
@@ -73,15 +76,18 @@ def test_the_wheel_holds_only_dot_and_caches_kernels_where_it_cannot_write(insta
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a git checkout")
-def test_an_install_from_git_runs_all_jobs(install):
+def test_an_install_from_git_compiles_once_and_runs_all_jobs(install, monkeypatch):
+    monkeypatch.setenv("DASK_OT_PRECOMPILE", "0")
     venv = install(f"git+{ROOT.as_uri()}")
+    assert "kernels/compiled" in run(venv, "compile").stdout
     for number, job in enumerate(JOBS):
         done = run(venv, f"{job} -o {number}.zarr")
-        assert done.returncode == 0, done.stderr
+        assert done.returncode == 0 and "Compiling" not in done.stderr, done.stderr
 
 
 @pytest.mark.timeout(1500)
-def test_a_cuda_extra_brings_all_that_it_needs(install, tmp_path):
+def test_a_cuda_extra_brings_all_that_it_needs(install, tmp_path, monkeypatch):
+    monkeypatch.setenv("DASK_OT_PRECOMPILE", "0")
     try:
         subprocess.run([install(f"{ROOT}[cuda13]") / "bin/python", "-c", COMPILE], check=True, cwd=tmp_path)
     finally:

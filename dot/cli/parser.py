@@ -16,6 +16,7 @@ _SUMMARIES = {
     "run": "run a job file here",
     "submit": "send a job file to SLURM, or write its Kubernetes manifest",
     "show": "report on a store, finished or not",
+    "compile": "compile the kernels now, once for a cluster or an image",
     "doctor": "list what each worker has, and check a small solve on it",
 }
 

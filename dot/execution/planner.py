@@ -295,9 +295,9 @@ def for_pairwise(
                 math.isqrt(counts[0] * counts[1] // (8 * machines.threads)),
             ),
         )
-        edge = max(1, min(edge, _LARGEST_BLOCK, _SHARED_NUMBERS // bins))
-        # A block is a file of each matrix. A long one saves as it goes.
         roomy = int(machines.memory / 2 / (48.0 * bins * _busiest(machines.addresses(machines.threads))))
+        edge = max(1, min(edge, _LARGEST_BLOCK, _SHARED_NUMBERS // bins, roomy))
+        # A block is a file of each matrix. A long one saves as it goes.
         while (
             edge < roomy and stored_matrices * math.ceil(counts[0] / edge) * math.ceil(counts[1] / edge) > _MOST_FILES
         ):

@@ -164,8 +164,8 @@ def curves(
 ) -> None:
     """An input has places of its own, or None for those of the barycenter."""
     for (own, masses), label in zip(inputs, labels, strict=False):
-        style = {} if own is None else {"marker": "o", "markersize": 3, "linestyle": ""}
         places = side.places if own is None else as_dates(own) if side.places.dtype.kind == "M" else own
+        style = {} if np.array_equal(places, side.places) else {"marker": "o", "markersize": 3, "linestyle": ""}
         order = np.argsort(places)
         axes.plot(places[order], masses[order], linewidth=1, alpha=0.7, label=f" {_short(label)}", **style)
     order = np.argsort(side.places)
@@ -226,6 +226,9 @@ def convergence(canvas: Any, history: Mapping[str, HostArray]) -> None:
     known = np.isfinite(history["cost"])
     cost = history["cost"][known]
     lower = history["lower"][known]
+    if known.sum() == 1 and (not has_error or len(steps) <= 3):
+        canvas.text(0.5, 0.5, f"The optimum lies in\n[{lower[-1]:.7g}, {cost[-1]:.7g}]", ha="center", va="center")
+        return
     if has_error and 0 < known.sum() < 3 < len(steps):  # so few bounds say more as numbers
         axes = canvas.subplots()
         _errors(axes, history)
@@ -337,6 +340,6 @@ def moves(
         )
     )
     axes.scatter(*origins.T, s=2 + 8 * shares, color="C0", linewidths=0, label="a", zorder=3)
-    axes.set(aspect="equal", title="Plan: where each point of a goes on average", **titles)
+    axes.set(aspect="equal", title="Plan: where points of a go on average", **titles)
     axes.yaxis.set_inverted(is_image and not names)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=2)

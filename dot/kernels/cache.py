@@ -1,8 +1,10 @@
-"""Numba's cache of machine code, made quick to load and safe to share."""
+"""Numba's cache of machine code, made quick to load and safe to share. It rests on Numba's private classes."""
 
 import contextlib
 import hashlib
+import os
 import re
+from collections.abc import Callable
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -21,22 +23,35 @@ def _sources(module: str) -> str:
 
 
 class KernelCache(FunctionCache):
-    def _choose_files(self, signature: Any, codegen: Any) -> None:
+    """`folders` lists where to look, given Numba's own choice. New code goes to the last."""
+
+    def __init__(self, function: Any, folders: Callable[[str], list[str]]) -> None:
+        super().__init__(function)
+        self._folders = folders
+
+    def _choose_files(self, folder: str, signature: Any, codegen: Any) -> None:
         # Numba numbers the files of all signatures in one index, and workers that compile together would mix them up.
         key = hashlib.sha256(repr(self._index_key(signature, codegen)).encode()).hexdigest()[:16]
-        # It also watches a kernel's own file alone, so after an upgrade it could run an old helper.
+        # It also watches only the date of a kernel's own file, so after an upgrade it could run an old helper.
         package, _, module = self._py_func.__module__.rpartition(".")
-        stamp = self._impl.locator.get_source_stamp(), _sources(module if package == __package__ else "powers")
-        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}-{key}", stamp)
+        stamp = (
+            _sources(module) if package == __package__ else (self._impl.locator.get_source_stamp(), _sources("powers"))
+        )
+        self._cache_file = IndexDataCacheFile(folder, f"{self._impl.filename_base}-{key}", stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba would first import its whole compiler, and SciPy. Machine code needs only the allocator.
-        rtsys.initialize(context)
-        self._choose_files(signature, context.codegen())
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+        for folder in self._folders(self.cache_path):
+            with contextlib.suppress(Exception):  # a damaged file, or a Numba that has changed: it compiles anew
+                # Numba would first import its whole compiler, and SciPy. Machine code needs only the allocator.
+                rtsys.initialize(context)
+                self._choose_files(folder, signature, context.codegen())
+                if (compiled := self._load_overload(signature, context)) is not None:
+                    return compiled
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        self._choose_files(signature, compiled.codegen)
-        with contextlib.suppress(OSError):  # a full disk costs only the next start its time
-            super().save_overload(signature, compiled)
+        with contextlib.suppress(Exception):  # that, or a full disk, costs only the next start its time
+            folder = self._folders(self.cache_path)[-1]
+            os.makedirs(folder, exist_ok=True)
+            self._choose_files(folder, signature, compiled.codegen)
+            self._save_overload(signature, compiled)

@@ -7,7 +7,7 @@ from typing import Any
 
 from numba.core import event
 
-NOTICE = "Compiling kernels for this machine. That happens once, and may take half a minute."
+NOTICE = "Compiling kernels for this machine. That happens once, and may take half a minute; see `dask-ot compile`."
 
 _spans: list[list[float]] = []  # on the clock of time.time
 

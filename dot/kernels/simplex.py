@@ -264,7 +264,7 @@ def improve(cost: HostArray, a: HostArray, tree: HostArray, flow: HostArray, pri
     groups = -(-n // _ROWS_PER_PIVOT)
     for group in range(groups):
         saving = 0.0
-        row = -1
+        row = np.int64(-1)  # as a literal, it would compile the pivot twice
         row_low = 0.0
         for i in range(group, n, groups):
             low = _lowest(cost, i, price)
@@ -273,11 +273,11 @@ def improve(cost: HostArray, a: HostArray, tree: HostArray, flow: HostArray, pri
                 gap += a[i] * gain
                 if gain > saving:
                     saving = gain
-                    row = i
+                    row = np.int64(i)
                     row_low = low
         if row >= 0:
-            column = n + _column_of(cost, row, price, row_low)
-            _pivot(tree, flow, price, n, row, column, saving)
+            column = n + _column_of(cost, int(row), price, row_low)
+            _pivot(tree, flow, price, n, int(row), column, saving)
     _reprice(cost, tree, price)
     return gap
 

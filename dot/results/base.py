@@ -243,7 +243,7 @@ class Bounded(Transported):
         return bounds | super()._summary() | {"reg": self.reg, "marginal_error": self.marginal_error}
 
     def _about_gap(self) -> str:
-        is_regularised = self._settings.get("reg") is not None and self.reg > 0
+        is_regularised = self._settings.get("tol") is not None and self.reg > 0
         if not (
             is_regularised and self.certified and self.converged and self.cost - self.lower > 0.01 * abs(self.cost)
         ):

@@ -260,10 +260,10 @@ class TransportResult(Bounded):
             return
         sums = self._view.times(np.column_stack([np.ones(k), y[:, :2]]))
         random = np.random.default_rng(0)
-        plan = self._view.plan
-        arrives = self._view.sparse.sum(axis=0) > 0 if not plan.reg else np.isfinite(plan.v)
+        arriving = self._view.transposed.times(np.ones((n, 1)))[:, 0]
         starts, ends = (
-            random.permutation(np.flatnonzero(mask)) for mask in (sums[:, 0] > 1e-3 * sums[:, 0].max(), arrives)
+            random.permutation(np.flatnonzero(mask))
+            for mask in (sums[:, 0] > 1e-3 * sums[:, 0].max(), arriving > 1e-3 * arriving.max())
         )
         some = sums[starts[:_MOST_LINES]]
         plots.moves(
@@ -275,6 +275,8 @@ class TransportResult(Bounded):
             isinstance(space, Grid),
             self._layout.get("coordinate_names"),
         )
+        if len(starts) > _MOST_LINES:
+            axes.set_title(f"Plan: where {_MOST_LINES} of the {len(starts):,} points of a go on average")
 
     def plot(self, path: Path | None = None) -> "Figure":
         """The plan, where the costs are at hand, and the bounds closing."""

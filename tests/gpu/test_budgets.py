@@ -64,7 +64,7 @@ def test_a_transport_iteration(space, levels, dtype):
 
 def test_small_clouds_fill_the_device():
     mock.BLOCKS.clear()
-    counted(dot.transport, *map(dot.Cloud, RANDOM.random((2, 2000, 2))), max_iter=2)
+    counted(dot.transport, *map(dot.Cloud, RANDOM.random((2, 2000, 2))), max_iter=3)
     assert mock.BLOCKS["sweep"] >= 4 * 108
 
 

@@ -86,7 +86,8 @@ class PairwiseJob:
         """Check every measure of a side. Returns the digest of all, and the number of bins with mass in each."""
         measures = self.problem.sides[side]
         what = ("measure", "other measure")[side]
-        rows = max(1, _INSPECTED_NUMBERS // math.prod(collections.shape_of(measures, 0)))
+        numbers = int(min(_INSPECTED_NUMBERS, self.resources.memory / 64))
+        rows = max(1, numbers // math.prod(collections.shape_of(measures, 0)))
         wants_digests = self.options.store is not None
 
         def check(number: int, piece: Any) -> Task:

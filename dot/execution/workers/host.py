@@ -11,7 +11,7 @@ import threading
 import time
 import traceback
 from collections.abc import Coroutine
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from functools import reduce
 from typing import Any, TypedDict
@@ -61,6 +61,7 @@ class Host(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         self.worker = worker
         self.tenancies: dict[str, Tenancy] = {}
+        self._closed = threading.Event()
         self._loop = asyncio.get_running_loop()
         # Not the worker's own threads: a call may wait for other workers, which may call back.
         self._threads = ThreadPoolExecutor(1024, "dask-ot-call")
@@ -70,11 +71,9 @@ class Host(WorkerPlugin):
     async def teardown(self, worker: Any) -> None:
         """A worker that closes in good order stays until its jobs have saved."""
         began = time.monotonic()
-        while any(
-            each.calls or time.monotonic() < max(each.last_call, began) + _LINGER_SECONDS
-            for each in list(self.tenancies.values())
-        ):
+        while any(each.may_go_on(began, _LINGER_SECONDS) for each in list(self.tenancies.values())):
             await asyncio.sleep(0.05)
+        self._closed.set()
         for tenant in list(self.tenancies):
             self.evict(tenant)
         self._threads.shutdown(wait=False)
@@ -99,8 +98,12 @@ class Host(WorkerPlugin):
         return tenancy
 
     def wait_for(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
-        """From any thread but the event loop's."""
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+        """From any thread but the event loop's. That loop may stop, and a thread left waiting would block the exit."""
+        future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        while not wait([future], timeout=1).done:
+            if self._closed.is_set():
+                raise WorkersLost("a worker has closed")
+        return future.result()
 
     async def send(self, address: str, operation: str, **message: Any) -> Any:
         """None if that worker cannot be reached."""

@@ -1,5 +1,6 @@
 """What one job keeps on one worker: its share of the memory, its chunks, and the mail of its teams."""
 
+import math
 import threading
 import time
 from collections.abc import Hashable
@@ -35,8 +36,14 @@ class Tenancy:
         self.calls = 0  # that are under way
         self.last_call = time.monotonic()
         self.ended = threading.Event()
+        self._waiting_since = math.inf  # for mail
         self._mail: dict[Hashable, Any] = {}
         self._changed = threading.Condition()
+
+    def may_go_on(self, closing_since: float, patience: float) -> bool:
+        """Whether its job may yet save. A closing worker no longer hears that the job, or a teammate, has died."""
+        quiet_since = self._waiting_since if self.calls else self.last_call
+        return time.monotonic() < max(quiet_since, closing_since) + patience
 
     def deliver(self, key: Hashable, value: Any) -> None:
         with self._changed:
@@ -45,7 +52,9 @@ class Tenancy:
 
     def collect(self, key: Hashable) -> Any:
         with self._changed:
+            self._waiting_since = time.monotonic()
             self._changed.wait_for(lambda: key in self._mail or self.ended.is_set())
+            self._waiting_since = math.inf
             if self.ended.is_set():
                 raise WorkersLost("the job has left this worker")
             return self._mail.pop(key)
