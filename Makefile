@@ -5,7 +5,7 @@ CUDA ?= 13
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-gpu test-lowest lint bench bench-gpu soak clean
+.PHONY: demo test test-slow test-gpu test-lowest lint bench bench-gpu docs soak clean
 
 demo: $(VENV)/has-samples
 	$(BIN)/dask-ot barycenter sample:mnist --digit 7 --count 100 --rtol 0.01 -o out/sevens.zarr --plot out/sevens.png
@@ -37,6 +37,9 @@ bench: $(VENV)/has-bench
 
 bench-gpu: $(VENV)/has-bench $(VENV)/has-cuda$(CUDA)
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.gpu
+
+docs: $(VENV)/has-test
+	$(BIN)/python docs/reference.py
 
 soak: $(VENV)/has-test
 	$(BIN)/python -m tests.soak

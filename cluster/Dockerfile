@@ -4,9 +4,9 @@ ARG BASE=python:3.12-slim
 FROM ${BASE}
 ARG EXTRAS=s3,formats
 
-COPY pyproject.toml README.md LICENSE /src/
+COPY pyproject.toml hatch_build.py README.md LICENSE /src/
 COPY dot /src/dot
-RUN pip install --no-cache-dir "/src[${EXTRAS}]" && rm -r /src
+# The kernels serve pods on the kind of processor that builds the image. Others compile their own as they need them.
+RUN DASK_OT_PRECOMPILE=0 pip install --no-cache-dir "/src[${EXTRAS}]" && rm -r /src && dask-ot compile
 
-# Kernels are compiled for the processor that a pod lands on, so they are not built into the image.
 ENV NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib

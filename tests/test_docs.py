@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ import nbformat
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "cluster/README.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "cluster/README.md"]
 
 
 def blocks(page, language):
@@ -19,7 +20,9 @@ def blocks(page, language):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if re.search("```(python|sh)", page.read_text())], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, python):
     for text in blocks(page, "toml"):
         (tmp_path / "job.toml").write_text(text)
@@ -42,3 +45,7 @@ def test_a_notebook_runs_at_a_small_size(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     ran = nbclient.NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in ran.cells for output in cell.get("outputs", ()))
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    assert runpy.run_path(ROOT / "docs/reference.py")["page"]() == (ROOT / "docs/api.md").read_text(), "run `make docs`"

@@ -88,7 +88,7 @@ def barycenter(
     ----------
     measures : array of shape (m, *shape), list, or path
         NumPy, Dask, Zarr or xarray; a list of arrays or of Clouds; or what `dot.read` takes or returns.
-        Each is scaled to mass one.
+        Each is scaled to mass one, unless `unbalanced` is given.
     space : Grid, Points or Matrix, or a list with one per measure, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape.
     weights : array of shape (m,), optional

@@ -86,7 +86,7 @@ _EXPLAINED = {
     "max_iter": """int, optional
     Stop after this many iterations, by default 100,000. They add up over the runs on a store.""",
     "max_time": """float, optional
-    Stop after this many seconds of this call. It is looked at between iterations.""",
+    Stop after this many seconds of this call. It is looked at between iterations, and compiling does not count.""",
     "store": """str or path, optional
     A Zarr store for checkpoints and the result. The same call resumes it, or returns it once finished.""",
     "overwrite": """bool
@@ -94,13 +94,14 @@ _EXPLAINED = {
     "checkpoint_every": """float, optional
     Seconds between checkpoints, by default 60. It needs a store or a cluster.""",
     "progress": """bool or callable, optional
-    True for a bar or log lines, or a function that gets each report as a dict.""",
+    True for a bar or log lines, or a function that gets each report as a dict: of `iteration`, `seconds`, `reg`,
+    `marginal_error`, `cost` and `lower`; for many pairs, of `done`, `total`, `seconds`, `rate` and `seconds_left`.""",
     "client": """distributed.Client or str, optional
     A client or a scheduler's address. By default the current client, or threads in this process.""",
     "worker_timeout": """float, optional
-    Seconds to wait for a cluster that has no workers.""",
+    Seconds to wait for a cluster that has too few workers.""",
     "device": """{"cpu", "gpu", "auto"}
-    "auto" takes GPUs if every worker has one.""",
+    "auto" takes GPUs if every worker has one, and they can pay.""",
     "dtype": """{"float64", "float32"}
     The precision of the passes. The last ones, and the bounds, are always in float64.""",
     "memory_limit": """float or str, optional

@@ -86,7 +86,7 @@ def transport(
     Parameters
     ----------
     a, b : array, Cloud or path
-        Each is scaled to mass one, unless `mass` is given.
+        Each is scaled to mass one, unless `mass` or `unbalanced` is given.
     space : Grid, Points or Matrix, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
     mass : float, optional

@@ -71,7 +71,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "atol": Key(float, "see rtol"),
         "reg": Key(float, "solve the regularised problem instead; in units of the cost", _SOLVES),
         "tol": Key(float, "with reg, the L1 error of the marginals", _SOLVES),
-        "method": Key(str, "auto (default), or one of"),
+        "method": Key(str, "auto (default), or the name of a method"),
         "debias": Key(bool, "take out the bias of the regularisation", _SOLVES),
         "mass": Key(float, "move only this much mass", _TRANSPORT + _PAIRWISE),
         "unbalanced": Key(

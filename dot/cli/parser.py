@@ -96,7 +96,7 @@ def build_parser() -> argparse.ArgumentParser:
                         name, help=key.help, nargs="+" if many else None, metavar="INPUT" if many else name.upper()
                     )
                 elif name == "method":
-                    _add_flag(group, name, key._replace(help=f"{key.help} {METHODS[job].replace(' ', ', ')}"))
+                    _add_flag(group, name, key._replace(help=f"{key.help}: {METHODS[job].replace(' ', ', ')}"))
                 elif job in key.jobs:
                     _add_flag(group, name, key)
         _add_reporting(own[job])

@@ -80,6 +80,9 @@ def axis_of(name: Cell) -> str | None:
 
 def coordinates_among(names: list[str]) -> list[int]:
     """The columns that make a table a list of points, in their usual order; none if there are not two."""
+    short = [folded(name) for name in names if len(name) <= 2]
+    if "uvwxy" in "".join(short) or sum(map(str.isdigit, short)) > 3:
+        return []  # the end of an alphabet, or chromosomes
     found = {axis_of(name): column for column, name in enumerate(names)}
     for axes in (("x", "y", "z"), ("latitude", "longitude")):
         if axes[0] in found and axes[1] in found:

@@ -64,7 +64,7 @@ class Result(ABC):
     solver, reason : str
         What ran, and why.
     history : dict of arrays
-        One entry per recorded iteration.
+        One entry per iteration; beyond 1,000 of them it is thinned.
     """
 
     _kind: str

@@ -71,6 +71,14 @@ class PlanView:
         chunks = da.core.normalize_chunks((side, side), self.shape)
         return da.map_blocks(_block, dask.delayed(self, traverse=False), chunks=chunks, meta=meta, dtype=float)
 
+    def column_sums(self) -> HostArray:
+        plan = self.plan
+        sums = self.sparse.sum(axis=0)
+        if not plan.reg:
+            return sums
+        scaled = np.exp(plan.v + self._operator.logsumexp(plan.u[None], plan.reg, 0)[0])
+        return sums + self.mass * (scaled + plan.patch_rows.sum() * plan.patch_columns)
+
     def times(self, values: HostArray) -> HostArray:
         """The plan times a matrix of shape (k, q)."""
         plan = self.plan

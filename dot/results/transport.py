@@ -260,7 +260,7 @@ class TransportResult(Bounded):
             return
         sums = self._view.times(np.column_stack([np.ones(k), y[:, :2]]))
         random = np.random.default_rng(0)
-        arriving = self._view.transposed.times(np.ones((n, 1)))[:, 0]
+        arriving = self._view.column_sums()
         starts, ends = (
             random.permutation(np.flatnonzero(mask))
             for mask in (sums[:, 0] > 1e-3 * sums[:, 0].max(), arriving > 1e-3 * arriving.max())

@@ -71,6 +71,10 @@ def test_coordinates_make_a_cloud(header, read):
     assert (cloud.points.tolist(), cloud.weights.tolist()) == ([[0, 1], [2, 5]], [3, 1])
 
 
+def test_chromosomes_are_no_coordinates(read):
+    assert read("name,19,20,21,22,X,Y|p,1,2,3,4,5,6|q,2,1,3,1,1,1").load().shape == (2, 6)
+
+
 def test_places_come_from_a_column_or_the_header(read):
     first = read("wavelength,intensity|400,1|410,0")
     assert dot.transport(first, read("wavelength,intensity|400,0|410,1")).cost == pytest.approx(100)

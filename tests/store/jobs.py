@@ -3,6 +3,8 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 import dot
 
@@ -52,4 +54,31 @@ FORMAT_1 = {
     "optimize-gradient": partial(dot.optimize.accelerated_gradient, bowl, np.zeros(3)),
     "optimize-aam": lambda **more: dot.optimize.block_least_squares([[1.0, 1], [0, 1]], [3.0, 1], 1, **more).solution,
     "optimize-model": partial(dot.optimize.model_gradient, dot.optimize.LinearModel(bowl), np.zeros(3)),
+}
+
+PICTURES = np.add.outer(np.arange(3), np.add.outer(np.arange(24) ** 2, np.arange(20))) % 7 + 0.5
+PLANES = [dot.Cloud(np.c_[np.arange(size) * 7 % 31, np.arange(size) * 11 % 17] + size / 100) for size in (60, 50, 40)]
+SPARSE = dot.Matrix(sparse.csr_array(np.triu(np.tril(np.add.outer(np.arange(6.0), np.arange(1, 7)), 4), -4)))
+NAMED = pd.DataFrame(MEASURES, list("abcde"), list("uvwxyz"))
+
+FORMAT_2 = FORMAT_1 | {
+    "barycenter-gap": partial(dot.barycenter, PICTURES[:, :5, :4], rtol=1e-3),
+    "barycenter-free": partial(dot.barycenter, PLANES, support=8),
+    "barycenter-line": partial(dot.barycenter, NAMED, rtol=1e-6),
+    "barycenter-multigrid": partial(dot.barycenter, PICTURES),
+    "barycenter-periodic": partial(dot.barycenter, MEASURES, dot.Grid(6, periodic=True), reg=0.5),
+    "barycenter-unbalanced": partial(barycenter, unbalanced=2.0),
+    "transport-simplex": partial(dot.transport, *PLANES[:2]),
+    "transport-partial-simplex": partial(dot.transport, *PLANES[:2], mass=0.9),
+    "transport-multigrid": partial(dot.transport, *np.tile(PICTURES[:2], (1, 2, 2)), reg=1.0),
+    "transport-sparse-cost": partial(transport, SPARSE),
+    "transport-sparse-simplex": partial(dot.transport, *np.tile(PICTURES[:2], (1, 2, 2)), rtol=1e-8),
+    "transport-unbalanced": partial(transport, unbalanced=(2.0, np.inf), reg=0.2),
+    "pairwise-unbalanced": partial(dot.pairwise, MEASURES, unbalanced=2.0, chunks=2),
+    "nearest": partial(dot.nearest, MEASURES, k=2, chunks=1),
+}
+# Written by workers that each held a slab of the grid.
+SPLIT = {
+    "barycenter-split": partial(dot.barycenter, PICTURES, reg=2),
+    "transport-split": partial(dot.transport, *PICTURES[:2], reg=2),
 }
