@@ -31,6 +31,7 @@ WORKLOADS = {
     "two_workers": "workers",
     "checkpoints": "workers",
     "commands": "commands",
+    "tables": "commands",
     "big_clouds": "scale",
     "big_matrix": "scale",
     "volumes": "scale",

@@ -50,6 +50,23 @@ class Lazy:
 
     shape: tuple[int, ...]
     reader: Callable[[int, int], Callable[[], HostArray]]
+    sparse: Any = None  # the same as a CSR matrix, if that is where they come from
+
+
+@dataclass(frozen=True)
+class SparseRun:
+    """Measures that wait as a CSR matrix, and are dense only while a task uses them."""
+
+    rows: Any
+
+    def __len__(self) -> int:
+        return int(self.rows.shape[0])
+
+    def __getitem__(self, number: int) -> HostArray:
+        return self.rows[[number]].toarray()[0]
+
+    def __array__(self, *_: Any, **__: Any) -> HostArray:
+        return self.rows.toarray()
 
 
 @dataclass(frozen=True)
@@ -94,7 +111,7 @@ def sparse_rows(matrix: Any) -> Lazy:
     """A SciPy matrix with a measure in each row. Only the rows of one chunk are ever dense."""
     rows = matrix.tocsr()
     check_size(rows.shape, "the input")
-    return Lazy(rows.shape, lambda start, stop: partial(_dense, rows[start:stop]))
+    return Lazy(rows.shape, lambda start, stop: partial(_dense, rows[start:stop]), rows)
 
 
 def has_clouds(collection: Collection) -> bool:
@@ -137,6 +154,14 @@ def pieces(collection: Collection, rows: int) -> list[Any]:
     return list(data.rechunk((rows, *data.shape[1:])).to_delayed().ravel())
 
 
+def pieces_to_hold(collection: Collection, rows: int) -> tuple[list[Any], float]:
+    """As `pieces`, in the form that takes the least memory, and the bytes of all."""
+    if isinstance(data := collection._data, Lazy) and data.sparse is not None:
+        runs = [SparseRun(data.sparse[start : start + rows]) for start in range(0, len(collection), rows)]
+        return runs, 12.0 * data.sparse.nnz
+    return pieces(collection, rows), 8.0 * len(collection) * math.prod(shape_of(collection, 0))
+
+
 def _cut(measures: HostArray, index: tuple[slice, ...]) -> HostArray:
     return measures[index].copy()
 
@@ -155,9 +180,9 @@ def pieces_in_parts(collection: Collection, rows: int, indices: Sequence[tuple[s
 def part(collection: Collection, start: int, stop: int) -> Collection:
     data = collection._data
     if isinstance(data, Lazy):
-        data = Lazy(
-            (stop - start, *data.shape[1:]), lambda low, high: collection._data.reader(start + low, start + high)
-        )
+        shape = (stop - start, *data.shape[1:])
+        sparse = None if data.sparse is None else data.sparse[start:stop]
+        data = Lazy(shape, lambda low, high: collection._data.reader(start + low, start + high), sparse)
     else:
         data = data[start:stop]
     return replace(collection, _data=data, labels=collection.labels and collection.labels[start:stop])

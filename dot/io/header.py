@@ -87,11 +87,16 @@ def _names_bins(rows: list[Row], left: int, path: str) -> bool:
     corner = cells[begin]
     is_named = not is_number(corner)
     series = _series(cells[begin + is_named : end])
-    if len(rows) == 1 or not np.isfinite(series).all() or not is_monotone(series):
-        return False
     corners = [below[left] for _, below in rows[1:]]
-    names_labels = words.may_be_label(corner) or words.is_place(corner)
-    if is_named and names_labels and not all(is_word(each) and words.may_be_label(each) for each in corners):
+    names_labels = is_named and (words.may_be_label(corner) or words.is_place(corner))
+    names_labels = names_labels and not all(is_word(each) and words.may_be_label(each) for each in corners)
+    numbers = series[np.isfinite(series)]
+    if len(rows) == 1 or not is_monotone(numbers):
+        return False
+    if len(numbers) < len(series):  # as in 1, 2, 3+, or 21, 22, X
+        is_worded = all(is_number(cell) or is_word(cell) for cell in cells[begin + is_named : end])
+        return is_worded and (names_labels or words.folded(cells[end - 1]) in words.TOTALS)
+    if names_labels:
         return True
     below = [_series(cells[begin + is_named : end]) for _, cells in rows[1:6]]
     steps = np.diff(series)

@@ -8,7 +8,7 @@ import numpy as np
 from dot.errors import InputError
 from dot.geometry.spaces import Cloud
 from dot.io import words
-from dot.io.cells import number
+from dot.io.cells import number, text
 from dot.io.collection import Collection
 from dot.io.header import is_monotone
 from dot.io.objects import from_pandas
@@ -35,31 +35,43 @@ def _places(names: list[str], title: str, decimal: str | None) -> Any:
     return None if dates.hasnans else dates.rename(title or "date")
 
 
-def _is_a_curve(table: Table) -> bool:
-    """Whether it has two columns, of places and of their masses."""
-    if len(table.columns) != 2 or len(table) < 2 or has_own_labels(table) or _listed(table) or table.reading.label:
-        return False
-    first, second = table.columns
-    if words.is_place(table.name(first)) and not words.is_place(table.name(second)):
-        return _places(table.words(first)[:300], "", table.reading.decimal) is not None
-    rises = [is_monotone(table.sampled_numbers(column)) for column in table.columns]
-    if len(table) >= 8 and rises == [True, False] and not (table.names and words.may_be_label(table.name(first))):
-        whether = "it has the places of bins, or masses"
-        raise Unclear(f"{table.path}, {table.title(first)}", whether, "--form columns or --form stack")
-    return False
+def _curve_places(table: Table) -> int | None:
+    """The column of places, if the table has just that and one of masses."""
+    if len(table.columns) > 5 or len(table) < 2 or has_own_labels(table) or _listed(table) or table.reading.label:
+        return None
+    placed = [column for column in table.columns if words.is_place(table.name(column))]
+    placed = [
+        each for each in placed if _places(list(map(text, table.sample(each))), "", table.reading.decimal) is not None
+    ]
+    numeric = [each for each in table.columns if each in placed or np.isfinite(table.sampled_numbers(each)).any()]
+    if len(numeric) != 2 or any(words.is_label(table.name(each)) for each in numeric if table.names):
+        return None
+    if len(placed) == 1 and len(table.columns) == 2:
+        return placed[0]
+    rises = [is_monotone(table.sampled_numbers(column)) for column in numeric]
+    is_rising_first = len(table) >= 8 and rises == [True, False] and len(table.columns) == 2
+    if len(placed) == 1 or (is_rising_first and not (table.names and words.may_be_label(table.name(numeric[0])))):
+        column = [*placed, *numeric][0]
+        flags = f"--form columns --label {column + 1} --columns {sum(numeric) - column + 1}, or --form stack"
+        raise Unclear(f"{table.path}, {table.title(column)}", "it has the places of bins, or masses", flags)
+    return None
 
 
-def _in_columns(table: Table) -> Collection:
+def _in_columns(table: Table, placed: int | None) -> Collection:
     """The first column names the bins, or places them, if it holds words or rises or falls throughout."""
     listed = _listed(table)
     among = [column for column in table.columns if column not in (listed or [])]
-    first = table.columns[0]
+    first = table.columns[0] if placed is None else placed
     is_placed = table.reading.label is None and first in among and len(table.columns) > 1 and not has_own_labels(table)
     is_placed = is_placed and (words.is_place(table.name(first)) or is_monotone(table.sampled_numbers(first)))
     if is_placed and table.names and not words.is_place(table.name(first)) and not words.is_label(table.name(first)):
         whether = "it has the places of bins, or is a measure"
         raise Unclear(f"{table.path}, {table.title(first)}", whether, "--label 1 or --label none")
-    label, rest = (first, among[1:]) if is_placed else label_column(table, among, are_masses=False)
+    label, rest = (
+        (first, [each for each in among if each != first])
+        if is_placed
+        else label_column(table, among, are_masses=False)
+    )
     columns = listed or rest
     table.skip_totals(label, columns)
     masses = table.masses(columns).T
@@ -187,7 +199,7 @@ def _clouds(table: Table) -> Collection:
 
 def has_a_layout(table: Table) -> bool:
     """Whether its columns' names make it a cloud or a curve."""
-    return bool(words.coordinates_among(table.names)) or _is_a_curve(table)
+    return bool(words.coordinates_among(table.names)) or _curve_places(table) is not None
 
 
 def measures_in(table: Table, is_alone: bool) -> Collection:
@@ -199,10 +211,11 @@ def measures_in(table: Table, is_alone: bool) -> Collection:
     is_cloud = reading.form == "cloud" or asks_for_clouds or (is_open and bool(words.coordinates_among(table.names)))
     if reading.places and (is_cloud or reading.form == "columns"):
         raise InputError("The option places takes them from the header, so it is for a histogram in each row.")
+    placed = _curve_places(table) if is_open and not is_cloud else None
     if is_cloud:
         collection = _clouds(table)
-    elif reading.form == "columns" or (is_open and _is_a_curve(table)):
-        collection = _in_columns(table)
+    elif reading.form == "columns" or placed is not None:
+        collection = _in_columns(table, placed)
     else:
         collection = _in_rows(table, is_alone)
     collection.notes.append(f"{table.path.rpartition('/')[2]}: {', '.join(filter(None, dict.fromkeys(table.notes)))}.")

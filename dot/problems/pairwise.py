@@ -45,7 +45,7 @@ class PairwiseProblem:
                 "A pairwise job stores each block as it ends, so checkpoint_every does not apply. "
                 "Set its size with chunks."
             )
-        sides = [measures_from(each) for each in (measures, others) if each is not None]
+        sides = [measures_from(each) for each in ((measures,) if others is None else (measures, others))]
         first, second, space, _ = align(sides[0], sides[-1], space, "the measures and the others")
         sides = [first, second][: len(sides)]
         space = space_for(sides[0], sides[-1], space, options.cost)

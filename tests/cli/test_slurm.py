@@ -110,8 +110,11 @@ def test_a_barycenter_outlives_cancelled_worker_jobs_and_a_refusal_by_sbatch(slu
     def is_over():
         return number not in ask("squeue", "-h", "-o", "%i")
 
-    wait_until(lambda: says("Checkpoint") or is_over(), pause=0.2)
-    assert json.loads(cli("show", folder / "out.zarr", "--json")[1])["iterations"] > 0, log.read_text()
+    def is_on_show():
+        return says("Checkpoint") and json.loads(cli("show", folder / "out.zarr", "--json")[1])["iterations"] > 0
+
+    wait_until(lambda: is_on_show() or is_over(), pause=0.2)
+    assert not is_over(), log.read_text()
     (tmp_path / "busy").touch()
     ask("scancel", "--signal=KILL", "--full", "--name=dask-ot-worker")
     wait_until(is_over, 300, 0.5)

@@ -38,6 +38,7 @@ def read(request, tmp_path):
         ("Unnamed: 0,a,b,c|0,1,2,3|1,3,2,1", ["0", "1"]),
         (",site,a,b,c|0,p,1,2,3|1,q,3,2,1", ["p", "q"]),
         ("age,a,b,c,All|20,1,2,3,6|30,3,2,1,6|All,4,4,4,12", ["20", "30"]),
+        ("colour,1,2,3,All|red,1,2,3,6|blue,3,2,1,6|All,4,4,4,12", ["red", "blue"]),
         ("name,lower class,middle class,upper class|p,1,2,3|q,3,2,1", ["p", "q"]),
     ],
 )
@@ -55,6 +56,7 @@ def test_headers_and_labels_are_no_mass(text, labels, read):
         ("name,patient,a,b|p,17,5,3|q,4,1,3", "column 2.*--columns"),
         ("name,a,b,All|p,1,2,0.4|q,3,1,0.6", "column 4.*--columns"),
         ("wavelength,s,t|400,1,2|410,3,1", "--form columns"),
+        ("wavelength,s,note|400,1,ok|410,3,ok", "--form columns --label 1 --columns 2"),
         ("name,w|u,#DIV/0!|v,4", "column 2.*'#DIV/0!' is not a number"),
         ("name,w|u,broken|v,4", "column 2.*'broken' is not a number"),
         ("a,b|0.3,-1.2|0.1,0.5", r"negative.*dot\.Cloud"),
@@ -77,7 +79,7 @@ def test_chromosomes_are_no_coordinates(read):
 
 def test_places_come_from_a_column_or_the_header(read):
     first = read("wavelength,intensity|400,1|410,0")
-    assert dot.transport(first, read("wavelength,intensity|400,0|410,1")).cost == pytest.approx(100)
+    assert dot.transport(first, read("intensity,wavelength|0,400|1,410")).cost == pytest.approx(100)
     columns = read("nm,s,t|400,1,0|410,0,0|450,0,1", form="columns")
     assert columns.labels == ["s", "t"] and dot.pairwise(columns).cost[0, 1] == pytest.approx(2500)
     rows = read("name,400,410,450|s,1,0,0|t,0,0,1", places=True)

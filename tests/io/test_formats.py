@@ -46,13 +46,16 @@ def test_cells_are_grouped_into_clouds(tmp_path):
         np.testing.assert_array_equal(dot.read(given, form="stack").load(), counts.toarray())
 
 
-def test_sparse_measures_give_the_dense_answer(tmp_path):
+def test_sparse_measures_give_the_dense_answer(tmp_path, client):
     matrix = sparse.random(4, 30, 0.3, "csc", random_state=0)
     sparse.save_npz(tmp_path / "a.npz", matrix)
     io.savemat(tmp_path / "a.mat", {"m": matrix})
     expected = dot.pairwise(matrix.toarray()).cost
     for given in (matrix, tmp_path / "a.npz", tmp_path / "a.mat", list(matrix.tocsr())):
         np.testing.assert_allclose(dot.pairwise(given).cost, expected)
+    np.testing.assert_allclose(dot.pairwise(matrix, client=client, chunks=2).cost, expected)
+    np.testing.assert_allclose(dot.nearest(matrix, k=1).cost[:, 0], np.sort(expected)[:, 1])
+    assert dot.barycenter(matrix).cost == pytest.approx(dot.barycenter(matrix.toarray()).cost)
     assert dot.transport(*list(matrix.tocsr())[:2]).cost == pytest.approx(expected[0, 1])
 
 

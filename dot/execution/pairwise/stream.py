@@ -30,8 +30,7 @@ _MOST_IDLE_ROUNDS = 3
 
 
 def held_pieces(executor: Executor, measures: Collection, rows: int) -> list[Any]:
-    size = 8.0 * len(measures) * math.prod(collections.shape_of(measures, 0))
-    return executor.hold(collections.pieces(measures, rows), size)
+    return executor.hold(*collections.pieces_to_hold(measures, rows))
 
 
 @dataclass
