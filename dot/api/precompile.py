@@ -45,6 +45,7 @@ MORE: Jobs = {
     "the Euclidean cost": lambda: transport(*_pictures(), cost="euclidean"),
     "clouds": lambda: [transport(*map(Cloud, _points(3000, dimension))) for dimension in (1, 2, 50)],
     "regularised clouds": lambda: transport(*map(Cloud, _points(500, 2)), reg=0.01),
+    "unbalanced problems": lambda: transport(*_digits()[:2], unbalanced=10.0, reg=1.0),
     "cost matrices": lambda: [
         transport(*_points(50, 1)[..., 0], Matrix(_points(50, 50)[0]), reg=reg) for reg in (None, 0.1)
     ],

@@ -15,7 +15,8 @@ from dot.geometry.blocks import Block, BlockOperator
 from dot.geometry.build import column_groups, operator_for, restricted
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Matrix, Space, is_stored, numbers, sizes
+from dot.geometry.spaces import Matrix, Space, is_stored, sizes
+from dot.geometry.values import numbers
 from dot.stored import as_dask
 
 Groups = tuple[list[HostArray], list[HostArray]]

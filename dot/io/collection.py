@@ -10,7 +10,8 @@ import numpy as np
 
 from dot.arrays import HostArray, on_gpu
 from dot.errors import InputError
-from dot.geometry.spaces import MAX_BINS, Cloud, is_missing
+from dot.geometry.spaces import MAX_BINS, Cloud
+from dot.geometry.values import is_missing
 from dot.io.frames import Frame
 from dot.names import Names, are_default, as_names
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from dot.errors import InputError
-from dot.geometry.spaces import Cloud, from_tensor, is_sparse
+from dot.geometry.spaces import Cloud, is_sparse
+from dot.geometry.values import from_tensor
 from dot.io import annotated, volumes
 from dot.io.collection import Collection, sparse_rows
 from dot.io.objects import collect, collect_one, measures_first, stacked

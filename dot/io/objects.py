@@ -9,7 +9,8 @@ import numpy as np
 
 from dot.arrays import on_gpu
 from dot.errors import InputError
-from dot.geometry.spaces import Cloud, masses_in, numbers
+from dot.geometry.spaces import Cloud
+from dot.geometry.values import masses_in, numbers
 from dot.io import words
 from dot.io.collection import Collection, check_size, check_stored, has_clouds, reordered, shape_of, spacing_of
 from dot.io.frames import same_spacing

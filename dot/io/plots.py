@@ -1,95 +1,17 @@
 """Pictures of results. Each function draws into a Matplotlib figure or axes from plain arrays."""
 
-import contextlib
 import math
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
 from dot.io import words
-from dot.io.export import PLOT_ENDINGS, check_file, replacing
+from dot.io.figures import MOST_TICKS, Axis, as_dates, shortened
 
 MOST_PIXELS = 1000  # along each side of a matrix
-_MOST_TICKS = 40
-_STYLE: Any = {
-    "text.parse_math": False,  # a label is text, whatever dollar signs it has
-    "text.usetex": False,
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-}
 _MASS, _INK = "bone_r", "#1b1b1b"  # no mass is white
-
-
-@contextlib.contextmanager
-def figure(size: tuple[float, float], path: str | os.PathLike[str] | None) -> Iterator[Any]:
-    """A figure that is saved to `path`; without one, it belongs to pyplot."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    if path is None:
-        from matplotlib import pyplot
-
-        # Outside the context, which would undo what a notebook's back end sets up on first use.
-        drawn = pyplot.figure(figsize=size, layout="constrained")
-    else:
-        check_file(path, PLOT_ENDINGS)
-        drawn = Figure(figsize=size, layout="constrained")
-    with matplotlib.rc_context(_STYLE):
-        yield drawn
-        if path is not None:
-            with replacing(path) as partial:
-                drawn.savefig(partial, dpi=200)
-
-
-def _short(label: str, length: int = 18) -> str:
-    label = " ".join(label.split())
-    return label if len(label) <= length else f"{label[: length - 7]}…{label[-6:]}"
-
-
-class Axis(NamedTuple):
-    """Of a measure. Its `places` are the input's own coordinates if it `is_placed`, and may be dates."""
-
-    name: str
-    places: HostArray
-    names: Sequence[str] | None = None
-    is_placed: bool = False
-
-    @property
-    def length(self) -> float:
-        """From edge to edge."""
-        return abs(float(np.diff(self.edges)[0]))
-
-    @property
-    def edges(self) -> tuple[float, float]:
-        from matplotlib.dates import date2num
-
-        places = date2num(self.places) if self.places.dtype.kind == "M" else self.places
-        half = (places[-1] - places[0]) / (len(places) - 1) / 2 if len(places) > 1 else 0.5
-        return places[0] - half, places[-1] + half
-
-    def label(self, axis: Any) -> None:
-        """Write it on an axis of Matplotlib."""
-        from matplotlib import dates
-
-        axis.set_label_text("" if self.name.startswith("axis_") else self.name)
-        if self.names:
-            step = math.ceil(len(self.names) / (_MOST_TICKS // 2))
-            names = [_short(name, 14) for name in self.names[::step]]
-            is_crowded = axis.axis_name == "x" and len(names) * max(map(len, names)) > 50
-            axis.set_ticks(self.places[::step], names, **({"rotation": 45, "ha": "right"} if is_crowded else {}))
-        elif self.places.dtype.kind == "M":
-            axis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8))
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
-
-
-def as_dates(days: HostArray) -> HostArray:
-    return np.rint(days * 86_400_000).astype(np.int64).astype("datetime64[ms]")
 
 
 def _is_upward(name: str) -> bool:
@@ -141,7 +63,7 @@ def images(canvas: Any, barycenter: HostArray, inputs: HostArray, labels: Sequen
         squeeze=False,
     ).ravel()
     for axes, values, label in zip(cells, inputs, labels, strict=False):
-        _image(axes, values, _short(label, 14), sides[:2] if barycenter.ndim == 2 else sides[1:3])
+        _image(axes, values, shortened(label, 14), sides[:2] if barycenter.ndim == 2 else sides[1:3])
     for axes in cells[len(inputs) :]:
         axes.set_axis_off()
     right.suptitle("Barycenter")
@@ -167,7 +89,7 @@ def curves(
         places = side.places if own is None else as_dates(own) if side.places.dtype.kind == "M" else own
         style = {} if np.array_equal(places, side.places) else {"marker": "o", "markersize": 3, "linestyle": ""}
         order = np.argsort(places)
-        axes.plot(places[order], masses[order], linewidth=1, alpha=0.7, label=f" {_short(label)}", **style)
+        axes.plot(places[order], masses[order], linewidth=1, alpha=0.7, label=f" {shortened(label)}", **style)
     order = np.argsort(side.places)
     axes.plot(side.places[order], barycenter[order], color=_INK, linewidth=2.2, label=" barycenter")
     side.label(axes.xaxis)
@@ -196,7 +118,7 @@ def points(
     columns, titles = _across_and_up(names, support.shape[1])
     for (own, masses), label in zip(inputs, labels, strict=False):
         sizes = 12 * masses / masses.max()
-        axes.scatter(*own[:, columns].T, s=sizes, alpha=0.5, linewidths=0, label=f" {_short(label)}")
+        axes.scatter(*own[:, columns].T, s=sizes, alpha=0.5, linewidths=0, label=f" {shortened(label)}")
     sizes = min(30, max(4, 3000 / len(support))) * barycenter / barycenter.max()
     axes.scatter(*support[:, columns].T, s=sizes, color=_INK, linewidths=0, label=" barycenter")
     axes.set(title=f"Barycenter and inputs{_of(len(inputs), len(labels))}", aspect="equal", **titles)
@@ -276,9 +198,12 @@ def matrix(canvas: Any, values: HostArray, labels: tuple[Sequence[str], Sequence
     )
     canvas.colorbar(drawn, ax=axes, label=name, shrink=0.8)
     for axis, own, stride, turn in zip((axes.yaxis, axes.xaxis), labels, strides, (0, 90), strict=True):
-        ticks = range(0, len(own[::stride]), math.ceil(len(own[::stride]) / _MOST_TICKS))
+        ticks = range(0, len(own[::stride]), math.ceil(len(own[::stride]) / MOST_TICKS))
         axis.set_ticks(
-            ticks, [_short(own[tick * stride]) for tick in ticks], rotation=turn, fontsize=7 if len(ticks) > 15 else 9
+            ticks,
+            [shortened(own[tick * stride]) for tick in ticks],
+            rotation=turn,
+            fontsize=7 if len(ticks) > 15 else 9,
         )
     thinned = f", one row in {strides[0]} and one column in {strides[1]}" * (max(strides) > 1)
     axes.set_title(f"Pairwise {name}{thinned}" + (" (grey: not solved)" if np.ma.is_masked(shown) else ""))
@@ -291,11 +216,11 @@ def neighbours(
     shown = np.ma.masked_invalid(distances[:12, :6])
     canvas.colorbar(left.imshow(shown, cmap="Blues_r", aspect="auto", alpha=0.6), ax=left, label="distance")
     for row, rank in np.argwhere(~np.ma.getmaskarray(shown)):
-        left.text(rank, row, _short(labels[1][indices[row, rank]], 12), ha="center", va="center", fontsize=8)
+        left.text(rank, row, shortened(labels[1][indices[row, rank]], 12), ha="center", va="center", fontsize=8)
     some = f" of the first {len(shown)} of {len(indices):,} measures" * (len(shown) < len(indices))
     left.set(title=f"The nearest {shown.shape[1]}{some}", xlabel="neighbour")
     left.set_xticks(range(shown.shape[1]), [str(rank + 1) for rank in range(shown.shape[1])])
-    left.set_yticks(range(len(shown)), [_short(label) for label in labels[0][: len(shown)]])
+    left.set_yticks(range(len(shown)), [shortened(label) for label in labels[0][: len(shown)]])
     for rank in sorted({0, distances.shape[1] - 1}):
         right.hist(distances[np.isfinite(distances[:, rank]), rank], 25, alpha=0.6, label=f"neighbour {rank + 1}")
     right.set(title="All measures", xlabel="distance", ylabel="measures")

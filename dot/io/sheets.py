@@ -86,7 +86,7 @@ class _LongSheet(Sheet):
                 file,
                 arrow.ReadOptions(
                     use_threads=False,
-                    block_size=max(2**20, 4000 * width),
+                    block_size=max(2**18, 1000 * width),
                     column_names=names,
                     skip_rows=self.skipped[first - 1],
                     encoding=self.encoding.removesuffix("-sig"),

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from dot.api.shared import Listener, Location, public
 from dot.errors import InputError
-from dot.geometry.spaces import Points, check_masses
+from dot.geometry.spaces import Points
+from dot.geometry.values import check_masses
 from dot.optimize.methods import Tolerance, aam, apdagd, model_gradient
 from dot.problems.options import check_number
 from dot.results.base import Floats

@@ -8,7 +8,8 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.geometry.spaces import Grid, Matrix, Points, Space, is_stored, numbers, sizes, take_costs
+from dot.geometry.spaces import Grid, Matrix, Points, Space, is_stored, sizes, take_costs
+from dot.geometry.values import numbers
 from dot.io.collection import Collection, has_clouds, reordered, shape_of
 from dot.io.objects import aligned_with, go_by_position, has_places, require_same_frame
 from dot.names import Names, as_names, names_along, order_for

@@ -9,7 +9,8 @@ import numpy as np
 from dot.arrays import HostArray, normalised
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Grid, Points, Space, check_masses, in_order, sizes
+from dot.geometry.spaces import Grid, Points, Space, in_order, sizes
+from dot.geometry.values import check_masses
 from dot.io.collection import Collection, has_clouds, shape_of
 from dot.names import names_along
 from dot.problems import fingerprints

@@ -18,7 +18,6 @@ from dot.arrays import (
     expectation,
     finite_or,
     log,
-    logsumexp,
     namespace,
     take,
     to_device_of,
@@ -27,6 +26,7 @@ from dot.arrays import (
 )
 from dot.devices import Device
 from dot.kernels import elementwise, history
+from dot.kernels.soft_mean import soft_mean
 
 _NOTHING = -1e300  # stands for the logarithm of zero where a difference must stay a number
 
@@ -158,22 +158,6 @@ class AtMost(Marginal):
     def spare(self) -> float:
         spare = float(to_host(self.mass).sum()) - 1
         return spare if spare > 1e-14 else 0.0
-
-
-def soft_mean(values: Any, shares: Any, softness: Any) -> HostArray:
-    """``-ln(sum(shares * exp(-softness * values))) / softness`` along the last axis, without cancelling.
-
-    It is the mean for a softness of 0, and tends to the minimum.
-    """
-    mean = expectation(values, shares)
-    if not np.any(softness):
-        return mean
-    softness = np.broadcast_to(softness, mean.shape)
-    with np.errstate(invalid="ignore"):  # empty bins
-        levels = np.where(shares > 0, softness[..., None] * (mean[..., None] - values), 0.0)
-    if levels.max() < 100:
-        return mean - np.log1p(np.vecdot(np.expm1(levels), shares)) / softness
-    return mean - logsumexp(levels + log(shares)) / softness
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray, to_host
-from dot.geometry.spaces import NETCDF_FILL, Cloud, check_masses, masses_in
+from dot.geometry.spaces import Cloud
+from dot.geometry.values import NETCDF_FILL, check_masses, masses_in
 from dot.io.collection import Collection
 from dot.io.given import many, one
 from dot.io.options import Reading

@@ -8,7 +8,8 @@ import numpy as np
 from dot.arrays import HostArray, on_gpu, to_host
 from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Cloud, Points, Space, check_masses, masses_in, sizes
+from dot.geometry.spaces import Cloud, Points, Space, sizes
+from dot.geometry.values import check_masses, masses_in
 from dot.io.collection import Collection, shape_of
 from dot.problems import fingerprints
 from dot.problems.alignment import align

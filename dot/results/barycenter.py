@@ -8,7 +8,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.io import plots
+from dot.io import figures, plots
 from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
 from dot.io.export import ARRAY_ENDINGS, GRID_ENDINGS, check_file, ending_of, require_nifti, write_netcdf, write_nifti
 from dot.problems.starts import BarycenterStart
@@ -142,7 +142,7 @@ class BarycenterResult(Bounded):
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
         return {"barycenter": (), "costs": (self.labels,)} | ({} if self.support is None else {"support": ()})
 
-    def _axes(self) -> list[plots.Axis]:
+    def _axes(self) -> list[figures.Axis]:
         """Of the barycenter, with the input's names or coordinates where it had any."""
         shape = self.barycenter.shape
         spacing = self._settings["spacing"] or [1.0] * len(shape)
@@ -152,8 +152,8 @@ class BarycenterResult(Bounded):
             is_placed = name in self._variables and names is None
             places = np.asarray(self._array(name)) if is_placed else np.arange(shape[number]) * spacing[number]
             if number in self._layout.get("dates", ()):
-                places = plots.as_dates(places)
-            axes.append(plots.Axis(name, places, names, is_placed))
+                places = figures.as_dates(places)
+            axes.append(figures.Axis(name, places, names, is_placed))
         return axes
 
     def export(self, path: Path, array: str | None = None) -> None:
@@ -197,7 +197,7 @@ class BarycenterResult(Bounded):
                 plots.points(canvas.subplots(), self.support, barycenter.ravel(), inputs, self.labels, names)
                 return
             axis = self._axes()[0]
-            axis = axis if axis.is_placed else plots.Axis((names or ["position"])[0], self.support[:, 0], None, True)
+            axis = axis if axis.is_placed else figures.Axis((names or ["position"])[0], self.support[:, 0], None, True)
             lines = [(cloud[:, 2], cloud[:, 1]) for cloud in clouds]
             plots.curves(canvas.subplots(), axis, barycenter.ravel(), lines, self.labels)
         elif barycenter.ndim > 1:
@@ -209,7 +209,7 @@ class BarycenterResult(Bounded):
     def plot(self, path: Path | None = None) -> "Figure":
         """The barycenter beside its first inputs, and how the solver converged."""
         barycenter = self._ready(self.barycenter)
-        with plots.figure((12.5 if barycenter.ndim > 2 else 10.5, 3.5), path) as figure:
+        with figures.figure((12.5 if barycenter.ndim > 2 else 10.5, 3.5), path) as figure:
             left, right = figure.subfigures(1, 2, width_ratios=[3.2 if barycenter.ndim > 2 else 2.5, 1])
             plots.convergence(right, self.history)
             self._draw(left, barycenter)

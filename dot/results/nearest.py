@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.io import plots
+from dot.io import figures, plots
 from dot.results.base import Floats, Path, Transported, as_distance
 from dot.state import Status
 
@@ -141,6 +141,6 @@ class NearestResult(Transported):
 
     def plot(self, path: Path | None = None) -> "Figure":
         """The first measures with their neighbours, and the distance to the nearest and the last for all."""
-        with plots.figure((10, 4.2), path) as figure:
+        with figures.figure((10, 4.2), path) as figure:
             plots.neighbours(figure, self.indices, self.distance, (self.labels, self.other_labels))
         return figure

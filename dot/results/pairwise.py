@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dot.errors import InputError, require_choice
 from dot.geometry.costs import NAMED
-from dot.io import plots
+from dot.io import figures, plots
 from dot.results.base import Floats, Path, Transported, as_distance
 from dot.state import Status
 from dot.store import ledger
@@ -189,6 +189,6 @@ class PairwiseResult(Transported):
         require_choice("array", name := array or next(iter(self._exports())), self._exports())
         cost = self._settings["cost"]
         title = f"{name} ({cost})" if name != "status" and cost in NAMED else name
-        with plots.figure((6.5, 5.5), path) as figure:
+        with figures.figure((6.5, 5.5), path) as figure:
             plots.matrix(figure, getattr(self, name), (self.labels, self.other_labels), title)
         return figure

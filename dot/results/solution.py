@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.io import plots
+from dot.io import figures, plots
 from dot.results.base import Floats, Path, Result
 from dot.state import Status
 
@@ -57,6 +57,6 @@ class Solution(Result):
         return {"x": ()}
 
     def plot(self, path: Path | None = None) -> "Figure":
-        with plots.figure((5, 3.5), path) as figure:
+        with figures.figure((5, 3.5), path) as figure:
             plots.series(figure.subplots(), self.history)
         return figure

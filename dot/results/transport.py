@@ -9,8 +9,9 @@ import numpy as np
 
 from dot.errors import InputError, require_choice
 from dot.geometry.grid import coordinates
-from dot.geometry.spaces import Grid, Numbers, Points, Space, numbers
-from dot.io import plots
+from dot.geometry.spaces import Grid, Numbers, Points, Space
+from dot.geometry.values import numbers
+from dot.io import figures, plots
 from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
 from dot.io.words import axis_of
 from dot.problems.starts import TransportStart
@@ -253,7 +254,7 @@ class TransportResult(Bounded):
             )
             names = self._layout.get("bin_names", (None, None))
             sides = [
-                plots.Axis(f"bin of {side}", np.arange(size), own)
+                figures.Axis(f"bin of {side}", np.arange(size), own)
                 for side, size, own in zip("ab", (n, k), names, strict=True)
             ]
             plots.plan(axes, np.maximum(sums, 0), sides)
@@ -281,7 +282,7 @@ class TransportResult(Bounded):
     def plot(self, path: Path | None = None) -> "Figure":
         """The plan, where the costs are at hand, and the bounds closing."""
         has_plan = self._space is not None or not self._view.plan.reg
-        with plots.figure((8.5 if has_plan else 4, 3.8), path) as figure:
+        with figures.figure((8.5 if has_plan else 4, 3.8), path) as figure:
             if has_plan:
                 left, right = figure.subfigures(1, 2, width_ratios=[1.5, 1])
                 self._draw_plan(left.subplots())

@@ -126,7 +126,7 @@ def test_workers_with_a_lifetime(job, tmp_path):
     ):
         seen = []
         first = client.nthreads()
-        options = ENDLESS if job is dot.barycenter else {"reg": 1, "chunks": 900}
+        options = ENDLESS | {"reg": 0.1, "tol": 1e-15} if job is dot.barycenter else {"reg": 1, "chunks": 900}
         measures = IMAGES if job is dot.barycenter else np.tile(IMAGES, (150, 1, 1))
         result = job(measures, client=client, store=tmp_path, progress=seen.append, max_time=25, **options)
         assert client.nthreads() != first

@@ -1,11 +1,14 @@
 """Unbalanced problems, against closed forms and a convex solver."""
 
+import decimal
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import kl_div
 
 import dot
+from dot.kernels.soft_mean import soft_mean
 from tests.oracles import dense, histograms, lp_barycenter, lp_transport, spaces
 
 
@@ -152,3 +155,14 @@ def test_mass_without_a_move_is_paid_for_or_refused():
     assert_near(dot.transport([1, 2], [1, 3], space, unbalanced=0.5), 2.5, 0.01)
     with pytest.raises(dot.InputError, match="bin 1 of a has no allowed move"):
         dot.transport([1, 2], [1, 3], space, unbalanced=(np.inf, 1))
+
+
+@pytest.mark.parametrize("softness", [0, 1e-14, 1e-3, 0.05, 1, 300])
+def test_the_soft_mean_has_all_its_digits(softness):
+    values = np.random.default_rng(0).normal(size=40)
+    shares = np.r_[0, 0, np.full(32, 1 / 32), np.zeros(6)]
+    with decimal.localcontext(prec=60):
+        kept, soft = [decimal.Decimal(value) for value in values[2:34]], decimal.Decimal(softness)
+        exact = -(sum((-soft * value).exp() for value in kept) / 32).ln() / soft if softness else sum(kept) / 32
+    values[0] = -np.inf
+    assert soft_mean(values, shares, softness) == pytest.approx(float(exact), rel=0, abs=2e-15)

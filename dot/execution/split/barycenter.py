@@ -16,8 +16,9 @@ from dot.execution.split.planner import Demand
 from dot.execution.streamed import in_memory, streamed, tasks_at_once
 from dot.execution.workers.executor import Task
 from dot.geometry.cost_range import step_within_support
-from dot.geometry.spaces import Grid, check_masses
+from dot.geometry.spaces import Grid
 from dot.geometry.split_grid import SlabOperator
+from dot.geometry.values import check_masses
 from dot.problems import fingerprints
 from dot.results.base import bound_variables
 from dot.solvers.barycenter.chunk import Measures

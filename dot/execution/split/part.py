@@ -11,7 +11,7 @@ from dot.arrays import HostArray
 from dot.execution.job import Variables
 from dot.execution.workers.remote import Burst, Resident
 from dot.geometry.slabs import Slab
-from dot.geometry.spaces import check_entries, numbers
+from dot.geometry.values import check_entries, numbers
 from dot.parts import InParts
 from dot.state import Progress, from_format, map_arrays, to_format
 from dot.store.failures import writing

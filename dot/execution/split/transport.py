@@ -13,8 +13,9 @@ from dot.execution.split.planner import Demand
 from dot.execution.transport import TransportJob, variables_of
 from dot.execution.workers.executor import Task
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Grid, check_masses
+from dot.geometry.spaces import Grid
 from dot.geometry.split_grid import SlabOperator
+from dot.geometry.values import check_masses
 from dot.problems import fingerprints
 from dot.problems.marginals import Equal
 from dot.problems.request import Request

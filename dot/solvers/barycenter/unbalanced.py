@@ -15,7 +15,8 @@ from dot.arrays import HostArray, log_total
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
 from dot.kernels import history
-from dot.problems.marginals import Penalised, soft_mean
+from dot.kernels.soft_mean import soft_mean
+from dot.problems.marginals import Penalised
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import Measures, Read, Write
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod
@@ -110,7 +111,7 @@ def _weigh(chunk: Measures, log_scale: float, now: _Pass) -> tuple[float, float]
     kept = chunk.kept
     shape = np.exp(now.log_barycenter)
     leads = kept.log_sums - now.log_barycenter
-    column_terms = soft_mean(-leads, np.broadcast_to(shape, leads.shape), now.softness)
+    column_terms = soft_mean(-leads, shape, now.softness)
     kept.weights = kept.weights * np.exp(np.minimum(-now.softness * (column_terms + log_scale), 300))
     kept.excess = column_terms - now.row_share * (kept.row_terms + column_terms)
     # A new weight moves the barycenter, which moves the best weight back.

@@ -20,6 +20,7 @@ from dot.solvers.select import select_each
 from dot.state import Status
 
 _FEW = 4  # times k: so many candidates are solved one by one, before runs of them are
+_HOPELESS = 0.8  # of the least cost so far: a cloud whose bound is below that will hardly be ruled out
 _RUN_SHARE = 0.1  # of those that are solved already: the length of a run
 
 
@@ -106,6 +107,8 @@ class Search:
                 return found
             is_looped = self._loop is not None and solvers[chosen[alive[bounds.argmin()]]] in IN_LOOP
             length = max(1, int(_RUN_SHARE * (len(found) - _FEW * self.k))) if is_looped else 1
+            if is_looped and solver.operator is None and len(found) >= _FEW * self.k:
+                length = max(length, int(np.count_nonzero(bounds < _HOPELESS * best[0])))
             order = np.argsort(bounds)[:length] if length > 1 else bounds.argmin(axis=0, keepdims=True)
             order = order[chosen[alive[order]] == chosen[alive[order[0]]]]
             outcomes, f = self._solve(row, alive[order], solvers[chosen[alive[order[0]]]])
