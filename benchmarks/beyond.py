@@ -114,7 +114,7 @@ def free_support():
     spent = 0.0
     rounds = 0
     cost = np.inf
-    while cost > reached and spent < 12 * ours:
+    while cost > reached and spent < 5.5 * ours:
         rounds += 1
         seconds, support = timed(partial(ot.lp.free_support_barycenter, clouds, masses, support, numItermax=1), 1)
         spent += seconds

@@ -81,6 +81,7 @@ def test_a_cost_for_single_points_is_shown_the_form_for_blocks(cost, size):
         dot.transport(dot.Cloud(np.ones((3, 2))), dot.Cloud(np.zeros((size, 2))), cost=cost)
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_and_does_not_use_up_max_time(tmp_path):
     script = "import dot; print(dot.transport([[1, 0], [0, 0]], [[0, 0], [0, 1]], reg=0.01, max_time=3).status)"
     environment = {"NUMBA_CACHE_DIR": str(tmp_path)}

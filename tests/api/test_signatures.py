@@ -70,6 +70,7 @@ def test_a_misspelt_option_is_an_error_of_both_kinds():
     assert isinstance(caught.value, dot.InputError)
 
 
+@pytest.mark.slow
 def test_mypy_accepts_a_right_script_and_finds_each_mistake(tmp_path, monkeypatch):
     (tmp_path / "script.py").write_text(SCRIPT)
     monkeypatch.chdir(Path(dot.__file__).parents[1])

@@ -128,6 +128,7 @@ def test_a_barycenter_outlives_cancelled_worker_jobs_and_a_refusal_by_sbatch(slu
     assert not list(log.parent.glob(".keys-*"))
 
 
+@pytest.mark.slow
 def test_a_pairwise_job(slurm, cli):
     folder, _, log = submit(
         cli, 'job = "pairwise"\n[input]\nmeasures = "sample:rings"\nresize = 12\n' + CLUSTER.format('csv = "out.csv"')

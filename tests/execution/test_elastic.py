@@ -46,6 +46,7 @@ def test_a_pass_sends_the_same_through_the_scheduler_on_any_number_of_workers(wo
     assert 5 * 8 * 256 < size < 5 * 8 * 256 + 2000  # five vectors
 
 
+@pytest.mark.slow
 def test_a_job_waits_for_the_workers_that_it_needs(caplog):
     with small_cluster(1) as client:
         assert ON_THREE(client=client, dry_run=True).workers_missing == 2
@@ -67,6 +68,7 @@ def test_a_job_waits_for_the_workers_that_it_needs(caplog):
         assert ON_THREE(client=client, progress=replace_one).cost == pytest.approx(ON_THREE(memory_limit=None).cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", [dot.barycenter, dot.pairwise])
 def test_an_adaptive_cluster_is_asked_for_workers_and_keeps_them(job, monkeypatch):
     monkeypatch.setattr("dot.execution.driver._LOOK_SECONDS", 0.05)

@@ -27,6 +27,7 @@ def test_a_job_survives_its_workers_and_its_driver(job, tmp_path):
 @pytest.mark.parametrize(
     ("job", "number"), [("barycenter", signal.SIGINT), ("transport", signal.SIGTERM), ("pairwise", signal.SIGINT)]
 )
+@pytest.mark.slow
 def test_a_signal_to_the_whole_group_saves_first(job, number, tmp_path):
     store = tmp_path / "out.zarr"
     with Run(job, store) as run:

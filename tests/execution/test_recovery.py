@@ -36,6 +36,7 @@ def test_a_lost_worker_costs_only_the_work_since_the_last_checkpoint(own_client)
     np.testing.assert_allclose(result.barycenter, dot.barycenter(IMAGES, **OPTIONS).barycenter, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_new_worker_gets_work(own_client, monkeypatch):
     monkeypatch.setattr("dot.execution.driver._LOOK_SECONDS", 0.01)
     busy = []
@@ -50,6 +51,7 @@ def test_a_new_worker_gets_work(own_client, monkeypatch):
     assert (busy[0], busy[-1], len(busy)) == (1, 2, result.iterations)
 
 
+@pytest.mark.slow
 def test_a_slow_restart_does_not_lose_the_worker_for_good():
     with dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"}), local_client(1, 1) as client:
         psutil.Process(*client.run(os.getpid).values()).kill()
@@ -66,6 +68,7 @@ def test_a_cluster_closes_whole_right_after_a_loss():
     ]
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_every_worker_ends_in_a_clear_error(own_client, monkeypatch):
     monkeypatch.setattr("dot.execution.driver._MOST_LOSSES", 2)
     deadly = da.from_delayed(dask.delayed(os._exit)(1), (2, 3), float)

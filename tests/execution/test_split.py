@@ -79,6 +79,7 @@ def test_a_transport_in_slabs_equals_the_whole_one(options, cut):
         assert (split.objective, split.divergence) == pytest.approx((whole.objective, whole.divergence), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", [dot.barycenter, dot.transport])
 def test_a_store_goes_on_with_any_number_of_slabs(job, cut, tmp_path):
     arguments = (da.from_array(IMAGES, (1, 10, 26)),) if job is dot.barycenter else IMAGES[:2]

@@ -59,6 +59,7 @@ def test_chunks_that_were_never_written_are_still_the_fill_value(client, tmp_pat
     assert dot.pairwise(sparse, client=client).cost[0, 1] == pytest.approx(9)
 
 
+@pytest.mark.slow
 def test_a_worker_that_comes_later_must_see_the_input_too(tmp_path):
     save(tmp_path / "cost.zarr", COSTS)
 

@@ -59,6 +59,7 @@ def test_inputs(s3):
         dot.barycenter(IMAGES, store="s3://bucket/scans", overwrite=True)
 
 
+@pytest.mark.slow
 def test_workers_write_and_resume_with_no_credentials_stored(s3, caplog):
     with local_client(1, 1) as client, caplog.at_level(logging.INFO, "dot"):
         for job in (dot.barycenter, dot.pairwise):
@@ -115,6 +116,7 @@ def test_a_job_outlasts_twelve_seconds_without_s3(s3, monkeypatch):
         assert dot.barycenter(IMAGES, progress=look, **options).converged and beats
 
 
+@pytest.mark.slow
 def test_a_longer_outage_is_never_taken_for_damage(s3, monkeypatch):
     monkeypatch.setattr("dot.locations._S3_TRIES", 1)
     store = "s3://bucket/gone.zarr"
