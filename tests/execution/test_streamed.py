@@ -3,11 +3,13 @@
 import tracemalloc
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import zarr
 
 import dot
+from dot.execution.workers.executor import culled
 from dot.io.samples import rings
 from dot.stored import as_dask
 
@@ -47,3 +49,11 @@ def test_streamed_chunks_give_the_same_and_resume(kind, client, tmp_path):
         dot.barycenter(measures, max_iter=2, **options, **tight)
     result = dot.barycenter(measures, **options, **tight)
     assert np.abs(result.barycenter - dot.barycenter(measures, **options).barycenter).sum() < 4e-3
+
+
+def test_a_batch_of_pieces_carries_only_its_own_tasks(client):
+    values = np.arange(4000.0).reshape(1000, 4)
+    pieces = list((da.from_array(values, (4, 4)) + 1).rechunk((2, 4)).to_delayed().ravel())
+    some = culled(pieces[7:10])
+    assert len(some[0].dask) < 20
+    np.testing.assert_array_equal(np.concatenate(client.gather(client.compute(some))), values[14:20] + 1)

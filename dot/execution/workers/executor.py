@@ -1,5 +1,6 @@
 """What jobs need from Dask, whether that is threads in this process or a cluster."""
 
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -8,6 +9,9 @@ from dot.chunks import Chunks
 from dot.errors import JobError
 
 FAN_IN = 4  # workers that one worker passes a call on to
+
+
+_FEW_TASKS = 64
 
 
 class WorkersLost(Exception):
@@ -69,6 +73,24 @@ class Executor(Protocol):
 
 def is_dask(value: Any) -> bool:
     return hasattr(type(value), "__dask_graph__")
+
+
+def culled(lazy: Sequence[Any]) -> list[Any]:
+    """Each piece of a Dask array carries the graph of them all, which would be sent and searched again for each batch."""
+    from dask.delayed import Delayed
+    from dask.optimization import cull
+
+    keys = defaultdict(list)
+    graphs = {}
+    for piece in lazy:
+        if isinstance(piece, Delayed) and len(getattr(piece.dask, "layers", ())) == 1 and len(piece.dask) > _FEW_TASKS:
+            keys[id(piece.dask)].append(piece.key)
+            graphs[id(piece.dask)] = piece.dask
+    graphs = {name: cull(graph, keys[name])[0] for name, graph in graphs.items()}
+    return [
+        Delayed(piece.key, graphs[id(piece.dask)]) if id(getattr(piece, "dask", None)) in graphs else piece
+        for piece in lazy
+    ]
 
 
 def spread(items: Sequence[Any], count: int) -> list[Sequence[Any]]:

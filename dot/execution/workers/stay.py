@@ -13,7 +13,7 @@ from distributed import Client, Future
 
 from dot.errors import JobError
 from dot.execution.workers import host
-from dot.execution.workers.executor import Task, WorkersLost, is_dask, spread, waves
+from dot.execution.workers.executor import Task, WorkersLost, culled, is_dask, spread, waves
 from dot.execution.workers.roster import scheduler_lost
 from dot.execution.workers.tasks import Sealed, explained, unique, without_futures
 from dot.execution.workers.tree import Seat, Tree, children_of, install
@@ -41,7 +41,7 @@ def started(client: Client, pieces: Sequence[Any]) -> list[Any]:
     """With futures in place of the Dask collections."""
     lazy = [piece for piece in pieces if is_dask(piece)]
     with by_value():
-        futures = iter(client.compute(lazy) if lazy else ())
+        futures = iter(client.compute(culled(lazy)) if lazy else ())
     return [next(futures) if is_dask(piece) else piece for piece in pieces]
 
 

@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from dot.chunks import Chunks, Combine, add, apply, in_threads
 from dot.execution import signals
 from dot.execution.workers.allocator import reusing_freed_memory
-from dot.execution.workers.executor import Executor, Task, Worker, is_dask, spread, waves
+from dot.execution.workers.executor import Executor, Task, Worker, culled, is_dask, spread, waves
 
 
 @cache
@@ -34,7 +34,7 @@ def process_memory() -> float:
 
 def computed(values: Sequence[Any], scheduler: str) -> list[Any]:
     lazy = [value for value in values if is_dask(value)]
-    results = iter(dask.compute(*lazy, scheduler=scheduler) if lazy else ())
+    results = iter(dask.compute(*culled(lazy), scheduler=scheduler) if lazy else ())
     return [next(results) if is_dask(value) else value for value in values]
 
 
