@@ -76,7 +76,7 @@ def is_dask(value: Any) -> bool:
 
 
 def culled(lazy: Sequence[Any]) -> list[Any]:
-    """Each piece of a Dask array carries the graph of them all, which would be sent and searched again for each batch."""
+    """Each piece of a Dask array carries the graph of them all, which would be sent again with each batch."""
     from dask.delayed import Delayed
     from dask.optimization import cull
 
