@@ -6,6 +6,8 @@ The lanes of a vector are neighbouring lines of the grid; such a bundle of lines
 Each axis is read as the first and written as the last, so that a pass restores the order.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dot.arrays import HostArray
@@ -28,9 +30,20 @@ _EMPTY = -1e30  # the exponent of zero: finite, so that differences of exponents
 
 
 @inlined
+def _peak(levels: HostArray, start: int, stop: int, table: HostArray, origin: int) -> Any:
+    """The largest of levels[j] + table[origin + j], in two chains that hide each other's latency."""
+    lanes = simd.lanes(levels)
+    even = odd = load(levels, (stop - 1) * lanes) + table[np.uintp(origin + stop - 1)]
+    for j in range(start, stop - 1, 2):
+        even = maximum(load(levels, j * lanes) + table[np.uintp(origin + j)], even)
+        odd = maximum(load(levels, (j + 1) * lanes) + table[np.uintp(origin + j + 1)], odd)
+    return maximum(even, odd)
+
+
+@inlined
 def _tiles_that_matter(
     levels: HostArray, length: int, width: int, table: HostArray, ramp: int, slack: float,
-    peaks: HostArray, reach: HostArray,
+    highest: HostArray, peaks: HostArray, reach: HostArray,
 ) -> None:  # fmt: skip
     """For the first output of each tile, the first and last input tile within `slack` of its best.
 
@@ -40,16 +53,25 @@ def _tiles_that_matter(
     lanes = simd.lanes(levels)
     count = -(-length // width)
     floor = simd.filled(load(levels, 0), _EMPTY)
+    for tile in range(count):
+        top = floor
+        for j in range(tile * width, min(tile * width + width, length)):
+            top = maximum(load(levels, j * lanes), top)
+        store(highest, tile * lanes, top)
     first = 0
     for edge in range(count + 1):
-        origin = ramp + length - 1 - min(edge * width, length - 1)
+        output = min(edge * width, length - 1)
+        origin = ramp + length - 1 - output
         best = floor
         for tile in range(first, count):
-            peak = floor
-            for j in range(tile * width, min(tile * width + width, length)):
-                peak = maximum(load(levels, j * lanes) + table[np.uintp(origin + j)], peak)
+            start = tile * width
+            stop = min(start + width, length)
+            # No input of a tile is higher than its highest, or nearer than its nearest.
+            peak = load(highest, tile * lanes) + table[np.uintp(origin + min(max(output, start), stop - 1))]
+            if simd.any_reaches(peak, maximum(best - slack, _EMPTY / 2)):
+                peak = _peak(levels, start, stop, table, origin)
+                best = maximum(peak, best)
             store(peaks, tile * lanes, peak)
-            best = maximum(best, peak)
         threshold = maximum(best - slack, _EMPTY / 2)
         last = count - 1
         while first <= last and not simd.any_reaches(load(peaks, first * lanes), threshold):
@@ -61,10 +83,8 @@ def _tiles_that_matter(
 
 
 @inlined
-def _product(
-    inputs: HostArray, count: int, table: HostArray, small: int, stride: int, rows: int, out: HostArray
-) -> None:
-    """out[i] = sum over j of table[small + j * stride + i] * inputs[j]."""
+def _product(inputs: HostArray, count: int, table: HostArray, diagonal: int, rows: int, out: HostArray) -> None:
+    """out[i] = sum over j of table[diagonal + i - j] * inputs[j]."""
     lanes = simd.lanes(inputs)
     # Sums that start just above zero never become denormal, which would be very slow.
     start = simd.filled(load(inputs, 0), 1e-300 if inputs.itemsize == 8 else 1e-36)
@@ -72,7 +92,7 @@ def _product(
         s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = start
         for j in range(count):
             x = load(inputs, j * lanes)
-            at = small + j * stride + i
+            at = diagonal + i - j
             s0 = fma(x, table[np.uintp(at)], s0)
             s1 = fma(x, table[np.uintp(at + 1)], s1)
             s2 = fma(x, table[np.uintp(at + 2)], s2)
@@ -99,7 +119,7 @@ def _logsumexp_panel(
     """Multiply a panel with the Gibbs kernel. Mantissas lie `half` after their exponents."""
     lanes = simd.lanes(source)
     count = -(-length // width)
-    stride = width + -width % ROW_BLOCK
+    record_size = 4 * width - 1 + ROW_BLOCK
     floor = simd.filled(load(source, 0), _EMPTY)
     for tile in range(count):
         rows = min(width, length - tile * width)
@@ -113,16 +133,16 @@ def _logsumexp_panel(
         for other in range(first, last + 1):
             columns = min(width, length - other * width)
             at = other * width * lanes
-            record = start + 2 * length - 1 + (tile - other + count - 1) * (width + 2) * stride
+            record = start + 2 * length - 1 + (tile - other + count - 1) * record_size
             top = floor
             for j in range(columns):
-                level = load(source, at + j * lanes) + table[np.uintp(record + stride + j)]
+                level = load(source, at + j * lanes) + table[np.uintp(record + width + j)]
                 store(scaled, j * lanes, level)
                 top = maximum(level, top)
             for j in range(columns):
                 factor = exp2_whole(load(scaled, j * lanes) - top)
                 store(scaled, j * lanes, load(source, half + at + j * lanes) * factor)
-            _product(scaled, columns, table, record + 2 * stride, stride, rows, sums)
+            _product(scaled, columns, table, record + 3 * width - 1, rows, sums)
             for i in range(rows):
                 value = load(sums, i * lanes)
                 place = to + i * lanes
@@ -214,6 +234,7 @@ def sweep(
     target = aligned(values, 2 * half)
     scaled = aligned(values, widest * lanes)
     sums = aligned(values, (widest + ROW_BLOCK) * lanes)
+    highest = aligned(values, half)
     peaks = aligned(values, half)
     reach = np.zeros((longest + 1, 2), np.int64)
     precision = 54.0 if values.itemsize == 8 else 25.0
@@ -235,7 +256,7 @@ def sweep(
                 line = panel * lanes
                 _read_panel(origin, line, lines, lines - line, length, reads, source, half)
                 if width < length:
-                    _tiles_that_matter(source, length, width, table, start, slack, peaks, reach)
+                    _tiles_that_matter(source, length, width, table, start, slack, highest, peaks, reach)
                 else:
                     reach[0, 0] = reach[1, 1] = 0
                 if is_sum:

@@ -1,9 +1,9 @@
 """The small kernels that a separable cost needs along each axis of a grid.
 
 An axis is cut into tiles. Between an output tile and an input tile, the Gibbs kernel is
-``2**(row_tilt[i] + column_tilt[j]) * small[j, i]``. The tilts are whole numbers that carry its
+``2**(row_tilt[i] + column_tilt[j]) * small[i - j]``. The tilts are whole numbers that carry its
 huge range, and the tiles are narrow enough that `small` cannot underflow. All of it depends only
-on how many tiles apart the two are.
+on how many tiles apart the two are, so the tables stay in the processor's nearest cache.
 """
 
 import math
@@ -16,7 +16,8 @@ from dot.arrays import HostArray
 from dot.kernels.powers import LOG2_E
 
 ROW_BLOCK = 8  # outputs that the compiled product keeps in registers
-_WIDEST_TILE = 32
+_SHARP_TILE = 32  # narrow, so that a pass can skip most tiles
+_BLURRY_TILE = 256  # where nearly all matter; a tile of inputs still fits the nearest cache
 # Binary orders of magnitude that `small` may span: the format's range, less its precision.
 _RANGE = {"float64": 900.0, "float32": 80.0}
 
@@ -34,42 +35,50 @@ class Axis(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    """Entry d of each array serves an output tile that lies d - (count - 1) tiles after the input."""
+    """Row d of each array serves an output tile that lies d - (count - 1) tiles after the input."""
 
     row_tilt: HostArray
     column_tilt: HostArray
-    small: HostArray
+    small: HostArray  # for i - j from 1 - width to width - 1
+
+
+def _tile_width(axis: Axis, reg: float, dtype: str) -> int:
+    scale = LOG2_E / reg
+    is_blurry = scale * axis.cost(axis.length) <= _RANGE["float64"]
+    steps = np.arange(min(_BLURRY_TILE if is_blurry else _SHARP_TILE, axis.length))
+    # A tilt's slope is rounded, which leaves up to half an order for each step, either way.
+    leftover = min(0.5, scale * (axis.cost(axis.length + 1) - axis.cost(axis.length)))
+    width = int(np.count_nonzero(scale * axis.cost(steps) + 2 * leftover * steps <= _RANGE[dtype]))
+    return width - width % ROW_BLOCK if ROW_BLOCK < width < axis.length else width
 
 
 def tiles(axis: Axis, reg: float, dtype: str, weighted: bool) -> Tiles:
     """Tile one axis. With `weighted`, the kernel is multiplied by the cost."""
-    reach = (_RANGE[dtype] * reg / LOG2_E) ** (1 / axis.power) / axis.spacing
-    width = int(min(2 * (reach // 2) + 1, _WIDEST_TILE, axis.length))
-    if ROW_BLOCK < width < axis.length:
-        width -= width % ROW_BLOCK
+    width = _tile_width(axis, reg, dtype)
     count = math.ceil(axis.length / width)
-    inside = np.arange(width)
-    steps = width * np.arange(1 - count, count)[:, None, None] + inside - inside[:, None]
+    offsets = np.arange(1 - width, width)
+    steps = width * np.arange(1 - count, count)[:, None] + offsets
     cost = axis.cost(steps)
     level = cost * (-LOG2_E / reg)
-    centre = width // 2
-    row_tilt = np.rint(level[:, centre, :])
-    column_tilt = np.rint(level[:, :, centre] - level[:, centre, centre, None])
-    small = np.exp2(level - row_tilt[:, None, :] - column_tilt[:, :, None])
+    slope = np.rint((level[:, -1:] - level[:, :1]) / max(2 * width - 2, 1))
+    level -= slope * offsets
+    top = np.ceil(level.max(axis=1, keepdims=True))
+    small = np.exp2(level - top)
     if axis.period:
         small *= (2 * steps <= axis.period) & (-2 * steps < axis.period)
     if weighted:
         unit = round(math.log2(axis.cost(1)))
         small *= np.ldexp(cost, -unit)
-        row_tilt += unit
-    return Tiles(row_tilt, column_tilt, small)
+        top += unit
+    tilt = slope * np.arange(width)
+    return Tiles(top + tilt, -tilt, small)
 
 
 class Packed(NamedTuple):
     """All axes in one array. A row of `layout` is: length, tile width, start in `table`.
 
     An axis starts with its ramp, the log2 kernel for each step from 1 - length to length - 1.
-    One record per distance between tiles follows: row tilts, column tilts, `small`.
+    One record per distance between tiles follows: row tilts, column tilts, `small`, and zeros to fill a block of rows.
     """
 
     layout: HostArray
@@ -91,14 +100,10 @@ def _ramp(axis: Axis) -> HostArray:
 def gibbs_tables(axes: tuple[Axis, ...], reg: float, dtype: str, weighted_axis: int = -1) -> Packed:
     parts = []
     for number, axis in enumerate(axes):
-        row_tilt, column_tilt, small = tiles(axis, reg, dtype, number == weighted_axis)
-        width = small.shape[1]
-        records = np.zeros((len(small), width + 2, width + -width % ROW_BLOCK))
-        records[:, 0, :width] = row_tilt
-        records[:, 1, :width] = column_tilt
-        records[:, 2:, :width] = small
+        tiled = tiles(axis, reg, dtype, number == weighted_axis)
+        records = np.hstack([*tiled, np.zeros((len(tiled.small), ROW_BLOCK))])
         numbers = np.concatenate([_ramp(axis) * (LOG2_E / reg), records.ravel()])
-        parts.append((axis.length, width, numbers))
+        parts.append((axis.length, tiled.row_tilt.shape[1], numbers))
     return _pack(parts, dtype)
 
 
