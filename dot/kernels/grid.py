@@ -134,14 +134,10 @@ def _logsumexp_panel(
             columns = min(width, length - other * width)
             at = other * width * lanes
             record = start + 2 * length - 1 + (tile - other + count - 1) * record_size
-            top = floor
+            top = _peak(source, other * width, other * width + columns, table, record + width - other * width)
             for j in range(columns):
                 level = load(source, at + j * lanes) + table[np.uintp(record + width + j)]
-                store(scaled, j * lanes, level)
-                top = maximum(level, top)
-            for j in range(columns):
-                factor = exp2_whole(load(scaled, j * lanes) - top)
-                store(scaled, j * lanes, load(source, half + at + j * lanes) * factor)
+                store(scaled, j * lanes, load(source, half + at + j * lanes) * exp2_whole(level - top))
             _product(scaled, columns, table, record + 3 * width - 1, rows, sums)
             for i in range(rows):
                 value = load(sums, i * lanes)
@@ -187,25 +183,26 @@ def _read_panel(
     """`form` is 0 for plain values, 1 for logarithms, 2 for exponents followed by mantissas."""
     lanes = simd.lanes(array)
     for j in range(length):
-        level = simd.load_first(array, at + j * stride, lines, _EMPTY)
-        if form == 1:
-            power = maximum(level * LOG2_E, _EMPTY)
-            level = nearest(power)
-            store(panel, half + j * lanes, exp2_fraction(power - level))
-        elif form == 2:
+        store(panel, j * lanes, simd.load_first(array, at + j * stride, lines, _EMPTY))
+        if form == 2:
             second = array.size // 2 + at + j * stride
             store(panel, half + j * lanes, simd.load_first(array, second, lines, 1))
-        store(panel, j * lanes, level)
+    if form == 1:
+        for place in range(0, length * lanes, simd.wide_lanes(array)):
+            power = maximum(simd.load_wide(panel, place) * LOG2_E, _EMPTY)
+            level = nearest(power)
+            store(panel, place, level)
+            store(panel, half + place, exp2_fraction(power - level))
 
 
 @inlined
 def _write_panel(array: HostArray, at: int, lines: int, length: int, form: int, panel: HostArray, half: int) -> None:
     lanes = simd.lanes(array)
     if form == 1:
-        for i in range(length):
-            level = load(panel, i * lanes)
-            value = (log2(load(panel, half + i * lanes)) + level) * LN_2
-            store(panel, i * lanes, simd.if_above(level, _EMPTY / 2, value, -np.inf))
+        for place in range(0, length * lanes, simd.wide_lanes(array)):
+            level = simd.load_wide(panel, place)
+            value = (log2(simd.load_wide(panel, half + place)) + level) * LN_2
+            store(panel, place, simd.if_above(level, _EMPTY / 2, value, -np.inf))
     for i in range(0, length, lanes):
         simd.store_transposed(array, at + i, length, lines, length - i, panel, i * lanes)
         if form == 2:
