@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from dot.geometry.blocks import BlockOperator
 from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.cost_range import CostRange, range_of, step_within_support
 from dot.geometry.operator import Operator
+from dot.geometry.points import PointsOperator
 from dot.geometry.spaces import Points, Space, sizes
 from dot.io import collection as collections
 from dot.later import now
@@ -53,6 +54,7 @@ class _Order:
 
     first: int
     weights: HostArray
+    neighbours: int
     labels: list[str] | None
     device: Device
     wants_digests: bool
@@ -75,7 +77,8 @@ def _load_chunk(shared: Operator, piece: Any, operator: Operator | None, order: 
     rows = masses_of(piece, order.first, order.labels)
     operator = operator or shared
     support_cost = operator if order.support is True else operator_for(order.support) if order.support else None
-    chunk = _Chunk(order.first, order.device.put(normalised(rows)), order.weights, operator, support_cost)
+    mass = order.device.put(normalised(rows))
+    chunk = _Chunk(order.first, mass, order.weights, operator, support_cost, order.neighbours)
     if order.keeps_totals:
         chunk.totals = to_host(rows.sum(axis=1))
     if order.wants_digests:
@@ -154,7 +157,17 @@ class BarycenterJob(PlacedJob):
         measures = self.problem.measures
         stored = collections.stored_rows(measures)
         copies = self.selection.solver.copies
-        return planner.for_barycenter(self.spaces, len(measures), machines, (rows, edge), stored, copies)
+        truncates = self._truncates and machines.device == CPU
+        return planner.for_barycenter(self.spaces, len(measures), machines, (rows, edge), stored, copies, truncates)
+
+    @cached_property
+    def _truncates(self) -> bool:
+        """Whether each measure will get a sparse kernel. The default blur, like that for a gap, is sharp."""
+        if not self._outline().geometry.diffuses:
+            return False
+        operator = operator_for(self.spaces[0])
+        reg = self.request.goal.reg
+        return isinstance(operator, PointsOperator) and operator.truncates(reg if reg and reg > 0 else 1e-300)
 
     def _support(self) -> Space | bool:
         if not self.request.debias:
@@ -165,12 +178,14 @@ class BarycenterJob(PlacedJob):
     def _tasks(self) -> list[Task]:
         measures = self.problem.measures
         rows = self.plan.measures_per_chunk
+        on_a_worker = math.ceil(self.plan.measure_chunks / len(set(self.plan.addresses)))
         tasks = []
         for number, piece in enumerate(collections.pieces(measures, rows)):
             part = slice(number * rows, (number + 1) * rows)
             order = _Order(
                 first=part.start,
                 weights=self.problem.weights[part],
+                neighbours=(on_a_worker - 1) * rows if len(self.spaces) == 1 else 0,
                 labels=measures.labels and measures.labels[part],
                 device=self.request.device,
                 wants_digests=self.options.store is not None and self._cost_range is None,
@@ -199,7 +214,7 @@ class BarycenterJob(PlacedJob):
         if self._cost_range is None:
             self._inspect(shared)
         request = self.request.scaled(self.cost_range, self._default_reg)
-        support = operator_for(self.spaces[0]) if self._outline().geometry.diffuses else None
+        support = operator_for(self.spaces[0], plan.cache_bytes) if self._outline().geometry.diffuses else None
         problem = Barycenter(
             self.chunks,
             self.problem.weights,

@@ -194,8 +194,12 @@ def for_barycenter(
     chunks: tuple[int | None, int | None],
     stored_rows: int,
     copies: float,
+    truncates: bool = False,
 ) -> ExecutionPlan:
-    """One space for all measures, or one each. `copies` is how many arrays of a measure's size the method keeps."""
+    """One space for all measures, or one each. `copies` is how many arrays of a measure's size the method keeps.
+
+    It `truncates` if each measure has a sparse kernel of its own.
+    """
     space, (rows, edge) = spaces[0], chunks
     bins = max(max(sizes(each)) for each in spaces)
     work, seconds = map(sum, zip(*(Geometry.of(each).pass_work(count // len(spaces)) for each in spaces), strict=True))
@@ -211,7 +215,8 @@ def for_barycenter(
     threads = max(machines.useful_threads(seconds, message_bytes), min(for_memory, len(machines.workers)))
     too_large = is_shared and _whole_bytes(space) > machines.memory / 3
     # Where the kernel cannot be kept, each chunk of measures would exponentiate it again.
-    by_cost = is_pairwise and threads > 1 and count * bins <= _SHARED_NUMBERS and (count < threads or bins**2 > 2**26)
+    repeats_work = bins**2 > 2**26 and not truncates
+    by_cost = is_pairwise and threads > 1 and count * bins <= _SHARED_NUMBERS and (count < threads or repeats_work)
     split = edge is not None or (is_pairwise and isinstance(space, Matrix) and too_large) or (by_cost and rows is None)
     if not is_shared:
         rows = 1
@@ -249,14 +254,9 @@ def for_barycenter(
         costs = 1 if is_shared else busiest * math.ceil(plan.measure_chunks / len(plan.addresses))
         _add_cache(plan, max(spaces, key=lambda each: math.prod(sizes(each))), costs)
         plan.cache_bytes /= costs
-    if (
-        plan.device == "cpu"
-        and is_pairwise
-        and Geometry.of(space).diffuses
-        and not plan.cache_bytes
-        and bins**2 > 2**26
-    ):
-        room = min(_TRUNCATED_BYTES * plan.measures_per_chunk * sum(sizes(space)), plan.spare / 2)
+    if truncates and not plan.cache_bytes:
+        rows_here = plan.measures_per_chunk * math.ceil(plan.measure_chunks / len(set(plan.addresses)))
+        room = min(_TRUNCATED_BYTES * rows_here * sum(sizes(space)), plan.spare / 2)
         plan.cache_bytes = room / max(plan.cost_blocks, 1)
         plan.memory_per_worker += room
     return plan

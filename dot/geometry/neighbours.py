@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.kernels.triangular import SIDES, solve_ldl
 
-_NEIGHBOURS = 12
+_NEIGHBOURS = 8
 
 
 class Neighbours(NamedTuple):
@@ -48,7 +49,19 @@ class GraphDiffusion:
         # A leak, as weak as diffusion across all of the points, keeps the parts of a split graph from drifting.
         leak = mass * variance / np.sum(np.ptp(points, axis=1) ** 2) / 10
         laplacian = sparse.diags_array(arcs.sum(axis=1) + leak) - arcs
-        self._factors = splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors = splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        # Without pivoting these are L and D L'. SuperLU's own solve takes ten times as long for many rows.
+        self._lower = sparse.tril(factors.L, -1, format="csc")
+        self._diagonal = factors.U.diagonal()
+        self._places = factors.perm_c
 
     def solve(self, sources: HostArray) -> HostArray:
-        return self._factors.solve(sources.T).T
+        lower = self._lower
+        found = np.empty(sources.shape)
+        for first in range(0, len(sources), SIDES):
+            some = sources[first : first + SIDES]
+            x = np.zeros((some.shape[1], SIDES))
+            x[self._places, : len(some)] = some.T
+            solve_ldl(lower.indptr, lower.indices, lower.data, self._diagonal, x)
+            found[first : first + SIDES] = x[self._places, : len(some)].T
+        return found

@@ -110,6 +110,10 @@ class Operator(ABC):
         """The operator for some rows of the batch. Most operators serve all rows alike."""
         return self
 
+    def for_chunk(self, first: int, rows_here: int) -> "Operator":
+        """For a batch that starts at row `first`, where this process serves `rows_here` rows pass after pass."""
+        return self
+
 
 class LocalOperator(Operator):
     """An operator whose data is in this process, and is copied to a device when first needed there."""

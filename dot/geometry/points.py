@@ -1,5 +1,6 @@
 """Operators for named costs between points."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -60,6 +61,9 @@ def _fused(cost: Cost, mode: int, x: Any, y: Any, h: Array, reg: float, order: i
 
 class PointsOperator(Cached):
     """x and y are (d, n) and (d, k). A large pass shares its outputs among `threads`."""
+
+    _first = 0  # see `for_chunk`
+    _rows_here = 0
 
     def __init__(self, cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0, threads: int = 1) -> None:
         super().__init__((x.shape[1], y.shape[1]), cache_bytes)
@@ -126,9 +130,23 @@ class PointsOperator(Cached):
             self._shared(fill, len(outputs))
         return table
 
+    def for_chunk(self, first: int, rows_here: int) -> Operator:
+        view = copy.copy(self)
+        view._derived = self._derived
+        view._first = first
+        view._rows_here = rows_here
+        return view
+
+    def truncates(self, reg: float) -> bool:
+        """Whether so few pairs can matter to a sum that each row of a batch gets a sparse kernel of its own."""
+        if self.cost.kernel != point_kernels.SQEUCLIDEAN or len(self.x) > 3 or min(self.shape) < _SORT_FROM:
+            return False
+        sample = self._kept("sample", lambda: self.y[:, :: -(-self.shape[1] // 256)].T)
+        costs = self._kept("sample costs", lambda: np.sort(self.cost.between(sample, sample), axis=None))
+        return bool(np.searchsorted(costs, 100 * reg) < _SPARSE * costs.size)
+
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
-        is_large = on_host(h) and min(self.shape) >= _SORT_FROM
-        if is_large and len(h) > 1 and self._share_in_reach(reg) < _SPARSE:
+        if on_host(h) and max(len(h), self._rows_here) > 1 and self.truncates(reg):
             return np.array([self._truncated(np.asarray(h), row, reg, axis, dtype) for row in range(len(h))])
         return super().logsumexp(h, reg, axis, dtype)
 
@@ -136,11 +154,12 @@ class PointsOperator(Cached):
         """For one row of a batch. The kernels of all rows, both ways, share the cache."""
         outputs = self._order(1 - axis)
         inputs = self._order(axis)
-        key = "truncated", axis, row
+        key = "truncated", axis, self._first + row
         if (kept := self._derived.get(key)) is None or kept.reg != reg:
             sides = self.x, self.y
             x = np.ascontiguousarray(sides[1 - axis][:, outputs])
-            most = min(self.cache_bytes / (ENTRY_BYTES * (2 * len(h) + 2)), math.prod(self.shape) / 4, 2**31 - 1)
+            kernels = 2 * max(len(h), self._rows_here) + 2
+            most = min(self.cache_bytes / (ENTRY_BYTES * kernels), math.prod(self.shape) / 4, 2**31 - 1)
             kept = self._derived[key] = Truncated(x, sides[axis][:, inputs], reg, int(most))
         out = np.empty(len(outputs))
         out[outputs] = kept.logsumexp(
@@ -151,14 +170,6 @@ class PointsOperator(Cached):
     def _products_pay(self, rows: int, fits: bool) -> bool:
         worth_keeping = self.shape[0] * self.shape[1] <= _IN_CACHE or len(self.x) > 8
         return rows >= SHARED_FROM or (fits and worth_keeping)
-
-    def _share_in_reach(self, reg: float) -> float:
-        """About which share of the pairs can matter to a sum."""
-        if self.cost.kernel != point_kernels.SQEUCLIDEAN or len(self.x) > 3:
-            return np.inf
-        sample = self._kept("sample", lambda: self.y[:, :: -(-self.shape[1] // 256)].T)
-        costs = self._kept("sample costs", lambda: np.sort(self.cost.between(sample, sample), axis=None))
-        return float(np.searchsorted(costs, 100 * reg)) / costs.size
 
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
         if on_host(h) and "held" in self._derived:

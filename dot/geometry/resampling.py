@@ -126,7 +126,7 @@ def _coarse_points(whole: PointsOperator, widest: float) -> Operator:
         if y.shape[1] > whole.shape[1] / 2:
             break
         if y.shape[1] >= _FEWEST_POINTS:
-            return PointsOperator(whole.cost, _box_means(whole.x, widest), y)
+            return PointsOperator(whole.cost, _box_means(whole.x, widest), y, whole.cache_bytes)
         widest /= 2
     return whole
 

@@ -13,7 +13,7 @@ from dot.arrays import HostArray, finite_or
 from dot.kernels.truncation import entries_within
 
 ENTRY_BYTES = 12
-_SLACK = 56.0  # how far below its top an output's entries are kept
+_SLACK = 52.0  # how far below its top an output's entries are kept
 _DIGITS = 30.0  # a sum must be this far above all that was dropped from it, even if each was as large as can be
 _VECTOR = 32  # numbers that the kernel may read beyond the last point
 _PAYS_AFTER = 3  # uses of a kernel

@@ -133,7 +133,7 @@ class TransportProblem:
 
 
 def _regularizer(given: Any) -> Regularizer | None:
-    if isinstance(given, Regularizer):
+    if not isinstance(given, str) and isinstance(given, Regularizer):  # a protocol is slow to check
         check_number("the regulariser's modulus", given.modulus)
         return given
     require_choice("regularizer", given, ("entropy", "l2"))

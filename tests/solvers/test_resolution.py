@@ -165,3 +165,24 @@ def test_a_truncated_kernel_follows_drifting_potentials():
         h[0, 0] = 2000 if step > 13 else -np.inf
         np.testing.assert_allclose(operator.logsumexp(h, 1e-4), logsumexp(h[:, None] - costs, axis=2), 0, 1e-10)
         assert step != 6 or operator._derived["truncated", 1, 0]._uses == 2
+
+
+def test_chunks_of_measures_keep_their_own_truncated_kernels():
+    random = np.random.default_rng(0)
+    space = dot.Points(random.random((1200, 2)))
+    operator = operator_for(space, cache_bytes=1e8)
+    potentials = space.y.T[:, None] * 2000
+    for _ in range(8):
+        found = [operator.for_chunk(first, 2).logsumexp(h, 1e-4) for first, h in enumerate(potentials)]
+    for first, h in enumerate(potentials):
+        np.testing.assert_allclose(found[first][0], logsumexp(h - dense(space) / 1e-4, axis=1), 0, 1e-10)
+        assert operator._derived["truncated", 1, first]._uses == 3
+
+
+def test_diffusion_on_points_inverts_a_laplacian():
+    """Along a line of even points, a unit of flow from end to end meets the resistance of its length."""
+    sources = np.zeros((11, 400))
+    sources[:, 0] = np.arange(11)
+    sources[:, -1] = -np.arange(11)
+    found = GraphDiffusion(np.arange(400.0)[None], np.ones(400), 1.0).solve(sources)
+    np.testing.assert_allclose(found[:, 100] - found[:, 300], 200 * np.arange(11), rtol=0.03)

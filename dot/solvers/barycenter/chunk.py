@@ -36,17 +36,27 @@ class BoundTerms(NamedTuple):
 
 
 class Measures:
-    """Measures number `first` onwards. `support_cost` is that within the barycenter's bins, in one chunk only."""
+    """Measures number `first` onwards, which share their operator with so many `neighbours` in other chunks.
+
+    `support_cost` is that within the barycenter's bins, in one chunk only.
+    """
 
     totals: HostArray  # what the measures were divided by, for an unbalanced barycenter
     bins = slice(None)  # those that it has, of a grid in parts
 
     def __init__(
-        self, first: int, mass: Array, weights: HostArray, operator: Operator, support_cost: Operator | None = None
+        self,
+        first: int,
+        mass: Array,
+        weights: HostArray,
+        operator: Operator,
+        support_cost: Operator | None = None,
+        neighbours: int = 0,
     ) -> None:
         self.first = first
+        self.rows_here = len(weights) + neighbours
         self.log_mass = log(mass)
-        self.operator: Any = operator
+        self.operator: Any = operator.for_chunk(first, self.rows_here)
         self.support_cost = support_cost
         self.has_weight = weights > 0
         self.host_weights = weights

@@ -28,6 +28,7 @@ from dot.solvers.problem import Certificate
 _PASSES = 40  # each of which takes about twice as long as a plain one
 _NEAR = 2.0  # times the gap that is allowed: from this regularisation on, the bounds may meet it
 _BLUR_SHARE = 0.7  # of that gap; the rest is for the repair of the marginals
+_POINTS_DEPTH = 16  # the correction is rougher there, and the history is small beside the kernels
 _FEWEST_POINTS = 1000  # with fewer, setting up the correction takes longer than the passes that it saves
 
 
@@ -41,7 +42,7 @@ def _move(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
     if coarse is not None:
         chunk.whole = chunk.log_mass, chunk.operator
         chunk.log_mass = log(summed(whole, chunk.mass, coarse))
-        chunk.operator = coarse
+        chunk.operator = coarse.for_chunk(chunk.first, chunk.rows_here)
 
 
 def _begin_on(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
@@ -63,7 +64,8 @@ class Pyramid(Ibp):
     """`problem` is that on the present copy of the space. Bounds and checkpoints are always of the whole."""
 
     def __init__(self, problem: Barycenter) -> None:
-        super().__init__(problem, ibp.DEPTH, corrects=True)
+        depth = ibp.DEPTH if isinstance(problem.support, GridOperator) else _POINTS_DEPTH
+        super().__init__(problem, depth, corrects=True)
         self.whole = problem
 
     @property

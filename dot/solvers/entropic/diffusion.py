@@ -59,8 +59,8 @@ class Diffusion:
     def _inverted(self, mass: Any) -> Multigrid | GraphDiffusion:
         if isinstance(self.support, PointsOperator):
             points = self.support.y
-            # A quarter of the step: on irregular points and curved surfaces the model is rough.
-            return GraphDiffusion(points, self._floored(mass, np.ptp(points, axis=1).max()), 2 * self.reg)
+            # A higher floor and a quarter of the step: on irregular points and curved surfaces the model is rough.
+            return GraphDiffusion(points, self._floored(mass, 10 * np.ptp(points, axis=1).max()), 2 * self.reg)
         assert isinstance(self.support, GridOperator)
         lengths, spacings, *_ = np.array(self.support.axes).T
         return Multigrid(self.support.slab, self._floored(mass, np.max(lengths * spacings)), self.reg / 2 / spacings**2)
