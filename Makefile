@@ -46,9 +46,10 @@ soak: $(VENV)/has-test
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade pip # an old one takes minutes longer to resolve
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" $(PINS)
 	$(if $(filter test,$*),$(BIN)/python -m pip install --quiet --no-deps dask-kubernetes) # for its schema alone
 	touch $@
 

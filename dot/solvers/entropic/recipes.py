@@ -12,6 +12,7 @@ from dot.solvers.entropic.proximal import Proximal
 from dot.solvers.entropic.schedule import Schedule
 from dot.solvers.problem import Transport
 
+_SOFT = 300  # times reg: up to this rho, the passes soon forget the errors of an earlier stage
 _WIDE_PATIENCE = 2000  # iterations that even a named method gets, at most, where a few costs dwarf the rest
 
 
@@ -47,6 +48,8 @@ def schedule_for(
         unit = 1.0 if request.regularizer is None else size / (request.regularizer.modulus * (request.mass or 1.0))
         schedule = Schedule(request.goal, cost_range, request.anneal, unit, prescribed)
     schedule.may_be_infeasible = request.unbalanced is None
+    if request.unbalanced and request.method == "auto" and max(request.unbalanced) <= _SOFT * (request.goal.reg or 0):
+        schedule.hurry()
     if patience is not None and prescribed is None and request.unbalanced is None:
         schedule.patience = min(patience, _WIDE_PATIENCE) if cost_range.is_wide else patience
     return schedule
