@@ -38,7 +38,9 @@ FIRST: Jobs = {
 MORE: Jobs = {
     "barycenters of large pictures": lambda: barycenter(_pictures()),
     "barycenters in single precision": lambda: barycenter(_pictures(), dtype="float32"),
-    "barycenters on points": lambda: barycenter(_points(400, 1)[..., 0], Points(_points(400, 3)[0]), max_iter=100),
+    "barycenters on points": lambda: [
+        barycenter(_points(count, 1)[..., 0], Points(_points(count, 2)[0]), max_iter=100) for count in (400, 1200)
+    ],
     "free supports": lambda: barycenter(list(map(Cloud, _points(50, 2))), support=20),
     "lines": lambda: [job(_points(50, 1)[..., 0], rtol=0.01) for job in (barycenter, pairwise)],
     "distances between large pictures": lambda: [transport(*_pictures(), rtol=rtol) for rtol in (0.01, 1e-8)],

@@ -59,7 +59,8 @@ def _runs(size: int, length: int) -> list[HostArray]:
 def blocks(space: Space, plan: ExecutionPlan, device: Device) -> tuple[Groups, list[Task], Operator | None]:
     """The groups of bins, a task for each block, and what the tasks share."""
     assert plan.cost_block is not None
-    (n, k), shared = sizes(space), None
+    n, k = sizes(space)
+    shared = None
     groups = _runs(n, plan.cost_block[0]), _runs(k, plan.cost_block[1])
     if not isinstance(space, Matrix):
         shared = operator_for(space)

@@ -130,7 +130,8 @@ def _stored_chunk(space: Matrix) -> tuple[int, int]:
 
 def _stored_block(space: Matrix, most: float) -> tuple[int, int]:
     """The stored chunks, joined while they are tiny and cut while they are too large."""
-    (n, k), (rows, columns) = sizes(space), _stored_chunk(space)
+    n, k = sizes(space)
+    rows, columns = _stored_chunk(space)
     while rows * columns > most:
         rows, columns = (math.ceil(rows / 2), columns) if rows > columns else (rows, math.ceil(columns / 2))
     while rows * columns * 8 <= min(most, n * k / 2):
@@ -200,7 +201,8 @@ def for_barycenter(
 
     It `truncates` if each measure has a sparse kernel of its own.
     """
-    space, (rows, edge) = spaces[0], chunks
+    space = spaces[0]
+    rows, edge = chunks
     bins = max(max(sizes(each)) for each in spaces)
     work, seconds = map(sum, zip(*(Geometry.of(each).pass_work(count // len(spaces)) for each in spaces), strict=True))
     plan = new_plan("barycenter", machines, work)

@@ -185,7 +185,8 @@ class PointsOperator(Cached):
             return [(o, np.ascontiguousarray(p[None, :, o])) for p, o in zip(sets, orders, strict=True)]
 
         sides = self._kept(("sides", sort, str(h.dtype)), arrange)
-        (out_order, x), (in_order, y) = sides[1 - axis], sides[axis]
+        out_order, x = sides[1 - axis]
+        in_order, y = sides[axis]
         x = self._on_device_of(1 - axis, x, h)
         y = self._on_device_of(axis, y, h)
         if not sort:
@@ -241,7 +242,8 @@ class CloudPairs(Pairwise):
         return _fused(self.cost, mode, sets[1 - axis], sets[axis], h, reg, point_kernels.UNSORTED)
 
     def block(self, rows: Index, columns: Index) -> HostArray:
-        (x,), (y,) = self.x, self.y  # only a batch of one has a single cost matrix
+        (x,) = self.x  # only a batch of one has a single cost matrix
+        (y,) = self.y
         return PointsOperator(self.cost, x, y).block(rows, columns)
 
     def select(self, problems: Array) -> Operator:

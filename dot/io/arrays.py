@@ -77,7 +77,8 @@ def _read_npy(path: str, rows: slice) -> HostArray:
             shape, is_fortran, dtype = _npy_header(file, path, files.size(name))
             if is_fortran:
                 return np.frombuffer(file.read(), dtype).reshape(shape, order="F")[rows]
-            (start, stop, _), step = rows.indices(shape[0]), math.prod(shape[1:]) * dtype.itemsize
+            start, stop, _ = rows.indices(shape[0])
+            step = math.prod(shape[1:]) * dtype.itemsize
             file.seek(start * step, 1)
             return np.frombuffer(file.read((stop - start) * step), dtype).reshape(-1, *shape[1:])
 

@@ -11,7 +11,8 @@ from dot.io import words
 from dot.io.figures import MOST_TICKS, Axis, as_dates, shortened
 
 MOST_PIXELS = 1000  # along each side of a matrix
-_MASS, _INK = "bone_r", "#1b1b1b"  # no mass is white
+_MASS = "bone_r"  # no mass is white
+_INK = "#1b1b1b"
 
 
 def _is_upward(name: str) -> bool:

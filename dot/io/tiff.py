@@ -19,7 +19,9 @@ from dot.io.options import Reading, Unclear, parsing
 from dot.locations import filesystem, shown
 
 _NO_DATA = 42113  # GDAL's tag
-_GREY, _RGB, _PALETTE = 1, 2, 3
+_GREY = 1
+_RGB = 2
+_PALETTE = 3
 _OPACITY = ((1,), (2,))  # of the extra samples
 _MICRONS = ("um", "micron", "microns", "µm", "μm", "\\u00B5m")
 

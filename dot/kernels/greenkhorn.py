@@ -81,7 +81,8 @@ def update(
     """Make n + k updates in place. For a matrix, x is the matrix and y its transpose."""
     line = np.empty(max(len(a), len(b)))
     for _ in range(len(a) + len(b)):
-        (i, row_rho), (j, column_rho) = _worst(a, rows, line), _worst(b, columns, line)
+        i, row_rho = _worst(a, rows, line)
+        j, column_rho = _worst(b, columns, line)
         if max(row_rho, column_rho) <= 0:
             return
         if row_rho > column_rho:

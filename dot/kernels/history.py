@@ -17,7 +17,8 @@ from dot.kernels.powers import LOG2_E, exp2
 from dot.parts import over_parts
 
 _LARGEST_LOG = 50.0  # keeps the error of a wild trial point finite
-_SMALLEST, _LARGEST = 1e-18, 1e18  # products of two such entries are normal in single precision
+_SMALLEST = 1e-18  # products of two such entries are normal in single precision
+_LARGEST = 1e18
 _BLOCK = 1024  # bins whose slots stay in cache together
 
 

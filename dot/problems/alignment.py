@@ -75,7 +75,8 @@ def _is_sure_to_share_bins(space: Space | None) -> bool:
 def _in_order_of(
     rows: Collection, columns: Collection, space: Space | None, what: str
 ) -> tuple[Collection, HostArray | None]:
-    axes, others = list(rows._axes), list(columns._axes)
+    axes = list(rows._axes)
+    others = list(columns._axes)
     if axes != others and set(axes) & set(others) and (space is None or set(axes) == set(others)):
         raise InputError(f"The axes are {tuple(axes)} on one side and {tuple(others)} on the other. Transpose one.")
     shape = shape_of(columns, 0)

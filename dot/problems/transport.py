@@ -78,7 +78,8 @@ class TransportProblem:
         check_masses(a, self.name_of(0))
         check_masses(b, self.name_of(1))
         if not (on_gpu(a) and on_gpu(b)) or self.request.keeps_masses:
-            a, b = to_host(a), to_host(b)
+            a = to_host(a)
+            b = to_host(b)
         _check_mass((a, b), self.request.mass)
         return replace(self, masses=(a, b))
 

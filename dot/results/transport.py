@@ -138,7 +138,8 @@ class TransportResult(Bounded):
 
     def apply(self, values: Numbers) -> Floats:
         """The plan times `values`, which has one number or one row for each bin of `b`."""
-        values, (rows, columns) = numbers(values, "the values"), map(tuple, self._layout["shapes"])
+        values = numbers(values, "the values")
+        rows, columns = map(tuple, self._layout["shapes"])
         size = math.prod(columns)
         if values.shape[: len(columns)] == columns:
             shape = rows + values.shape[len(columns) :]
@@ -238,7 +239,8 @@ class TransportResult(Bounded):
         return dict.fromkeys(["plan", *(f"gradient_{of}" for of in "abxy")], ())
 
     def _draw_plan(self, axes: Any) -> None:
-        space, (n, k) = self._space, self._view.shape
+        space = self._space
+        n, k = self._view.shape
         if isinstance(space, Grid) and len(space.shape) > 1:
             x = y = coordinates(space.shape, space.spacing, np.arange(n)).T
             if len(ends := self._layout.get("coordinate_ends", ())) == len(space.shape):

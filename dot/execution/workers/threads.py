@@ -86,7 +86,8 @@ class Threads:
         return computed(pieces, "threads") if size < self._worker.memory / 4 else list(pieces)
 
     def stream(self, tasks: Iterable[Task], shared: Any) -> Generator[Any, None, None]:
-        (shared,), tasks = computed([shared], "threads"), iter(tasks)
+        (shared,) = computed([shared], "threads")
+        tasks = iter(tasks)
 
         dismissed = threading.Event()
 

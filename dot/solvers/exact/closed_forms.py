@@ -36,8 +36,10 @@ class InOrder(OneStep):
     def solve(self) -> Certificate:
         form = compiled_form(self.problem.operator.unsplit)
         assert form is not None
-        (x,), (y,) = form.x, form.y
-        (a,), (b,) = self.problem.a, self.problem.b
+        (x,) = form.x
+        (y,) = form.y
+        (a,) = self.problem.a
+        (b,) = self.problem.b
         rows, columns = (order[mass[order] > 0] for order, mass in ((np.argsort(x), a), (np.argsort(y), b)))
         steps = np.empty((3, len(rows) + len(columns) - 1))
         prices = np.empty(len(columns))

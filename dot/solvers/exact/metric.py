@@ -39,7 +39,8 @@ class Surplus:
 
     def certify(self, moves: Entries, cost: float, g: HostArray) -> Certificate:
         """For the whole, from an answer to `problem`. A c-transform f under a metric is feasible beside -f."""
-        (a,), (b,) = to_host(self.whole.a), to_host(self.whole.b)
+        (a,) = to_host(self.whole.a)
+        (b,) = to_host(self.whole.b)
         (f,) = self.whole.operator.c_transform(g)
         f -= f @ np.abs(a - b) / (2 * self.share)
         size = np.abs(f) @ np.abs(a - b) + cost * self.share

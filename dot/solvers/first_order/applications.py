@@ -151,13 +151,15 @@ class ElectoralModel:
         return float(np.vdot(votes, self._distances(positions))) / len(votes) + self._penalties(votes, positions)
 
     def change(self, point: HostArray, centre: HostArray) -> float:
-        (votes, positions), old = self.split(point), self.split(centre)
+        votes, positions = self.split(point)
+        old = self.split(centre)
         linear = np.vdot(votes - old[0], self._distances(old[1])) / len(votes)
         linear += np.vdot(self._pull(*old), positions - old[1])
         return float(linear) + self._penalties(votes, positions) - self._penalties(*old)
 
     def divergence(self, point: HostArray, centre: HostArray) -> float:
-        (votes, positions), old = self.split(point), self.split(centre)
+        votes, positions = self.split(point)
+        old = self.split(centre)
         spread = np.sum(xlogy(votes, votes) - xlogy(votes, np.maximum(old[0], 1e-300))) / len(votes)
         return float(self._indecision * spread + np.sum((positions - old[1]) ** 2) / 2)
 
