@@ -5,6 +5,9 @@ CUDA ?= 13
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile
 
+# Byte code is made for the modules that are used, as they are used, so it must be kept.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow test-gpu test-lowest lint bench bench-gpu docs soak clean
 
 demo: $(VENV)/has-samples

@@ -31,6 +31,16 @@ def _points(count: int, dimension: int) -> np.ndarray:
     return np.random.default_rng(0).random((2, count, dimension))
 
 
+def _between_clouds(count: int, dimension: int, reg: float | None = None) -> object:
+    x, y = _points(count, dimension)
+    return transport(Cloud(x), Cloud(y), reg=reg)
+
+
+def _on_a_matrix(reg: float | None) -> object:
+    a, b = _points(50, 1)[..., 0]
+    return transport(a, b, Matrix(_points(50, 50)[0]), reg=reg)
+
+
 FIRST: Jobs = {
     "barycenters of pictures": lambda: [barycenter(_digits(), rtol=rtol) for rtol in (None, 0.05)],
     "distances between small pictures": lambda: (pairwise(_digits()[:3]), transport(*_digits()[:2])),
@@ -45,12 +55,10 @@ MORE: Jobs = {
     "lines": lambda: [job(_points(50, 1)[..., 0], rtol=0.01) for job in (barycenter, pairwise)],
     "distances between large pictures": lambda: [transport(*_pictures(), rtol=rtol) for rtol in (0.01, 1e-8)],
     "the Euclidean cost": lambda: transport(*_pictures(), cost="euclidean"),
-    "clouds": lambda: [transport(*map(Cloud, _points(3000, dimension))) for dimension in (1, 2, 50)],
-    "regularised clouds": lambda: transport(*map(Cloud, _points(500, 2)), reg=0.01),
+    "clouds": lambda: [_between_clouds(3000, dimension) for dimension in (1, 2, 50)],
+    "regularised clouds": lambda: _between_clouds(500, 2, reg=0.01),
     "unbalanced problems": lambda: transport(*_digits()[:2], unbalanced=10.0, reg=1.0),
-    "cost matrices": lambda: [
-        transport(*_points(50, 1)[..., 0], Matrix(_points(50, 50)[0]), reg=reg) for reg in (None, 0.1)
-    ],
+    "cost matrices": lambda: [_on_a_matrix(reg) for reg in (None, 0.1)],
 }
 
 

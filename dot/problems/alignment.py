@@ -12,6 +12,7 @@ from dot.geometry.spaces import Grid, Matrix, Points, Space, is_stored, sizes, t
 from dot.geometry.values import numbers
 from dot.io.collection import Collection, has_clouds, reordered, shape_of
 from dot.io.objects import aligned_with, go_by_position, has_places, require_same_frame
+from dot.io.words import is_time
 from dot.names import Names, as_names, names_along, order_for
 
 
@@ -28,6 +29,7 @@ def align(rows: Collection, columns: Collection, space: Any, what: str) -> Align
         is_alike = has_clouds(rows) and has_clouds(columns)
         return Aligned(rows, aligned_with(columns, rows, what) if is_alike else columns, space)
     require_same_frame(columns, rows, "the second side", "the first")
+    columns = _at_the_moment_of(rows, columns)
     if space is None and go_by_position(rows, columns):
         return Aligned(_plain(rows), _plain(columns), None)
     are_placed = space is None and (rows._axes or columns._axes) and has_places(rows) and has_places(columns)
@@ -37,6 +39,18 @@ def align(rows: Collection, columns: Collection, space: Any, what: str) -> Align
     if columns is not rows and isinstance(space, Space | None) and _may_share_bins(space):
         columns, order = _in_order_of(rows, columns, space, what)
     return Aligned(rows, columns, labelled_space(space, _flat_names(rows), _flat_names(columns)), order)
+
+
+def _at_the_moment_of(rows: Collection, columns: Collection) -> Collection:
+    """Two fields that each have one time differ in when they were taken. No mass travels along that axis."""
+    moments = {
+        name: places
+        for name, places in rows._axes.items()
+        if (name in rows._dates or is_time(name)) and len(places) == len(columns._axes.get(name, ())) == 1
+    }
+    if not moments or len(moments) == len(rows._axes) or columns is rows:
+        return columns
+    return replace(columns, _axes=columns._axes | moments)
 
 
 def _plain(collection: Collection) -> Collection:

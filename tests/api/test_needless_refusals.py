@@ -140,3 +140,7 @@ def test_a_folder_of_daily_fields_with_their_cell_bounds(engine, tmp_path):
     assert dot.read(tmp_path).load().shape == IMAGES.shape
     assert dot.pairwise(tmp_path).cost == pytest.approx(expected) == dot.pairwise(dot.read(tmp_path, form="stack")).cost
     assert dot.transport(tmp_path / "day0.nc", tmp_path / "day1.nc").cost == pytest.approx(expected[0, 1])
+    days = [xr.open_dataset(tmp_path / f"day{day}.nc", engine=engine).rain.load() for day in range(2)]
+    assert dot.transport(*days).cost == pytest.approx(expected[0, 1])
+    assert dot.pairwise(days[:1], others=days[1:]).cost[0, 0] == pytest.approx(expected[0, 1])
+    assert dot.transport(*(day[:, 0, 0] + 1 for day in days)).cost == pytest.approx(1)  # time is their only axis
