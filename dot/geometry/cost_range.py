@@ -16,7 +16,7 @@ from dot.geometry.points import PointsOperator, box_range
 from dot.geometry.spaces import Grid, Points, Space
 from dot.geometry.sparse import SparseOperator
 from dot.kernels import cheapest
-from dot.kernels.scan import scan
+from dot.kernels.scan import next_steps, scan
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,8 @@ class CostRange:
 
 def smallest_step(costs: HostArray) -> float:
     """The median, over rows, of how much more the next cheapest move costs than the cheapest. 0 if none."""
-    with np.errstate(invalid="ignore"):
-        excess = costs - costs.min(axis=1, keepdims=True)
-    # A tie, up to rounding, is not a step.
-    distinct = excess > 1e-9 * np.abs(costs)
-    steps = np.min(excess, axis=1, where=distinct, initial=np.inf)
-    steps = np.sort(steps[np.isfinite(steps)])
-    return float(steps[len(steps) // 2] + steps[(len(steps) - 1) // 2]) / 2 if steps.size else 0.0
+    steps = sorted(step for step in next_steps(np.ascontiguousarray(costs)).tolist() if step < np.inf)
+    return (steps[len(steps) // 2] + steps[(len(steps) - 1) // 2]) / 2 if steps else 0.0
 
 
 def of_points(cost: Cost, x: HostArray, y: HostArray, same: bool) -> CostRange:

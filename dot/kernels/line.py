@@ -51,6 +51,44 @@ def staircase(
 
 
 @kernel
+def _sorted(places: HostArray, masses: HostArray, order: HostArray) -> tuple[HostArray, HostArray]:
+    both = np.empty((2, len(order)))
+    for rank in range(len(order)):
+        both[0, rank] = places[order[rank]]
+        both[1, rank] = masses[order[rank]]
+    return both[0], both[1]
+
+
+@kernel
+def plan_in_order(
+    kind: int, x: HostArray, a: HostArray, rows: HostArray, y: HostArray, b: HostArray, columns: HostArray,
+    f: HostArray, g: HostArray,
+) -> tuple[HostArray, HostArray, tuple[float, float, float]]:  # fmt: skip
+    """`staircase` between the bins `rows` and `columns`, which are in the order of their places.
+
+    It fills in their potentials, and returns the bins and the masses of the moves that carry any, and the bounds.
+    """
+    steps = np.empty((3, len(rows) + len(columns) - 1))
+    prices = np.empty(len(columns))
+    row_places, row_masses = _sorted(x, a, rows)
+    column_places, column_masses = _sorted(y, b, columns)
+    bounds = staircase(kind, row_places, row_masses, column_places, column_masses, steps, prices)
+    bins = np.empty((2, steps.shape[1]), np.int64)
+    masses = np.empty(steps.shape[1])
+    count = 0
+    for step in range(steps.shape[1]):
+        i = rows[int(steps[0, step])]
+        j = columns[int(steps[1, step])]
+        g[j] = prices[int(steps[1, step])]
+        f[i] = ((x[i] - y[j]) ** 2 if kind == SQEUCLIDEAN else abs(x[i] - y[j])) - g[j]
+        bins[0, count] = i
+        bins[1, count] = j
+        masses[count] = steps[2, step]
+        count += steps[2, step] > 0
+    return bins[:, :count], masses[:count], bounds
+
+
+@kernel
 def price_steps(
     kind: int, x: HostArray, cumulative: HostArray, y: HostArray, levels: HostArray, out: HostArray
 ) -> None:

@@ -47,3 +47,19 @@ def scan(cost: HostArray, rows: HostArray, columns: HostArray) -> tuple[float, f
             digest += _scramble(mixed + np.uint64((rows[i] << 32) + columns[j]))
             mirrored += _scramble(mixed + np.uint64((columns[j] << 32) + rows[i]))
     return low, high, least, forbidden, fault, diagonal, digest, mirrored  # type: ignore[return-value]
+
+
+@kernel
+def next_steps(costs: HostArray) -> HostArray:
+    """For each row, how much more the next cheapest move costs than the cheapest; inf if there is none."""
+    steps = np.empty(len(costs))
+    for i in range(len(costs)):
+        cheapest = step = np.inf
+        for j in range(costs.shape[1]):
+            cheapest = min(cheapest, costs[i, j])
+        for j in range(costs.shape[1]):
+            excess = costs[i, j] - cheapest
+            if excess < step and excess > 1e-9 * abs(costs[i, j]):  # a tie, up to rounding, is not a step
+                step = excess
+        steps[i] = step
+    return steps

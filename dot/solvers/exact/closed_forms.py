@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dot.arrays import HostArray
 from dot.geometry.build import compiled_form
-from dot.kernels.line import staircase
-from dot.kernels.points import SQEUCLIDEAN
+from dot.kernels.line import plan_in_order
 from dot.problems.marginals import Penalised
 from dot.solvers.bounds.lower import ROUNDING, Bound
 from dot.solvers.candidate import Candidate, Outline
@@ -40,19 +40,20 @@ class InOrder(OneStep):
         (y,) = form.y
         (a,) = self.problem.a
         (b,) = self.problem.b
-        rows, columns = (order[mass[order] > 0] for order, mass in ((np.argsort(x), a), (np.argsort(y), b)))
-        steps = np.empty((3, len(rows) + len(columns) - 1))
-        prices = np.empty(len(columns))
-        cost, bound, noise = staircase(form.kernel, x[rows], a[rows], y[columns], b[columns], steps, prices)
+        rows = _with_mass(np.argsort(x), a)
+        columns = _with_mass(np.argsort(y), b)
+        f = np.empty(len(a))
         g = np.full((1, len(b)), -np.inf)
-        g[0, columns] = prices
-        i, j = steps[:2].astype(int)
-        plan = Entries(*(part[steps[2] > 0] for part in (rows[i], columns[j], steps[2])))
+        x, a, y, b = (np.require(each, requirements=("C", "W")) for each in (x, a, y, b))
+        bins, masses, (cost, bound, noise) = plan_in_order(form.kernel, x, a, rows, y, b, columns, f, g[0])
+        plan = Entries(bins[0], bins[1], masses)
         if len(rows) + len(columns) < len(a) + len(b):  # bins without mass get their potentials from all the others
             return certify_vertex(self.problem, plan, cost, g)
-        f = np.empty(len(a))
-        f[rows[i]] = np.abs(x[rows[i]] - y[columns[j]]) ** (2 if form.kernel == SQEUCLIDEAN else 1) - prices[j]
         return bounded_vertex(self.problem, plan, cost, Bound(max(bound, 0.0), noise / ROUNDING, f, g[0]))
+
+
+def _with_mass(order: HostArray, masses: HostArray) -> HostArray:
+    return order if masses.all() else order[masses[order] > 0]
 
 
 def _line_seconds(outline: Outline) -> Any:
