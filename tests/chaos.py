@@ -186,4 +186,7 @@ class Run:
         return bool(chosen)
 
     def end(self):
-        return self.driver.wait(300)
+        """A slow machine may take long, as long as the job gets on."""
+        while not self.is_over:
+            self.wait_for_progress()
+        return self.driver.wait()

@@ -116,26 +116,63 @@ def test_a_worker_that_leaves_in_good_order_loses_nothing(tmp_path):
     np.testing.assert_allclose(result.barycenter, dot.barycenter(IMAGES, **options).barycenter, atol=1e-9)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("job", [dot.barycenter, dot.pairwise])
-def test_workers_with_a_lifetime(job, tmp_path):
-    job(IMAGES, reg=1)  # no worker lives long enough to compile
+@pytest.fixture
+def short_lived():
+    for job in (dot.barycenter, dot.pairwise):
+        job(IMAGES, reg=1)  # no worker lives long enough to compile
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=1, lifetime="8s", lifetime_restart=True, **loopback) as cluster,
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "60s"}),
+        LocalCluster(n_workers=1, threads_per_worker=1, lifetime="10s", lifetime_restart=True, **loopback) as cluster,
         Client(cluster, set_as_default=False) as client,
-        pytest.warns(dot.ConvergenceWarning),
     ):
-        seen = []
-        first = client.nthreads()
-        options = ENDLESS | {"reg": 0.1, "tol": 1e-15} if job is dot.barycenter else {"reg": 1, "chunks": 900}
-        measures = IMAGES if job is dot.barycenter else np.tile(IMAGES, (150, 1, 1))
-        result = job(measures, client=client, store=tmp_path, progress=seen.append, max_time=25, **options)
-        assert client.nthreads() != first
-    if job is dot.barycenter:
-        assert [report["iteration"] for report in seen] == list(range(1, result.iterations + 1))
-    else:  # its one block outlasts every worker
-        assert 0 < result._summary()["solved"] < result._summary()["pairs"]
+        yield client
+
+
+@pytest.mark.slow
+def test_a_barycenter_loses_no_pass_to_the_lifetime_of_a_worker(short_lived, tmp_path):
+    seen = []
+    workers = set()
+
+    def stop_on_the_next_worker(report):
+        seen.append(report["iteration"])
+        if len(seen) % 20 == 1:  # mostly, a call should be under way when the worker retires
+            workers.update(short_lived.nthreads())
+        if len(workers) > 1:
+            raise Enough
+
+    options = ENDLESS | {"reg": 0.1, "tol": 1e-15, "worker_timeout": 90}
+    with pytest.raises(Enough):
+        dot.barycenter(IMAGES, client=short_lived, store=tmp_path, progress=stop_on_the_next_worker, **options)
+    assert seen == list(range(1, len(seen) + 1))
+
+
+@pytest.mark.slow
+def test_a_block_of_pairs_that_outlasts_every_worker_gets_on(short_lived, tmp_path):
+    first = short_lived.nthreads()
+    with pytest.warns(dot.ConvergenceWarning):
+        measures = np.tile(IMAGES, (150, 1, 1))
+        result = dot.pairwise(measures, client=short_lived, store=tmp_path, reg=1, chunks=900, max_time=25)
+    assert short_lived.nthreads() != first
+    assert 0 < result._summary()["solved"] < result._summary()["pairs"]
+
+
+def test_a_reply_that_is_lost_costs_no_work_and_no_pass_runs_twice(caplog):
+    """As when Dask cuts its connections to a worker that retires."""
+    options = {"reg": 1, "tol": 1e-4, "chunks": 1}
+    lost = {}
+
+    async def broadcast(msg, **more):
+        replies = await scheduler.broadcast(msg=msg, **more)
+        return {} if msg["op"] == "dask_ot_call" and lost.setdefault(msg["key"], replies) is replies else replies
+
+    with small_cluster(2) as client:
+        scheduler = client.cluster.scheduler
+        scheduler.handlers["broadcast"] = broadcast
+        result = dot.barycenter(IMAGES, client=client, **options)
+    expected = dot.barycenter(IMAGES, **options)
+    assert len(lost) > result.iterations == expected.iterations and "Recovering" not in caplog.text
+    np.testing.assert_allclose(result.barycenter, expected.barycenter, atol=1e-8)
 
 
 def test_of_two_jobs_that_do_not_fit_together_one_waits():

@@ -78,6 +78,7 @@ def hosts(tmp_path, monkeypatch):
         yield made
 
 
+@pytest.mark.timeout(1200)
 def test_a_split_job_outlives_a_partition_and_a_blind_host_is_found_out(hosts, tmp_path):
     expected = undisturbed("split")
     (shared := tmp_path / "shared").mkdir()

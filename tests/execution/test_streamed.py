@@ -1,36 +1,40 @@
 """Measures that do not fit in memory."""
 
-import tracemalloc
-
-import dask
 import dask.array as da
 import numpy as np
 import pytest
-import zarr
 
 import dot
 from dot.execution.workers.executor import culled
 from dot.io.samples import rings
+
+# In a process of its own, since tracemalloc also counts what other tests' clusters allocate.
+WITHIN_A_QUARTER = """
+import tracemalloc
+import dask, numpy as np, zarr
+import dot
+from dot.io.samples import rings
 from dot.stored import as_dask
+
+some = rings(50, (24, 24)) + 1e-4
+stored = zarr.create_array("in.zarr", shape=(8000, 24, 24), chunks=(100, 24, 24), dtype=float, compressors=None)
+stored[:] = np.tile(some, (160, 1, 1))
+options = {"reg": 30, "tol": 1e-2}
+expected = dot.barycenter(some, **options)
+limit = stored.nbytes / 4
+with dask.config.set(num_workers=1):
+    dot.barycenter(as_dask(stored)[:1000], memory_limit=limit, **options)  # imports and compiles
+    tracemalloc.start()
+    result = dot.barycenter(stored, memory_limit=limit, **options)
+    print(tracemalloc.get_traced_memory()[1] / limit)
+np.testing.assert_allclose(result.barycenter, expected.barycenter, rtol=1e-4)
+np.testing.assert_allclose(result.costs, np.tile(expected.costs, 160), rtol=1e-4)
+"""
 
 
 @pytest.mark.slow
-def test_an_input_four_times_the_memory_is_solved_within_it(tmp_path):
-    some = rings(50, (24, 24)) + 1e-4
-    stored = zarr.create_array(tmp_path, shape=(8000, 24, 24), chunks=(100, 24, 24), dtype=float, compressors=None)
-    stored[:] = np.tile(some, (160, 1, 1))
-    options = {"reg": 30, "tol": 1e-2}
-    expected = dot.barycenter(some, **options)
-    limit = stored.nbytes / 4
-    with dask.config.set(num_workers=1):
-        dot.barycenter(as_dask(stored)[:1000], memory_limit=limit, **options)  # imports and compiles
-        tracemalloc.start()
-        result = dot.barycenter(stored, memory_limit=limit, **options)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-    assert peak < limit
-    np.testing.assert_allclose(result.barycenter, expected.barycenter, rtol=1e-4)
-    np.testing.assert_allclose(result.costs, np.tile(expected.costs, 160), rtol=1e-4)
+def test_an_input_four_times_the_memory_is_solved_within_it(python):
+    assert float(python("-c", WITHIN_A_QUARTER)) < 1
 
 
 @pytest.mark.parametrize("kind", ["grid", "clouds", "aam"])

@@ -6,6 +6,7 @@ its client dies, the chunks go. Calls come down a tree of workers, over Dask's o
 """
 
 import asyncio
+import contextlib
 import pickle
 import threading
 import time
@@ -22,7 +23,7 @@ from distributed import WorkerPlugin, secede
 from dot.chunks import Combine, apply, in_threads
 from dot.execution.workers.allocator import reusing_freed_memory
 from dot.execution.workers.executor import WorkersLost
-from dot.execution.workers.tasks import CurrentTask, explained, is_leaving
+from dot.execution.workers.tasks import CurrentTask, explained, is_leaving, unique
 from dot.execution.workers.tenancy import Node, Tenancy
 from dot.parts import as_member
 
@@ -65,7 +66,7 @@ class Host(WorkerPlugin):
         self._loop = asyncio.get_running_loop()
         # Not the worker's own threads: a call may wait for other workers, which may call back.
         self._threads = ThreadPoolExecutor(1024, "dask-ot-call")
-        worker.handlers.update(dask_ot_call=self.call, dask_ot_post=self.post, dask_ot_evict=self.evict)
+        worker.handlers.update(dask_ot_call=self.call_once, dask_ot_post=self.post, dask_ot_evict=self.evict)
         worker.handlers.update(dask_ot_has=self.has)
 
     async def teardown(self, worker: Any) -> None:
@@ -106,22 +107,28 @@ class Host(WorkerPlugin):
         return future.result()
 
     async def send(self, address: str, operation: str, **message: Any) -> Any:
-        """None if that worker cannot be reached."""
-        try:
-            return await getattr(self.worker.rpc(address), operation)(**message)
-        except (OSError, RuntimeError):  # the second from a pool that is closing
-            return None
+        """None if that worker cannot be reached. It tries twice: Dask cuts all connections to one that retires."""
+        for _ in range(2):
+            with contextlib.suppress(OSError, RuntimeError):  # the second from a pool that is closing
+                return await getattr(self.worker.rpc(address), operation)(**message)
+        return None
 
     async def ask(self, address: str, **message: Any) -> Reply:
-        is_here = address == self.worker.address
-        return checked(
-            await (self.call(**message) if is_here else self.send(address, "dask_ot_call", **message)), address
-        )
+        if address == self.worker.address:
+            return checked(await self.call(**message), address)
+        return checked(await self.send(address, "dask_ot_call", key=unique("call"), **message), address)
 
     def post(self, tenant: str, key: Any, value: Any) -> bool:
         if (tenancy := self.tenancies.get(tenant)) is not None:
             tenancy.deliver(tuple(key), value)
         return tenancy is not None
+
+    async def call_once(self, tenant: str, name: str, request: bytes, key: str) -> Reply:
+        """A call that comes again, because its reply was lost, gets the same reply. Its chunks have moved on."""
+        latest = self.tenancies[tenant].latest if tenant in self.tenancies else {}
+        if name not in latest or latest[name][0] != key:
+            latest[name] = key, asyncio.ensure_future(self.call(tenant, name, request))
+        return await asyncio.shield(latest[name][1])
 
     async def call(self, tenant: str, name: str, request: bytes) -> Reply:
         """Run a request on the chunks here and further down the tree, and combine the results."""

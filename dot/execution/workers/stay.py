@@ -161,17 +161,28 @@ class Stay:
         message["op"] = operation
         return dict(await self.client.scheduler.broadcast(msg=message, workers=list(addresses), on_error="ignore"))
 
+    async def _still_there(self, addresses: Sequence[str], seconds: float) -> set[str]:
+        """A worker that leaves in good order still answers."""
+        try:
+            found = await asyncio.wait_for(self._tell(addresses, "dask_ot_has", tenant=self.tenant), seconds)
+        except TimeoutError:
+            return set()
+        return {address for address, has in found.items() if has}
+
+    async def _call(self, root: str, **message: Any) -> Any:
+        """The scheduler cuts its connections to a worker that retires, and a reply may be lost with them."""
+        replies = await self._tell([root], "dask_ot_call", **message)
+        if root not in replies and await self._still_there([root], _WATCH_SECONDS):
+            replies = await self._tell([root], "dask_ot_call", **message)
+        return replies.get(root)
+
     async def _watched(self, start: Callable[[], Awaitable[Any]]) -> Any:
         """A call to a dead worker would try to connect for half a minute, and one to a lost host may hang."""
         call = asyncio.ensure_future(start())
         try:
             while not (await asyncio.wait([call], timeout=_WATCH_SECONDS))[0]:
                 gone = set(self.anchors) - set(await self.client.scheduler.ncores())
-                with contextlib.suppress(TimeoutError):  # one that leaves in good order still answers
-                    found = await asyncio.wait_for(
-                        self._tell(list(gone), "dask_ot_has", tenant=self.tenant), _ANSWER_SECONDS
-                    )
-                    gone -= {address for address, has in found.items() if has}
+                gone -= await self._still_there(list(gone), _ANSWER_SECONDS)
                 if gone:
                     raise WorkersLost(f"worker {min(gone)} is gone")
             return call.result()
@@ -179,18 +190,17 @@ class Stay:
             call.cancel()
 
     def _ask(self, root: str, **message: Any) -> host.Reply:
-        replies = self._sync(self._watched, partial(self._tell, [root], "dask_ot_call", **message))
-        reply = host.checked(replies.get(root), root)
+        call = partial(self._call, root, key=unique("call"), **message)
+        reply = host.checked(self._sync(self._watched, call), root)
         self.is_losing_workers |= reply["is_losing_workers"]
         return reply
 
     def end(self) -> None:
         async def evict() -> None:
-            present = self.anchors if self.is_losing_workers else await self.client.scheduler.ncores()
-            await asyncio.wait_for(
-                self._tell([each for each in self.anchors if each in present], "dask_ot_evict", tenant=self.tenant),
-                _ANSWER_SECONDS,
-            )
+            """Also from workers that seem gone: one that is closing would wait for this job."""
+            is_whole = self.anchors.keys() <= set(await self.client.scheduler.ncores())
+            seconds = _ANSWER_SECONDS if is_whole else _WATCH_SECONDS
+            await asyncio.wait_for(self._tell(list(self.anchors), "dask_ot_evict", tenant=self.tenant), seconds)
 
         if self.anchors:
             with contextlib.suppress(JobError, RuntimeError):  # the cluster may be gone already

@@ -32,6 +32,7 @@ class Tenancy:
     def __init__(self, memory: float) -> None:
         self.memory = memory
         self.nodes: dict[str, Node] = {}
+        self.latest: dict[str, tuple[str, Any]] = {}  # for each node, the key of its last call, and the reply to come
         self.is_losing_workers = False
         self.calls = 0  # that are under way
         self.last_call = time.monotonic()
