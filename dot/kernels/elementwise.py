@@ -9,7 +9,7 @@ import numpy as np
 from dot.arrays import finite_or, on_host
 
 _DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
-_LOG_ZERO = -1e300  # stands for the logarithm of zero where a difference must stay a number
+LOG_ZERO = -1e300  # stands for the logarithm of zero where a difference must stay a number
 
 
 def _fused(expression: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -38,10 +38,10 @@ def _fused(expression: str) -> Callable[[Callable[..., Any]], Callable[..., Any]
     return decorate
 
 
-@_fused(f"log_mass - fmax(log_sums, {_LOG_ZERO})")
+@_fused(f"log_mass - fmax(log_sums, {LOG_ZERO})")
 def quotient(log_mass: Any, log_sums: Any) -> Any:
     """ln(mass / sums)."""
-    return log_mass - np.maximum(log_sums, _LOG_ZERO)
+    return log_mass - np.maximum(log_sums, LOG_ZERO)
 
 
 @_fused("values + factor * (isfinite(term) ? term : 0.0)")

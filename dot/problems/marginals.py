@@ -26,9 +26,7 @@ from dot.arrays import (
 )
 from dot.devices import Device
 from dot.kernels import elementwise, history
-from dot.kernels.soft_mean import soft_mean
-
-_NOTHING = -1e300  # stands for the logarithm of zero where a difference must stay a number
+from dot.kernels.soft_mean import soft_fit, soft_mean, soft_sums
 
 
 @dataclass(frozen=True)
@@ -135,7 +133,7 @@ class AtMost(Marginal):
         left = 1 - (np.cumsum(limits[order]) - limits[order])
         rest = np.logaddexp.accumulate(sums[order][::-1])[::-1]
         log_scale = np.max(log(np.maximum(left, 0)) - rest)
-        potential = np.minimum(log(limits) - np.maximum(sums, _NOTHING), log_scale)
+        potential = np.minimum(log(limits) - np.maximum(sums, elementwise.LOG_ZERO), log_scale)
         return to_device_of(potential[None], log_sums)
 
     def dual(self, potential: Array, reg: HostArray | float = 1.0) -> HostArray:
@@ -179,14 +177,10 @@ class Penalised(Marginal):
         return cls(masses / totals[:, None], rho, totals)
 
     def fit(self, log_sums: Array, reg: HostArray) -> Array:
-        quotient: Any = self._quotient(log_sums)
-        given_up = reg / (self.rho + reg)
-        level = soft_mean(quotient, self.mass, given_up)  # which gives the sums a total of one
-        return quotient / (1 + reg / self.rho)[:, None] + (given_up * level)[:, None]
+        return soft_fit(log_sums, self.mass, self.log_mass, reg / self.rho)
 
     def sums_at(self, potential: Array, reg: HostArray) -> tuple[Array, Array]:
-        log_sums = self.log_mass + self.log_ratios(potential, reg)
-        return np.exp(log_sums), log_sums
+        return soft_sums(potential, self.mass, self.log_mass, reg / self.rho)
 
     def log_ratios(self, potential: Any, reg: HostArray | float) -> HostArray:
         """ln(sums / mass) at a fitted potential, and 0 on empty bins."""
