@@ -20,11 +20,11 @@ import dot
 # Each is long in round trips and not in arithmetic, so that it lasts on a fast machine too.
 COMMANDS = {
     "barycenter": (
-        "barycenter sample:rings --resize 16 --method ibp --reg 0.6 --tol 1e-6 --chunks 2 --checkpoint-every 0.3"
+        "barycenter sample:rings --resize 16 --method ibp --reg 0.6 --tol 1e-6 --chunks 2 --checkpoint-every 0.1"
     ),
     "transport": (
-        "transport sample:rings sample:rings --resize 16 --method sinkhorn --reg 1 --tol 1e-6 --chunks 128 "
-        "--checkpoint-every 0.3"
+        "transport sample:rings sample:rings --resize 16 --method sinkhorn --reg 0.3 --tol 1e-6 --chunks 128 "
+        "--checkpoint-every 0.1"
     ),
     "pairwise": "pairwise sample:rings --resize 12 --count 36 --chunks 2",
 }
@@ -106,7 +106,7 @@ def undisturbed(job):
     return (
         dot.barycenter(rings, reg=0.6, tol=1e-9)
         if job == "barycenter"
-        else dot.transport(*rings[:2], reg=1, tol=1e-9, method="sinkhorn")
+        else dot.transport(*rings[:2], reg=0.3, tol=1e-9, method="sinkhorn")
     )
 
 

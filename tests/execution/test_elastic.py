@@ -19,7 +19,8 @@ from dot.execution.workers.cluster import connect_to
 from tests.chaos import free_port, groups_on, small_cluster, traffic_of_a_pass, wait_until
 
 IMAGES = dot.read("sample:rings", count=6, resize=12).load()
-ENDLESS = {"method": "ibp", "reg": 1, "tol": 1e-300, "chunks": 1}
+# Over 6,000 passes. A still smaller tol would be given up at the first check.
+ENDLESS = {"method": "ibp", "reg": 0.02, "tol": 1e-15, "chunks": 1}
 COSTS = np.random.default_rng(0).random((800, 800))
 # Its blocks fit on three workers, and not on two.
 ON_THREE = partial(dot.transport, np.ones(800), np.ones(800), dot.Matrix(COSTS), reg=0.1, memory_limit=35.5e6)
@@ -109,7 +110,7 @@ def test_a_worker_that_leaves_in_good_order_loses_nothing(tmp_path):
             wait_until(lambda: not client.nthreads())
             threading.Timer(0.3, client.cluster.scale, [1]).start()
 
-    options = ENDLESS | {"tol": 1e-5}
+    options = ENDLESS | {"reg": 1, "tol": 1e-5}
     with small_cluster(1) as client:
         result = dot.barycenter(IMAGES, client=client, store=tmp_path, progress=look, **options)
     assert seen == list(range(1, result.iterations + 1)) and result.iterations > 30
@@ -141,7 +142,7 @@ def test_a_barycenter_loses_no_pass_to_the_lifetime_of_a_worker(short_lived, tmp
         if len(workers) > 1:
             raise Enough
 
-    options = ENDLESS | {"reg": 0.1, "tol": 1e-15, "worker_timeout": 90}
+    options = ENDLESS | {"worker_timeout": 90}
     with pytest.raises(Enough):
         dot.barycenter(IMAGES, client=short_lived, store=tmp_path, progress=stop_on_the_next_worker, **options)
     assert seen == list(range(1, len(seen) + 1))
