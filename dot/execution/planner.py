@@ -148,6 +148,11 @@ def transport_bytes(bins: int) -> float:
     return 8.0 * (TEMPORARIES + 10) * bins
 
 
+def room_for_dense(space: Space, machines: Machines) -> float:
+    """The most `dense_bytes` that `for_transport` accepts."""
+    return machines.memory - transport_bytes(sum(sizes(space))) - working_bytes(space) - _whole_bytes(space)
+
+
 def for_transport(
     space: Space, machines: Machines, block: tuple[int, int] | None, dense_bytes: float | None, whole_columns: bool
 ) -> ExecutionPlan:

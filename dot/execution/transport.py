@@ -21,7 +21,7 @@ from dot.execution.workers.remote import Remote, Resident
 from dot.geometry.build import operator_for, stays_for_free
 from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Matrix, Points, is_stored, sizes, stored_entries
+from dot.geometry.spaces import Points, is_stored, sizes, stored_entries
 from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.problems.regularizers import GroupLasso, SquaredNorm
@@ -158,9 +158,8 @@ class TransportJob(PlacedJob):
 
     def _resources(self, machines: Machines) -> Resources:
         entries = stored_entries(self.space) or math.prod(sizes(self.space))
-        held = 16 * entries if isinstance(self.space, Matrix) else 0
         in_blocks = self._block is not None or (is_stored(self.space) and entries > _MOST_READ_WHOLE)
-        return Resources(machines.memory / 2 - held, in_blocks)
+        return Resources(planner.room_for_dense(self.space, machines), in_blocks)
 
     def _plan(self, machines: Machines) -> ExecutionPlan:
         solver = self.selection.solver

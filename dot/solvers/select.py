@@ -36,6 +36,7 @@ BARYCENTER = (ibp.ANDERSON, pyramid.MULTIGRID, line.LINE, UNBALANCED, ibp.IBP, *
 
 GPU_SPEED = 50  # a guess, against one core. It only keeps small problems from being spread over many GPUs.
 _LAUNCH_SECONDS = 5e-3  # a pass that is shorter on one core is over before a GPU's kernels are launched
+_LONG_SECONDS = 1.0  # a shorter job is not worth more memory
 
 
 def methods(table: Sequence[Candidate]) -> tuple[str, ...]:
@@ -95,10 +96,22 @@ def select(
         if resuming is not None and candidate.resumes(resuming):
             return Selection(candidate, "the store holds its checkpoint")
     (seconds, best), *others = ranked
+    if seconds > _LONG_SECONDS and (advice := _with_more_memory(able, outline, resources, seconds)):
+        return Selection(best, advice)
     if not others:
         return Selection(best, f"no other solver takes {_obstacle(outline.request, resources)}")
     rivals = ", ".join(f"{rival.name} {_about(slower)}" for slower, rival in others[:2])
     return Selection(best, f"the least estimated time: {_about(seconds)}; {rivals}")
+
+
+def _with_more_memory(able: list[Candidate], outline: Outline, resources: Resources, seconds: float) -> str | None:
+    """What the user should know if only memory keeps a much quicker solver out."""
+    roomy = replace(resources, memory=math.inf)
+    quickest = min(able, key=lambda candidate: _seconds(candidate, outline, roomy))
+    if quickest.dense_bytes is None or 2 * _seconds(quickest, outline, roomy) > seconds:
+        return None
+    lacking = math.ceil((quickest.dense_bytes(outline) - resources.memory) / 1e6)
+    return f"{quickest.name} should be quicker, but a solve lacks {lacking:,} MB of memory for it"
 
 
 def suits_gpu(table: Sequence[Candidate], outline: Outline, resources: Resources, batch: int = 1) -> bool:

@@ -1,6 +1,7 @@
 """What `auto` chooses, and that it says so everywhere."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -76,3 +77,14 @@ def test_a_new_cost_needs_only_its_class(monkeypatch):
     assert_brackets(dot.transport(*measures, grid), optimum := lp_transport(*measures, costs))
     assert dot.pairwise(measures, grid).cost[0, 1] == pytest.approx(optimum)
     assert_brackets(dot.barycenter(measures, grid, rtol=0.05), lp_barycenter(measures, [costs] * 2, [0.5, 0.5]))
+
+
+def test_the_simplex_gets_all_the_memory_that_is_left_and_a_lack_is_told():
+    clouds = list(map(dot.Cloud, np.random.default_rng(3).random((2, 100_000, 3))))
+    roomy = dot.transport(*clouds, memory_limit=400e6, dry_run=True)
+    assert roomy.solver == "sparse-simplex" and 300e6 < roomy.memory_per_worker < 400e6
+    tight = dot.transport(*clouds, memory_limit=200e6, dry_run=True)
+    assert tight.solver == "sinkhorn-anderson"
+    lacking = int(re.fullmatch(r"sparse-simplex should be quicker, but a solve lacks (\d+) MB .*", tight.reason)[1])
+    for more, solver in ((lacking - 1, tight.solver), (lacking, roomy.solver)):
+        assert dot.transport(*clouds, memory_limit=200e6 + 1e6 * more, dry_run=True).solver == solver
