@@ -56,12 +56,13 @@ def _ott(a, b, rho, reg, lse_mode):
 def _least_effort(row_sums, reference, cap):
     """Seconds for the fewest passes, to a factor of 1.3, that reach the reference; or why there are none."""
     passes = 8
+    error = np.inf
     while True:
         seconds, found = timed(partial(row_sums, passes), 2)  # the first call compiles
-        error = np.abs(found - reference).sum() / reference.sum()
+        before, error = error, np.abs(found - reference).sum() / reference.sum()
         if error <= _CLOSE:
             return seconds, f"{seconds:.3g} s, {passes} passes"
-        if seconds > cap or not np.isfinite(error):
+        if seconds > cap or not np.isfinite(error) or error == before:
             return np.inf, f"error {error:.2g} after {seconds:.3g} s"
         passes = int(passes * (2 if error > 30 * _CLOSE else 1.3))
 
@@ -83,10 +84,11 @@ def unbalanced():
         else:
             raise AssertionError("no tolerance reaches the reference")
         say(f"rho {rho:g}, reg {reg:g}", f"{ours:.3g} s, {result.iterations} passes")
+        filled = a + 1e-12, b + 1e-12  # with an empty pixel, no peer gets to the answer
         peers = {
-            "OTT-JAX, kernel": _ott(a, b, rho, reg, False),
-            "OTT-JAX, log domain, recentred": _ott(a, b, rho, reg, True),
-            "POT, translation invariant": _pot(a, b, rho, reg, "sinkhorn_translation_invariant"),
+            "OTT-JAX, kernel": _ott(*filled, rho, reg, False),
+            "OTT-JAX, log domain, recentred": _ott(*filled, rho, reg, True),
+            "POT, translation invariant": _pot(*filled, rho, reg, "sinkhorn_translation_invariant"),
         }
         for name, row_sums in peers.items():
             seconds, text = _least_effort(row_sums, reference, cap=3)
