@@ -191,3 +191,13 @@ def test_nothing_listens_beyond_loopback(client):
         link.laddr.ip for pid in pids for link in psutil.Process(pid).net_connections() if link.status == "LISTEN"
     ]
     assert listening and set(listening) == {"127.0.0.1"}
+
+
+def test_blocks_are_not_timed_by_shorter_tasks_or_by_another_job(client):
+    """They would all wait on the worker that has the cost, since Dask steals no task that seems short."""
+    prefixes = client.cluster.scheduler.task_prefixes
+    for _ in range(2):
+        earlier = set(prefixes)
+        dot.pairwise(IMAGES, client=client, chunks=3)
+        (name,) = (name for name in set(prefixes) - earlier if name.startswith("solve_block"))
+        assert prefixes[name].state_counts["memory"] == 3

@@ -15,7 +15,7 @@ from dot.errors import InputError, JobError
 from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, is_dask
 from dot.execution.workers.roster import Roster, Wait
 from dot.execution.workers.stay import Placing, Stay, by_value, require_dask_ot, started
-from dot.execution.workers.tasks import Sealed, explained, opened, run_task, unique, without_futures
+from dot.execution.workers.tasks import Sealed, explained, opened, random_word, run_task, unique, without_futures
 
 _TRIES = 3
 _CONNECT_SECONDS = 10.0
@@ -30,6 +30,7 @@ class Cluster:
         self._roster = Roster(client, patience, until)
         self._stay = Stay(client)
         self._workers: list[Worker] = []
+        self._job = random_word()
 
     @property
     def is_losing_workers(self) -> bool:
@@ -107,10 +108,10 @@ class Cluster:
         def submit(task: Task, tries: int) -> None:
             futures: list[Any] = []
             sealed = Sealed(without_futures(task, futures))
+            # Dask times a task by others of its prefix, and moves none that seems short to an idle worker.
+            key = unique(f"{getattr(task.function, '__name__', 'task')}-{self._job}")
             with by_value():
-                future = self.client.submit(
-                    run_task, sealed, common, started(self.client, futures), key=unique("block")
-                )
+                future = self.client.submit(run_task, sealed, common, started(self.client, futures), key=key)
             running[future] = task, tries
             future.add_done_callback(finished.put)
 

@@ -23,6 +23,11 @@ def unique(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
 
 
+def random_word() -> str:
+    """Of letters alone, so that Dask takes it as part of a key's prefix."""
+    return uuid.uuid4().hex[:6].translate(str.maketrans("0123456789", "ghijklmnop"))
+
+
 @contextlib.contextmanager
 def explained() -> Iterator[None]:
     """Sort what a task can end in: a loss to recover from, the user's input, or a failure."""
