@@ -1,4 +1,4 @@
-"""What the layers share about arrays, which are NumPy's or CuPy's."""
+"""What the layers share about arrays, which are NumPy's, CuPy's or Dask's."""
 
 from collections.abc import Iterator
 from typing import Any, Protocol, TypeAlias, TypeGuard
@@ -7,7 +7,8 @@ import numpy as np
 from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
-from dot.parts import over_parts
+from dot import blockwise
+from dot.blockwise import is_chunked
 
 HostArray: TypeAlias = NDArray[Any]
 
@@ -61,30 +62,49 @@ def on_gpu(array: object) -> bool:
 
 
 def namespace(array: Array) -> Any:
-    """The module that computes with `array`."""
-    return np if on_host(array) else array_namespace(array)
+    """The module that computes with `array`. NumPy passes a Dask array on to Dask."""
+    return np if on_host(array) or is_chunked(array) else array_namespace(array)
 
 
 def to_host(array: Any) -> HostArray:
     """`array` as NumPy's. From a GPU this waits for the work before it."""
-    if on_host(array) or not hasattr(array, "__dlpack__"):
+    if on_host(array):
         return np.asarray(array)
+    if not hasattr(array, "__dlpack__"):
+        return np.asarray(blockwise.compute(array) if is_chunked(array) else array)
     if on_gpu(array):
         return array.get()
     return np.asarray(array.detach().cpu() if hasattr(array, "detach") else array)  # PyTorch's, or JAX's
+
+
+def off_device(vectors: Any) -> Any:
+    """As `to_host`, but a Dask array stays where it is."""
+    return vectors if is_chunked(vectors) else to_host(vectors)
 
 
 def to_device_of(values: Any, other: Array) -> Any:
     """`values`, moved to the device that holds `other`."""
     if on_host(other):
         return to_host(values)
+    if is_chunked(other):
+        return values
     return namespace(other).asarray(values, device=other.device)
 
 
 def log(mass: Array) -> Any:
     """The logarithm, with -inf for an empty bin and no warning."""
+    if is_chunked(mass):
+        return blockwise.map_blocks(log, mass)
     with np.errstate(divide="ignore"):
         return namespace(mass).log(mass)
+
+
+def difference(left: Array, right: Array) -> Any:
+    """Of two logarithms, with NaN for a bin that is empty in both, and no warning."""
+    if is_chunked(left):
+        return blockwise.map_blocks(np.subtract, left, right)
+    with np.errstate(invalid="ignore"):
+        return left - right
 
 
 def logsumexp(values: Array, axis: int = -1) -> Any:
@@ -101,28 +121,36 @@ def finite_or(values: Array, fill: float) -> Any:
 
 def expectation(values: Array, mass: Array) -> Any:
     """The sum of values * mass along the last axis, where an empty bin counts 0 whatever its value."""
+    if is_chunked(values):
+        return blockwise.reduce_blocks(expectation, values, mass).get()
     xp = namespace(values)
-    return over_parts(xp.vecdot(xp.where(mass > 0, values, 0.0), mass))
+    return xp.vecdot(xp.where(mass > 0, values, 0.0), mass)
 
 
 def total(values: Array) -> Any:
-    """The sum over all bins, which lie along the last axis."""
-    return over_parts(namespace(values).sum(values, axis=-1))
+    """The sum over all bins, which lie along the last axis. That of a Dask array is NumPy's."""
+    if is_chunked(values):
+        return blockwise.reduce_blocks(total, values).get()
+    return namespace(values).sum(values, axis=-1)
 
 
 def log_total(log_values: Array) -> Any:
     """As `total`, in the log domain."""
-    return over_parts(logsumexp(log_values), np.logaddexp)
+    if is_chunked(log_values):
+        return blockwise.reduce_blocks(logsumexp, log_values, join=np.logaddexp).get()
+    return logsumexp(log_values)
 
 
 def normalised(rows: HostArray) -> HostArray:
     """Masses that total one along the last axis, in float64."""
-    tops = over_parts(rows.max(axis=-1, keepdims=True), np.maximum)  # the sum itself could overflow
+    tops = rows.max(axis=-1, keepdims=True)  # the sum itself could overflow
     rows = (rows / tops).astype(np.float64, order="C", copy=False)
-    rows /= over_parts(rows.sum(axis=-1, keepdims=True))
+    rows /= rows.sum(axis=-1, keepdims=True)
     return rows
 
 
 def take(batch: Array, rows: HostArray, axis: int = 0) -> Any:
     """Some rows of a batch on any device."""
+    if is_chunked(batch):
+        return batch if np.array_equal(rows, range(batch.shape[axis])) else np.take(batch, rows, axis)
     return namespace(batch).take(batch, to_device_of(rows, batch), axis=axis)

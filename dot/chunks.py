@@ -5,9 +5,10 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 Combine: TypeAlias = Callable[[Any, Any], Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def add(left: Any, right: Any) -> Any:
@@ -20,20 +21,25 @@ def add(left: Any, right: Any) -> Any:
     return None if left is None else left + right
 
 
-def first(left: Any, right: Any) -> Any:
-    """For results that are all alike."""
-    return left
-
-
 def merge(combine: Combine, left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
     return left | {key: combine(left[key], value) if key in left else value for key, value in right.items()}
 
 
 class Chunks(Protocol):
-    """Objects that stay where they were loaded: in this process, or on the workers of a cluster."""
+    """Objects that stay where they were loaded: in this process, or in the blocks of a Dask array.
+
+    All that a call changes in a chunk is its `state`: dicts and lists of arrays. Dask may run a task twice, so
+    there a call gets a copy of those containers, and of the arrays too if it is marked `in_place`.
+    """
 
     def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
         """Run ``function(chunk, *args)`` for every chunk, and combine the results in order."""
+
+
+def in_place(function: Function) -> Function:
+    """Marks a call that overwrites arrays of its chunk's state."""
+    vars(function)["is_in_place"] = True
+    return function
 
 
 def apply(chunks: Sequence[Any], function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from dot.arrays import Array, to_host
+from dot.arrays import Array, off_device
 
 _PROBE = 'extern "C" __global__ void probe(double* x) { x[threadIdx.x] = threadIdx.x; }'
 
@@ -16,7 +16,7 @@ class Device:
 
     def put(self, array: Array) -> Any:
         if self == CPU:
-            return to_host(array)
+            return off_device(array)
         import cupy
 
         return cupy.asarray(array)

@@ -12,7 +12,8 @@ from dot.arrays import on_gpu
 class Unread:
     """A variable of a result that stays in its store until it is asked for."""
 
-    def __init__(self, read: Callable[[], Any]) -> None:
+    def __init__(self, read: Callable[[], Any], shape: tuple[int, ...]) -> None:
+        self.shape = shape
         self._read = read
 
     @functools.cached_property
@@ -23,6 +24,13 @@ class Unread:
 def is_lazy(array: Any) -> bool:
     """Whether it is a Dask, Zarr or HDF5 array."""
     return hasattr(array, "chunks") and not hasattr(array, "coords")
+
+
+def is_persisted(array: Any) -> bool:
+    """Whether it is a Dask array that rests on data in a cluster."""
+    return (
+        "distributed" in sys.modules and hasattr(array, "dask") and bool(sys.modules["distributed"].futures_of(array))
+    )
 
 
 def _is_held_on_gpu(array: Any) -> bool:

@@ -1,6 +1,6 @@
 """`dot.barycenter`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack, overload
@@ -74,7 +74,7 @@ def barycenter(
     worker_timeout: float | None = None,
     device: DeviceName = "cpu",
     dtype: DTypeLike = "float64",
-    chunks: int | Sequence[int | None] | Literal["auto"] | None = None,
+    chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None = None,
     memory_limit: float | str | None = None,
     dry_run: bool = False,
 ) -> BarycenterResult | ExecutionPlan:
@@ -103,8 +103,9 @@ def barycenter(
     method : str
         "auto" takes the solver that should be fastest. The others are "ibp", "aam", "aam-backtracking"
         and "prox-ibp".
-    chunks : int or pair of int, optional
-        The measures in a chunk, or that and the side of a block of the cost.
+    chunks : int, pair of int or dict, optional
+        The measures in a chunk, or that and the side of a block of the cost. ``{"bins": k}`` splits each measure on
+        a grid into k parts, and may also say how many ``"measures"`` go in a chunk.
 
     Returns
     -------

@@ -11,8 +11,8 @@ from dot.api.shared import Client, Location
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.execution import persistence, timing
+from dot.execution.machines import FAN_IN, tasks_per_call, tree_levels
 from dot.execution.workers.connect import connect
-from dot.execution.workers.executor import FAN_IN, tree_depth
 from dot.problems.options import Options, RunOptions, check_number
 
 if TYPE_CHECKING:
@@ -56,8 +56,9 @@ def scaling_study(
     -------
     xarray.Dataset
         One entry per run: measures, bins, workers, threads, pass_seconds (the median), compute_seconds (summed
-        over threads), and the bytes_per_pass and calls_per_pass through the driver. Also the cluster's
-        round_trip_seconds, message_seconds (between two workers), task_seconds and bytes_per_second.
+        over threads), the bytes_per_pass and calls_per_pass through the driver, and the tasks_per_pass. Also the
+        cluster's round_trip_seconds, message_seconds (what a task adds by waiting for another), task_seconds (for
+        one among many) and bytes_per_second.
 
     Raises
     ------
@@ -103,8 +104,8 @@ def scaling_study(
 def project_scaling(run: Any, workers: Sequence[int], *, measures: int | None = None) -> "xarray.Dataset":
     """A projection, not a measurement: the time of a pass on more workers like those of one `run` of a study.
 
-    The model is compute / threads, plus the driver's counted calls and bytes, plus the time to pass those down and up
-    the tree of workers. It assumes equal workers, a network as fast as the measured one, and that a job
+    The model is compute / threads, plus the driver's counted calls and bytes, plus the scheduler's time for the tasks
+    of a chunk on each thread, plus the way up the tree that sums their results. It assumes equal workers, a network as fast as the measured one, and that a job
     leaves workers idle where they would slow it, as the planner does.
 
     Parameters
@@ -118,8 +119,8 @@ def project_scaling(run: Any, workers: Sequence[int], *, measures: int | None = 
     Returns
     -------
     xarray.Dataset
-        projected_pass_seconds by workers. Its attribute `scheduler_limit` is the number of workers with which
-        a pass is quickest; beyond it, their messages would take longer than they save.
+        projected_pass_seconds and projected_tasks_per_pass by workers. Its attribute `scheduler_limit` is the number of workers with which
+        a pass is quickest; beyond it, their tasks would take longer than they save.
 
     Examples
     --------
@@ -139,10 +140,14 @@ def project_scaling(run: Any, workers: Sequence[int], *, measures: int | None = 
     driver = calls * float(run.round_trip_seconds) + size / float(run.bytes_per_second)
 
     used = np.arange(1, max(1, min(math.ceil(count / per_worker), _MOST_WORKERS)) + 1)
-    hops = np.array([tree_depth(number) * min(FAN_IN, number - 1) for number in used.tolist()])
-    times = compute / np.minimum(used * per_worker, count) + driver + hops * message
-    seconds = np.minimum.accumulate(times)[np.clip(np.asarray(workers).astype(int), 1, len(used)) - 1]
-    limit = float(used[times.argmin()])
+    chunks = np.minimum(np.ceil(used * per_worker), count).astype(int).tolist()
+    tasks = calls * np.array([tasks_per_call(each) for each in chunks])
+    hops = np.array([len(tree_levels(each)) * (min(FAN_IN, each) - 1) for each in chunks])
+    times = compute / np.array(chunks) + driver + tasks * float(run.task_seconds) + hops * message
+    quickest = np.maximum.accumulate(np.where(times == np.minimum.accumulate(times), used - 1, 0))
+    chosen = quickest[np.clip(np.asarray(workers).astype(int), 1, len(used)) - 1]
     return xarray.Dataset(
-        {"projected_pass_seconds": ("workers", seconds)}, {"workers": list(workers)}, {"scheduler_limit": limit}
+        {"projected_pass_seconds": ("workers", times[chosen]), "projected_tasks_per_pass": ("workers", tasks[chosen])},
+        {"workers": list(workers)},
+        {"scheduler_limit": float(used[times.argmin()])},
     )

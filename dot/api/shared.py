@@ -56,7 +56,7 @@ class JobOptions(TypedDict, total=False):
     worker_timeout: float | None
     device: DeviceName
     dtype: DTypeLike
-    chunks: int | Sequence[int | None] | Literal["auto"] | None
+    chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None
     memory_limit: float | str | None
 
 
@@ -92,7 +92,8 @@ _EXPLAINED = {
     "overwrite": """bool
     Start the store anew, whatever job it holds.""",
     "checkpoint_every": """float, optional
-    Seconds between checkpoints, by default 60. It needs a store or a cluster.""",
+    Seconds between checkpoints, by default 60. On a cluster without a store, the most work that a lost worker
+    may have to repeat, by default 120.""",
     "progress": """bool or callable, optional
     True for a bar or log lines, or a function that gets each report as a dict: of `iteration`, `seconds`, `reg`,
     `marginal_error`, `cost` and `lower`; for many pairs, of `done`, `total`, `seconds`, `rate` and `seconds_left`.""",
@@ -105,7 +106,8 @@ _EXPLAINED = {
     "dtype": """{"float64", "float32"}
     The precision of the passes. The last ones, and the bounds, are always in float64.""",
     "memory_limit": """float or str, optional
-    For the job's arrays on each worker: bytes, or a size such as "2GB".""",
+    For the job's arrays on each worker: bytes, or a size such as "2GB". On a cluster it sizes the chunks, and the
+    worker's own limit says when they are spilled.""",
     "dry_run": """bool
     Solve nothing, and return the plan: the solver, the chunks and the memory that they need.""",
 }

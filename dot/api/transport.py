@@ -1,6 +1,6 @@
 """`dot.transport`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
@@ -73,7 +73,7 @@ def transport(
     worker_timeout: float | None = None,
     device: DeviceName = "cpu",
     dtype: DTypeLike = "float64",
-    chunks: int | Sequence[int | None] | Literal["auto"] | None = None,
+    chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None = None,
     memory_limit: float | str | None = None,
     dry_run: bool = False,
 ) -> TransportResult | ExecutionPlan:
@@ -100,8 +100,9 @@ def transport(
     method : str
         "auto" takes the solver that should be fastest. The others are "sinkhorn", "greenkhorn", "aam",
         "aam-backtracking", "fgm", "apdagd", "apdamd", "prox-sinkhorn" and "exact".
-    chunks : int or pair of int, optional
-        Cut the cost into blocks of this side, or of these rows and columns.
+    chunks : int, pair of int or dict, optional
+        Cut the cost into blocks of this side, or of these rows and columns. ``{"bins": k}`` splits both measures on
+        a grid into k parts.
 
     Returns
     -------

@@ -12,7 +12,7 @@ from dot.errors import InputError, require_choice, suggestion
 from dot.locations import is_url
 
 _NAMES = {int: "a whole number", float: "a number", str: "a string", bool: "true or false"}
-_LISTS = {"paths": str, "names": str, "floats": float, "ints": int, "weights": float, "flags": bool}
+_LISTS = {"paths": str, "names": str, "floats": float, "ints": int, "chunks": int, "weights": float, "flags": bool}
 
 
 @dataclass
@@ -39,6 +39,8 @@ def _checked(value: Any, key: Key, where: str, folder: Path) -> Any:
 
     if isinstance(value, str) and key.kind in ("path", "weights", "support"):
         return located(value)
+    if isinstance(value, dict) and key.kind == "chunks":
+        return value
     if key.kind in _LISTS:
         values = value if isinstance(value, list) else [value]
         if values and all(_fits(each, _LISTS[key.kind]) for each in values):

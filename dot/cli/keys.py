@@ -11,7 +11,7 @@ METHODS = dict.fromkeys(JOBS, _OF_TRANSPORT) | {"barycenter": "ibp aam aam-backt
 
 
 class Key(NamedTuple):
-    """`kind` is a type, or "path", "paths", "floats", "ints", "names", "flags", "weights" or "support"."""
+    """`kind` is a type, or "path", "paths", "floats", "ints", "names", "flags", "weights", "support" or "chunks"."""
 
     kind: Any
     help: str
@@ -86,7 +86,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "max_time": Key(float, "stop after this many seconds"),
         "dtype": Key(str, "float64 (default) or float32", _SOLVES),
         "device": Key(str, "cpu (default), gpu or auto", _SOLVES),
-        "chunks": Key("ints", "override the planner's chunks"),
+        "chunks": Key("chunks", "override the planner's chunks; bins=4 splits each measure of a grid into 4 parts"),
     },
     "sweep": {
         "measures": Key("ints", "the numbers of measures to try", _SCALING),

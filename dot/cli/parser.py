@@ -43,12 +43,19 @@ def _support(text: str) -> int | str:
     return int(text) if text.isdigit() else text
 
 
+def _chunks(text: str) -> list[Any]:
+    if "=" not in text:
+        return _listed(int, "[,x]")(text)
+    return [{name.strip(): int(size) for name, size in (part.split("=") for part in text.split(","))}]
+
+
 def _add_flag(group: Any, name: str, key: Key) -> None:
     flags = ["-o", "--output", "--store"] if name == "store" else [f"--{name.replace('_', '-')}"]
     flags += ["-k"] * (name == "k")
     lists = {
         "floats": _listed(float, ","),
         "ints": _listed(int, "[,x]"),
+        "chunks": _chunks,
         "names": _listed(str, ","),
         "paths": lambda text: [text],
         "weights": _weights,

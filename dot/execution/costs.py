@@ -1,4 +1,4 @@
-"""Cutting a cost into blocks, as tasks that make them where they will stay."""
+"""Cutting a cost into blocks, as tasks that make them."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +17,7 @@ from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Matrix, Space, is_stored, sizes
 from dot.geometry.values import numbers
-from dot.stored import as_dask
+from dot.stored import as_dask, is_persisted
 
 Groups = tuple[list[HostArray], list[HostArray]]
 
@@ -66,13 +66,14 @@ def blocks(space: Space, plan: ExecutionPlan, device: Device) -> tuple[Groups, l
         shared = operator_for(space)
         groups = groups[0], column_groups(shared, len(groups[1]))
     array = None if not isinstance(space, Matrix) else as_dask(space.cost) if is_stored(space) else space.cost
+    can_be_reread = not is_persisted(array)  # then Dask holds it, or spills it
     tasks = []
     for number, (i, j) in enumerate(np.ndindex(*map(len, groups))):
         rows = groups[0][i]
         columns = groups[1][j]
         source = None if array is None else array[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         # The blocks that are held are spread evenly, so that every worker has as much to read.
-        if (number + 1) * plan.blocks_held % plan.cost_blocks >= plan.blocks_held:
+        if (number + 1) * plan.blocks_held % plan.cost_blocks >= plan.blocks_held and can_be_reread:
             import dask
 
             source = _Reread(dask.optimize(source)[0])

@@ -3,25 +3,23 @@
 import logging
 import math
 import time
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.arrays import HostArray
 from dot.errors import JobError
 from dot.execution import signals
+from dot.execution.checkpoints import Checkpoints, History
+from dot.execution.chunks.whole import Burst
 from dot.execution.deadline import Deadline
 from dot.execution.job import Job, Variables
 from dot.execution.progress import Listener
 from dot.execution.workers.executor import WorkersLost
-from dot.execution.workers.remote import Burst
 from dot.problems.options import Limits
 from dot.state import Progress, Status
 
 if TYPE_CHECKING:
     from dot.store.root import Store
-
-History: TypeAlias = dict[str, HostArray]
 
 logger = logging.getLogger("dot")
 
@@ -29,22 +27,8 @@ _CHECKPOINT_SECONDS = 60.0
 _CHECKPOINT_SHARE = 0.03  # of the time, at most, unless the user names an interval
 _RESULT_EVERY = 400  # iterations; the bounds that let a running job be looked at take about six
 _LOOK_SECONDS = 2.0
-_MOST_LOSSES = 5
+_MOST_LOSSES = 3
 _FULL_HISTORY = 1000  # beyond this many iterations the history thins out
-
-
-class Checkpoints(Protocol):
-    """Where checkpoints go."""
-
-    lasts: bool  # whether they outlive this call
-
-    def save(self, job: Job, state: Progress, history: History, result: Variables | None) -> None:
-        """Without a `result`, the one that was stored last stays on show."""
-
-    def load(self, job: Job) -> tuple[Progress, History] | None: ...
-
-    def note(self, row: dict[str, float]) -> None:
-        """Tell those who look at the store how far the job is."""
 
 
 class Driver:
@@ -53,14 +37,17 @@ class Driver:
         self.limits = limits
         self.checkpoints = checkpoints
         self.listener = listener
-        self._lasts = checkpoints is not None and checkpoints.lasts
+        self._lasts = checkpoints is not None
         self._rows: list[dict[str, float]] = []
         self._deadline = Deadline.of(limits)
         self._furthest = 0
         self._shown_at = 0
 
     def run(self, store: "Store | None") -> Variables:
-        """The variables of the result. The job must be placed. `store` is where the result will go."""
+        """The variables of the result. The job must be placed. `store` is where the result will go.
+
+        Dask makes up for lost workers. Only where it gives up does the job go back to its last checkpoint.
+        """
         losses = 0
         furthest = -1
         is_placed = True
@@ -70,16 +57,15 @@ class Driver:
                     if not is_placed:
                         self.job.place()
                     is_placed = False
-                    if (result := self._attempt()) is not None:
-                        return self.job.delivered(result, store)
+                    return self.job.delivered(self._attempt(), store)
                 except WorkersLost as loss:
                     losses = 1 if self._furthest > furthest else losses + 1
                     furthest = self._furthest
                     give_up_if_hopeless(losses, loss)
                     signals.raise_if_requested()
 
-    def _attempt(self) -> Variables | None:
-        """Run from the last checkpoint to the end, or until the work should be spread anew."""
+    def _attempt(self) -> Variables:
+        """Run from the last checkpoint to the end."""
         saved = self.checkpoints.load(self.job) if self.checkpoints else None
         state, history = saved or (self.job.solver.start(), {})
         self._rows = [dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)]
@@ -88,22 +74,15 @@ class Driver:
         checkpoint_due = now + (self.limits.checkpoint_every or _CHECKPOINT_SECONDS)
         look_due = now + _LOOK_SECONDS
         while True:
-            self.job.solver.step(state)
+            state = self.job.stepped(state)
             now = time.monotonic()
             self._note_step(state, now - began)
             if status := state.status or self._limit_reached(state):
                 return self._end(state, status)
-            if self.job.executor is not None and self.job.executor.is_losing_workers:
-                logger.info("A worker is leaving: spreading the work anew at iteration %d.", state.iterations)
-                self._save(state, None)
-                return None
             if now >= look_due:
-                if self._should_move(now - began):
-                    logger.info("New workers: spreading the work anew at iteration %d.", state.iterations)
-                    self._save(state, None)
-                    return None
+                self._look_round()
                 look_due = now + _LOOK_SECONDS
-            if now >= checkpoint_due:
+            if self._lasts and now >= checkpoint_due:
                 checkpoint_due = self._checkpoint(state)
 
     def _end(self, state: Progress, status: Status) -> Variables:
@@ -114,12 +93,10 @@ class Driver:
             self._save(state, final | {"status": Status.UNSOLVED})
         return final
 
-    def _should_move(self, seconds: float) -> bool:
+    def _look_round(self) -> None:
         if self.checkpoints is not None:
             self.checkpoints.note(self._rows[-1])
-        elif seconds >= 3 * _LOOK_SECONDS:  # moving means starting again, which pays only at the very start
-            return False
-        return self.job.has_new_workers()
+        self.job.ask_for_workers()
 
     def _checkpoint(self, state: Progress) -> float:
         """Returns when the next one is due."""
@@ -170,7 +147,7 @@ class Driver:
     def _interim(self, state: Progress) -> Variables | None:
         """A result to look at, unless it would slow the job."""
         is_cheap = state.iterations >= self._shown_at + _RESULT_EVERY
-        if not (self._lasts and (is_cheap or self.limits.checkpoint_every)):
+        if not (is_cheap or self.limits.checkpoint_every):
             return None
         self._shown_at = state.iterations
         return self._result(state, Status.UNSOLVED)
@@ -190,10 +167,13 @@ def give_up_if_hopeless(losses: int, loss: WorkersLost) -> None:
     time.sleep(0.5 * losses)  # the scheduler needs a moment to notice
 
 
-def place_first(job: Job) -> None:
+def place_first(job: Job, with_fingerprint: bool) -> dict[str, Any]:
     """The first placing comes before the store is opened, and so before the driver can recover."""
-    for losses in range(1, _MOST_LOSSES + 1):
+    losses = 0
+    while True:
         try:
-            return job.place()
+            job.place()
+            return job.fingerprint() if with_fingerprint else {}
         except WorkersLost as loss:
+            losses += 1
             give_up_if_hopeless(losses, loss)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import normalised
-from dot.chunks import Combine, add, apply
+from dot.chunks import Chunks
 from dot.execution import persistence, planner
+from dot.execution.chunks.local import LocalChunks
+from dot.execution.chunks.whole import Built, InOneTask, finished
 from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
@@ -30,12 +32,14 @@ from dot.state import Progress
 _NODE_BYTES = 200  # of a tree, or of a sparse simplex's start
 
 
-def _copied(_: None, members: list[Member]) -> list[Member]:
+def _members(_: None, members: list[Member]) -> list[Member]:
+    """Without their last plans."""
     return [Member(member.points, member.masses, member.weight) for member in members]
 
 
-def _each(members: list[Member], function: Any, args: tuple[Any, ...], combine: Combine) -> Any:
-    return apply(members, function, *args, combine=combine)
+def _built(chunks: Chunks | list[Task], threads: int, *problem: Any) -> Built:
+    members = chunks if callable(chunks) else LocalChunks(chunks, None, _members, threads)
+    return Built(FREE_SUPPORT.build(FreeBarycenter(members, *problem)), None)
 
 
 class FreeSupportJob(PlacedJob):
@@ -88,6 +92,8 @@ class FreeSupportJob(PlacedJob):
         points = sum(len(member.points) for member in self.members)
         plan = planner.new_plan(self.kind, machines, float(points * self.problem.count))
         seconds = 1e-8 * plan.work_per_pass
+        plan.is_one_task = machines.is_too_short(seconds) and (rows or count) >= count
+        machines = machines.one_worker() if plan.is_one_task else machines
         threads = (
             machines.threads
             if rows
@@ -96,28 +102,27 @@ class FreeSupportJob(PlacedJob):
                 len(machines.workers) * (points * 400 > machines.memory),
             )
         )
-        plan.measures_per_chunk = min(rows or math.ceil(count / threads), count)
+        plan.measures_per_chunk = min(rows or math.ceil(count / machines.block_count(seconds, threads)), count)
         plan.measure_chunks = math.ceil(count / plan.measures_per_chunk)
         plan.addresses = machines.addresses(min(threads, plan.measure_chunks))
         plan.pass_seconds = machines.pass_seconds(seconds, len(plan.addresses), 2 * self._first.nbytes)
         held = (points + count * self.problem.count) * (_NODE_BYTES + self._first[0].nbytes) / len(plan.addresses)
+        held *= 2 if self.executor.is_remote else 1  # a task works on a copy
         working = 24.0 * min(math.prod(self._outline().geometry.sizes), free.MOST_DENSE)
         plan.require((held + working) * max(map(plan.addresses.count, set(plan.addresses))), "Add workers or memory.")
         return plan
 
-    def _load(self) -> None:
+    def _build(self) -> Built | InOneTask:
         rows = self.plan.measures_per_chunk
-        tasks = [Task(_copied, (self.members[start : start + rows],)) for start in range(0, len(self.members), rows)]
-        chunks = self.executor.place(tasks, None, self.plan.addresses)
-
-        def members(function: Any, *args: Any, combine: Combine = add) -> Any:
-            return chunks(_each, function, args, combine, combine=combine)
-
-        problem = FreeBarycenter(members, self.problem.weights, self._first, self._bound, self.request.goal.tol)
-        self.solver = FREE_SUPPORT.build(problem)
+        groups = [self.members[start : start + rows] for start in range(0, len(self.members), rows)]
+        chunks = [Task(_members, (group,)) for group in groups]
+        if self.executor.is_remote and not self.plan.is_one_task:
+            chunks = self._chunks("clouds", chunks, None, _members, list(map(len, groups)))
+        problem = self.problem.weights, self._first, self._bound, self.request.goal.tol
+        return self._whole(finished, _built, chunks, len(self.plan.addresses), *problem)
 
     def result(self, state: Progress) -> Variables:
-        bounds = self.solver.finish(state)
+        bounds, state.report = self.built.ask(finished, state)
         return bound_variables(bounds) | {
             "barycenter": np.full(self.problem.count, 1 / self.problem.count),
             "support": bounds.barycenter,

@@ -22,7 +22,7 @@ class Job(ABC):
     has_sequel = False  # more solves follow, so even a state that has converged is worth saving
     workers_write = False  # to the store, so they must see it
     keeps_potentials = False  # in the store, for a later job to start from
-    is_split = False  # its vectors stay on the workers, in parts
+    is_split = False  # its vectors are Dask arrays
 
     @abstractmethod
     def description(self) -> dict[str, Any]:
@@ -43,8 +43,12 @@ class Job(ABC):
     def place(self) -> None:  # noqa: B027
         """Load the problem on the workers that are there now."""
 
-    def has_new_workers(self) -> bool:
-        return False
+    def ask_for_workers(self) -> None:  # noqa: B027
+        """Tell a cluster that adapts how many would help."""
+
+    def stepped(self, state: Progress) -> Progress:
+        self.solver.step(state)
+        return state
 
     def result(self, state: Progress) -> Variables:
         """The variables of the result, beyond those that the driver knows."""

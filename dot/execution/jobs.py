@@ -1,6 +1,7 @@
 """Which job serves a problem: with its measures whole, or in parts."""
 
 import contextlib
+from collections.abc import Callable
 
 from dot.devices import CPU
 from dot.errors import InputError
@@ -22,30 +23,50 @@ from dot.solvers.select import eligible
 _MOST_SENT = 2**22  # bins of the vectors that a barycenter's driver sends in each pass
 
 
-def _machines_to_split_on(job: PlacedJob, space: Space, *sides: Collection) -> Machines | None:
-    """None if the job cannot be split."""
-    if not job.executor.is_remote or not is_separable(space) or is_a_line(space) or is_periodic(space):
-        return None
-    if any(isinstance(side._data, list) for side in sides):
-        return None
+def _objection(job: PlacedJob, spaces: list[Space], *sides: Collection) -> str | None:
+    """Why its grid cannot be split, if so."""
     request = job.request
-    is_plain = request.device == CPU and not request.keeps_masses and request.regularizer is None
-    if not is_plain or not any(each.takes_parts for each in eligible(job.table, request)):
-        return None
-    machines = machines_for(job.executor, job.options, wants_gpus=job.options.device == "auto")
-    job.machines = machines
-    return machines if machines.device == CPU else None
+    space = spaces[0]
+    if (
+        len(spaces) > 1
+        or any(isinstance(side._data, list) for side in sides)
+        or not is_separable(space)
+        or is_periodic(space)
+    ):
+        return "that needs one Grid, not periodic, under the squared or the cityblock cost"
+    if is_a_line(space):
+        return "the grid has only one axis"
+    if request.keeps_masses or request.regularizer is not None:
+        return "that is for balanced problems, with entropy"
+    if request.device != CPU:
+        return "a split grid runs on the CPU"
+    if not any(each.takes_parts for each in eligible(job.table, request)):
+        return f"method={request.method!r} needs whole measures"
+    return None
+
+
+def _splits(job: PlacedJob, fits_whole: Callable[[Machines], bool], spaces: list[Space], *sides: Collection) -> bool:
+    objection = _objection(job, spaces, *sides)
+    if (parts := job.options.parts) is not None:
+        if parts > 1 and objection is not None:
+            raise InputError(f"Cannot split the measures into {parts:,} parts: {objection}.")
+        return parts > 1
+    if objection is not None or not job.executor.is_remote:
+        return False
+    job.machines = machines_for(job.executor, job.options, wants_gpus=job.options.device == "auto")
+    return job.machines.device == CPU and not fits_whole(job.machines)
 
 
 def barycenter_job(problem: BarycenterProblem, options: Options, executor: Executor) -> BarycenterJob:
     job = BarycenterJob(problem, options, executor)
-    if len(problem.spaces) > 1 or job.chunk_sizes()[1] is not None:
+
+    def fits_whole(machines: Machines) -> bool:
+        with contextlib.suppress(InputError):
+            return job.chunk_sizes()[1] is not None or (problem.size <= _MOST_SENT and bool(job.best_plan(machines)))
+        return False
+
+    if not _splits(job, fits_whole, problem.spaces, problem.measures):
         return job
-    if (machines := _machines_to_split_on(job, problem.spaces[0], problem.measures)) is None:
-        return job
-    with contextlib.suppress(InputError):
-        if problem.size <= _MOST_SENT and job.best_plan(machines):
-            return job
     from dot.execution.split.barycenter import SplitBarycenterJob
 
     return SplitBarycenterJob(problem, options, executor)
@@ -54,14 +75,14 @@ def barycenter_job(problem: BarycenterProblem, options: Options, executor: Execu
 def transport_job(problem: TransportProblem, options: Options, executor: Executor) -> TransportJob:
     """Whole if it fits, since only then can the simplex take over."""
     job = TransportJob(problem, options, executor)
-    if options.chunks not in (None, "auto") or not (
-        machines := _machines_to_split_on(job, problem.space, *problem.sides)
-    ):
-        return job
-    size = planner.transport_bytes(sum(sizes(problem.space)))
-    if size + planner.working_bytes(problem.space) <= max(each.memory for each in machines.workers) and driver_has_room(
-        size
-    ):
+
+    def fits_whole(machines: Machines) -> bool:
+        size = planner.transport_bytes(sum(sizes(problem.space)))
+        most = max(each.memory for each in machines.workers)
+        fits = 2 * size + planner.working_bytes(problem.space) <= most and driver_has_room(size)
+        return fits or options.chunks not in (None, "auto")
+
+    if not _splits(job, fits_whole, [problem.space], *problem.sides):
         return job
     from dot.execution.split.transport import SplitTransportJob
 

@@ -5,11 +5,26 @@ from dataclasses import dataclass, replace
 
 from dot.devices import CPU, GPU, Device, gpu_memory
 from dot.errors import InputError
-from dot.execution.workers.executor import FAN_IN, Executor, Worker, tree_depth
+from dot.execution.workers.executor import Executor, Worker
 from dot.problems.options import Options
 from dot.solvers.select import GPU_SPEED
 
+FAN_IN = 8  # of the tree that sums the results of a pass
+_SHORTEST_BLOCK = 0.1  # seconds
+_LONGEST_BLOCK = 1.0
+_SPARE_BLOCKS = 2  # for each thread
 _USABLE = 0.8  # of a GPU's free memory
+
+
+def tree_levels(blocks: int) -> list[int]:
+    """The tasks on each level of that tree."""
+    sums = math.ceil(blocks / FAN_IN)
+    return [sums, *(tree_levels(sums) if sums > 1 else ())]
+
+
+def tasks_per_call(blocks: int) -> int:
+    """Each block has one for its step and one for its result."""
+    return 2 * blocks + sum(tree_levels(blocks))
 
 
 @dataclass(frozen=True)
@@ -21,12 +36,9 @@ class Machines:
     device: Device = CPU
     host_memory: float = math.inf  # of a worker whose `memory` is that of its GPU
     thread_seconds: float = 1e-3  # what one more thread adds to a pass: waking up, and waiting for the GIL
-    message_seconds: float = 2e-3
+    round_trip_seconds: float = 0.03  # of a graph, however small
+    task_seconds: float = 2.4e-3  # of the scheduler's time
     bytes_per_second: float = 3e8  # between workers, and to a scratch disk
-
-    @property
-    def task_seconds(self) -> float:
-        return 2.4e-3 if self.is_remote else self.thread_seconds
 
     @property
     def memory(self) -> float:
@@ -41,24 +53,35 @@ class Machines:
         ranked = sorted((thread, worker.address) for worker in self.workers for thread in range(worker.threads))
         return sorted(address for _, address in ranked[:count])
 
-    def tree_seconds(self, workers: int, message_bytes: float) -> float:
-        """For a call to reach so many workers, and their results to come back."""
-        each = self.message_seconds + message_bytes / self.bytes_per_second
-        return tree_depth(workers) * min(FAN_IN, workers - 1) * each
+    @property
+    def speed(self) -> float:
+        return GPU_SPEED if self.device == GPU else 1
 
     def pass_seconds(self, seconds: float, threads: int, message_bytes: float) -> float:
-        """Of a pass that would take `seconds` on one thread."""
-        workers = min(threads, len(self.workers))
-        waking = math.ceil(threads / workers) * self.thread_seconds
-        return (
-            seconds / threads / (GPU_SPEED if self.device == GPU else 1)
-            + waking
-            + self.tree_seconds(workers, message_bytes)
-        )
+        """Of a pass that would take `seconds` on one thread, with a block for each of the `threads`."""
+        if not self.is_remote:
+            return seconds / threads / self.speed + threads * self.thread_seconds
+        sending = (1 + math.log(threads, FAN_IN)) * min(FAN_IN, threads) * message_bytes / self.bytes_per_second
+        scheduling = self.round_trip_seconds + tasks_per_call(threads) * self.task_seconds
+        return seconds / threads / self.speed + scheduling + sending
 
     def useful_threads(self, seconds: float, message_bytes: float) -> int:
         """The number with which a pass is quickest."""
         return min(range(1, self.threads + 1), key=lambda threads: self.pass_seconds(seconds, threads, message_bytes))
+
+    def is_too_short(self, seconds: float) -> bool:
+        """Whether a pass is over before a cluster could share it out."""
+        return self.is_remote and seconds / self.speed <= 2 * self.round_trip_seconds
+
+    def one_worker(self) -> "Machines":
+        """As a task on it sees it."""
+        return replace(self, workers=[min(self.workers, key=lambda worker: worker.memory)], is_remote=False)
+
+    def block_count(self, seconds: float, threads: int) -> int:
+        """For such a pass. On a cluster there are some to spare, so that a worker that joins can have its share."""
+        each = seconds / self.speed / threads
+        spare = max(min(_SPARE_BLOCKS, int(each / _SHORTEST_BLOCK)), math.ceil(each / _LONGEST_BLOCK))
+        return threads * (spare if self.is_remote else 1)
 
     def with_threads(self, most: int) -> "Machines":
         """Using no more than so many on each worker."""

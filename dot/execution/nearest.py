@@ -39,7 +39,7 @@ from dot.store.failures import writing
 
 _SOLVES = 12  # for each neighbour, typically
 _TASK_SECONDS = 1.0
-_RETURN_SECONDS = 10.0
+_RETURN_SECONDS = 5.0
 _SAVE_SECONDS = 5.0
 _STORED_ROWS = 4096
 _FEWEST_TASKS = 16  # for each thread, so that later ones can use what earlier ones solved

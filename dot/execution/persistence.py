@@ -1,17 +1,18 @@
 """Running a job to its end, with or without a store."""
 
+import contextlib
 import logging
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from dot.blockwise import is_chunked
 from dot.errors import InputError
-from dot.execution.checkpoints import StoredCheckpoints, scratch_checkpoints
-from dot.execution.driver import Checkpoints, Driver, place_first
+from dot.execution.checkpoints import Checkpoints
+from dot.execution.driver import Driver, place_first
 from dot.execution.job import Job, Variables
 from dot.execution.progress import listening
-from dot.execution.visibility import require_workers_see
+from dot.execution.visibility import require_workers_see, workers_see
 from dot.execution.workers.executor import WorkersLost
-from dot.parts import InParts
 from dot.problems.options import RunOptions
 from dot.results.base import dimensions_of
 from dot.state import Status
@@ -47,14 +48,15 @@ def finished_store(options: RunOptions, job: Mapping[str, Any]) -> "Store | None
 
 
 def run(job: Job, options: RunOptions) -> Outcome:
-    executor = job.executor
-    place_first(job)
+    cluster: Any = job.executor
+    if options.store is None and options.checkpoint_every is not None:
+        if cluster is None or not cluster.is_remote:
+            raise InputError("The option checkpoint_every needs a store, or a cluster. Give one, or leave it out.")
+        cluster.lineage.seconds = options.checkpoint_every
+    fingerprint = place_first(job, with_fingerprint=options.store is not None)
     if options.store is not None:
-        return _run_in_store(job, options)
-    if options.checkpoint_every is not None and (executor is None or not executor.is_remote):
-        raise InputError("The option checkpoint_every needs a store, or a cluster. Give one, or leave it out.")
-    with scratch_checkpoints(executor, job.workers_write) as checkpoints:
-        return Outcome(_drive(job, options, checkpoints), job.description())
+        return _run_in_store(job, options, fingerprint)
+    return Outcome(_drive(job, options, None), job.description())
 
 
 def _drive(job: Job, options: RunOptions, checkpoints: Checkpoints | None, store: "Store | None" = None) -> Variables:
@@ -65,11 +67,11 @@ def _drive(job: Job, options: RunOptions, checkpoints: Checkpoints | None, store
     return job.completed(variables)
 
 
-def _run_in_store(job: Job, options: RunOptions) -> Outcome:
+def _run_in_store(job: Job, options: RunOptions, fingerprint: dict[str, Any]) -> Outcome:
     from dot.store.checkpoint import stored_variables
     from dot.store.root import VERSION, claim
 
-    identity = {"kind": job.kind, "fingerprint": job.fingerprint(), **job.description()}
+    identity = {"kind": job.kind, "fingerprint": fingerprint, **job.description()}
     overwrite = options.overwrite
     if (done := finished_store(options, identity)) is not None:
         earlier = _confirmed(job, done, stored_variables(done))
@@ -85,10 +87,18 @@ def _run_in_store(job: Job, options: RunOptions) -> Outcome:
             if store.attributes["finished"] or earlier["iterations"] >= options.limits.max_iter:
                 return Outcome(earlier, store.attributes, store)
         store.upgrade(identity["fingerprint"])
-        variables = _drive(job, options, StoredCheckpoints(lambda: store, lasts=True), store)
-        _store_result(job, store, variables)
+        with _lineage_in(store, job):
+            variables = _drive(job, options, Checkpoints(store), store)
+            _store_result(job, store, variables)
     unread = {name: store.unread(name) for name in store.attributes["in_parts"]}
     return Outcome(variables | unread, store.attributes, store)
+
+
+def _lineage_in(store: "Store", job: Job) -> contextlib.AbstractContextManager[None]:
+    cluster: Any = job.executor
+    if cluster is None or not cluster.is_remote or not (job.workers_write or workers_see(cluster, store.location)):
+        return contextlib.nullcontext()
+    return cluster.lineage.kept_in(store.fence.scratch)
 
 
 def _confirmed(job: Job, store: "Store", variables: Variables) -> Variables:
@@ -106,7 +116,7 @@ def _store_result(job: Job, store: "Store", variables: Variables) -> None:
     is_finished = bool(variables["status"] in (Status.CONVERGED, Status.STALLED))
     if store.attributes["variables"]:
         store.commit(variables=[])
-    written = [name for name, values in variables.items() if isinstance(values, InParts)]  # by the workers
+    written = [name for name, values in variables.items() if is_chunked(values)]  # by the workers
     others = {name: values for name, values in variables.items() if name not in written}
     store.add({name: (dimensions_of(description["layout"], name), values) for name, values in others.items()})
     checkpoint.keep_only(

@@ -1,33 +1,52 @@
 """What barycenter and transport share in placing their work on workers."""
 
 import bisect
-import contextlib
+import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from dot.arrays import to_host
 from dot.devices import GPU
 from dot.execution import costs
+from dot.execution.chunks.local import LocalChunks, View, as_they_are
+from dot.execution.chunks.whole import Built, InOneTask
 from dot.execution.job import Job, Variables
 from dot.execution.machines import Machines, machines_for
 from dot.execution.plan import DoesNotFit, ExecutionPlan
-from dot.execution.streamed import require_scratch
-from dot.execution.workers.executor import Executor
+from dot.execution.spilling import require_scratch
+from dot.execution.workers.executor import Executor, Task, joined, spread
+from dot.execution.workers.threads import computed
 from dot.geometry.blocks import BlockOperator
 from dot.geometry.build import is_compiled
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Space
+from dot.geometry.spaces import Space, sizes
 from dot.problems.options import Options
 from dot.problems.request import Goal, Request
 from dot.solvers.candidate import Candidate, Outline, Resources
 from dot.solvers.select import Selection, select, suits_gpu
-from dot.state import Progress
+from dot.state import Progress, map_arrays
 
-_GROWTH = 4  # times its workers: as many as a job asks an adaptive cluster for at once
+if TYPE_CHECKING:
+    from dot.store.checkpoint import Slot
+
+_BLOCK_ENTRIES = 2**24  # of the cost, in one task
+
+
+def _saved(_: Built, state: Progress) -> Progress:
+    return map_arrays(to_host, state)
+
+
+def _resumed(_: Built, saved: Progress) -> Progress:
+    return map_arrays(np.array, saved)  # a copy, since Dask may run this again
 
 
 class PlacedJob(Job):
     executor: Executor
+    built: Built | InOneTask
 
     def __init__(self, table: Sequence[Candidate], request: Request, options: Options, executor: Executor) -> None:
         self.table = table
@@ -35,7 +54,6 @@ class PlacedJob(Job):
         self.options = options
         self.executor = executor
         self._selection: Selection | None = None
-        self._cost_range: CostRange | None = None
 
     @abstractmethod
     def _outline(self) -> Outline: ...
@@ -47,7 +65,7 @@ class PlacedJob(Job):
     def _plan(self, machines: Machines) -> ExecutionPlan: ...
 
     @abstractmethod
-    def _load(self) -> None:
+    def _build(self) -> Built | InOneTask:
         """Follow `self.plan`, and make the solver."""
 
     @property
@@ -59,8 +77,8 @@ class PlacedJob(Job):
 
     @property
     def cost_range(self) -> CostRange:
-        assert self._cost_range is not None, "the job is not placed yet"
-        return self._cost_range
+        found: CostRange = self.built.facts.cost_range
+        return found
 
     def find_machines(self) -> None:
         """The device is chosen once, like the solver."""
@@ -116,34 +134,39 @@ class PlacedJob(Job):
             return plan.logged()
 
     def place(self) -> None:
-        self.executor.release()
-        self.plan = plan = self.make_plan(waits=True)
-        self._has_asked = False
-        require_scratch(self.executor, plan)
-        self.executor.reserve(plan.addresses + plan.cost_addresses, plan.memory_per_worker)
-        self._load()
+        self.plan = self.make_plan(waits=True)
+        require_scratch(self.executor, self.plan)
+        self.built = self._build()
+        self.solver = self.built.solver
 
-    def has_new_workers(self) -> bool:
-        """Whether workers have come that a new plan would use. It also asks for those that would help."""
-        if not self.executor.is_remote:
-            return False
-        if not self._has_asked:
-            self._has_asked = True
-            with contextlib.suppress(DoesNotFit):
-                dream = self.best_plan(self.machines.grown_to(_GROWTH * len(self.machines.workers)))
-                self.executor.ask_for(
-                    len({*dream.addresses, *dream.cost_addresses}) * self.machines.workers[-1].threads
-                )
-        known = {worker.address for worker in self.machines.workers}
-        if known.issuperset(worker.address for worker in self.executor.workers()):
-            return False
-        self.find_machines()
-        try:
-            plan = self.best_plan(self.machines)
-        except DoesNotFit:  # others have left meanwhile, as the next pass will find
-            return False
-        is_wider = len(plan.addresses + plan.cost_addresses) > len(self.plan.addresses + self.plan.cost_addresses)
-        return is_wider and (self.options.chunks is not None or plan.pass_seconds < self.plan.pass_seconds)
+    def ask_for_workers(self) -> None:
+        """As many as there are chunks to give them."""
+        plan = self.plan
+        chunks = plan.cost_blocks if plan.cost_block else max(plan.measure_chunks, 1) * plan.parts
+        self.executor.ask_for(1 if plan.is_one_task else chunks)
+
+    def _whole(self, answer: Callable[..., Any], build: Callable[..., Built], *arguments: Any) -> Built | InOneTask:
+        """``build(*arguments)`` in this process, or else in one task. See `InOneTask` for the `answer`."""
+        if not self.plan.is_one_task:
+            return build(*computed(arguments, "threads"))
+        from dot.execution.workers.tasks import Call
+
+        cluster: Any = self.executor
+        return InOneTask(cluster, Call(build, *arguments), answer, self.options)
+
+    def _chunks(
+        self, name: str, tasks: Sequence[Task], shared: Any, view: View = as_they_are, rows: Sequence[int] | None = None
+    ) -> Any:
+        """What these tasks load, on the job's threads or workers. With `rows`, those are measures."""
+        plan = self.plan
+        if self.executor.is_remote:
+            from dot.execution.chunks.arrays import DaskChunks
+
+            cluster: Any = self.executor
+            return DaskChunks(cluster, name, tasks, shared, view, rows)
+        threads = len(plan.addresses if rows else plan.cost_addresses)
+        held = (plan.measure_chunks - plan.chunks_streamed) // threads if rows and plan.chunks_streamed else None
+        return LocalChunks(tasks, shared, view, threads, held)
 
     def is_answered_by(self, variables: Variables) -> bool:
         goal = self._goal()
@@ -153,6 +176,13 @@ class PlacedJob(Job):
 
     def _goal(self) -> Goal:
         return self.request.scaled(self.cost_range).goal
+
+    def save(self, state: Progress, slot: "Slot") -> Progress:
+        saved: Progress = self.built.ask(_saved, state)
+        return saved
+
+    def load(self, saved: Progress, slot: "Slot") -> Progress:
+        return self.built.resume(_resumed, saved) if self._can_resume(saved) else self.solver.start()
 
     def _can_resume(self, saved: Progress) -> bool:
         """Change to the solver that wrote `saved`, unless other chunks or memory rule that out."""
@@ -171,6 +201,8 @@ class PlacedJob(Job):
 
     def _split_cost(self, space: Space) -> BlockOperator:
         groups, tasks, shared = costs.blocks(space, self.plan, self.request.device)
-        return BlockOperator(
-            groups, self.executor.place(tasks, shared, self.plan.cost_addresses), shared if is_compiled(space) else None
-        )
+        threads = len(self.plan.cost_addresses)
+        # Tiny blocks go together, since a task takes as long as a million costs.
+        count = threads * math.ceil(math.prod(sizes(space)) / _BLOCK_ENTRIES / threads)
+        blocks = self._chunks("cost", [joined(some) for some in spread(tasks, count)], shared)
+        return BlockOperator(groups, blocks, shared if is_compiled(space) else None)

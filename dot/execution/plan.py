@@ -43,23 +43,27 @@ class ExecutionPlan:
     cache_bytes: float = 0.0
     addresses: list[str] = field(default_factory=list, repr=False)
     cost_addresses: list[str] = field(default_factory=list, repr=False)
-    parts: int = 1  # slabs of the grid, each on a worker of its own
-    chunks_streamed: int = 0  # of measures, which wait on a scratch disk between passes
+    parts: int = 1  # slabs of the grid
+    chunks_streamed: int = 0  # of measures, which are spilled to disk between passes
     scratch_per_worker: float = 0.0
     memory_of_driver: float = 0.0  # on a cluster
     pass_seconds: float = 0.0  # a rough estimate
     workers_missing: int = 0  # of `workers`: the job would wait for them
+    is_one_task: bool = False  # on a cluster: the whole solver runs on one worker
+    measures_per_run: int = 0  # of a chunk, that a thread works on at once
 
     def __str__(self) -> str:
         lines = [f"{self.job} on {self.workers} worker(s) with {self.threads} thread(s) in all, device {self.device}"]
         if self.workers_missing:
             lines.append(f"it would wait for {self.workers_missing} of those workers, since it cannot fit on fewer")
         lines.append(f"solver: {self.solver} ({self.reason})")
+        if self.is_one_task:
+            lines.append("one task, on one worker")
         if self.measure_chunks:
             lines.append(f"measures: {self.measure_chunks:,} chunk(s) of up to {self.measures_per_chunk:,}")
         if self.chunks_streamed:
             scratch = format_bytes(int(self.scratch_per_worker))
-            lines.append(f"streamed: {self.chunks_streamed:,} chunk(s), through {scratch} of disk on each worker")
+            lines.append(f"spilled: {self.chunks_streamed:,} chunk(s), to {scratch} of disk on each worker")
         if self.parts > 1:
             lines.append(f"grid: {self.parts:,} slabs, on {len(self.addresses):,} workers")
         if self.cost_block is None:

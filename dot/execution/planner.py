@@ -1,7 +1,10 @@
 """Choosing chunks from the workers' memory and threads, and refusing what cannot fit."""
 
+import contextlib
 import math
 from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from dask.utils import format_bytes
 
@@ -18,6 +21,8 @@ from dot.solvers.candidate import Geometry
 CHUNK_NUMBERS = 2**17  # per array of a chunk of measures, so that a pass stays in cache
 _SHARED_NUMBERS = 2**21  # the same where a larger batch shares the exponentials of the costs
 _BLOCK_ENTRIES = 2**22
+_BLOCK_BYTES = 2**28  # of a chunk of measures on a cluster, with its state
+_MOST_IN_ONE_TASK = 2**22  # bins of all measures
 _BLOCK_COPIES = 5  # while a block is read, decoded, converted and used
 TEMPORARIES = 24  # arrays of a chunk's size that exist while its bounds are evaluated
 DRIVER_VECTORS = 24  # of the barycenter's size, in the process that runs its method
@@ -88,6 +93,7 @@ def _split_cost(
     if stored_entries(space) is not None:
         raise InputError("A sparse cost is held whole by each worker. Add memory, or leave out its blocks in chunks.")
     n, k = sizes(space)
+    threads = machines.block_count(Geometry.of(space).pass_work()[1] / 2, threads)
     if isinstance(space, Matrix) and not is_stored(space):  # it must all be held, so memory may need more workers
         threads = max(threads, min(math.ceil(2.02 * _whole_bytes(space) / max(plan.spare, 1.0)), len(machines.workers)))
     if block is None and is_stored(space):
@@ -164,10 +170,11 @@ def for_transport(
     plan.pass_seconds = 2 * machines.pass_seconds(seconds / 2, threads, message_bytes)
     plan.require(transport_bytes(sum(sizes(space))) + working_bytes(space), "Add memory, or use fewer bins.")
     plan.addresses = machines.addresses(1)
+    is_shared_out = machines.block_count(seconds / 2, threads) > 1 and not machines.is_too_short(seconds / 2)
     if dense_bytes is not None:
         remedy = "This method needs the cost in one place. Use method='sinkhorn', which works on blocks."
         plan.require(_whole_bytes(space) + dense_bytes, remedy)
-    elif block or is_stored(space) or (_is_pairwise(space) and (threads > 1 or _whole_bytes(space) > plan.spare)):
+    elif block or is_stored(space) or (_is_pairwise(space) and (is_shared_out or _whole_bytes(space) > plan.spare)):
         _split_cost(plan, space, machines, threads, block, whole_columns)
     else:
         plan.require(_whole_bytes(space), "Add memory.")
@@ -175,12 +182,13 @@ def for_transport(
     _require_of_host(
         plan, machines, _LOADING_COPIES * 8.0 * sum(sizes(space)) + _whole_bytes(space) * (not plan.cost_block)
     )
+    plan.is_one_task = machines.is_remote and plan.cost_block is None
     if machines.is_remote:  # with blocks the method runs there; without, its checkpoints and results pass through
         plan.require_of_driver(transport_bytes(sum(sizes(space))), "Give it more memory, or use fewer bins.")
     return plan
 
 
-def hold_or_stream(plan: ExecutionPlan, chunk_bytes: float, threads: int, room: float, sets: int) -> None:
+def hold_or_spill(plan: ExecutionPlan, chunk_bytes: float, threads: int, room: float, sets: int) -> None:
     """Keep as many chunks of measures as fit in `room`, beside the one that each of a worker's `threads` works on.
 
     The chunks are shared among `sets` threads in all.
@@ -193,80 +201,141 @@ def hold_or_stream(plan: ExecutionPlan, chunk_bytes: float, threads: int, room: 
         plan.scratch_per_worker = (own - held) * threads * chunk_bytes
 
 
-def for_barycenter(
-    spaces: list[Space],
-    count: int,
-    machines: Machines,
-    chunks: tuple[int | None, int | None],
-    stored_rows: int,
-    copies: float,
-    truncates: bool = False,
-) -> ExecutionPlan:
-    """One space for all measures, or one each. `copies` is how many arrays of a measure's size the method keeps.
+@dataclass(frozen=True)
+class Demand:
+    """What a barycenter asks for."""
 
-    It `truncates` if each measure has a sparse kernel of its own.
-    """
-    space = spaces[0]
-    rows, edge = chunks
-    bins = max(max(sizes(each)) for each in spaces)
-    work, seconds = map(sum, zip(*(Geometry.of(each).pass_work(count // len(spaces)) for each in spaces), strict=True))
+    spaces: list[Space]  # one for all measures, or one each
+    count: int
+    copies: float  # arrays of a measure's size that the method keeps
+    rows: int | None = None  # in a chunk, if the user chose that
+    edge: int | None = None  # of a block of the cost, likewise
+    stored_rows: int | None = None  # in a chunk of the input
+    truncates: bool = False  # each measure has a sparse kernel of its own
+
+    @property
+    def bins(self) -> int:
+        return max(max(sizes(each)) for each in self.spaces)
+
+    @property
+    def is_shared(self) -> bool:
+        return len(self.spaces) == 1
+
+    @property
+    def message_bytes(self) -> float:
+        return 8.0 * MESSAGE_VECTORS * sizes(self.spaces[0])[1]
+
+    @cached_property
+    def work(self) -> tuple[float, float]:
+        """Operations and seconds of a pass."""
+        each = [Geometry.of(space).pass_work(self.count // len(self.spaces)) for space in self.spaces]
+        return sum(work for work, _ in each), sum(seconds for _, seconds in each)
+
+    def splits_cost(self, machines: Machines, threads: int) -> bool:
+        space = self.spaces[0]
+        if self.edge is not None or not (self.is_shared and _is_pairwise(space)):
+            return self.edge is not None
+        if isinstance(space, Matrix) and _whole_bytes(space) > machines.memory / 3:
+            return True
+        # Where the kernel cannot be kept, each chunk of measures would exponentiate it again.
+        repeats_work = self.bins**2 > 2**26 and not self.truncates
+        is_few = self.count * self.bins <= _SHARED_NUMBERS and (self.count < threads or repeats_work)
+        return threads > 1 and is_few and self.rows is None
+
+
+def for_barycenter(demand: Demand, machines: Machines) -> ExecutionPlan:
+    is_small = machines.is_too_short(demand.work[1]) and demand.count * demand.bins <= _MOST_IN_ONE_TASK
+    if is_small and demand.edge is None and (demand.rows or demand.count) >= demand.count:
+        alone = machines.one_worker()
+        halved = replace(alone.workers[0], memory=alone.memory / 2)  # each task works on a copy of what the last left
+        with contextlib.suppress(DoesNotFit):
+            plan = _for_chunks(demand, replace(alone, workers=[halved]))
+            if not plan.chunks_streamed and plan.cost_block is None:
+                whole = {"workers": len(machines.workers), "threads": machines.threads, "is_one_task": True}
+                return replace(
+                    plan, memory_available=alone.memory, memory_per_worker=2 * plan.memory_per_worker, **whole
+                )
+    return _for_chunks(demand, machines)
+
+
+def _for_chunks(demand: Demand, machines: Machines) -> ExecutionPlan:
+    space = demand.spaces[0]
+    count, bins, copies = demand.count, demand.bins, demand.copies
+    work, seconds = demand.work
     plan = new_plan("barycenter", machines, work)
-    message_bytes = 8.0 * MESSAGE_VECTORS * sizes(space)[1]
     if machines.is_remote:
         plan.require_of_driver(8.0 * DRIVER_VECTORS * sizes(space)[1], "Give it more memory, or use fewer bins.")
-    is_shared = len(spaces) == 1
-    is_pairwise = is_shared and _is_pairwise(space)
-    in_use = 8.0 * (copies + TEMPORARIES) * bins  # for each measure of the chunk that a thread works on
-    machines = machines.with_threads(int(plan.spare / 2 / (in_use * min(rows or 1, count) + working_bytes(space))))
+    in_use = 8.0 * (copies + TEMPORARIES) * bins  # for each measure that a thread works on
+    at_once = min(demand.rows or 1, count, run_length(space, count, machines) if machines.is_remote else count)
+    machines = machines.with_threads(int(plan.spare / 2 / (in_use * at_once + working_bytes(space))))
     for_memory = math.ceil(8.0 * copies * count * bins / (max(machines.memory, 1.0) / 4))
-    threads = max(machines.useful_threads(seconds, message_bytes), min(for_memory, len(machines.workers)))
-    too_large = is_shared and _whole_bytes(space) > machines.memory / 3
-    # Where the kernel cannot be kept, each chunk of measures would exponentiate it again.
-    repeats_work = bins**2 > 2**26 and not truncates
-    by_cost = is_pairwise and threads > 1 and count * bins <= _SHARED_NUMBERS and (count < threads or repeats_work)
-    split = edge is not None or (is_pairwise and isinstance(space, Matrix) and too_large) or (by_cost and rows is None)
-    if not is_shared:
-        rows = 1
-    elif rows is None:
-        most = (_SHARED_NUMBERS if is_pairwise else CHUNK_NUMBERS) // bins
-        if machines.device == GPU:  # each chunk takes its own launches
-            most = min(count, int(machines.host_memory / (2 * _LOADING_COPIES * 8 * bins)))
-        most = max(
-            1, min(most, int((plan.spare / _busiest(machines.addresses(threads)) - working_bytes(space)) / 3 / in_use))
-        )
-        ways = 1 if split else threads
-        rows = min(math.ceil(count / (ways * math.ceil(count / (ways * most)))), count if split else stored_rows)
-    plan.measures_per_chunk = min(rows, count)
+    threads = max(machines.useful_threads(seconds, demand.message_bytes), min(for_memory, len(machines.workers)))
+    split = demand.splits_cost(machines, threads)
+    room = (plan.spare / _busiest(machines.addresses(threads)) - working_bytes(space)) / 3  # for a thread's chunk
+    plan.measures_per_run = run = max(1, min(run_length(space, count, machines), int(room / in_use)))
+    on_cluster = machines.is_remote and not split
+    own_cost = 0.0 if demand.is_shared else max(map(_whole_bytes, demand.spaces))
+    kept = 8.0 * copies * bins + own_cost  # of each measure
+    if demand.rows is not None:
+        rows = demand.rows
+    elif on_cluster:
+        most = max(1, int(min(room / 2, math.inf if machines.device == GPU else _BLOCK_BYTES) / kept))
+        rows = _even(count, machines.block_count(seconds, threads), most, threads)
+    else:
+        rows = _even(count, 1 if split else threads, run, 1 if split else threads) if demand.is_shared else 1
+        rows = min(rows, count if split else demand.stored_rows or count)
+    plan.measures_per_chunk = rows = min(rows, count)
+    plan.measures_per_run = run = min(run, rows) if on_cluster else rows
     plan.measure_chunks = math.ceil(count / rows)
-    plan.addresses = machines.addresses(min(plan.measure_chunks, threads if chunks[0] is None else machines.threads))
+    plan.addresses = machines.addresses(min(plan.measure_chunks, machines.threads if demand.rows else threads))
     busiest = _busiest(plan.addresses)
-    own_cost = 0.0 if is_shared else max(map(_whole_bytes, spaces))
+    # A task holds its chunk's old state and the new one, and the vectors of its call.
+    in_task = (2 * kept * rows + 2 * demand.message_bytes) * on_cluster
     plan.require(
-        (in_use * plan.measures_per_chunk + own_cost + working_bytes(space)) * busiest,
+        (in_use * run + in_task + own_cost + working_bytes(space)) * busiest,
         "Add memory, or use fewer bins or a smaller `chunks`."
         + (" A cluster can split a grid over its workers." if is_separable(space) and not machines.is_remote else ""),
     )
-    if is_shared and not split:
+    if demand.is_shared and not split:
         plan.require(_whole_bytes(space), "Add memory.")
-    _require_of_host(
-        plan, machines, _LOADING_COPIES * 8.0 * plan.measures_per_chunk * bins + (not split) * _whole_bytes(space)
-    )
-    chunk_bytes = 8.0 * copies * plan.measures_per_chunk * bins + own_cost
-    hold_or_stream(plan, chunk_bytes, busiest, plan.spare / (2 if split else 1), len(plan.addresses))
-    plan.pass_seconds = machines.pass_seconds(seconds, threads if split else len(plan.addresses), message_bytes)
+    _require_of_host(plan, machines, _LOADING_COPIES * 8.0 * rows * bins + (not split) * _whole_bytes(space))
+    if split and machines.is_remote:
+        plan.require_of_driver(count * kept + in_use * run, "Give it more memory, or the workers enough for the cost.")
+    else:  # on a cluster the last state of every chunk stays until the pass has ended
+        chunk_bytes = kept * rows * (2 if on_cluster else 1) + demand.message_bytes * on_cluster
+        hold_or_spill(plan, chunk_bytes, busiest, plan.spare / (2 if split else 1), len(plan.addresses))
+    plan.pass_seconds = machines.pass_seconds(seconds, threads if split else len(plan.addresses), demand.message_bytes)
     plan.pass_seconds += 2 * plan.scratch_per_worker / machines.bytes_per_second
     if split:
-        _split_cost(plan, space, machines, threads, (edge, edge) if edge else None, False)
-    elif is_shared or not plan.chunks_streamed:
-        costs = 1 if is_shared else busiest * math.ceil(plan.measure_chunks / len(plan.addresses))
-        _add_cache(plan, max(spaces, key=lambda each: math.prod(sizes(each))), costs)
+        _split_cost(plan, space, machines, threads, (demand.edge, demand.edge) if demand.edge else None, False)
+    _add_caches(plan, demand)
+    return plan
+
+
+def run_length(space: Space, count: int, machines: Machines) -> int:
+    """The measures that a thread should work on at once."""
+    bins = max(sizes(space))
+    if machines.device == GPU:  # each run takes its own launches
+        return min(count, int(min(machines.host_memory / (2 * _LOADING_COPIES * 8 * bins), count)))
+    return (_SHARED_NUMBERS if _is_pairwise(space) else CHUNK_NUMBERS) // bins or 1
+
+
+def _even(count: int, fewest: int, most_rows: int, threads: int) -> int:
+    """The rows of a chunk, such that all threads have as many chunks."""
+    chunks = max(fewest, threads * math.ceil(count / (threads * most_rows)))
+    return math.ceil(count / chunks)
+
+
+def _add_caches(plan: ExecutionPlan, demand: Demand) -> None:
+    rows_here = plan.measures_per_chunk * math.ceil(plan.measure_chunks / len(set(plan.addresses)))
+    if plan.cost_block is None and (demand.is_shared or not plan.chunks_streamed):
+        costs = 1 if demand.is_shared else rows_here
+        _add_cache(plan, max(demand.spaces, key=lambda each: math.prod(sizes(each))), costs)
         plan.cache_bytes /= costs
-    if truncates and not plan.cache_bytes:
-        rows_here = plan.measures_per_chunk * math.ceil(plan.measure_chunks / len(set(plan.addresses)))
-        room = min(_TRUNCATED_BYTES * rows_here * sum(sizes(space)), plan.spare / 2)
+    if demand.truncates and not plan.cache_bytes:
+        room = min(_TRUNCATED_BYTES * rows_here * sum(sizes(demand.spaces[0])), plan.spare / 2)
         plan.cache_bytes = room / max(plan.cost_blocks, 1)
         plan.memory_per_worker += room
-    return plan
 
 
 def for_pairwise(
@@ -291,7 +360,9 @@ def for_pairwise(
         seconds = pair_seconds * counts[0] * counts[1] / 2
         # Each block costs some tasks, and half of the last one is spent waiting. A short block also loses little
         # when it is killed.
-        balanced = math.sqrt(2 * seconds * _TASKS_PER_BLOCK * machines.task_seconds)
+        balanced = math.sqrt(
+            2 * seconds * _TASKS_PER_BLOCK * (machines.task_seconds if machines.is_remote else machines.thread_seconds)
+        )
         block_seconds = min(_BLOCK_SECONDS, max(min(balanced, seconds / (4 * machines.threads)), 0.05))
         edge = round(math.sqrt(block_seconds / pair_seconds))
         # Fill a batch too, if that leaves blocks for every thread.

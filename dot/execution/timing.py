@@ -3,14 +3,16 @@
 import math
 import pickle
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 
-from dot.chunks import Chunks, Combine, add
+from dot.chunks import Combine, add, in_place
 from dot.execution.barycenter import BarycenterJob
 from dot.execution.machines import Machines
 from dot.execution.plan import ExecutionPlan
@@ -21,11 +23,12 @@ from dot.io.samples import rings
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.options import Options
 
-_FREE: Any = {"thread_seconds": 0.0, "message_seconds": 0.0, "bytes_per_second": math.inf}
+_FREE: Any = {"thread_seconds": 0.0, "round_trip_seconds": 0.0, "task_seconds": 0.0, "bytes_per_second": math.inf}
 _IDLE_TASKS = 64
 _PROBE_BYTES = 2**23
 
 
+@in_place
 def _timed(chunk: Any, function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     began = time.thread_time()
     return function(chunk, *args), time.thread_time() - began
@@ -35,26 +38,33 @@ def _nothing(*_: Any) -> None:
     return None
 
 
+@dataclass
+class _Meter:
+    """Chunks that count their processor time, and their bytes through the driver."""
+
+    chunks: Any
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+        result, seconds = self.chunks(_timed, function, *args, combine=combine)
+        tasks = getattr(self.chunks, "tasks_per_call", 0)
+        self.counts.update(seconds=seconds, bytes=len(pickle.dumps((args, result))), calls=1, tasks=tasks)
+        return result
+
+
 class _Metered(BarycenterJob):
-    """On the first `count` workers, with all their threads, counting processor time and bytes."""
+    """On the first `count` workers, with all their threads."""
 
     count = 1
-    compute_seconds = 0.0
-    sent_bytes = 0.0
-    calls = 0.0
+    meter: _Meter
 
     def best_plan(self, machines: Machines) -> ExecutionPlan:
         return self._plan(replace(machines, workers=machines.workers[: self.count], **_FREE))
 
-    def _metered(self, chunks: Chunks) -> Chunks:
-        def call(function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
-            result, seconds = chunks(_timed, function, *args, combine=combine)
-            self.compute_seconds += seconds
-            self.sent_bytes += len(pickle.dumps((args, result)))
-            self.calls += 1
-            return result
-
-        return call
+    def _chunks(self, name: str, tasks: Sequence[Task], *args: Any, **more: Any) -> Any:
+        self.meter = _Meter(super()._chunks(name, tasks, *args, **more))
+        self.meter.chunks.only_on = set(self.plan.addresses)
+        return self.meter
 
 
 def _median_seconds(action: Callable[[], object], repeats: int) -> float:
@@ -65,26 +75,20 @@ def _median_seconds(action: Callable[[], object], repeats: int) -> float:
     return float(np.median(np.diff(times)))
 
 
-def _busy_seconds(executor: Executor) -> float:
-    """For one task among many."""
-    began = time.perf_counter()
-    list(executor.stream([Task(_nothing, ())] * _IDLE_TASKS, None))
-    return (time.perf_counter() - began) / _IDLE_TASKS
-
-
 def overheads(executor: Executor) -> dict[str, float]:
-    """A call to one worker; a message from that to another; a task; and the rate at which vectors travel."""
-    addresses = [worker.address for worker in executor.workers()][:2]
-    one, two = (executor.place([Task(_nothing, ())] * count, None, addresses[:count]) for count in (1, 2))
-    payload = np.random.default_rng(0).bytes(_PROBE_BYTES)
-    trip = _median_seconds(partial(one, _nothing), 19)
-    # With one worker there is none to measure, but a call is two messages: to the scheduler, and on from there.
-    message = _median_seconds(partial(two, _nothing), 19) - trip if len(addresses) > 1 else trip / 2
+    """A task and its result; what waiting for another adds; one among many; and the rate at which vectors travel."""
+
+    def run(count: int, *arguments: Any, shared: Any = None) -> None:
+        list(executor.stream([Task(_nothing, arguments)] * count, shared))
+
+    idle = [dask.delayed(_nothing, pure=False)() for _ in range(_IDLE_TASKS)]
+    trip = _median_seconds(partial(run, 1), 9)
+    sending = _median_seconds(partial(run, 1, np.random.default_rng(0).bytes(_PROBE_BYTES)), 3)
     return {
         "round_trip_seconds": trip,
-        "message_seconds": max(message, trip / 10),
-        "task_seconds": _busy_seconds(executor),
-        "bytes_per_second": _PROBE_BYTES / max(_median_seconds(partial(one, _nothing, payload), 3) - trip, 1e-9),
+        "message_seconds": max(_median_seconds(partial(run, 1, shared=0), 9) - trip, trip / 10),
+        "task_seconds": _median_seconds(partial(executor.compute, *idle), 1) / _IDLE_TASKS,
+        "bytes_per_second": _PROBE_BYTES / max(sending - trip, 1e-9),
     }
 
 
@@ -94,17 +98,20 @@ def time_passes(executor: Executor, measures: int, side: int, workers: int, pass
     job = _Metered(BarycenterProblem.of(Collection(images), Grid((side, side), 1 / side), options), options, executor)
     job.count = workers
     job.place()
-    one_pass = partial(job.solver.method.iterate, job.solver.start().inner, np.array([options.reg]))
+    solver: Any = job.solver
+    one_pass = partial(solver.method.iterate, solver.start().inner, np.array([options.reg]))
     one_pass()  # loads the kernels
-    job.compute_seconds = job.sent_bytes = job.calls = 0.0
+    job.meter.counts.clear()
     seconds = _median_seconds(one_pass, passes)
+    counts = job.meter.counts
     return {
         "measures": measures,
         "bins": side**2,
         "workers": workers,
         "threads": len(job.plan.addresses),
         "pass_seconds": seconds,
-        "compute_seconds": job.compute_seconds / passes,
-        "bytes_per_pass": job.sent_bytes / passes,
-        "calls_per_pass": job.calls / passes,
+        "compute_seconds": counts["seconds"] / passes,
+        "bytes_per_pass": counts["bytes"] / passes,
+        "calls_per_pass": counts["calls"] / passes,
+        "tasks_per_pass": counts["tasks"] / passes,
     }

@@ -4,20 +4,20 @@ import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray, off_device, to_host
 from dot.devices import GPU
 from dot.errors import InputError
 from dot.execution import costs, persistence, planner
+from dot.execution.chunks.whole import Built, InOneTask, finished
 from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
-from dot.execution.workers.executor import Executor, Task
-from dot.execution.workers.remote import Remote, Resident
+from dot.execution.workers.executor import Executor
 from dot.geometry.build import operator_for, stays_for_free
 from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.operator import Operator
@@ -38,9 +38,6 @@ from dot.solvers.problem import Certificate, Transport
 from dot.solvers.select import TRANSPORT, patience
 from dot.state import Progress, Status
 
-if TYPE_CHECKING:
-    from dot.store.checkpoint import Slot
-
 _MOST_READ_WHOLE = 2**22  # entries of a stored cost that are worth bringing to one place
 
 
@@ -53,19 +50,20 @@ class _Order:
     a: HostArray
     b: HostArray
     start: TransportStart | None
-    cost_range: CostRange | None
-    is_checked: bool
     overwrites: bool  # a store, which an infeasible problem must leave as it is
     patience: float
 
 
-class _Whole(Resident):
-    def __init__(self, operator: Operator, order: _Order) -> None:
-        self.cost_range = order.cost_range or range_of(operator.unsplit)
-        prepared = PreparedTransport(order.candidate, operator, self.cost_range, order.request, order.patience)
-        if not order.is_checked and (reason := prepared.infeasibility(order.a, order.b, order.overwrites)):
-            raise InputError(f"The problem is infeasible: {reason}.")
-        super().__init__(prepared.solver(order.a, order.b, order.start))
+class Facts(NamedTuple):
+    cost_range: CostRange
+
+
+def _built(operator: Operator, order: _Order) -> Built:
+    cost_range = range_of(operator.unsplit)
+    prepared = PreparedTransport(order.candidate, operator, cost_range, order.request, order.patience)
+    if reason := prepared.infeasibility(order.a, order.b, order.overwrites):
+        raise InputError(f"The problem is infeasible: {reason}.")
+    return Built(prepared.solver(order.a, order.b, order.start), Facts(cost_range))
 
 
 def variables_of(bounds: Certificate, request: Request) -> Variables:
@@ -80,8 +78,8 @@ def variables_of(bounds: Certificate, request: Request) -> Variables:
         f = f + bounds.reg * math.log(mass) if has_reg else f
     return {
         **bound_variables(bounds, mass),
-        "potential_a": np.asarray(f),
-        "potential_b": np.asarray(g),
+        "potential_a": off_device(f),
+        "potential_b": off_device(g),
         "objective": objective,
         **plan_variables(bounds.plan),
     }
@@ -98,7 +96,9 @@ class TransportJob(PlacedJob):
         self._was_finished = False
         self._operator: Operator | None = None  # a cost in blocks
         self.has_sequel = problem.request.debias
-        rows, columns = options.chunk_sizes("the side of a block of the cost, or its rows and columns", 2)
+        rows, columns = options.chunk_sizes("the side of a block of the cost, or its rows and columns", 2, True)
+        if rows is not None and options.parts is not None:
+            raise InputError("A transport has one measure on each side, so its chunks take only the key 'bins'.")
         self._block = None if rows is None else (rows, columns or rows)
 
     @cached_property
@@ -173,7 +173,7 @@ class TransportJob(PlacedJob):
             )
         return planner.for_transport(self.space, machines, None, solver.dense_bytes(self._outline()), False)
 
-    def _load(self) -> None:
+    def _build(self) -> Built | InOneTask:
         is_exact = not self.selection.solver.takes_reg
         order = _Order(
             candidate=self.selection.solver,
@@ -181,29 +181,18 @@ class TransportJob(PlacedJob):
             a=self.a if self.request.device == GPU else to_host(self.a),
             b=self.b if self.request.device == GPU else to_host(self.b),
             start=self.problem.start,
-            cost_range=self._cost_range,
-            is_checked=self._cost_range is not None,
             overwrites=self.options.overwrite,
             patience=math.inf if is_exact else patience(self._outline(), self._resources(self.machines)),
         )
         if self.plan.cost_block is None:
-            self._load_whole(order)
-            return
+            return self._whole(
+                finished, _built, costs.whole(self.space, self.plan.cache_bytes, self._lone_threads), order
+            )
         self._operator = self._split_cost(self.space)
-        whole = _Whole(self._operator, order)
-        self.solver = whole.solver
-        self._cost_range = whole.cost_range
-
-    def _load_whole(self, order: _Order) -> None:
-        operator = costs.whole(self.space, self.plan.cache_bytes, self._lone_threads)
-        resident = self.executor.place([Task(_Whole, (order,))], operator, self.plan.addresses)
-        self._cost_range = resident(getattr, "cost_range")
-        self.solver = (
-            Remote(resident, self.options.limits.max_iter) if self.executor.is_remote else resident(getattr, "solver")
-        )
+        return _built(self._operator, order)
 
     def result(self, state: Progress) -> Variables:
-        bounds = self.solver.finish(state)
+        bounds, state.report = self.built.ask(finished, state)
         self._was_finished = bounds.was_finished
         masses = {f"mass_{side}": to_host(given).ravel() for side, given in zip("ab", self.problem.given, strict=True)}
         return self._labelled(variables_of(bounds, self.request) | masses)
@@ -239,11 +228,3 @@ class TransportJob(PlacedJob):
             if name in solve and not self.is_split
         }
         return variables | kept | {"divergence": float(divergence(between, within_a, within_b, goal))}
-
-    def save(self, state: Progress, slot: "Slot") -> Progress:
-        return self.solver.whole_state() if isinstance(self.solver, Remote) else state
-
-    def load(self, saved: Progress, slot: "Slot") -> Progress:
-        if not self._can_resume(saved):
-            return self.solver.start()
-        return self.solver.start(saved) if isinstance(self.solver, Remote) else saved

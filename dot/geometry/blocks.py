@@ -18,9 +18,12 @@ class Block:
     """The costs between one group of rows and one group of columns."""
 
     groups: tuple[int, int]
-    bins: tuple[Array, Array]
+    bins: tuple[HostArray, HostArray]
     source: Operator | Callable[[], Operator]  # a callable reads the block again for each use
     device: Device
+
+    def __sizeof__(self) -> int:
+        return sum(bins.nbytes for bins in self.bins) + self.source.__sizeof__()
 
     @property
     def operator(self) -> Operator:

@@ -11,7 +11,6 @@ from dot.chunks import in_threads
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Index, LocalOperator
 from dot.geometry.points import PointsOperator
-from dot.geometry.slabs import Slab
 from dot.kernels import grid
 from dot.kernels.gpu import grid as gpu
 from dot.kernels.grid_tables import Axis, Packed, cost_tables, gibbs_tables
@@ -22,6 +21,13 @@ _BINS_PER_THREAD = 2**14  # below this, handing work to a thread takes longer th
 def coordinates(shape: tuple[int, ...], spacing: tuple[float, ...], bins: Array) -> HostArray:
     """Where the bins with these flat indices are, (d, count)."""
     return np.array(np.unravel_index(bins, shape)) * np.array(spacing)[:, None]
+
+
+def profiles(mass: Any, shape: tuple[int, ...]) -> list[Any]:
+    """Of flat rows on a grid: their sums over all axes but one, for each axis."""
+    shaped = mass.reshape(len(mass), *shape)
+    axes = range(1, shaped.ndim)
+    return [shaped.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes]
 
 
 class GridOperator(LocalOperator):
@@ -42,7 +48,7 @@ class GridOperator(LocalOperator):
         self.axes = tuple(axis for axis in axes if axis.length > 1) or (axes[0],)
         self.cost = cost
         self.threads = max(1, min(threads, size // _BINS_PER_THREAD))
-        self.slab = Slab(tuple(axis.length for axis in self.axes))
+        self.lengths = tuple(axis.length for axis in self.axes)
 
     def resized(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> "GridOperator":
         return GridOperator(self.cost, shape, spacing, self.threads)
@@ -102,22 +108,16 @@ class GridOperator(LocalOperator):
         xp = namespace(u)
         return sum(total(xp.exp(u + self._logsumexp(v, reg, axis))) for axis in range(len(self.axes)))
 
-    def _along(self, mass: Array, number: int) -> Any:
-        """Each row's mass at the places of one axis."""
-        xp = namespace(mass)
-        shape = (mass.shape[0], -1, *self.slab.shape[1:])
-        return xp.sum(
-            xp.reshape(mass, shape), axis=tuple(other for other in range(1, len(shape)) if other != number + 1)
-        )
+    def _profiles(self, mass: Array, side: int) -> list[Any]:
+        """For each axis, each row's mass at its places. `side` is 0 for the rows of the cost, and 1 for its columns."""
+        return profiles(mass, self.lengths)
 
     def product_cost(self, rows: Array, columns: Array) -> Array:
-        xp = namespace(rows)
         cost: Any = 0.0
-        for number, axis in enumerate(self.axes):
-            left = self._along(rows, number)
-            right = self._along(columns, number)
+        for axis, left, right in zip(self.axes, self._profiles(rows, 0), self._profiles(columns, 1), strict=True):
+            xp = namespace(left)
             # Linear time: by moments, or by the mass that crosses each step.
-            place = xp.arange(axis.length, dtype=rows.dtype, device=rows.device) * axis.spacing
+            place = xp.arange(axis.length, dtype=left.dtype, device=left.device) * axis.spacing
             if axis.power == 2:
                 moments = [[mass @ place**order for order in range(3)] for mass in (left, right)]
                 (l0, l1, l2), (r0, r1, r2) = moments

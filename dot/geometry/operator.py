@@ -101,6 +101,10 @@ class Operator(ABC):
         """The costs of some moves, on the host."""
         return self.fold(_costs_in_strip, rows, columns, self.shape)
 
+    def zeros(self) -> Any:
+        """A vector over the columns."""
+        return np.zeros(self.shape[1])
+
     @property
     def unsplit(self) -> "Operator":
         """The same cost in this process, where that can be had without reading it."""
@@ -125,6 +129,11 @@ class LocalOperator(Operator):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_derived": {}}
 
+    def __sizeof__(self) -> int:
+        """For Dask, which counts it once: with the kernels that it may come to keep."""
+        own = sum(getattr(value, "nbytes", 0) for value in vars(self).values())
+        return int(own + vars(self).get("cache_bytes", 0))
+
     def _kept(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._derived:
             self._derived[key] = make()
@@ -135,16 +144,13 @@ class LocalOperator(Operator):
         key = name, None if on_host(like) else str(like.device), like.dtype
         return self._kept(key, lambda: namespace(like).astype(to_device_of(values, like), like.dtype, copy=False))
 
-    def _peak(self, h: Array) -> Any:
-        return namespace(h).max(h, axis=1, keepdims=True)
-
     def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:
         if dtype == "float64":
             return reduce(h)
         xp = namespace(h)
         if not on_host(h):  # its kernels return float64
             return reduce(xp.astype(h, xp.float32))
-        top = finite_or(self._peak(h), 0.0)  # a constant would eat the few digits
+        top = finite_or(xp.max(h, axis=1, keepdims=True), 0.0)  # a constant would eat the few digits
         return xp.astype(reduce(xp.astype(h - top, xp.float32)), xp.float64) + top
 
 

@@ -3,6 +3,7 @@
 Masses lie on the rows of a cost, and potentials on its columns. All are batches of flat rows.
 """
 
+from collections.abc import Sequence
 from functools import singledispatch
 from typing import Any
 
@@ -27,7 +28,8 @@ def coarsened(whole: Operator, widest: float) -> Operator:
 
 
 @singledispatch
-def summed(fine: Operator, masses: HostArray, coarse: Any) -> HostArray:
+def summed(fine: Operator, masses: HostArray, coarse: Any, side: int = 0) -> HostArray:
+    """On a grid the masses may lie on the columns too, which are `side` 1."""
     raise TypeError(fine)
 
 
@@ -44,19 +46,14 @@ def interpolated(coarse: Operator, values: Any, fine: Any, is_smooth: bool = Tru
 def _coarse_grid(whole: GridOperator, widest: float) -> Operator:
     shape = []
     spacing = []
-    shortest = max(_SHORTEST, whole.slab.count)  # each slab keeps a plane, and a line across the planes
     for length, step, *_ in whole.axes:
-        while 2 * step <= widest * (1 + 1e-9) and length >= 2 * shortest:
+        while 2 * step <= widest * (1 + 1e-9) and length >= 2 * _SHORTEST:
             length = -(-length // 2)
             step *= 2
         shape.append(length)
         spacing.append(step)
     coarse = whole.resized(tuple(shape), tuple(spacing))
     return whole if coarse.axes == whole.axes else coarse
-
-
-def _shaped(rows: HostArray, grid: GridOperator) -> HostArray:
-    return rows.reshape(len(rows), -1, *grid.slab.shape[1:])
 
 
 def _run_sums(values: HostArray, axis: int, length: int) -> HostArray:
@@ -68,17 +65,22 @@ def _run_sums(values: HostArray, axis: int, length: int) -> HostArray:
     return sums
 
 
-@summed.register
-def _summed_on_grid(fine: GridOperator, masses: HostArray, coarse: GridOperator) -> HostArray:
-    ratios = [round(large.spacing / small.spacing) for small, large in zip(fine.axes, coarse.axes, strict=True)]
-    covered = [
-        fine.slab.inside(ratios[0] * own.planes.start, ratios[0] * own.planes.stop) for own in coarse.slab.team()
-    ]
-    shaped = _shaped(fine.slab.fetch(masses, covered.__getitem__), fine)
-    for number, ratio in enumerate(ratios, 1):
+def cell_ratios(fine: Sequence[Axis], coarse: Sequence[Axis]) -> list[int]:
+    return [round(large.spacing / small.spacing) for small, large in zip(fine, coarse, strict=True)]
+
+
+def cell_sums(masses: HostArray, fine: Sequence[Axis], coarse: Sequence[Axis]) -> HostArray:
+    """Of flat rows, which may hold only some places of the first axis."""
+    shaped = masses.reshape(len(masses), -1, *(axis.length for axis in fine[1:]))
+    for number, ratio in enumerate(cell_ratios(fine, coarse), 1):
         if ratio > 1:
             shaped = _run_sums(shaped, number, ratio)
     return shaped.reshape(len(masses), -1)
+
+
+@summed.register
+def _summed_on_grid(fine: GridOperator, masses: HostArray, coarse: GridOperator, side: int = 0) -> HostArray:
+    return cell_sums(masses, fine.axes, coarse.axes)
 
 
 def _places(cells: range, small: Axis, large: Axis) -> tuple[HostArray, HostArray]:
@@ -87,18 +89,24 @@ def _places(cells: range, small: Axis, large: Axis) -> tuple[HostArray, HostArra
     return places, np.clip(np.rint(places).astype(int), 1, large.length - 2)
 
 
-@interpolated.register
-def _by_parabolas(coarse: GridOperator, values: HostArray, fine: GridOperator, is_smooth: bool = True) -> HostArray:
-    needed = [own.planes for own in fine.slab.team()]
-    if fine.axes[0] != coarse.axes[0]:
-        middles = (_places(planes, fine.axes[0], coarse.axes[0])[1] for planes in needed)
-        needed = [range(middle[0] - 1, middle[-1] + 2) for middle in middles]
-    shaped = _shaped(coarse.slab.fetch(values, needed.__getitem__), coarse)
-    for number, (large, small) in reversed(list(enumerate(zip(coarse.axes, fine.axes, strict=True), 1))):
+def needed_for(cells: range, small: Axis, large: Axis) -> range:
+    """The coarse cells from which these fine ones are interpolated."""
+    if small == large:
+        return cells
+    middle = _places(cells, small, large)[1]
+    return range(middle[0] - 1, middle[-1] + 2)
+
+
+def by_parabolas(
+    values: HostArray, coarse: Sequence[Axis], fine: Sequence[Axis], is_smooth: bool, cells: range
+) -> HostArray:
+    """For these `cells` of the first axis, from flat rows that hold the coarse ones that are `needed_for` them."""
+    shaped = values.reshape(len(values), -1, *(axis.length for axis in coarse[1:]))
+    for number, (large, small) in reversed(list(enumerate(zip(coarse, fine, strict=True), 1))):
         if small == large:
             continue
-        places, middle = _places(fine.slab.planes if number == 1 else range(small.length), small, large)
-        first = needed[fine.slab.number].start if number == 1 else 0
+        places, middle = _places(cells if number == 1 else range(small.length), small, large)
+        first = middle[0] - 1
         if not is_smooth:
             shaped = take(shaped, np.rint(places).astype(int) - first, number)
             continue
@@ -108,6 +116,11 @@ def _by_parabolas(coarse: GridOperator, values: HostArray, fine: GridOperator, i
             result += take(shaped, middle - first + side, number) * (t * (t + side) / 2)
         shaped = result
     return shaped.reshape(len(values), -1)
+
+
+@interpolated.register
+def _on_finer_grid(coarse: GridOperator, values: HostArray, fine: GridOperator, is_smooth: bool = True) -> HostArray:
+    return by_parabolas(values, coarse.axes, fine.axes, is_smooth, range(fine.lengths[0]))
 
 
 # A coarse point is the mean of those in one box
@@ -132,7 +145,7 @@ def _coarse_points(whole: PointsOperator, widest: float) -> Operator:
 
 
 @summed.register
-def _summed_on_points(fine: PointsOperator, masses: HostArray, coarse: PointsOperator) -> HostArray:
+def _summed_on_points(fine: PointsOperator, masses: HostArray, coarse: PointsOperator, side: int = 0) -> HostArray:
     homes = nearest(coarse.x, fine.x, 1).numbers[:, 0]
     return np.array([np.bincount(homes, mass, coarse.shape[0]) for mass in masses])
 

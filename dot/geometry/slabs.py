@@ -1,48 +1,68 @@
-"""A grid cut across its first axis into slabs, one for each member of a team. A whole grid is one slab."""
+"""How a grid lies in a Dask array: as flat rows, chunked into slabs of whole planes."""
 
+import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.parts import current_team
+from dot.blockwise import from_graph, unique
 
 
-def _shared(left: range, right: range) -> range:
-    return range(max(left.start, right.start), min(left.stop, right.stop))
+def _in_shape(function: Callable[[HostArray], Any], shape: tuple[int, ...], block: HostArray) -> HostArray:
+    return np.reshape(function(block), shape)
+
+
+def reshaped(array: Any, chunks: Sequence[Sequence[int]], function: Any = None) -> Any:
+    """With the same blocks in the same order, each put through `function` and into the shape that `chunks` gives."""
+    name = unique("reshape" if function is None else function.func.__name__)
+    sources = np.ndindex(array.numblocks)
+    targets = np.ndindex(tuple(map(len, chunks)))
+    graph = {
+        (name, *target): (partial(_in_shape, function or np.asarray, shape), (array.name, *source))
+        for source, target, shape in zip(sources, targets, itertools.product(*chunks), strict=True)
+    }
+    return from_graph(name, graph, tuple(map(tuple, chunks)), [array], array.dtype)
+
+
+def _columns(block: HostArray, start: int, stop: int) -> HostArray:
+    return block[:, start:stop].copy()
+
+
+def _on_window(function: Callable[..., Any], windows: list[list[HostArray]], *more: Any) -> Any:
+    joined = (np.ascontiguousarray(own[0]) if len(own) == 1 else np.concatenate(own, axis=1) for own in windows)
+    return function(*joined, *more)
 
 
 @dataclass(frozen=True)
-class Slab:
-    """Slab `number` of `count` of a grid of this `shape`. A plane is the bins with one index on the first axis."""
+class Slabs:
+    """A grid of this `shape`, cut across its first axis. A plane is the bins with one index on that axis."""
 
     shape: tuple[int, ...]
-    number: int = 0
-    count: int = 1
+    count: int
 
     @property
     def plane(self) -> int:
         return math.prod(self.shape[1:])
 
     @property
-    def planes(self) -> range:
-        return self.share_of(self.shape[0])
+    def planes(self) -> list[range]:
+        """Those of each slab."""
+        count = min(self.count, self.shape[0])
+        return [range(*ends) for ends in itertools.pairwise(self.shape[0] * each // count for each in range(count + 1))]
 
     @property
-    def bins(self) -> slice:
-        return slice(self.planes.start * self.plane, self.planes.stop * self.plane)
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(map(len, self.planes))
 
     @property
-    def size(self) -> int:
-        return len(self.planes) * self.plane
-
-    def share_of(self, length: int) -> range:
-        return range(length * self.number // self.count, length * (self.number + 1) // self.count)
-
-    def team(self) -> list["Slab"]:
-        return [replace(self, number=number) for number in range(self.count)]
+    def chunks(self) -> tuple[int, ...]:
+        """Of the flat bins."""
+        return tuple(length * self.plane for length in self.lengths)
 
     def inside(self, start: int, stop: int) -> range:
         """Those of these planes that the grid has."""
@@ -52,25 +72,46 @@ class Slab:
         """Some planes of flat rows that have the planes `held`."""
         return rows[:, (wanted.start - held.start) * self.plane : (wanted.stop - held.start) * self.plane]
 
-    def fetch(self, rows: HostArray, wanted: Callable[[int], range]) -> HostArray:
-        """From this slab's flat rows to those of other planes. Member number k gets the planes `wanted(k)`."""
-        if self.count == 1:
-            return self.cut(rows, self.planes, wanted(0))
-        outgoing = {
-            number: self.cut(rows, self.planes, planes)
-            for number in range(self.count)
-            if (planes := _shared(self.planes, wanted(number)))
-        }
-        own = wanted(self.number)
-        incoming = [other.number for other in self.team() if _shared(other.planes, own)]
-        return np.concatenate(current_team().exchange(outgoing, incoming), axis=1)
+    def flat(self, array: Any) -> Any:
+        """From (rows, *shape), in any chunks."""
+        slabs = array.rechunk((array.chunks[0], self.lengths, *self.shape[1:]), method="tasks")
+        return reshaped(slabs, (array.chunks[0], self.chunks))
 
-    def index_in(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
-        """Where it lies in an array of the grid's bins, which is flat or may have further axes of length 1."""
-        if len(shape) == 1:
-            return (self.bins,)
-        axis = next(axis for axis, length in enumerate(shape) if length > 1)
-        return (*[slice(None)] * axis, slice(self.planes.start, self.planes.stop))
+    def shaped(self, rows: Any) -> Any:
+        return reshaped(rows, (rows.chunks[0], self.lengths, *((length,) for length in self.shape[1:])))
 
-    def shape_in(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return np.broadcast_to(0, shape)[self.index_in(shape)].shape
+    def map_windows(
+        self,
+        name: str,
+        functions: Sequence[Callable[..., Any]],
+        windows: Sequence[range],
+        batches: Sequence[Any],
+        chunks: Sequence[int],
+        shared: Any = None,
+    ) -> Any:
+        """As `dask.array.map_overlap`, for slabs that may grow, shrink, join or part.
+
+        Block k of the result is ``functions[k]`` of the planes ``windows[k]`` of each batch, and of block k of `shared`.
+        """
+        name = unique(name)
+        halo = unique("halo")
+        slabs = self.planes
+        graph: dict[Any, Any] = {}
+
+        def piece(batch: int, row: int, slab: int, window: range) -> Any:
+            key = batches[batch].name, row, slab
+            own = slabs[slab]
+            start, stop = max(window.start - own.start, 0), min(window.stop, own.stop) - own.start
+            if stop - start == len(own):
+                return key
+            graph[halo, batch, start, stop, row, slab] = _columns, key, start * self.plane, stop * self.plane
+            return halo, batch, start, stop, row, slab
+
+        for number, (function, window) in enumerate(zip(functions, windows, strict=True)):
+            met = [slab for slab, own in enumerate(slabs) if own.start < window.stop and window.start < own.stop]
+            more = [] if shared is None else [(shared.name, 0, number)]
+            for row in range(batches[0].numblocks[0]):
+                pieces = [[piece(batch, row, slab, window) for slab in met] for batch in range(len(batches))]
+                graph[name, row, number] = partial(_on_window, function), pieces, *more
+        needs = [*batches, *([] if shared is None else [shared])]
+        return from_graph(name, graph, (batches[0].chunks[0], tuple(chunks)), needs)

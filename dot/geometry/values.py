@@ -8,7 +8,6 @@ import numpy as np
 
 from dot.arrays import HostArray, on_gpu, to_host
 from dot.errors import InputError
-from dot.parts import over_parts
 from dot.stored import guarded
 
 NETCDF_FILL = 9.969209968386869e36  # what a file holds where nothing was written, in either precision
@@ -65,12 +64,14 @@ def is_missing(masses: Any) -> Any:
     return functools.reduce(operator.or_, (masses == fill for fill in (*fills, *_NETCDF_WHOLE_FILLS)), masses != masses)
 
 
-def check_entries(masses: HostArray, what: str) -> None:
+def check_entries(masses: HostArray, what: str, origin: Any = 0) -> None:
+    """`origin` is the index of the first entry, if these are only part of a measure."""
     if not masses.size or (masses.min() >= 0 and (top := masses.max()) < np.inf and top != NETCDF_FILL):
         return
     masses = to_host(masses)
     place = first_place(~((masses >= 0) & (masses < np.inf)) | is_missing(masses))
     value = masses[place]
+    place = tuple(np.add(place, origin).tolist()) if masses.ndim > 1 else place
     fault = f"{'a negative' if value < 0 else 'an infinite'} mass ({value:g})"
     remedy = "set such entries to 0, or mend the data"
     if is_missing(value):
@@ -83,5 +84,5 @@ def check_entries(masses: HostArray, what: str) -> None:
 
 def check_masses(masses: HostArray, what: str) -> None:
     check_entries(masses, what)
-    if not over_parts(masses.any(), np.logical_or):
+    if not masses.any():
         raise InputError(f"There is no mass in {what}: it is empty or all zero. Leave it out, or mend the data.")

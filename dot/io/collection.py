@@ -163,21 +163,6 @@ def pieces_to_hold(collection: Collection, rows: int) -> tuple[list[Any], float]
     return pieces(collection, rows), 8.0 * len(collection) * math.prod(shape_of(collection, 0))
 
 
-def _cut(measures: HostArray, index: tuple[slice, ...]) -> HostArray:
-    return measures[index].copy()
-
-
-def pieces_in_parts(collection: Collection, rows: int, indices: Sequence[tuple[slice, ...]]) -> list[list[Any]]:
-    """As `pieces`, for each of these indices into a measure. A file is read whole, once for all."""
-    indices = [(slice(None), *index) for index in indices]
-    if not isinstance(collection._data, Lazy):
-        return [pieces(replace(collection, _data=collection._data[index]), rows) for index in indices]
-    import dask
-
-    whole = pieces(collection, rows)
-    return [[dask.delayed(partial(_cut, index=index), pure=False)(piece) for piece in whole] for index in indices]
-
-
 def part(collection: Collection, start: int, stop: int) -> Collection:
     data = collection._data
     if isinstance(data, Lazy):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dot import blockwise
 from dot.arrays import finite_or, on_host
 
 _DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
@@ -25,13 +26,10 @@ def _fused(expression: str) -> Callable[[Callable[..., Any]], Callable[..., Any]
             return cupy.ElementwiseKernel(arguments, "float64 result", f"result = {expression}", function.__name__)
 
         @wraps(function)
-        def run(*args: Any, out: Any = None) -> Any:
-            if not on_host(args[0]):
-                return kernel()(*args) if out is None else kernel()(*args, out)
-            if out is None:
+        def run(*args: Any) -> Any:
+            if on_host(args[0]):
                 return function(*args)
-            out[...] = function(*args)
-            return out
+            return blockwise.map_blocks(run, *args) if blockwise.is_chunked(args[0]) else kernel()(*args)
 
         return run
 

@@ -1,25 +1,46 @@
-"""The long vectors of Anderson mixing, in fused kernels. On the GPU, sums come as `Later`.
+"""The long vectors of Anderson mixing, in fused kernels. On the GPU and of Dask arrays, sums come as `Later`.
 
 Each row is one problem. A history is (slots, rows, bins). `mass` and `log_mass` have one row
 for all, or one each.
 """
 
+import operator
 from typing import Any
 
 import numpy as np
 
-from dot import arrays
-from dot.arrays import Array, HostArray, on_host
+from dot import arrays, blockwise
+from dot.arrays import Array, HostArray, namespace, on_host
+from dot.blockwise import PerRow, is_chunked
 from dot.kernels import simd
 from dot.kernels.gpu import history as gpu
 from dot.kernels.jit import kernel, reduction
 from dot.kernels.powers import LOG2_E, exp2
-from dot.parts import over_parts
 
 _LARGEST_LOG = 50.0  # keeps the error of a wild trial point finite
 _SMALLEST = 1e-18  # products of two such entries are normal in single precision
 _LARGEST = 1e18
 _BLOCK = 1024  # bins whose slots stay in cache together
+
+
+class Slots(list[Any]):
+    """A history of Dask arrays. They cannot change in place, so each slot is an array of its own."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, tuple):
+            return Slots(slot[index[1:]] for slot in self[index[0]])
+        found = super().__getitem__(index)
+        return Slots(found) if isinstance(index, slice) else found
+
+    def __setitem__(self, index: Any, array: Any) -> None:
+        super().__setitem__(index, blockwise.persisted(array))
+
+
+def zeros(count: int, like: Any, dtype: str = "float64") -> Any:
+    """So many slots, each shaped `like` that."""
+    if is_chunked(like):
+        return Slots([blockwise.zeros(*like.chunks, dtype=dtype)] * count)
+    return namespace(like).zeros((count, *like.shape), dtype=dtype, device=like.device)
 
 
 @kernel
@@ -45,12 +66,34 @@ def _advance(v: HostArray, history: HostArray, weights: HostArray, offset: HostA
                     kept[j] = min(max(move[j], -_LARGEST), _LARGEST)
 
 
-def advance(v: Array, history: Array, weights: HostArray, slot: int, offset: HostArray | None = None) -> None:
-    """Move v by the weighted slots and `offset`, and keep that move in `slot` unless it is -1."""
+def _advanced(v: HostArray, weights: HostArray, offset: HostArray | None, *slots: HostArray) -> tuple[Any, Any]:
+    """Of one block: the new v, and the move."""
+    history = np.stack(slots)
+    return advance(v.copy(), history, weights, 0, None if offset is None else offset.ravel()), history[0].copy()
+
+
+def advance(v: Array, history: Any, weights: HostArray, slot: int, offset: HostArray | None = None) -> Any:
+    """Move v by the weighted slots and `offset`, and keep that move in `slot` unless it is -1.
+
+    Returns the new v. An array in memory is overwritten with it.
+    """
     if on_host(v) and on_host(history):
         _advance(v, history, weights, np.zeros((1, v.shape[1])) if offset is None else offset[None], slot)
+    elif is_chunked(v):
+        used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
+        own = PerRow(np.ascontiguousarray(weights[:, used]))
+        both = blockwise.map_blocks(_advanced, v, own, offset, *(history[each] for each in used), name="advance")
+        v, move = (
+            both.map_blocks(operator.getitem, number, name=blockwise.unique(name), meta=np.empty((0, 0), dtype))
+            for number, (name, dtype) in enumerate((("potentials", float), ("move", history[0].dtype)))
+        )
+        if slot < 0:
+            return blockwise.persisted(v)
+        v, move = blockwise.persist(v, move)
+        list.__setitem__(history, slot, move)
     else:
         gpu.advance(v, history, weights, slot, offset)
+    return v
 
 
 @kernel
@@ -61,33 +104,61 @@ def _keep(step: HostArray, kept: HostArray) -> None:
             kept[row, j] = min(max(value, -_LARGEST), _LARGEST) if _SMALLEST < abs(value) < np.inf else 0.0
 
 
-def keep(step: Array, history: Array, slot: int) -> None:
+def _kept(step: HostArray, dtype: Any) -> HostArray:
+    _keep(step, kept := np.empty(step.shape, dtype))
+    return kept
+
+
+def keep(step: Array, history: Any, slot: int) -> None:
     """Enter a step, with 0 for what is not finite."""
     if on_host(step):
         _keep(step, history[slot])
+    elif is_chunked(step):
+        history[slot] = blockwise.map_blocks(_kept, step, history[slot].dtype, name="step", dtype=history[slot].dtype)
     else:
         gpu.keep(step, history[slot])
 
 
-def mean(weights: Array, values: Array) -> Any:
+def _mean_of_rows(weights: HostArray, values: HostArray) -> HostArray:
+    return mean(weights, values)[None]
+
+
+def _mean_of_slots(weights: HostArray, *slots: HostArray) -> HostArray:
+    return mean(weights, np.stack(slots))
+
+
+def mean(weights: Any, values: Any) -> Any:
     """The weighted sum of the rows. A row of no weight may hold infinities."""
-    if not (on_host(weights) and on_host(values)):
-        return gpu.mean(weights, values)
-    rows = values if weights.all() else np.where(weights[:, None] != 0, values, 0.0)
-    with np.errstate(invalid="ignore"):  # BLAS raises the flag for -inf
-        return weights @ rows.astype(weights.dtype, copy=False)
+    if on_host(weights) and on_host(values):
+        rows = values if weights.all() else np.where(weights[:, None] != 0, values, 0.0)
+        with np.errstate(invalid="ignore"):  # BLAS raises the flag for -inf
+            return weights @ rows.astype(weights.dtype, copy=False)
+    if isinstance(values, Slots):
+        used = np.flatnonzero(weights)
+        return blockwise.map_blocks(_mean_of_slots, weights[used], *(values[each] for each in used), name="mix")
+    if is_chunked(values):
+        chunks = (1,) * values.numblocks[0], values.chunks[1]
+        sums = blockwise.map_blocks(_mean_of_rows, PerRow(weights), values, name="mean", chunks=chunks)
+        return blockwise.persisted(sums.sum(axis=0))
+    return gpu.mean(weights, values)
 
 
 def dots(values: Array, mass: Array) -> Any:
     """As `arrays.expectation`."""
+    if is_chunked(values):
+        return blockwise.reduce_blocks(dots, values, mass)
     return arrays.expectation(values, mass) if on_host(values) else gpu.sums(gpu.DOT, values, mass, mass)
 
 
 def totals(values: Array) -> Any:
+    if is_chunked(values):
+        return blockwise.reduce_blocks(totals, values)
     return arrays.total(values) if on_host(values) else gpu.sums(gpu.TOTAL, values, values, values)
 
 
 def log_totals(values: Array) -> Any:
+    if is_chunked(values):
+        return blockwise.reduce_blocks(log_totals, values, join=np.logaddexp)
     return arrays.log_total(values) if on_host(values) else gpu.sums(gpu.LOG_TOTAL, values, values, values)
 
 
@@ -110,7 +181,9 @@ def errors(step: Array, mass: Array, log_mass: Array) -> Any:
     if on_host(step) and on_host(mass) and on_host(log_mass):
         out = np.empty(len(step))
         _errors(np.ascontiguousarray(step), np.ascontiguousarray(mass), np.ascontiguousarray(log_mass), out)
-        return over_parts(out)
+        return out
+    if is_chunked(step):
+        return blockwise.reduce_blocks(errors, step, mass, log_mass)
     return gpu.sums(gpu.ERROR, step, mass, log_mass)
 
 
@@ -132,7 +205,9 @@ def expectations(values: Array, log_mass: Array) -> Any:
     if on_host(values):
         out = np.empty(len(values))
         _expectations(np.ascontiguousarray(values), np.ascontiguousarray(log_mass), out)
-        return over_parts(out)
+        return out
+    if is_chunked(values):
+        return blockwise.reduce_blocks(expectations, values, log_mass)
     return gpu.sums(gpu.EXPECTATION, values, log_mass, log_mass)
 
 
@@ -154,10 +229,17 @@ def _products(steps: HostArray, mass: HostArray, first: int, out: HostArray) -> 
                     out[row, number, other] += total
 
 
-def products(steps: Array, mass: Array, slots: range) -> Any:
+def _products_of_slots(mass: HostArray, slots: range, *steps: HostArray) -> HostArray:
+    return products(np.stack(steps), mass, slots)
+
+
+def products(steps: Any, mass: Array, slots: range) -> Any:
     """The inner products, weighted by `mass`, of the steps in `slots` with all steps: (rows, slots, steps)."""
     if on_host(steps) and on_host(mass):
         out = np.zeros((steps.shape[1], len(slots), len(steps)))
         _products(steps, mass, slots.start, out)
-        return over_parts(out)
+        return out
+    if isinstance(steps, Slots):
+        shape = len(slots), len(steps)
+        return blockwise.reduce_blocks(_products_of_slots, mass, slots, *steps, shape=shape, name="products")
     return gpu.sums(gpu.PRODUCT, steps, mass, mass, slots)

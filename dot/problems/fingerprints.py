@@ -1,7 +1,7 @@
 """What tells one problem from another in a store. The hashes are part of the store format."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from dot.geometry.build import between_points, operator_for
 from dot.geometry.cost_range import CostRange, hash_of, range_of
 from dot.geometry.costs import Cost
 from dot.geometry.spaces import Cloud, Grid, Matrix, Points, Space, is_periodic
-from dot.parts import current_team, over_parts
 from dot.problems.regularizers import GroupLasso, Regularizer, SquaredNorm
 
 
@@ -31,16 +30,13 @@ def digest(*parts: Any) -> str:
     return state.hexdigest()[:32]
 
 
-def digest_in_parts(*vectors: HostArray) -> str:
-    """What `digest` gives for the whole vectors. The team's first member gets it, and sees one part at a time."""
-    team = current_team()
+def digest_in_pieces(*vectors: tuple[int, Iterable[HostArray]]) -> str:
+    """What `digest` gives for whole vectors, from the size of each and its pieces in order."""
     state = hashlib.sha256()
-    for vector in vectors:
-        state.update((8 * int(over_parts(vector.size))).to_bytes(8, "little"))
-        for number in range(team.count):
-            for part in team.exchange({0: vector} if number == team.number else {}, [] if team.number else [number]):
-                state.update(_as_bytes(part))
-            over_parts(0)  # the next waits until this one is done with
+    for size, pieces in vectors:
+        state.update((8 * size).to_bytes(8, "little"))
+        for piece in pieces:
+            state.update(_as_bytes(piece))
     return state.hexdigest()[:32]
 
 

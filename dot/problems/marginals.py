@@ -24,6 +24,7 @@ from dot.arrays import (
     to_host,
     total,
 )
+from dot.blockwise import persisted
 from dot.devices import Device
 from dot.kernels import elementwise, history
 from dot.kernels.soft_mean import soft_fit, soft_mean, soft_sums
@@ -38,7 +39,7 @@ class Marginal(ABC):
 
     @cached_property
     def log_mass(self) -> Array:
-        return log(self.mass)
+        return persisted(log(self.mass))
 
     # The update
 

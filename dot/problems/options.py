@@ -93,6 +93,7 @@ class Options(RunOptions):
     dry_run: bool = False
     debias: bool = False
     unbalanced: Any = None
+    parts: int | None = field(default=None, init=False)  # of each measure, from ``chunks={"bins": parts}``
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -114,14 +115,23 @@ class Options(RunOptions):
             self.dtype = str(self.dtype)
         require_choice("dtype", self.dtype, ("float64", "float32"))
         self.memory_limit = check_number("memory_limit", byte_count(self.memory_limit))
+        if isinstance(self.chunks, list) and len(self.chunks) == 1:  # as a flag gives it
+            (self.chunks,) = self.chunks
+        if isinstance(self.chunks, Mapping):
+            for name in self.chunks:
+                require_choice("key of chunks", name, ("bins", "measures"))
+            self.parts = check_number("chunks['bins']", self.chunks.get("bins"), whole=True)
+            self.chunks = self.chunks.get("measures")
         self.unbalanced = None if self.unbalanced is None else _penalties(self.unbalanced)
 
     @property
     def wants_gap(self) -> bool:
         return self.rtol is not None or self.atol is not None
 
-    def chunk_sizes(self, meaning: str, most: int) -> tuple[int | None, ...]:
+    def chunk_sizes(self, meaning: str, most: int, may_split: bool = False) -> tuple[int | None, ...]:
         """`chunks` as up to `most` numbers, each perhaps None."""
+        if self.parts is not None and not may_split:
+            raise InputError(f"Only a transport or a barycenter on a grid can be split. Here chunks is {meaning}.")
         given = (
             self.chunks if isinstance(self.chunks, list | tuple) else [None if self.chunks == "auto" else self.chunks]
         )

@@ -1,7 +1,7 @@
 """What a solve can take over from an earlier one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from dot.arrays import HostArray
 
@@ -23,8 +23,8 @@ class TransportStart(WarmStart):
 
 @dataclass(frozen=True)
 class BarycenterStart(WarmStart):
-    """``read(start, stop, bins)`` gives those measures' potentials, in units of `reg`, on a worker too."""
+    """`potentials` is an array of any library, with a flat row for each measure, in units of `reg`."""
 
     weights: HostArray
     log_barycenter: HostArray  # flat and finite
-    read: Callable[[int, int, slice], HostArray]
+    potentials: Any

@@ -1,8 +1,7 @@
 """The result of `dot.barycenter`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from dot.problems.starts import BarycenterStart
 from dot.results.base import Bounded, Floats, Path
 
 if TYPE_CHECKING:
+    import dask.array
     from matplotlib.figure import Figure
 
     from dot.store.root import Store
@@ -62,26 +62,6 @@ def _is_free(name: str) -> bool:
     return name.isidentifier() and name not in _TAKEN and not name.startswith(("_", "history_", "preview", "marginal_"))
 
 
-class Potentials(Protocol):
-    """A row for each measure."""
-
-    def read(self, start: int, stop: int, bins: slice) -> HostArray: ...
-
-
-@dataclass(frozen=True)
-class HeldRows:
-    """Potentials in memory, in the chunks that they were computed in."""
-
-    parts: list[HostArray]
-
-    def read(self, start: int, stop: int, bins: slice) -> HostArray:
-        firsts = np.cumsum([0, *map(len, self.parts)])
-        wanted = range(np.searchsorted(firsts, start, "right") - 1, np.searchsorted(firsts, stop))
-        return np.concatenate(
-            [self.parts[each][max(start - firsts[each], 0) : stop - firsts[each], bins] for each in wanted]
-        )
-
-
 class BarycenterResult(Bounded):
     """What `dot.barycenter` returns. It adds to the bounds of `Bounded`:
 
@@ -93,14 +73,17 @@ class BarycenterResult(Bounded):
         Where its bins lie, if the measures are clouds or lie on points.
     costs : array
         For each measure, the cost of a plan from it to the barycenter. `cost` is their weighted mean.
+    potentials : dask.array.Array of shape (m, *shape), or None
+        For each measure, the dual potential g on the barycenter's bins, in units of the cost. With `reg`, its plan
+        before rounding is ``exp((f + g - C) / reg)``, with the f that fits its rows. None on free points, and while
+        a job still runs on the store.
     labels : list of str
     """
 
     _kind = "barycenter"
 
-    def __init__(
-        self, variables: Mapping[str, Any], description: Mapping[str, Any], potentials: Potentials | None = None
-    ) -> None:
+    def __init__(self, variables: Mapping[str, Any], description: Mapping[str, Any], potentials: Any = None) -> None:
+        """`potentials` is an array of any library, with a flat row for each measure, in units of `reg`."""
         super().__init__(variables, description)
         self._potentials = potentials
 
@@ -114,14 +97,14 @@ class BarycenterResult(Bounded):
         """`replaces` is the store that the new job writes to."""
         if (potentials := self._potentials) is None:
             raise InputError(
-                "This result has no potentials for init to start from. They are kept in a store once a job has ended "
-                "or stopped, and without one unless they are large and on a cluster. Solve it again with a store."
+                "This result has no potentials for init to start from. A store keeps them once its job has ended or "
+                "stopped. Solve it again."
             )
         weights = self._array("weights")
         if replaces is not None and getattr(potentials, "location", None) == replaces:
-            potentials = HeldRows([potentials.read(0, len(weights), slice(None))])
+            potentials = potentials[:]
         log_barycenter = np.log(np.maximum(self.barycenter.ravel(), 1e-300))
-        return BarycenterStart(self.reg, self.marginal_error, self.cost, weights, log_barycenter, potentials.read)
+        return BarycenterStart(self.reg, self.marginal_error, self.cost, weights, log_barycenter, potentials)
 
     @property
     def barycenter(self) -> Floats:
@@ -134,6 +117,17 @@ class BarycenterResult(Bounded):
     @property
     def costs(self) -> Floats:
         return self._array("costs")
+
+    @property
+    def potentials(self) -> "dask.array.Array | None":
+        import dask.array as da
+
+        if (rows := self._potentials) is None:
+            return None
+        if not isinstance(rows, da.Array):
+            rows = da.from_array(rows, ("auto", -1), name=False, fancy=False, meta=np.empty((0, 0)))
+        shape = self._variables["barycenter"].shape
+        return rows.rechunk({1: -1}).reshape(len(rows), *shape) * (self.reg or 1.0)
 
     @property
     def labels(self) -> list[str]:

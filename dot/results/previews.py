@@ -1,12 +1,12 @@
 """A few of a barycenter's inputs, kept small, so that its result can draw them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.geometry.spaces import Points, sizes
+from dot.geometry.spaces import Points, Space, sizes
 from dot.io.plots import heaviest_slice
 from dot.problems.barycenter import BarycenterProblem
 
@@ -28,13 +28,28 @@ def of_clouds(clouds: list[tuple[HostArray, HostArray]]) -> HostArray:
     return np.concatenate(tables)
 
 
-def of_inputs(problem: BarycenterProblem, fetch: Callable[[tuple[int, ...]], list[HostArray]]) -> dict[str, HostArray]:
-    """`fetch(shape)` gives the first measures in that shape, flattened."""
-    spaces = [problem.spaces[number % len(problem.spaces)] for number in range(min(len(problem.measures), COUNT))]
-    located = [space for space in spaces if isinstance(space, Points) and space.x.shape[1] == space.y.shape[1]]
-    if len(located) == len(spaces) and len({space.x.shape[1] for space in located}) == 1:
-        clouds = [(space.x, mass) for space, mass in zip(located, fetch((-1,)), strict=True)]
-        return {"preview_points": of_clouds(clouds)}
-    if all(sizes(space)[0] == problem.size for space in spaces):
-        return {"preview": np.array(fetch(problem.shape), dtype=np.float32)}
-    return {}
+def _spaces(problem: BarycenterProblem) -> list[Space]:
+    return [problem.spaces[number % len(problem.spaces)] for number in range(min(len(problem.measures), COUNT))]
+
+
+def _points(problem: BarycenterProblem) -> list[HostArray]:
+    """Those of the first measures, if they can all be drawn beside the barycenter's."""
+    spaces = _spaces(problem)
+    located = [space.x for space in spaces if isinstance(space, Points) and space.x.shape[1] == space.y.shape[1]]
+    return located if len(located) == len(spaces) and len({x.shape[1] for x in located}) == 1 else []
+
+
+def shape_for(problem: BarycenterProblem) -> tuple[int, ...] | None:
+    """That in which the first measures are wanted; None if they cannot be drawn."""
+    if _points(problem):
+        return (-1,)
+    return problem.shape if all(sizes(space)[0] == problem.size for space in _spaces(problem)) else None
+
+
+def of_inputs(problem: BarycenterProblem, measures: Sequence[HostArray]) -> dict[str, HostArray]:
+    """From the first measures in that shape, flattened."""
+    if not measures:
+        return {}
+    if points := _points(problem):
+        return {"preview_points": of_clouds(list(zip(points, measures, strict=True)))}
+    return {"preview": np.array(measures, dtype=np.float32)}

@@ -95,7 +95,7 @@ class Outline:
 class Resources:
     memory: float = math.inf  # bytes for one solve
     in_blocks: bool = False  # the cost must stay in blocks
-    in_parts: bool = False  # the grid is split over workers
+    in_parts: bool = False  # the vectors are Dask arrays
 
 
 @dataclass(frozen=True)

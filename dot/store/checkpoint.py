@@ -10,16 +10,15 @@ import logging
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import zarr
 
 from dot.arrays import HostArray, to_host
 from dot.errors import InputError, JobError, StoreUnseen
-from dot.locations import shown
-from dot.parts import InParts
-from dot.state import Progress, from_format, to_format
+from dot.locations import is_url, shown
+from dot.state import Progress, from_format, map_arrays, to_format
 from dot.store import format_1
 from dot.store.failures import reading, writing
 from dot.store.fence import Fence
@@ -31,6 +30,18 @@ T = TypeVar("T")
 
 _CHECKSUM: Any = (zarr.codecs.Crc32cCodec(),)  # potentials hardly compress
 _KEPT = 2
+
+
+class InParts(NamedTuple):
+    """Stands for an array of a state that the workers have written, as rows of this name."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str = "float64"
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
 
 def encode(entries: Mapping[str, Any]) -> HostArray:
@@ -78,24 +89,36 @@ def decode(data: HostArray) -> dict[str, Any]:
 
 @dataclass
 class Rows:
-    """A slot's array of rows of bins. Workers get this, and each writes whole chunks."""
+    """An array with a row of bins for each measure, or for each vector. Workers get it, and each writes whole chunks."""
 
     array: Any
     location: str
-    fence: Fence | None = None  # to write
+    fence: Fence | None = None  # of a store, to write
+    folder: Any = None  # a temporary one, which lasts as long as this
 
-    def write(self, first: int, values: HostArray, bins: slice) -> None:
-        assert self.fence is not None
-        self.fence.check()
+    ndim = 2
+    dtype = np.dtype(float)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, bins = self.array.shape
+        return rows, bins
+
+    def __setitem__(self, index: Any, values: HostArray) -> None:
+        array = self.array
+        if self.fence is not None:
+            self.fence.check()
+            # No other job writes to a slot, so on S3 the check will do, and spares a copy.
+            array = array if is_url(self.location) else self.fence.around(array)
         with writing(self.location):
-            self.fence.around(self.array)[first : first + len(values), bins] = values
+            array[index] = values
 
-    def read(self, start: int, stop: int, bins: slice) -> HostArray:
+    def __getitem__(self, index: Any) -> HostArray:
         with reading(self.location, "a checkpoint"):
-            values = self.array[start:stop, bins]
+            values = self.array[index]
             is_whole = not np.isnan(values).any()
             if not is_whole and is_visible(self.array):
-                raise ValueError(f"rows {start} to {stop - 1} are missing")
+                raise ValueError("some of its rows are missing")
         if not is_whole:
             raise StoreUnseen(
                 f"A worker cannot see the store {shown(self.location)}. Every worker needs it on a shared file "
@@ -103,8 +126,16 @@ class Rows:
             )
         return values
 
-    def read_part(self, whole: InParts, bins: slice) -> HostArray:
-        return self.read(0, self.array.shape[0], bins).astype(whole.dtype).reshape(*whole.shape[:-1], -1)
+
+def temporary_rows(folder: Any, shape: tuple[int, int], chunks: tuple[int, int]) -> Rows:
+    """In the `path` of a temporary folder."""
+    with writing(folder.path):
+        array = zarr.create_array(folder.path, compressors=_CHECKSUM, **_layout(shape, chunks))
+    return Rows(array, folder.path, folder=folder)
+
+
+def _layout(shape: tuple[int, int], chunks: tuple[int, int]) -> dict[str, Any]:
+    return {"shape": shape, "chunks": chunks, "dtype": "float64", "fill_value": np.nan}
 
 
 class Slot:
@@ -118,15 +149,16 @@ class Slot:
             return self._store.group.create_array(f"{self.path}/{name}", compressors=_CHECKSUM, **layout)
 
     def new_rows(self, shape: tuple[int, int], chunks: tuple[int, int], name: str = "rows") -> Rows:
-        array = self._create(name, shape=shape, chunks=chunks, dtype="float64", fill_value=np.nan)
+        array = self._create(name, **_layout(shape, chunks))
         return Rows(array, self._store.location, self._store.fence)
 
     def rows(self, name: str = "rows") -> Rows:
         return Rows(self._store.array(f"{self.path}/{name}"), self._store.location)
 
-    def whole(self, array: Any) -> Any:
-        """An array of a state, which workers may have written in parts."""
-        return self.rows(array.name).read_part(array, slice(None)) if isinstance(array, InParts) else array
+    def _whole(self, array: Any) -> Any:
+        if not isinstance(array, InParts):
+            return array
+        return self.rows(array.name)[:].astype(array.dtype).reshape(array.shape)
 
     def put(self, name: str, entries: Mapping[str, Any]) -> None:
         data = encode(entries)
@@ -140,11 +172,13 @@ class Slot:
     def put_state(self, state: Progress, history: Mapping[str, HostArray]) -> None:
         self.put("state", {"solver": to_format(state), "history": history})
 
-    def get_state(self) -> tuple[Progress, dict[str, HostArray]]:
+    def get_state(self, is_whole: bool = True) -> tuple[Progress, dict[str, HostArray]]:
+        """Unless it `is_whole`, what the workers have written stays `InParts`."""
         saved = self.get("state")
         state = saved["solver"] if "type" in saved["solver"] else format_1.upgraded(saved["solver"])
         with reading(self._store.location, "a checkpoint"):
-            return from_format(state), saved["history"]
+            found = from_format(state)
+        return map_arrays(self._whole, found) if is_whole else found, saved["history"]
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dot.errors import InputError, JobError
 from dot.locations import shown
 
+MORE_DISK = "Point Dask's temporary-directory, or a worker's --local-directory, at a larger disk, or add workers."
 _OF_THE_DATA = (None, errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 
 
@@ -32,6 +33,14 @@ def writing(location: str) -> Iterator[None]:
             f"Cannot write to the store {shown(location)}: {shown(getattr(error, 'strerror', None) or error)}. "
             "What it held is kept: make room or mend the access, and run the same job again."
         ) from error
+
+
+@contextlib.contextmanager
+def spilling(folder: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise JobError(f"Cannot write scratch data to {folder}: {error.strerror}. {MORE_DISK}") from None
 
 
 @contextlib.contextmanager

@@ -1,9 +1,9 @@
 """Writes by workers, which count only while the job that sent them owns the store.
 
-Dask cannot stop a running task, so one may write long after its job has ended. On a file system each
-job therefore has a folder of its own, in which chunks are written and from which they are renamed into
-place. The folder goes with the job's claim, and with it any way to write. Where nothing can be renamed,
-workers write only to slots that no other job uses, and look for the job's mark first.
+Dask cannot stop a running task, so one may write long after its job has ended. Each job therefore has a folder of
+its own, in which chunks are staged, and from which they are renamed into place. The folder goes with the job's
+claim, and with it any way to write. S3 has no folders and no renaming: there a task stages its chunk, looks for
+the job's mark, and has the server copy the chunk. The mark is removed first, and then all that was staged.
 """
 
 import asyncio
@@ -16,34 +16,50 @@ from pathlib import Path
 from typing import Any
 
 import zarr
-from zarr.storage import LocalStore, StorePath
+from zarr.storage import StorePath, WrapperStore
 
 from dot.errors import JobError, StoreUnseen, Superseded
 from dot.locations import filesystem, is_url, shown
 from dot.store.failures import writing
 
-_PREFIX = "writer-"
+_WRITER = "writer-"
+_SCRATCH = "state-"
+_MARK = "mark"
 
 
-class _FencedStore(LocalStore):
-    folder: Path
+def _put_up(location: str, name: str) -> None:
+    files, root = filesystem(location)
+    if is_url(location):
+        files.pipe_file(f"{root}/checkpoint/{name}/{_MARK}", b"")
+        return
+    folder = Path(root, "checkpoint", name)
+    folder.parent.mkdir(exist_ok=True)  # but no further up, where a fence may have been taken down
+    folder.mkdir()
+    (folder / _MARK).touch()
 
-    async def _open(self, **_: Any) -> None:
-        self._is_open = True  # without making the root, as a worker that cannot see it would
 
-    def _write(self, key: str, data: bytes) -> None:
-        staged = self.folder / uuid.uuid4().hex
-        staged.write_bytes(data)
-        (self.root / key).parent.mkdir(parents=True, exist_ok=True)
-        staged.replace(self.root / key)
+def _take_down(location: str, name: str) -> None:
+    files, root = filesystem(location)
+    path = f"{root}/checkpoint/{name}"
+    with contextlib.suppress(FileNotFoundError):
+        if is_url(location):
+            files.rm_file(f"{path}/{_MARK}")
+            files.rm(path, recursive=True)
+        else:  # renaming is one step, and emptying a folder is many
+            gone = Path(root, "checkpoint", f"{_WRITER}{uuid.uuid4().hex}.gone")
+            shutil.rmtree(Path(path).rename(gone), ignore_errors=True)
+
+
+def _names_in(location: str, folder: str) -> list[str]:
+    files, root = filesystem(location)
+    return [path.rstrip("/").rpartition("/")[2] for path in files.ls(f"{root}/checkpoint/{folder}", detail=False)]
+
+
+class _FencedStore(WrapperStore):
+    fence: "Fence"
 
     async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(self._write, key, value.to_bytes())
-
-    async def delete(self, key: str) -> None:
-        """Zarr deletes a chunk that holds only the fill value."""
-        with contextlib.suppress(FileNotFoundError):
-            (self.root / key).replace(self.folder / uuid.uuid4().hex)
+        await asyncio.to_thread(self.fence.put, key, value.to_bytes())
 
 
 @dataclass(frozen=True)
@@ -52,21 +68,41 @@ class Fence:
 
     location: str
     name: str
+    outer: "Fence | None" = None
 
     @property
-    def is_tight(self) -> bool:
-        """Whether workers may write to arrays that a later job writes to as well."""
-        return not is_url(self.location)
+    def scratch(self) -> str:
+        """A place for what only this job reads. The next one removes it."""
+        return f"{self.location}/checkpoint/{self.name.replace(_WRITER, _SCRATCH)}"
 
-    def check(self) -> None:
+    def _stands(self) -> bool:
         files, root = filesystem(self.location)
         with writing(self.location), contextlib.suppress(FileNotFoundError):
-            files.info(f"{root}/checkpoint/{self.name}")  # `exists` would take an outage for an answer
+            files.info(f"{root}/checkpoint/{self.name}/{_MARK}")  # `exists` would take an outage for an answer
+            return self.outer is None or self.outer._stands()
+        return False
+
+    def check(self) -> None:
+        if not self._stands():
+            raise StoreUnseen(
+                f"A worker cannot see the store {shown(self.location)}, or another job has taken it over. "
+                "Every worker needs it on a shared file system, or on S3. What it held is kept."
+            )
+
+    def put(self, key: str, data: bytes) -> None:
+        files, root = filesystem(self.location)
+        staged = f"{root}/checkpoint/{self.name}/{uuid.uuid4().hex}"
+        if not is_url(self.location):
+            Path(staged).write_bytes(data)
+            Path(root, key).parent.mkdir(parents=True, exist_ok=True)
+            Path(staged).replace(Path(root, key))
             return
-        raise StoreUnseen(
-            f"A worker cannot see the store {shown(self.location)}, or another job has taken it over. "
-            "Every worker needs it on a shared file system, or on S3. What it held is kept."
-        )
+        files.pipe_file(staged, data)
+        try:
+            self.check()
+            files.cp_file(staged, f"{root}/{key}")
+        finally:
+            files.rm_file(staged)
 
     @contextlib.contextmanager
     def sole_writer(self, name: str) -> Iterator["Fence"]:
@@ -75,55 +111,54 @@ class Fence:
         A task that was given up for lost may still run, and must not undo what its successor has written.
         """
         self.check()
-        folder = Path(self.location, "checkpoint", self.name, name)
-        own = folder / uuid.uuid4().hex
+        folder = f"{self.name}/{name}"
+        token = uuid.uuid4().hex
+        own = Fence(self.location, f"{folder}/{token}", self)
         with writing(self.location):
-            folder.mkdir(exist_ok=True)
-            own.mkdir()
-            for other in set(folder.iterdir()) - {own}:
-                with contextlib.suppress(FileNotFoundError):
-                    shutil.rmtree(other.rename(folder.with_name(uuid.uuid4().hex)), ignore_errors=True)
+            _put_up(self.location, own.name)
+            for other in set(_names_in(self.location, folder)) - {token}:
+                _take_down(self.location, f"{folder}/{other}")
         try:
-            yield Fence(self.location, f"{self.name}/{name}/{own.name}")
+            yield own
         except JobError:
-            if own.exists():
+            if own._stands():
                 raise
             self.check()
             raise Superseded from None
         finally:
-            shutil.rmtree(own, ignore_errors=True)
+            with contextlib.suppress(JobError), writing(self.location):
+                _take_down(self.location, own.name)
+
+    def target(self, array: Any) -> "_Target":
+        """As `around`, for `dask.array.store`."""
+        return _Target(self, array)
 
     def around(self, array: Any) -> Any:
-        """An array of the store, to be written through this fence."""
-        if not self.is_tight:
-            return array
-        store = _FencedStore(self.location)
-        store.folder = Path(self.location, "checkpoint", self.name)
-        return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
+        """An array of the store, to be written through this fence. Zarr would delete a chunk that is all fill."""
+        store = _FencedStore(array.store)
+        store.fence = self
+        return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), {"write_empty_chunks": True}))
 
 
-def _take_down(location: str, prefix: str) -> None:
-    files, root = filesystem(location)
-    for path in files.ls(f"{root}/checkpoint", detail=False):
-        if not path.rpartition("/")[2].startswith(prefix):
-            continue
-        if is_url(location):
-            files.rm_file(path)
-        else:  # renaming is one step, and emptying a folder is many
-            shutil.rmtree(Path(path).rename(f"{path}.gone"), ignore_errors=True)
+@dataclass
+class _Target:
+    fence: Fence
+    array: Any
+
+    def __setitem__(self, index: Any, values: Any) -> None:
+        self.fence.check()
+        with writing(self.fence.location):
+            self.fence.around(self.array)[index] = values
 
 
 @contextlib.contextmanager
 def fenced(location: str) -> Iterator[Fence]:
     """For the holder of the lock. Tasks of earlier jobs can no longer write, nor afterwards those of this one."""
-    _take_down(location, _PREFIX)
-    fence = Fence(location, _PREFIX + uuid.uuid4().hex[:12])
-    files, root = filesystem(location)
-    path = f"{root}/checkpoint/{fence.name}"
-    if fence.is_tight:
-        files.mkdir(path)
-    else:
-        files.pipe_file(path, b"")
+    for name in _names_in(location, ""):
+        if name.startswith((_WRITER, _SCRATCH)):
+            _take_down(location, name)
+    fence = Fence(location, _WRITER + uuid.uuid4().hex[:12])
+    _put_up(location, fence.name)
     try:
         yield fence
     finally:

@@ -36,10 +36,6 @@ class Matrices:
     location: str = ""
     fence: "Fence | None" = None
 
-    @property
-    def workers_write(self) -> bool:
-        return self.fence is not None and self.fence.is_tight
-
     @contextlib.contextmanager
     def owning(self, place: Place) -> Iterator["Matrices"]:
         """For a task that writes one block. Raises Superseded if a later task has taken that over."""

@@ -187,7 +187,7 @@ class Store:
             return self.array(name)[...]
 
     def unread(self, name: str) -> Unread:
-        return Unread(partial(_read_later, self.location, name, self.attributes))
+        return Unread(partial(_read_later, self.location, name, self.attributes), self.array(name).shape)
 
 
 def _read_later(location: str, name: str, then: Mapping[str, Any]) -> HostArray:

@@ -102,7 +102,7 @@ class Order:
     self_costs: tuple[HostArray, HostArray] | None = None
     matrices: Matrices | None = None  # to read and write the block; without, it is returned
     values: Values | None = None  # what the driver has of it
-    return_seconds: float = math.inf  # after which the driver should get what there is
+    return_seconds: float = math.inf  # after which it hands back the rest of its block
 
 
 class Outcome(NamedTuple):

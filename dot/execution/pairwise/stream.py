@@ -24,7 +24,7 @@ from dot.store.ledger import Entry, Place
 from dot.store.matrices import Matrices
 
 _NOTE_SECONDS = 10.0
-_RETURN_SECONDS = 15.0  # where only the driver can write, as on S3
+_RETURN_SECONDS = 5.0  # Dask cannot stop a task, so on a cluster none runs for long
 _ASK_SECONDS = 2.0  # a shorter job has no use for more workers
 _MOST_IDLE_ROUNDS = 3
 
@@ -105,13 +105,12 @@ class PairRun:
         order = Order(
             self.template, block, self.deadline, self.first_slice, (terms[0][i], terms[-1][j]) if terms else None
         )
-        if self.matrices.workers_write:
+        if self.executor.is_remote:
+            order = replace(order, return_seconds=_RETURN_SECONDS)
+        if self.matrices.fence is not None:
             order = replace(order, matrices=self.matrices)
-        else:
-            values = self.matrices.read(block.rows, block.columns) if block.place in self.touched else None
-            order = replace(
-                order, values=values, return_seconds=_RETURN_SECONDS if self.matrices.location else math.inf
-            )
+        elif block.place in self.touched:
+            order = replace(order, values=self.matrices.read(block.rows, block.columns))
         return Task(solve_block, (pieces[0][i], pieces[-1][j], order))
 
     def _is_over(self) -> bool:

@@ -1,1 +1,1 @@
-"""Jobs on a grid that is split over workers. The solver itself runs there, and the driver holds numbers."""
+"""Jobs on a grid that is split. The usual solvers run in the driver, and their vectors are Dask arrays."""

@@ -1,90 +1,58 @@
-"""A barycenter in parts. Each team has some of the measures, and the first team runs the method."""
+"""A barycenter on a split grid. All measures are one chunk to the solver, and its arrays are Dask's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import dask.array as da
 import numpy as np
 
-from dot.arrays import HostArray, normalised
-from dot.chunks import Chunks
-from dot.execution import planner
+from dot import blockwise
+from dot.arrays import log
+from dot.blockwise import persisted
+from dot.chunks import Combine, add
+from dot.execution import measures
 from dot.execution.barycenter import BarycenterJob
-from dot.execution.job import Variables
-from dot.execution.split.job import SplitJob, loading_copies
-from dot.execution.split.part import Part, checked_slabs
-from dot.execution.split.planner import Demand
-from dot.execution.streamed import in_memory, streamed, tasks_at_once
-from dot.execution.workers.executor import Task
-from dot.geometry.cost_range import step_within_support
+from dot.execution.chunks.whole import Built
+from dot.execution.machines import Machines
+from dot.execution.plan import ExecutionPlan
+from dot.execution.split import vectors
+from dot.execution.split.job import SplitJob
+from dot.execution.split.planner import for_split_grid
+from dot.geometry.cost_range import range_of, step_within_support
 from dot.geometry.spaces import Grid
-from dot.geometry.split_grid import SlabOperator
-from dot.geometry.values import check_masses
-from dot.problems import fingerprints
-from dot.results.base import bound_variables
-from dot.solvers.barycenter.chunk import Measures
-from dot.solvers.barycenter.problem import Barycenter
-from dot.solvers.candidate import Candidate
-from dot.solvers.problem import Certificate
+from dot.geometry.split_grid import SplitGrid, WithinColumns
+from dot.io.collection import Lazy, part
+from dot.results.barycenter import BarycenterResult
+from dot.solvers.barycenter.chunk import Measures, RowsOf
 from dot.state import Progress
 
 if TYPE_CHECKING:
-    from dot.store.checkpoint import Rows, Slot
+    from dot.store.checkpoint import Slot
+
+_PASSING_COPIES = 6  # of each measure, beyond what the method keeps, while its bounds are evaluated
+_SHARED_COPIES = 16  # of the barycenter
 
 
-@dataclass(frozen=True)
-class _Order:
-    first: int
-    names: list[str]
-    weights: HostArray
-    operator: SlabOperator
-    debiases: bool
+@dataclass
+class _InSlabs:
+    """As `LocalChunks`."""
 
+    chunk: Measures
+    grid: SplitGrid
 
-class _Slabs(Measures):
-    """One slab of each of a chunk's measures. They become `Measures` once the team has found their totals."""
+    def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+        return function(self.chunk, *args)
 
-    def __init__(self, _: None, piece: Any, order: _Order) -> None:
-        self.bins = order.operator.slab.bins
-        self.kept = checked_slabs(piece, order.operator.slab, order.names), order
+    def load(self, source: Any) -> None:
+        self.chunk.coarse = {}
+        self.chunk.v = persisted(vectors.in_slabs(self.grid, source, 1, self.chunk.log_mass.chunksize[0]))
 
-    def prepare(self, wants_digests: bool) -> bytes:
-        rows, order = self.kept
-        for row, name in zip(rows, order.names, strict=True):
-            check_masses(row, name)
-        operator = order.operator
-        super().__init__(order.first, normalised(rows), order.weights, operator, operator if order.debiases else None)
-        return b"".join(bytes.fromhex(fingerprints.digest_in_parts(row))[:8] for row in rows) if wants_digests else b""
+    def rows(self, rows_of: RowsOf, shape: tuple[int, int]) -> Any:
+        return vectors.in_usual_order(self.grid, rows_of(self.chunk), 1)
 
-
-class _Leader(Part):
-    """`problem.chunks` are this slab of all measures, on one member of each team."""
-
-    solver: Any
-
-    def __init__(self, _: None, candidate: Candidate, problem: Barycenter, shape: tuple[int, ...]) -> None:
-        super().__init__(problem.support.slab)
-        self._candidate = candidate
-        self._problem = replace(problem, log_open=np.zeros(self.slab.size))
-        self._shape = shape
-
-    def prepare(self, wants_digest: bool) -> Any:
-        digests = self._problem.chunks(_Slabs.prepare, wants_digest)
-        self.solver = self._candidate.build(self._problem)
-        return digests
-
-    def _variables(self, bounds: Certificate) -> Variables:
-        barycenter = self._set_aside("barycenter", bounds.barycenter)._replace(shape=self._shape)
-        return {"barycenter": barycenter, "costs": bounds.costs} | bound_variables(bounds)
-
-    def _state_to_save(self, rows: Any) -> Progress:
-        state: Progress = self.solver.save(self.state, rows.write)
-        return state
-
-    def _resume(self, rows: Any) -> None:
-        self.solver.load(self.state, rows.read)
-
-    def save_potentials(self, rows: "Rows") -> None:
-        self.solver.whole_chunks()(Measures.write_potentials, rows.write)
+    def store(self, rows_of: RowsOf, target: Any) -> None:
+        blockwise.compute(da.store(self.rows(rows_of, target.shape), target, lock=False, compute=False))
 
 
 class SplitBarycenterJob(SplitJob, BarycenterJob):
@@ -95,56 +63,57 @@ class SplitBarycenterJob(SplitJob, BarycenterJob):
         assert isinstance(self.spaces[0], Grid)
         return self.spaces[0]
 
-    @property
-    def _default_reg(self) -> float:  # type: ignore[override]
-        return step_within_support(self.grid, self.cost_range)
+    def solve(self) -> BarycenterResult:
+        with blockwise.scheduled_on(self.executor):
+            return super().solve()
 
-    def _demand(self) -> Demand:
-        return Demand(
-            job=self.kind,
-            grid=self.grid,
-            measures=len(self.problem.weights),
+    def _split_plan(self, machines: Machines) -> ExecutionPlan:
+        return for_split_grid(
+            self.kind,
+            self.grid,
+            machines,
+            measures=self.shape[0],
+            copies=self.shape[0] * (self.selection.solver.copies + _PASSING_COPIES) + _SHARED_COPIES,
+            parts=self.options.parts,
             rows=self.chunk_sizes()[0],
-            copies=self.selection.solver.copies,
-            fixed_copies=planner.DRIVER_VECTORS,
-            loading_copies=loading_copies(self.problem.measures),
+            reads_files=isinstance(self.problem.measures._data, Lazy),
         )
 
-    def _chunk_tasks(self, operator: SlabOperator, pieces: list[Any]) -> list[Task]:
-        problem = self.problem
-        labels = problem.measures.labels
-        tasks = []
-        for number, piece in enumerate(pieces):
-            first = number * self.plan.measures_per_chunk
-            rows = range(first, min(first + self.plan.measures_per_chunk, len(problem.weights)))
-            names = [f"measure {row}" + (f" ({labels[row]!r})" if labels else "") for row in rows]
-            order = _Order(first, names, problem.weights[rows], operator, self.request.debias and not first)
-            tasks.append(Task(_Slabs, (piece, order)))
-        return tasks
+    def _digests(self) -> bytes:
+        given = self.problem.measures
+        each = [vectors.digest_of(self.operator, part(given, row, row + 1)) for row in range(len(given))]
+        found = self.executor.compute(*each) if blockwise.is_chunked(each[0]) else each
+        return b"".join(bytes.fromhex(digest)[:8] for digest in found)
 
-    def _leader(self, operator: SlabOperator, chunks: Chunks) -> Task:
-        problem = self.problem
-        start = problem.start and replace(
-            problem.start, log_barycenter=problem.start.log_barycenter[operator.slab.bins]
-        )
-        request = self.request.scaled(self.cost_range, self._default_reg)
-        own = Barycenter(in_memory(chunks), problem.weights, np.zeros(0), self.cost_range, request, start, operator)
-        return Task(_Leader, (self.selection.solver, own, problem.shape))
+    def _build(self) -> Built:
+        grid = self.operator
+        given = self.problem.measures
+        names = [f"measure {row}" + (f" ({given.labels[row]!r})" if given.labels else "") for row in range(len(given))]
+        log_mass = persisted(log(vectors.masses_on(grid, given, names, 0, self.plan.measures_per_chunk)))
+        self._inputs = {log_mass.name}
+        support_cost = self._operator_of(WithinColumns) if self.request.debias else None
+        chunks = _InSlabs(Measures(0, log_mass, grid, self.problem.weights, support_cost), grid)
 
-    def _members(self, operators: list[SlabOperator], teams: list[list[str]]) -> list[Task]:
-        parts = [
-            streamed(self._chunk_tasks(operator, pieces), self.plan, len(teams))
-            for operator, pieces in zip(operators, self._pieces(self.problem.measures), strict=True)
-        ]
-        chunks = self.executor.place_parts(parts, teams, tasks_at_once(self.plan, operators[0].slab.size))
-        return list(map(self._leader, operators, chunks))
+        costs = range_of(grid)
+        digests = b"" if self.options.store is None else self._digests()
+        facts = measures.Facts(costs, step_within_support(self.grid, costs), digests, [])
+        order = self._order(is_with_chunks=False)
+        if (start := order.start) is not None:
+            log_barycenter = persisted(vectors.in_slabs(grid, start.log_barycenter[None], 1))[0]
+            order = replace(order, start=replace(start, log_barycenter=log_barycenter))
+        return measures.solver_on(chunks, order, facts, grid.zeros(), grid if order.diffuses else None)
 
-    def _rows(self, slot: "Slot", is_new: bool) -> "Rows":
-        shape = len(self.problem.weights), self.problem.size
-        return slot.new_rows(shape, (self.plan.measures_per_chunk, self._whole.plane)) if is_new else slot.rows()
+    def _shaped(self, barycenter: Any) -> Any:
+        return vectors.in_usual_order(self.operator, barycenter[None], 1, self.problem.shape)[0]
 
-    def result(self, state: Any) -> Variables:
-        return self._numbers(state) | self._constants
+    @property
+    def _row_chunks(self) -> tuple[int, int]:
+        return self.plan.measures_per_chunk, int(np.prod(vectors.box_of(self.operator)))
 
-    def save_potentials(self, slot: "Slot") -> None:
-        self._team(_Leader.save_potentials, self._rows(slot, is_new=True))
+    def save(self, state: Any, slot: "Slot") -> Progress:
+        return self._written(super().save(state, slot), slot)
+
+    def load(self, saved: Any, slot: "Slot") -> Progress:
+        if not self._can_resume(saved):
+            return self.solver.start()
+        return self._resumed(super().load(self._read(saved, slot), slot))

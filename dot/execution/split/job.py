@@ -1,152 +1,139 @@
-"""The driver's side: what a barycenter and a transport in parts have in common."""
+"""What a barycenter and a transport on a split grid have in common."""
 
+import itertools
 import math
 from abc import abstractmethod
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import dask.array as da
 import numpy as np
 
-from dot.chunks import Chunks, first
+from dot import blockwise
+from dot.blockwise import is_chunked
+from dot.execution.chunks.packing import put_together, taken_apart
 from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
-from dot.execution.split.part import Part
-from dot.execution.split.planner import Demand, quickest_plan, slab_shape
-from dot.execution.workers.cluster import Cluster
-from dot.execution.workers.executor import Task
-from dot.execution.workers.remote import Remote
-from dot.geometry.build import operator_for
-from dot.geometry.cost_range import range_of
+from dot.execution.split import vectors
 from dot.geometry.costs import cost_for
-from dot.geometry.slabs import Slab
 from dot.geometry.spaces import Grid
-from dot.geometry.split_grid import SlabOperator
-from dot.io.collection import Collection, Lazy, pieces_in_parts, shape_of
-from dot.parts import InParts
+from dot.geometry.split_grid import SplitGrid
+from dot.kernels.history import Slots
 from dot.results.base import dimensions_of
 from dot.solvers.candidate import Resources
-from dot.state import Progress, map_arrays
-from dot.store.failures import writing
+from dot.state import Progress, from_format, map_arrays, to_format
+from dot.stored import is_persisted
 
 if TYPE_CHECKING:
-    from dot.store.checkpoint import Rows, Slot
+    from dot.store.checkpoint import Slot
     from dot.store.root import Store
 
-_FILE_COPIES = 3  # while a file is read, converted and cut
-
-
-def loading_copies(*sides: Collection) -> float:
-    return _FILE_COPIES * any(isinstance(side._data, Lazy) for side in sides)
-
-
-def _vectors_of(state: Progress) -> list[InParts]:
-    found: list[Any] = []
-    map_arrays(found.append, state)
-    return [array for array in found if isinstance(array, InParts)]
+_STEP_WEIGHT = 2  # see `Lineage.is_due`
 
 
 class SplitJob(PlacedJob):
     is_split = True
     workers_write = True
     wants_vectors = True
-    executor: Cluster
-    grid: Grid
     result_vectors: int
-    _team: Chunks
-    _digests: Any = None
+    grid: Grid
+    _inputs: set[str]  # the names of the arrays whose history does not grow
 
     @abstractmethod
-    def _demand(self) -> Demand: ...
-
-    @abstractmethod
-    def _members(self, operators: list[SlabOperator], teams: list[list[str]]) -> list[Task]:
-        """For each slab, the task that makes its `Part`."""
-
-    def _rows(self, slot: "Slot", is_new: bool) -> "Rows | None":
-        """Of a checkpoint, if the solver keeps any beside its state."""
-        return None
+    def _split_plan(self, machines: Machines) -> ExecutionPlan: ...
 
     @property
-    def _whole(self) -> Slab:
-        return Slab(slab_shape(self.grid))
+    def operator(self) -> SplitGrid:
+        return self._operator_of(SplitGrid)
 
-    @property
-    def _slabs(self) -> list[Slab]:
-        return replace(self._whole, count=self.plan.parts).team()
+    def _operator_of(self, kind: type[SplitGrid]) -> SplitGrid:
+        grid = self.grid
+        return kind(cost_for(grid.cost), grid.shape, grid.spacing, math.prod(grid.shape) / self.plan.parts)
 
     def _resources(self, machines: Machines) -> Resources:
         return Resources(machines.memory, in_blocks=False, in_parts=True)
 
     def _plan(self, machines: Machines) -> ExecutionPlan:
-        plan = quickest_plan(self._demand(), machines)
+        plan = self._split_plan(machines)
         gathered = self.result_vectors * self.wants_vectors * (self.options.store is None)
-        plan.require_of_driver(8.0 * self._whole.size * (gathered + 3 * bool(gathered) / plan.parts), "Give a store.")
+        plan.require_of_driver(8.0 * math.prod(self.grid.shape) * (gathered + bool(gathered)), "Give a store.")
         return plan
 
-    def _pieces(self, measures: Collection) -> list[list[Any]]:
-        """For each slab, those of the chunks."""
-        indices = [slab.index_in(shape_of(measures, 0)) for slab in self._slabs]
-        return pieces_in_parts(measures, self.plan.measures_per_chunk, indices)
+    def stepped(self, state: Progress) -> Progress:
+        self.solver.step(state)
+        cluster: Any = self.executor
+        is_due = cluster.is_remote and not state.status and cluster.lineage.is_due(_STEP_WEIGHT)
+        return self._without_history(state) if is_due else state
 
-    def _load(self) -> None:
-        plan = self.plan
-        self._cost_range = range_of(operator_for(self.grid))
-        spacing = tuple(step for step, length in zip(self.grid.spacing, self.grid.shape, strict=True) if length > 1)
-        operators = [SlabOperator(cost_for(self.grid.cost), slab, spacing, self._lone_threads) for slab in self._slabs]
-        teams = [plan.addresses[start : start + plan.parts] for start in range(0, len(plan.addresses), plan.parts)]
-        self._team = self.executor.place_team(self._members(operators, teams), teams[0])
-        digests = self._team(_prepare, self._digests is None and self.options.store is not None, combine=first)
-        self._digests = self._digests or digests
-        self.solver = Remote(self._team, self.options.limits.max_iter)
-
-    def _numbers(self, state: Progress) -> Variables:
-        variables, state.report = self._team(Part.result, combine=first)
-        return dict(variables)
+    def _without_history(self, state: Progress) -> Progress:
+        """Go on with a copy of the solver and its state, in which each array is read back from where it was written."""
+        cluster: Any = self.executor
+        rest, arrays = taken_apart((self.built, state), is_chunked)
+        grown = [number for number, each in enumerate(arrays) if each.name not in self._inputs and is_persisted(each)]
+        for number, array in zip(grown, cluster.lineage.cut(*(arrays[each] for each in grown)), strict=True):
+            arrays[number] = array
+        self.built, state = put_together(rest, arrays)
+        self.solver = self.built.solver
+        return state
 
     def delivered(self, variables: Variables, store: "Store | None") -> Variables:
-        large = {name: values for name, values in variables.items() if isinstance(values, InParts)}
+        large = {name: values for name, values in variables.items() if is_chunked(values)}
         if not self.wants_vectors:
             return variables
         if store is None:
-            return variables | {name: self._gather(name, np.empty(values.shape)) for name, values in large.items()}
+            return variables | {name: blockwise.compute(values) for name, values in large.items()}
         store.commit(variables=[])
-        plane = replace(self._whole, count=self._whole.shape[0])  # a file for each, so any slabs can write them
         for name, values in large.items():
-            layout = {"shape": values.shape, "chunks": plane.shape_in(values.shape)}
+            layout = {"shape": values.shape, "chunks": values.chunksize}
             store.add({name: (dimensions_of(self.description()["layout"], name), np.dtype(float))}, **layout)
-        arrays = {name: store.array(name) for name in large}
-        if store.fence.is_tight:
-            self._team(Part.write_result, arrays, store.fence)
-            return variables
-        with writing(store.location):
-            for name, array in arrays.items():
-                self._gather(name, array)
+        targets = [store.fence.target(store.array(name)) for name in large]
+        self.executor.compute(da.store(list(large.values()), targets, lock=False, compute=False))
         return variables
 
-    def _gather(self, name: str, target: Any) -> Any:
-        for slab in self._slabs:
-            (values,) = self._team(Part.fetch, name, slab.number)
-            target[slab.index_in(target.shape)] = values.reshape(slab.shape_in(target.shape))
-        return target
+    def _written(self, state: Progress, slot: "Slot") -> Progress:
+        """The stored fields of a state, whose vectors the workers have written. They all lie on the columns."""
+        from dot.store.checkpoint import InParts
 
-    def save(self, state: Any, slot: "Slot") -> Progress:
-        saved: Progress = self._team(Part.save, self._rows(slot, is_new=True), combine=first)
-        targets = {}
-        for vector in _vectors_of(saved):
-            count = math.prod(vector.shape[:-1])
-            targets[vector.name] = slot.new_rows((count, self._whole.size), (count, self._whole.plane), vector.name)
-        self._team(Part.write_vectors, targets)
+        names = (f"vector_{number}" for number in itertools.count())
+        writes = []
+
+        def write(array: Any) -> Any:
+            if not is_chunked(array):
+                return array
+            rows = vectors.in_usual_order(self.operator, array.reshape(-1, array.shape[-1]).astype(float), 1)
+            target = slot.new_rows(rows.shape, rows.chunksize, name := next(names))
+            writes.append(da.store(rows, target, lock=False, compute=False))
+            return InParts(name, array.shape, array.dtype.name)
+
+        saved: Progress = map_arrays(write, from_format(_stacked(to_format(state))))
+        self.executor.compute(*writes)
         return saved
 
-    def load(self, saved: Any, slot: "Slot") -> Progress:
-        if not self._can_resume(saved):
-            return self.solver.start()
-        sources = {vector.name: slot.rows(vector.name) for vector in _vectors_of(saved)}
-        burst: Progress = self._team(Part.load, saved, sources, self._rows(slot, is_new=False), combine=first)
-        return burst
+    def _read(self, saved: Progress, slot: "Slot") -> Progress:
+        """From a checkpoint that was made with any number of parts, or with none."""
+        from dot.store.checkpoint import InParts
+
+        size = math.prod(self.grid.shape)
+
+        def read(array: Any) -> Any:
+            if not isinstance(array, InParts) and (array.shape[-1] != size or array.dtype.kind != "f"):
+                return array
+            source = slot.rows(array.name) if isinstance(array, InParts) else array.reshape(-1, size)
+            rows = blockwise.persisted(vectors.in_slabs(self.operator, source, 1).astype(array.dtype))
+            if array.ndim == 3:
+                return Slots(rows[number : number + 1] for number in range(len(rows)))
+            return rows[0] if array.ndim == 1 else rows
+
+        return map_arrays(read, saved)
+
+    def _resumed(self, state: Progress) -> Progress:
+        """A later checkpoint will remove the one that this state was read from. Damage in that shows here."""
+        return self._without_history(state) if self.executor.is_remote else state
 
 
-def _prepare(part: Part, wants_digest: bool) -> Any:
-    return part.prepare(wants_digest)
+def _stacked(value: Any) -> Any:
+    """Of a state's format: a checkpoint holds a history as one array."""
+    if isinstance(value, list) and value and is_chunked(value[0]):
+        return da.stack(value)
+    return {name: _stacked(part) for name, part in value.items()} if isinstance(value, dict) else value

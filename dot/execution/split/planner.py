@@ -1,91 +1,66 @@
-"""How many slabs a grid is cut into, and how many teams share the measures."""
+"""How many slabs a grid is cut into."""
 
 import math
-from dataclasses import dataclass
 
+from dot.errors import InputError
 from dot.execution import planner
 from dot.execution.machines import Machines
-from dot.execution.plan import DoesNotFit, ExecutionPlan
-from dot.execution.workers.executor import FAN_IN
-from dot.geometry.slabs import Slab
+from dot.execution.plan import ExecutionPlan
 from dot.geometry.spaces import Grid
 from dot.solvers.candidate import Geometry
 
-_FEWEST_BINS = 64  # of a slab
-_TRADES = 4  # of a slab, in a pass of one chunk
-_SUMS = 10  # over the team, in such a pass
+_SLAB_BINS = 2**21  # a task on these outlasts its scheduling, and its arrays are small enough to be reused
+_SLABS_AT_ONCE = 16  # that a task holds, or that are on their way to it
+_TASKS_PER_SLAB = 40  # in a pass
 
 
-@dataclass(frozen=True)
-class Demand:
-    """What a job needs, in copies of a measure."""
-
-    job: str
-    grid: Grid
-    measures: int
-    rows: int | None  # in a chunk, if the user chose that
-    copies: float  # for each measure
-    fixed_copies: float  # on the members of the team that runs the method
-    loading_copies: float  # of a whole measure, on the worker that reads it
-
-
-def slab_shape(grid: Grid) -> tuple[int, ...]:
-    return tuple(length for length in grid.shape if length > 1)
-
-
-def _plan(demand: Demand, machines: Machines, parts: int, teams: int) -> ExecutionPlan:
-    whole = Slab(slab_shape(demand.grid))
-    work, seconds = Geometry.of(demand.grid).pass_work(demand.measures)
-    bins = math.ceil(whole.shape[0] / parts) * whole.plane
-    plan = planner.new_plan(demand.job, machines, work)
+def for_split_grid(
+    job: str,
+    grid: Grid,
+    machines: Machines,
+    *,
+    measures: int,
+    copies: float,
+    parts: int | None = None,
+    rows: int | None = None,
+    reads_files: bool = False,
+) -> ExecutionPlan:
+    """`copies` are all arrays of a measure's size that the job has at once. The user may choose `parts` and `rows`."""
+    *_, second, longest = sorted(grid.shape)
+    bins = math.prod(grid.shape)
+    if parts is not None and parts > longest:
+        raise InputError(f"Cannot split the grid into {parts:,} parts: its longest axis has only {longest:,} bins.")
+    work, seconds = Geometry.of(grid).pass_work(measures)
+    plan = planner.new_plan(job, machines, work)
+    threads = max(worker.threads for worker in machines.workers)
+    roomy = (plan.spare / threads - planner.working_bytes(grid)) / (8.0 * _SLABS_AT_ONCE)
+    if parts is None:
+        parts = math.ceil(bins / max(min(roomy, _SLAB_BINS), 1))
+        sharing = math.ceil(machines.threads / measures)
+        parts = min(sharing * math.ceil(parts / sharing), longest)
     plan.parts = parts
-    roomy = int(
-        (plan.spare - planner.working_bytes(demand.grid)) / 3 / (8.0 * bins * (demand.copies + planner.TEMPORARIES))
-    )
-    rows = demand.rows or max(1, min(planner.CHUNK_NUMBERS // bins, roomy, math.ceil(demand.measures / teams)))
-    plan.measures_per_chunk = min(rows, demand.measures)
-    plan.measure_chunks = math.ceil(demand.measures / rows)
-    teams = min(teams, plan.measure_chunks)
-    plan.addresses = [worker.address for worker in machines.workers[: parts * teams]]
+    slab = max(math.ceil(length / parts) * bins // length for length in (longest, second))
+    rows = rows or max(1, int(min(planner.CHUNK_NUMBERS, roomy) // slab))
+    plan.measures_per_chunk = plan.measures_per_run = min(rows, measures)
+    plan.measure_chunks = math.ceil(measures / rows)
+    plan.addresses = machines.addresses(plan.measure_chunks * parts)
 
-    chunk_bytes = 8.0 * plan.measures_per_chunk * bins
-    message_bytes = 8.0 * planner.MESSAGE_VECTORS * bins
-    working = (
-        chunk_bytes * planner.TEMPORARIES + 8.0 * bins * demand.fixed_copies + message_bytes * min(teams - 1, FAN_IN)
-    )
-    reading = 8.0 * demand.loading_copies * whole.size
+    working = (8.0 * _SLABS_AT_ONCE * plan.measures_per_chunk * slab + planner.working_bytes(grid)) * threads
+    reading = 8.0 * bins * reads_files
     plan.require(
-        chunk_bytes * demand.copies + max(working, reading) + planner.working_bytes(demand.grid),
-        "Add workers or memory."
+        max(working, reading),
+        "Add memory, or use more parts or fewer threads."
         if working > reading
         else "A file is read whole: store the measures as Zarr, in chunks.",
     )
-    if demand.copies:
-        planner.hold_or_stream(plan, chunk_bytes * demand.copies, 1, plan.spare, teams)
-
-    turns = math.ceil(plan.measure_chunks / teams)
-    threads = parts * min(worker.threads for worker in machines.workers)
-    trading = (parts - 1) * (_TRADES + _SUMS) * machines.message_seconds / 2
-    trading += _TRADES * chunk_bytes * (1 - 1 / parts) / machines.bytes_per_second
-    plan.pass_seconds = turns * (seconds / plan.measure_chunks / threads + trading)
-    plan.pass_seconds += (
-        machines.tree_seconds(teams, message_bytes) + 2 * plan.scratch_per_worker / machines.bytes_per_second
-    )
+    held = 8.0 * copies * bins / len(set(plan.addresses))
+    if machines.is_remote and held > plan.spare:
+        plan.scratch_per_worker = held - plan.spare
+        plan.chunks_streamed = math.ceil(plan.measure_chunks * plan.scratch_per_worker / held)
+        plan.memory_per_worker = plan.memory_available
+    else:
+        plan.require(held, "Add memory, or use a cluster, whose workers can spill.")
+    tasks = plan.measure_chunks * parts * (_TASKS_PER_SLAB + 2 * parts)
+    plan.pass_seconds = max(2 * seconds / len(plan.addresses), tasks * machines.task_seconds)
+    plan.pass_seconds += 2 * plan.scratch_per_worker / machines.bytes_per_second
     return plan
-
-
-def quickest_plan(demand: Demand, machines: Machines) -> ExecutionPlan:
-    """Team number t is the addresses from ``t * parts`` on."""
-    whole = Slab(slab_shape(demand.grid))
-    workers = len(machines.workers)
-    most = max(1, min(workers, whole.shape[0], whole.plane, whole.size // (2 * _FEWEST_BINS)))
-    plans = []
-    for parts in range(most, 0, -1):
-        try:
-            plans += [_plan(demand, machines, parts, 1)]
-            for teams in range(2, min(workers // parts, demand.measures) + 1):
-                plans += [_plan(demand, machines, parts, teams)]
-        except DoesNotFit:
-            if not plans:
-                raise
-    return min(plans, key=lambda plan: plan.pass_seconds)

@@ -1,62 +1,34 @@
-"""A transport in parts, on one team."""
+"""A transport on a split grid."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dot.arrays import normalised
-from dot.execution import planner
+from dot import blockwise
+from dot.blockwise import persisted
+from dot.execution.chunks.whole import Built
 from dot.execution.job import Variables
-from dot.execution.split.job import SplitJob, loading_copies
-from dot.execution.split.part import Part, checked_slabs
-from dot.execution.split.planner import Demand
-from dot.execution.transport import TransportJob, variables_of
-from dot.execution.workers.executor import Task
-from dot.geometry.cost_range import CostRange
+from dot.execution.machines import Machines
+from dot.execution.plan import ExecutionPlan
+from dot.execution.split import vectors
+from dot.execution.split.job import SplitJob
+from dot.execution.split.planner import for_split_grid
+from dot.execution.transport import Facts, TransportJob, variables_of
+from dot.geometry.cost_range import range_of
 from dot.geometry.spaces import Grid
-from dot.geometry.split_grid import SlabOperator
-from dot.geometry.values import check_masses
-from dot.problems import fingerprints
+from dot.io.collection import Lazy
 from dot.problems.marginals import Equal
-from dot.problems.request import Request
-from dot.problems.starts import TransportStart
-from dot.results.transport import DIMENSIONS
-from dot.solvers.candidate import Candidate, Geometry, Instance, Outline
-from dot.solvers.problem import Certificate, Transport
+from dot.results.transport import DIMENSIONS, TransportResult
+from dot.solvers.candidate import Geometry, Instance, Outline
+from dot.solvers.problem import Transport
 from dot.state import Progress
 
-_VECTORS = [name for name, dimensions in DIMENSIONS.items() if dimensions in (["bin_a"], ["bin_b"])]
+if TYPE_CHECKING:
+    from dot.store.checkpoint import Slot
 
-
-@dataclass(frozen=True)
-class _Order:
-    candidate: Candidate
-    request: Request
-    operator: SlabOperator
-    cost_range: CostRange
-    names: list[str]
-    start: TransportStart | None
-
-
-class _Member(Part):
-    def __init__(self, _: None, a: Any, b: Any, order: _Order) -> None:
-        super().__init__(order.operator.slab)
-        self._order = order
-        self._given = [checked_slabs(piece, self.slab, [name]) for piece, name in zip((a, b), order.names, strict=True)]
-
-    def prepare(self, wants_digest: bool) -> Any:
-        order = self._order
-        a, b = self._given
-        self._given = []
-        check_masses(a, order.names[0])
-        check_masses(b, order.names[1])
-        problem = Transport(order.operator, Equal(normalised(a)), Equal(normalised(b)), order.cost_range)
-        self.solver = order.candidate.build(Instance(problem, order.request, order.start, patience=None))
-        return fingerprints.digest_in_parts(a[0], b[0]) if wants_digest else ""
-
-    def _variables(self, bounds: Certificate) -> Variables:
-        variables = variables_of(bounds, self._order.request)
-        return variables | {name: self._set_aside(name, variables[name]) for name in _VECTORS if name in variables}
+_COPIES = 32  # of a measure: the masses, the history, and the vectors of the bounds
+_SIDES = {name: "ab".index(own[0][-1]) for name, own in DIMENSIONS.items() if own in (["bin_a"], ["bin_b"])}
 
 
 class SplitTransportJob(SplitJob, TransportJob):
@@ -67,31 +39,52 @@ class SplitTransportJob(SplitJob, TransportJob):
         assert isinstance(self.space, Grid)
         return self.space
 
+    def solve(self) -> TransportResult:
+        with blockwise.scheduled_on(self.executor):
+            return super().solve()
+
     def fingerprint(self) -> dict[str, Any]:
-        return self.problem.fingerprint(self._digests, self.cost_range)
+        digest = vectors.digest_of(self.operator, *self.problem.sides)
+        digest = self.executor.compute(digest)[0] if blockwise.is_chunked(digest) else digest
+        return self.problem.fingerprint(digest, self.cost_range)
 
     @cached_property
     def _first_outline(self) -> Outline:
         """The measures are not read yet, so all bins count as having mass."""
-        size = self._whole.size
+        size = math.prod(self.grid.shape)
         has_start = self.problem.start is not None
         return Outline(self.request, Geometry.of(self.grid), has_start=has_start, rows=size, columns=size)
 
-    def _demand(self) -> Demand:
-        copies = planner.transport_bytes(2) / 8 - planner.TEMPORARIES
-        return Demand(self.kind, self.grid, 1, None, 0.0, copies, loading_copies(*self.problem.sides))
+    def _split_plan(self, machines: Machines) -> ExecutionPlan:
+        files = any(isinstance(side._data, Lazy) for side in self.problem.sides)
+        parts = self.options.parts
+        return for_split_grid(
+            self.kind, self.grid, machines, measures=1, copies=_COPIES, parts=parts, reads_files=files
+        )
 
-    def _members(self, operators: list[SlabOperator], teams: list[list[str]]) -> list[Task]:
-        problem = self.problem
-        request = self.request.scaled(self.cost_range)
-        names = [problem.name_of(side) for side in range(2)]
-        tasks = []
-        for operator, (a,), (b,) in zip(operators, *map(self._pieces, problem.sides), strict=True):
-            bins = operator.slab.bins
-            start = problem.start and replace(problem.start, f=problem.start.f[bins], g=problem.start.g[bins])
-            order = _Order(self.selection.solver, request, operator, self.cost_range, names, start)
-            tasks.append(Task(_Member, (a, b, order)))
-        return tasks
+    def _build(self) -> Built:
+        grid = self.operator
+        given = self.problem
+        a, b = (
+            Equal(persisted(vectors.masses_on(grid, measure, [given.name_of(side)], side)))
+            for side, measure in enumerate(given.sides)
+        )
+        self._inputs = {array.name for side in (a, b) for array in (side.mass, side.log_mass)}
+        if (start := given.start) is not None:
+            f, g = (vectors.in_slabs(grid, each[None], side)[0] for side, each in enumerate((start.f, start.g)))
+            start = replace(start, f=f, g=g)
+        costs = range_of(grid)
+        instance = Instance(Transport(grid, a, b, costs), self.request.scaled(costs), start, patience=None)
+        return Built(self.selection.solver.build(instance), Facts(costs))
 
     def result(self, state: Progress) -> Variables:
-        return self._labelled(self._numbers(state))
+        variables = variables_of(self.solver.finish(state), self.request)
+        for name in variables.keys() & _SIDES:
+            variables[name] = vectors.in_usual_order(self.operator, variables[name][None], _SIDES[name])[0]
+        return self._labelled(variables)
+
+    def save(self, state: Progress, slot: "Slot") -> Progress:
+        return self._written(state, slot)
+
+    def load(self, saved: Progress, slot: "Slot") -> Progress:
+        return self._resumed(self._read(saved, slot)) if self._can_resume(saved) else self.solver.start()

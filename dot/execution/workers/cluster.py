@@ -2,158 +2,282 @@
 
 import contextlib
 import itertools
+import math
 import queue
-import random
+import threading
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+import warnings
+import weakref
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from distributed import Client, Future
+import dask
+from distributed import Client, Future, futures_of
 
-from dot.chunks import Chunks
+from dot.blockwise import from_graph, unique
 from dot.errors import InputError, JobError
-from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, is_dask
-from dot.execution.workers.roster import Roster, Wait
-from dot.execution.workers.stay import Placing, Stay, by_value, require_dask_ot, started
-from dot.execution.workers.tasks import Sealed, explained, opened, random_word, run_task, unique, without_futures
+from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, culled, is_dask
+from dot.execution.workers.lineage import Lineage
+from dot.execution.workers.tasks import Call, explained, random_word, same
+from dot.execution.workers.threads import machine_memory
+from dot.execution.workers.waiting import Wait, scheduler_lost
+
+Preference = Callable[[Any], Any]  # from a task's key to the workers that should run it, if they are there
 
 _TRIES = 3
 _CONNECT_SECONDS = 10.0
 _MOST_BY_VALUE = 2**16  # bytes of a piece that go with each task that needs it
+_FIRST_WAIT = 60.0
+_LATER_WAIT = 3600.0
+_LOOK_SECONDS = 0.5
+_USABLE = 0.7  # Dask pauses a worker at 0.8 of its limit
+_PROCESS_BYTES = 3e8  # the interpreter, the libraries and the compiled kernels
+_LEAST_USABLE = 0.1
+_TASKS_PER_THREAD = 10  # Dask expects a new task to take half a second, and adapts to end all in five
+_MOST_ASKED = 4  # times the threads that are there, so that the scheduler is not flooded
+
+
+class TooFewWorkers(InputError, JobError):
+    """For this job. The first release refused it at once, with an InputError."""
+
+
+def _usable(limit: float) -> float:
+    return max(_USABLE * limit - _PROCESS_BYTES, _LEAST_USABLE * limit)
+
+
+@contextlib.contextmanager
+def _by_value() -> Iterator[None]:
+    """Large inputs go in the graph on purpose: scattered data would be lost with its worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def _of_its_slab(slabs: Mapping[str, int], addresses: Sequence[str], key: Any) -> list[str]:
+    """The same slab of all vectors meets in each step, so each belongs on one worker."""
+    if not isinstance(key, tuple) or key[0] not in slabs:
+        return []
+    name, *rows, slab = key
+    return [addresses[(sum(rows) * slabs[name] + slab) % len(addresses)]]
 
 
 class Cluster:
+    """`patience` is the user's worker_timeout. `until` is when their max_time is up, on the clock of time.time."""
+
     is_remote = True
 
     def __init__(self, client: Client, patience: float | None, until: float) -> None:
         self.client = client
-        self._roster = Roster(client, patience, until)
-        self._stay = Stay(client)
+        self.lineage = Lineage(self)
+        self._patience = patience
+        self._until = until
+        self._has_started = False  # from then on there is work to lose, so it waits longer
         self._workers: list[Worker] = []
+        self._looked = -math.inf
+        self._fewest_threads = math.inf
+        self._wanted: list[Future] = []
+        self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
         self._job = random_word()
 
-    @property
-    def is_losing_workers(self) -> bool:
-        return self._stay.is_losing_workers
+    # Workers
 
-    def workers(self, at_least: int = 1, why: str = "") -> list[Worker]:
-        self._workers = self._roster.workers(at_least, why)
+    def _present(self) -> list[Worker]:
+        if self.client.status != "running":
+            raise scheduler_lost()
+        self._workers = [
+            Worker(address, info["nthreads"], _usable(info["memory_limit"] or machine_memory()))
+            for address, info in sorted(self.client.scheduler_info(n_workers=-1)["workers"].items())
+            if info.get("status", "running") in ("running", "paused")
+        ]
+        self._looked = time.monotonic()
+        self._fewest_threads = min(self._fewest_threads, sum(worker.threads for worker in self._workers))
         return self._workers
 
+    def workers(self, at_least: int = 1, why: str = "") -> list[Worker]:
+        patience = self._patience or (_LATER_WAIT if self._has_started else _FIRST_WAIT)
+        wait = Wait("workers" if at_least == 1 else f"{at_least} workers", patience, self._until)
+        while len(present := self._present()) < at_least:
+            self._ask(at_least * max((worker.threads for worker in present), default=1))
+            if wait.is_over():
+                remedy = "Start some, or raise worker_timeout if they are still in a queue."
+                raise (TooFewWorkers if why else JobError)(
+                    f"The cluster had {'no' if at_least == 1 else f'fewer than {at_least}'} workers for "
+                    f"{patience:g} seconds. {remedy} {why}".strip()
+                )
+        return present
+
+    def recent_workers(self) -> list[Worker]:
+        """As `workers`, but cheap enough to ask for in each pass."""
+        is_stale = time.monotonic() > self._looked + _LOOK_SECONDS * (1 + len(self._workers) / 100)
+        return self.workers() if is_stale or not self._workers else self._workers
+
     def ask_for(self, threads: int) -> None:
-        self._roster.ask_for(threads, sum(worker.threads for worker in self._workers))
+        present = sum(worker.threads for worker in self._workers)
+        self._ask(min(threads, max(_MOST_ASKED * present, 16)) if threads > self._fewest_threads else 0)
+
+    def _ask(self, threads: int) -> None:
+        """An adaptive cluster grows only for a backlog of tasks, so this submits some that no worker can run."""
+        count = _TASKS_PER_THREAD * threads
+        if keys := [unique("more-workers-wanted") for _ in range(len(self._wanted), count)]:
+            self._wanted += self._own(self.client.map(same, range(len(keys)), key=keys, resources={"wanted": 1}))
+        del self._wanted[count:]
 
     def on_each(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
         while True:
             addresses = [worker.address for worker in self.workers()]
             results = self.client.run(function, *args, workers=addresses, on_error="return")
-            require_dask_ot(results)
-            if alive := {address: result for address, result in results.items() if not isinstance(result, OSError)}:
+            alive = {address: result for address, result in results.items() if not isinstance(result, OSError)}
+            for result in alive.values():
+                if isinstance(result, Exception):
+                    raise JobError(f"A worker cannot run dask-ot; is it installed there? It said: {result!r}")
+            if alive:
                 return alive
             time.sleep(0.2)
 
-    def reserve(self, addresses: Sequence[str], memory: float) -> None:
-        known = {worker.address: worker.memory for worker in self._workers}
-        if gone := set(addresses) - set(known) - set(self._stay.anchors):
-            raise WorkersLost(f"worker {min(gone)} is gone")
-        wait = self._roster.new_wait("another job to leave room on the workers")
-        while not self._stay.anchor({address: known.get(address, 0.0) for address in addresses}, memory):
-            self.release()  # or two jobs could each hold what the other waits for
-            if wait.is_over(pause=random.uniform(0.2, 1.0)):
-                raise JobError(
-                    f"Other jobs held the workers' memory for {wait.patience:g} seconds. Run this one after them, "
-                    "add workers, or raise worker_timeout."
-                )
-        self._roster.note_start()
+    # Arrays
 
-    def place(self, tasks: Sequence[Task], shared: Any, addresses: Sequence[str], at_once: int | None = None) -> Chunks:
-        self.reserve(addresses, 0.0)
-        return self._stay.place([Placing(tasks, addresses)], shared, at_once)[0]
+    def _own(self, futures: list[Future]) -> list[Future]:
+        """They are released with the job, even if a traceback keeps them alive."""
+        self._futures.update(futures)
+        return futures
 
-    def place_parts(
-        self, parts: Sequence[Sequence[Task]], teams: Sequence[Sequence[str]], at_once: int | None = None
-    ) -> list[Chunks]:
-        """The tasks of each part are shared out among the teams, and go to the member that has that part."""
-        placings = [Placing(tasks, [team[number] for team in teams]) for number, tasks in enumerate(parts)]
-        return list(self._stay.place(placings, None, at_once, teams))
-
-    def place_team(self, tasks: Sequence[Task], team: Sequence[str]) -> Chunks:
-        """One task for each member. They are called together."""
-        return self._stay.place([Placing(tasks, team)], None, None, [team])[0]
+    def disown(self, array: Any) -> None:
+        """It outlives the job."""
+        self._futures.difference_update(futures_of(array))
 
     def release(self) -> None:
-        self._stay.end()
-        self._stay = Stay(self.client)
+        for future in list(self._futures):
+            future.release()
 
-    def _lasting(self, value: Any) -> Future:
+    @contextlib.contextmanager
+    def _submitting(self, preference: Preference | None = None) -> Iterator[None]:
+        if self.client.status != "running":
+            raise scheduler_lost()
+        hints = {"workers": preference, "allow_other_workers": True} if preference else {}
+        with _by_value(), dask.annotate(**hints):
+            yield
+
+    def persist(self, *arrays: Any, preference: Preference | None = None, fuses: bool = True) -> tuple[Any, ...]:
+        if preference is None and fuses:
+            slabs = {array.name: array.numblocks[-1] for array in arrays}
+            preference = partial(_of_its_slab, slabs, [worker.address for worker in self.recent_workers()])
+        with self._submitting(preference):
+            started = self.client.persist(list(arrays), optimize_graph=fuses)
+        self._own(futures_of(started))
+        return tuple(started)
+
+    def futures_of(self, array: Any) -> list[Future]:
+        """Of a persisted array, in the order of its blocks."""
+        return sorted(futures_of(array), key=lambda future: future.key)
+
+    def compute(self, *collections: Any) -> tuple[Any, ...]:
+        with self._submitting():
+            return tuple(self.gather(self._own(self.client.compute(list(collections)))))
+
+    def _watching(self, action: Callable[[], Any]) -> Any:
+        """Dask would wait for ever on a cluster without workers, so this watches them meanwhile."""
+        outcome: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+        def run() -> None:
+            try:
+                outcome.put(action())
+            except BaseException as error:
+                outcome.put(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        while True:
+            with contextlib.suppress(queue.Empty):
+                found = outcome.get(timeout=_LOOK_SECONDS)
+                break
+            self.recent_workers()
+        if isinstance(found, BaseException):
+            self._present()  # a lost scheduler would explain it better
+            with explained():
+                raise found
+        self._has_started = True
+        return found
+
+    def gather(self, futures: list[Future]) -> list[Any]:
+        return list(self._watching(partial(self.client.gather, futures)))
+
+    def wait(self, future: Future) -> None:
+        """Until it has ended; if badly, that is raised."""
+        self._watching(future.exception)
+
+    def blocks(self, name: str, calls: Sequence[Call], rows: Sequence[int] | None = None) -> Any:
+        """A lazy array with the result of a call in each block. It has one column, and these `rows`."""
+        name = unique(name)
+        needs = [[dask.delayed(value) for value in call.needs] for call in calls]
+        graph = {
+            (name, number, 0): (call, *(value.key for value in own))
+            for number, (call, own) in enumerate(zip(calls, needs, strict=True))
+        }
+        chunks = tuple(rows or [1] * len(calls)), (1,)
+        return from_graph(name, graph, chunks, list(itertools.chain(*needs)), object)
+
+    # Independent tasks
+
+    def _started(self, values: Sequence[Any]) -> list[Any]:
+        """With futures in place of the Dask collections."""
+        lazy = [value for value in values if is_dask(value)]
+        with self._submitting():
+            futures = iter(self._own(self.client.compute(culled(lazy))) if lazy else ())
+        return [next(futures) if is_dask(value) else value for value in values]
+
+    def _submit(self, name: str, call: Call) -> Future:
+        needs = self._started(call.needs)
+        with self._submitting():
+            return self._own([self.client.submit(call, *needs, key=unique(name))])[0]
+
+    def lasting(self, value: Any) -> Future:
         """A task, not scattered data, so that it outlives the workers that hold it."""
-        with by_value():
-            if isinstance(value, Future):
-                return value
-            if is_dask(value):
-                return self.client.compute(value)
-            return self.client.submit(opened, Sealed(value), key=unique("shared"))
+        if isinstance(value, Future):
+            return value
+        return self._started([value])[0] if is_dask(value) else self._submit("shared", Call(same, value))
 
     def hold(self, pieces: Sequence[Any], size: float) -> list[Any]:
         """Dask spills what does not fit."""
         if is_dask(pieces[0]) or size <= _MOST_BY_VALUE * len(pieces):
-            return started(self.client, pieces)
-        return [self._lasting(piece) for piece in pieces]
+            return self._started(pieces)
+        return [self.lasting(piece) for piece in pieces]
 
     def stream(self, tasks: Iterable[Task], shared: Any) -> Generator[Any, None, None]:
-        common = self._lasting(shared)
+        common = None if shared is None else self.lasting(shared)
         running: dict[Future, tuple[Task, int]] = {}
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
 
         def submit(task: Task, tries: int) -> None:
-            futures: list[Any] = []
-            sealed = Sealed(without_futures(task, futures))
             # Dask times a task by others of its prefix, and moves none that seems short to an idle worker.
-            key = unique(f"{getattr(task.function, '__name__', 'task')}-{self._job}")
-            with by_value():
-                future = self.client.submit(run_task, sealed, common, started(self.client, futures), key=key)
+            name = f"{getattr(task.function, '__name__', 'task')}-{self._job}"
+            future = self._submit(name, Call(task.function, common, *task.arguments))
             running[future] = task, tries
             future.add_done_callback(finished.put)
 
         tasks = iter(tasks)
-        checked = -1.0
-        window = 0
         try:
             while True:
-                if time.monotonic() > checked + 1 + len(self._workers) / 100:
-                    window = 2 * sum(worker.threads for worker in self.workers())
-                    checked = time.monotonic()
+                window = 2 * sum(worker.threads for worker in self.recent_workers())
                 for task in itertools.islice(tasks, max(0, window - len(running))):
                     submit(task, 1)
                 if not running:
                     return
                 try:
-                    future = finished.get(timeout=1)
+                    future = finished.get(timeout=_LOOK_SECONDS)
                 except queue.Empty:
                     continue
                 task, tries = running.pop(future)
                 try:
-                    with explained():
-                        result = future.result(timeout=5)
-                except (WorkersLost, JobError) as error:
-                    if isinstance(error.__cause__, TimeoutError):  # lost before it was fetched
-                        running[future] = task, tries
-                        future.add_done_callback(finished.put)
-                    elif isinstance(error, JobError):
-                        raise
-                    elif tries < _TRIES:
-                        submit(task, tries + 1)
-                    else:
+                    yield from self.gather([future])
+                except WorkersLost as error:
+                    if tries == _TRIES:
                         raise JobError(
                             "A task keeps killing its worker. It may need more memory: try a smaller `chunks`."
                         ) from error
-                else:
-                    self._roster.note_start()
-                    yield result
+                    submit(task, tries + 1)
         finally:
-            with contextlib.suppress(OSError, AttributeError, RuntimeError):  # the cluster may be gone already
-                if running:
-                    self.client.cancel(list(running))
+            for future in running:
+                future.release()
 
 
 @contextlib.contextmanager
@@ -168,7 +292,6 @@ def cluster(client: Any, patience: float | None, until: float) -> Iterator[Execu
         if client.status != "running":
             raise InputError(f"The client is {client.status}. Connect a new one.")
         executor = Cluster(client, patience, until)
-        stack.callback(executor.ask_for, 0)
         stack.callback(executor.release)
         yield executor
 

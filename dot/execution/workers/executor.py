@@ -5,17 +5,14 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from dot.chunks import Chunks
+from dot.blockwise import Scheduler
 from dot.errors import JobError
-
-FAN_IN = 4  # workers that one worker passes a call on to
-
 
 _FEW_TASKS = 64
 
 
 class WorkersLost(Exception):
-    """Some chunks are gone with their worker. The driver recovers from this."""
+    """Dask has given up on some chunks, or cannot make them again. The driver goes back to a checkpoint."""
 
 
 class OutOfTime(JobError):
@@ -36,12 +33,8 @@ class Task(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-class Executor(Protocol):
+class Executor(Scheduler, Protocol):
     is_remote: bool
-
-    @property
-    def is_losing_workers(self) -> bool:
-        """Whether some with chunks are about to leave, and wait only for a checkpoint."""
 
     def workers(self, at_least: int = 1, why: str = "") -> list[Worker]:
         """The present workers, after waiting for `at_least` of them if more can come."""
@@ -51,18 +44,6 @@ class Executor(Protocol):
 
     def on_each(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
         """The result of a quick call on each worker, by address."""
-
-    def reserve(self, addresses: Sequence[str], memory: float) -> None:
-        """Take so many bytes on each of these workers until `release`, after waiting for other jobs to leave room."""
-
-    def place(self, tasks: Sequence[Task], shared: Any, addresses: Sequence[str], at_once: int | None = None) -> Chunks:
-        """Make one chunk per task and keep it in place. `addresses` has a worker's address for each thread to use.
-
-        A thread's arguments are read `at_once` tasks at a time, by default all together.
-        """
-
-    def release(self) -> None:
-        """Drop all chunks."""
 
     def hold(self, pieces: Sequence[Any], size: float) -> list[Any]:
         """Bring `pieces` to the workers once, for many tasks to use. They take `size` bytes."""
@@ -99,13 +80,15 @@ def spread(items: Sequence[Any], count: int) -> list[Sequence[Any]]:
     return [items[len(items) * part // count : len(items) * (part + 1) // count] for part in range(count)]
 
 
-def waves(groups: Sequence[Sequence[Task]], at_once: int | None) -> list[list[Sequence[Task]]]:
-    """The first `at_once` tasks of each group, then the next, and so on."""
-    longest = max(map(len, groups))
-    step = at_once or longest
-    return [[group[start : start + step] for group in groups] for start in range(0, longest, step)]
+def _each(shared: Any, functions: list[Callable[..., Any]], counts: list[int], *arguments: Any) -> list[Any]:
+    given = iter(arguments)
+    return [
+        function(shared, *(next(given) for _ in range(count)))
+        for function, count in zip(functions, counts, strict=True)
+    ]
 
 
-def tree_depth(workers: int) -> int:
-    """How often a call is passed on before it has reached all."""
-    return 0 if workers <= 1 else 1 + tree_depth(-(-(workers - 1) // FAN_IN))
+def joined(tasks: Sequence[Task]) -> Task:
+    """One task that gives the list of their results."""
+    arguments = (value for task in tasks for value in task.arguments)
+    return Task(_each, ([task.function for task in tasks], [len(task.arguments) for task in tasks], *arguments))

@@ -3,24 +3,17 @@
 import asyncio
 import contextlib
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
 from typing import Any
 
-from distributed import Future, KilledWorker, Status, get_worker
-from distributed.comm import CommClosedError
+from distributed import Future, KilledWorker
 
 from dot.errors import InputError, JobError
-from dot.execution import signals
 from dot.execution.workers.allocator import reusing_freed_memory
-from dot.execution.workers.executor import Task, WorkersLost, is_dask
+from dot.execution.workers.executor import WorkersLost, is_dask
 
-_LOSSES = (KilledWorker, CancelledError, asyncio.CancelledError, CommClosedError)
-
-
-def unique(prefix: str) -> str:
-    return f"{prefix}-{uuid.uuid4().hex}"
+_LOSSES = (KilledWorker, CancelledError, asyncio.CancelledError)
 
 
 def random_word() -> str:
@@ -34,59 +27,38 @@ def explained() -> Iterator[None]:
     try:
         yield
     except _LOSSES as error:
-        raise WorkersLost("a worker died") from error
-    except (InputError, JobError, WorkersLost):
+        cause = "a task was on each of several workers that died" if isinstance(error, KilledWorker) else None
+        raise WorkersLost(cause or "the cluster has dropped the job's data") from error
+    except (InputError, JobError):
         raise
     except Exception as error:
         raise JobError(f"A task failed on a worker with {type(error).__name__}: {error}") from error
 
 
-@dataclass
-class Sealed:
-    """Keeps Dask from searching a value for collections, keys and futures."""
-
-    value: Any
+def is_computed_by_dask(value: Any) -> bool:
+    return is_dask(value) or isinstance(value, Future)
 
 
-def opened(value: Any) -> Any:
-    return value.value if isinstance(value, Sealed) else value
+class Call:
+    """A function with its plain arguments, where Dask does not search them for keys.
+
+    Dask is given the `needs`, and passes their values. Any further ones that it passes come last.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function = function
+        self.arguments = [... if is_computed_by_dask(value) else value for value in arguments]
+        self.needs = [value for value in arguments if is_computed_by_dask(value)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"needs": []}
+
+    def __call__(self, *values: Any) -> Any:
+        given = iter(values)
+        arguments = [next(given) if value is ... else value for value in self.arguments]
+        with reusing_freed_memory():
+            return self.function(*arguments, *given)
 
 
-class _Loaded(int):
-    """Stands for the argument that Dask computes as this number of its list."""
-
-
-def without_futures(task: Task, futures: list[Any]) -> Task:
-    """Move the arguments that Dask must supply to the end of `futures`."""
-    arguments = []
-    for value in task.arguments:
-        if is_dask(value) or isinstance(value, Future):
-            futures.append(value)
-            value = _Loaded(len(futures) - 1)
-        arguments.append(value)
-    return Task(task.function, tuple(arguments))
-
-
-def is_leaving(worker: Any) -> bool:
-    return worker.status in (Status.closing_gracefully, Status.closing, Status.closed)
-
-
-class CurrentTask:
-    """Dask cannot stop a task that runs, but the task can look whether it is still wanted."""
-
-    def __init__(self) -> None:
-        self.worker = get_worker()
-        self._state = self.worker.state.tasks[self.worker.get_current_task()]
-
-    def is_cancelled(self) -> bool:
-        return bool(self._state.state == "cancelled")
-
-    def should_end(self) -> bool:
-        return self.is_cancelled() or is_leaving(self.worker)
-
-
-def run_task(task: Any, shared: Any, loaded: list[Any]) -> Any:
-    function, arguments = opened(task)
-    arguments = [opened(loaded[value]) if isinstance(value, _Loaded) else value for value in arguments]
-    with reusing_freed_memory(), signals.dismissed_when(CurrentTask().should_end):
-        return function(opened(shared), *arguments)
+def same(value: Any) -> Any:
+    return value

@@ -5,7 +5,7 @@ import itertools
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from functools import cache, partial, reduce
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +14,14 @@ import psutil
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from dot.chunks import Chunks, Combine, add, apply, in_threads
 from dot.execution import signals
 from dot.execution.workers.allocator import reusing_freed_memory
-from dot.execution.workers.executor import Executor, Task, Worker, culled, is_dask, spread, waves
+from dot.execution.workers.executor import Executor, Task, Worker, culled, is_dask
 
 
 @cache
-def process_memory() -> float:
+def machine_memory() -> float:
+    """What this process may take."""
     limit = psutil.virtual_memory().total
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
@@ -29,7 +29,11 @@ def process_memory() -> float:
     with contextlib.suppress(AttributeError):  # where SLURM puts a job's memory; only Linux has it
         if (resident := psutil.Process().rlimit(psutil.RLIMIT_RSS)[0]) > 0:
             limit = min(limit, resident)
-    return 0.8 * float(limit)
+    return float(limit)
+
+
+def process_memory() -> float:
+    return 0.8 * machine_memory()
 
 
 def computed(values: Sequence[Any], scheduler: str) -> list[Any]:
@@ -38,22 +42,8 @@ def computed(values: Sequence[Any], scheduler: str) -> list[Any]:
     return [next(results) if is_dask(value) else value for value in values]
 
 
-def _call(groups: list[list[Any]], function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
-    return reduce(
-        combine, in_threads(lambda group: apply(groups[group], function, *args, combine=combine), len(groups))
-    )
-
-
-def _made(groups: list[Sequence[Task]], shared: Any) -> list[list[Any]]:
-    flat = computed([value for group in groups for task in group for value in task.arguments], "threads")
-    flat.reverse()
-    loaded = [[Task(task.function, tuple(flat.pop() for _ in task.arguments)) for task in group] for group in groups]
-    return in_threads(lambda group: [make(shared, *arguments) for make, arguments in loaded[group]], len(groups))
-
-
 class Threads:
     is_remote = False
-    is_losing_workers = False
 
     def __init__(self) -> None:
         self._worker = Worker("this process", dask.config.get("num_workers", None) or CPU_COUNT, process_memory())
@@ -67,20 +57,11 @@ class Threads:
     def on_each(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
         return {self._worker.address: function(*args)}
 
-    def reserve(self, addresses: Sequence[str], memory: float) -> None:
-        """The process is the caller's to share out."""
+    def persist(self, *arrays: Any) -> tuple[Any, ...]:
+        return tuple(dask.persist(*arrays, scheduler="threads"))
 
-    def place(self, tasks: Sequence[Task], shared: Any, addresses: Sequence[str], at_once: int | None = None) -> Chunks:
-        (shared,) = computed([shared], "threads")
-        groups = spread(tasks, len(addresses))
-        made: list[list[Any]] = [[] for _ in groups]
-        for wave in waves(groups, at_once):
-            for chunks, new in zip(made, _made(wave, shared), strict=True):
-                chunks += new
-        return partial(_call, made)
-
-    def release(self) -> None:
-        """Chunks go with the last reference to them."""
+    def compute(self, *collections: Any) -> tuple[Any, ...]:
+        return tuple(dask.compute(*collections, scheduler="threads"))
 
     def hold(self, pieces: Sequence[Any], size: float) -> list[Any]:
         return computed(pieces, "threads") if size < self._worker.memory / 4 else list(pieces)

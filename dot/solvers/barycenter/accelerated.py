@@ -1,19 +1,20 @@
 """The general AAM on the dual of the barycenter problem (Guminov et al., 2021).
 
 A vector is a pair (u, v) for every measure, in units of the regularisation. Vectors stay in the
-chunks under a name, and the inner product is weighted by the measures' weights.
+chunks' `kept` under a name, and the inner product is weighted by the measures' weights.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, expectation, finite_or, log_total, namespace, to_host, total
+from dot.arrays import Array, HostArray, expectation, finite_or, log_total, namespace, off_device, total
+from dot.blockwise import persisted
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter.chunk import Measures, Read, Write
+from dot.solvers.barycenter.chunk import Measures, RowsOf
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
 from dot.solvers.candidate import Candidate
 from dot.solvers.dual.smooth import divergence_terms
@@ -30,41 +31,32 @@ def _run(chunk: Measures, calls: list[Call]) -> Any:
     return [function(chunk, *args) for function, args in calls][-1]
 
 
-@dataclass
-class _Kept:
-    vectors: dict[str, tuple[Any, ...]] = field(default_factory=dict)
-    log_rows: Any = None  # the marginals of the plans at the last evaluation
-    log_columns: Any = None
-
-
-def _start(chunk: Measures, read: Read | None, is_warm: bool = False) -> None:
-    """From a checkpoint's rows, from the potentials that are there, or from zero."""
-    if read is not None:
-        chunk.v = chunk.read(read)
-    elif not is_warm:
-        chunk.v = chunk.on_device(np.zeros((len(chunk.has_weight), chunk.operator.shape[1])))
-    chunk.kept = _Kept({"point": (chunk.mass * 0, finite_or(chunk.v, 0.0))})
+def _start(chunk: Measures, zeros: HostArray | None) -> None:
+    """From these zeros, or else from the potentials that are there."""
+    if zeros is not None:
+        chunk.v = chunk.repeated(zeros)
+    chunk.kept = {"point": (chunk.mass * 0, finite_or(chunk.v, 0.0))}
 
 
 def _fit_rows(chunk: Measures, ratio: float, shift: HostArray, reg: float) -> None:
     """Scale and shift v at the point, and give it the u that is best for that v."""
-    v = chunk.kept.vectors["point"][1] * ratio + chunk.on_device(shift)
+    v = chunk.kept["point"][1] * ratio + chunk.on_device(shift)
     u = finite_or(chunk.log_mass - finite_or(chunk.operator.logsumexp(v, reg), 0.0), 0.0)
-    chunk.kept.vectors["point"] = u, v
+    chunk.kept["point"] = persisted(u), persisted(v)
 
 
-def _save(chunk: Measures, write: Write) -> None:
-    chunk.write(write, chunk.kept.vectors["point"][1])
+def _saved(chunk: Measures) -> Array:
+    return chunk.kept["point"][1]
 
 
 def _mix(chunk: Measures, name: str, a: float, x: str, b: float, y: str) -> None:
-    vectors = chunk.kept.vectors
-    vectors[name] = tuple(a * left + b * right for left, right in zip(vectors[x], vectors[y], strict=True))
+    vectors = chunk.kept
+    vectors[name] = tuple(persisted(a * left + b * right) for left, right in zip(vectors[x], vectors[y], strict=True))
 
 
 def _products(chunk: Measures, x: str, y: str) -> HostArray:
     xp = namespace(chunk.log_mass)
-    vectors = chunk.kept.vectors
+    vectors = chunk.kept
     return chunk.mean(xp.stack([total(p * q) for p, q in zip(vectors[x], vectors[y], strict=True)], axis=1))
 
 
@@ -73,15 +65,15 @@ def _marginals(chunk: Measures, name: str, log_open: HostArray, reg: float) -> t
     kept = chunk.kept
     xp = namespace(chunk.log_mass)
     mass = chunk.mass
-    u, v = kept.vectors[name]
+    u, v = kept[name]
     u = xp.where(mass > 0, u, -np.inf)
     chunk.v = v + chunk.on_device(log_open)
     log_rows = u + chunk.operator.logsumexp(chunk.v, reg)
     log_mass = log_total(log_rows)[:, None]
-    kept.log_rows = log_rows - log_mass
-    kept.log_columns = chunk.v + chunk.operator.logsumexp(u - log_mass, reg, axis=0)
+    kept["log_rows"] = log_rows - log_mass
+    kept["log_columns"] = chunk.v + chunk.operator.logsumexp(u - log_mass, reg, axis=0)
     value = chunk.mean(log_mass - expectation(u, mass)[:, None])
-    return value, chunk.mean(xp.exp(kept.log_columns)), chunk.mean(kept.log_columns)
+    return value, chunk.mean(xp.exp(kept["log_columns"])), chunk.mean(kept["log_columns"])
 
 
 def _gradient(chunk: Measures, columns: HostArray, mean_log_columns: HostArray) -> tuple[HostArray, HostArray]:
@@ -89,14 +81,14 @@ def _gradient(chunk: Measures, columns: HostArray, mean_log_columns: HostArray) 
     kept = chunk.kept
     mass = chunk.mass
     xp = namespace(mass)
-    level = kept.log_columns
+    level = kept["log_columns"]
     log_columns = chunk.on_device(mean_log_columns)
-    gradient = xp.exp(kept.log_rows) - mass, xp.exp(level) - chunk.on_device(columns)
+    gradient = xp.exp(kept["log_rows"]) - mass, xp.exp(level) - chunk.on_device(columns)
     excess = (
-        finite_or(kept.log_rows - finite_or(chunk.log_mass, 0.0), 0.0),
+        finite_or(kept["log_rows"] - finite_or(chunk.log_mass, 0.0), 0.0),
         finite_or(finite_or(level, xp.nan) - log_columns, 0.0),
     )
-    kept.vectors |= {"gradient": gradient, "excess": excess}
+    kept |= {"gradient": gradient, "excess": excess}
     geometric = xp.exp(log_columns)
     gains = (
         divergence_terms(mass, excess[0], gradient[0]),
@@ -108,7 +100,7 @@ def _gradient(chunk: Measures, columns: HostArray, mean_log_columns: HostArray) 
 
 
 def _block_step(chunk: Measures, name: str, block: int) -> None:
-    vectors = chunk.kept.vectors
+    vectors = chunk.kept
     vectors["moved"] = tuple(
         part - float(side == block) * vectors["excess"][side] for side, part in enumerate(vectors[name])
     )
@@ -137,6 +129,11 @@ class _Dual(Problem):
         calls = [*self.waiting, (function, args)]
         self.waiting = []
         return self.problem.chunks(_run, calls)
+
+    def flush(self) -> None:
+        if self.waiting:
+            function, args = self.waiting.pop()
+            self.now(function, *args)
 
     def mix(self, name: str, a: float, x: str, b: float, y: str) -> str:
         self.later(_mix, name, float(a), x, float(b), y)
@@ -177,8 +174,8 @@ class AcceleratedIbp(ChunkedMethod):
         self.method = Alternating(self.dual, backtracking)
 
     def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> AcceleratedState:
-        state = AcceleratedState(reg=float(regs[0]), log_debias=np.zeros(self.problem.size))
-        self.dual.waiting = [(_start, (None, start is not None))]
+        state = AcceleratedState(reg=float(regs[0]), log_debias=self.problem.zeros())
+        self.dual.waiting = [(_start, (self.problem.zeros() if start is None else None,))]
         if start is not None:
             offset, state.log_debias = self.problem.warm_potentials(state.reg)
             self.dual.later(_fit_rows, 1.0, offset, state.reg)
@@ -190,7 +187,7 @@ class AcceleratedIbp(ChunkedMethod):
         self.dual.later(_fit_rows, ratio, change + (1 - ratio) * state.log_debias, reg)
         state.run = self.method.start("point")
         state.reg = reg
-        state.log_debias = state.log_debias + change
+        state.log_debias = persisted(state.log_debias + change)
 
     def iterate(self, state: AcceleratedState, regs: HostArray) -> HostArray:
         if regs[0] != state.reg or state.change is not None:
@@ -200,7 +197,7 @@ class AcceleratedIbp(ChunkedMethod):
         self.method.step(state.run)
         evaluation = state.run.evaluation
         if self.problem.debiases_at(state.reg):
-            blurred = to_host(self.dual.now(Measures.blurred, state.log_debias, state.reg))
+            blurred = off_device(self.dual.now(Measures.blurred, state.log_debias, state.reg))
             # The dual is blind to the total mass, so take d at the scale where d * K d has mass one.
             blurred = blurred - log_total(state.log_debias + blurred)
             target = evaluation.log_columns - log_total(evaluation.log_columns)
@@ -211,14 +208,14 @@ class AcceleratedIbp(ChunkedMethod):
     def certify(self, state: AcceleratedState, problems: HostArray) -> list[Certificate]:
         return self.problem.certify(state.reg, state.log_debias, state.debias_error)
 
-    def save(self, state: AcceleratedState, write: Write) -> AcceleratedState:
-        self.dual.now(_save, write)
-        return state
+    def save(self, state: AcceleratedState) -> tuple[AcceleratedState, RowsOf]:
+        self.dual.flush()
+        return state, _saved
 
-    def load(self, state: AcceleratedState, read: Read) -> None:
-        """Go on from a checkpoint, which holds the point but not the momentum."""
+    def load(self, state: AcceleratedState) -> None:
+        """A checkpoint holds the point, but not the momentum."""
         self.dual.waiting = []
-        self.dual.now(_start, read)
+        self.dual.now(_start, None)
         self._restart(state, state.reg, 0.0)
 
 

@@ -5,11 +5,13 @@ over chunks.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, finite_or, log, namespace, to_device_of, to_host
+from dot.arrays import Array, HostArray, expectation, finite_or, namespace, off_device, to_device_of, to_host
+from dot.blockwise import is_chunked, persisted, zeros
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.kernels import elementwise, history
@@ -18,8 +20,7 @@ from dot.solvers.bounds import lower
 from dot.solvers.bounds.rounding import round_plans
 from dot.solvers.problem import Transport
 
-Read = Callable[[int, int, slice], HostArray]  # some bins of a run of rows
-Write = Callable[[int, HostArray, slice], None]
+RowsOf = Callable[["Measures"], Array]  # gives a row of bins for each measure of a chunk
 
 
 class BoundTerms(NamedTuple):
@@ -35,55 +36,70 @@ class BoundTerms(NamedTuple):
     uncertified: float = 0.0
 
 
+@dataclass(eq=False)
 class Measures:
-    """Measures number `first` onwards, which share their operator with so many `neighbours` in other chunks.
+    """Measures number `first` onwards, which share their operator with so many `neighbours` in other chunks."""
 
-    `support_cost` is that within the barycenter's bins, in one chunk only.
-    """
+    first: int
+    whole_log_mass: Any
+    whole_operator: Operator
+    host_weights: HostArray
+    support_cost: Operator | None = None  # that within the barycenter's bins, in one chunk only
+    neighbours: int = 0
+    totals: Any = None  # what the measures were divided by, for an unbalanced barycenter
 
-    totals: HostArray  # what the measures were divided by, for an unbalanced barycenter
-    bins = slice(None)  # those that it has, of a grid in parts
-
-    def __init__(
-        self,
-        first: int,
-        mass: Array,
-        weights: HostArray,
-        operator: Operator,
-        support_cost: Operator | None = None,
-        neighbours: int = 0,
-    ) -> None:
-        self.first = first
-        self.rows_here = len(weights) + neighbours
-        self.log_mass = log(mass)
-        self.operator: Any = operator.for_chunk(first, self.rows_here)
-        self.support_cost = support_cost
-        self.has_weight = weights > 0
-        self.host_weights = weights
-        self.weights = to_device_of(weights, mass)
+    def __post_init__(self) -> None:
+        self.has_weight = self.host_weights > 0
+        self.weights = to_device_of(self.host_weights, self.whole_log_mass)
         self.v: Any = None  # the column potentials of the last pass
-        self.kept: Any = None  # what the method keeps beside them
-        self.whole: Any = None  # while it is on a coarse copy of the space, its own `log_mass` and `operator`
+        self.kept: dict[str, Any] = {}  # what the method keeps beside them
+        self.coarse: dict[str, Any] = {}  # its `log_mass` and `operator`, while it is on a coarse copy of the space
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return {"v": self.v, "kept": self.kept, "coarse": self.coarse}
+
+    @state.setter
+    def state(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    @property
+    def log_mass(self) -> Any:
+        return self.coarse.get("log_mass", self.whole_log_mass)
+
+    @property
+    def operator(self) -> Any:
+        operator = self.coarse.get("operator", self.whole_operator)
+        return operator.for_chunk(self.first, len(self.has_weight) + self.neighbours)
 
     @property
     def mass(self) -> Any:
         """Not kept, since a pass needs only the logarithm."""
         return namespace(self.log_mass).exp(self.log_mass)
 
-    def on_device(self, vector: HostArray) -> Any:
+    @property
+    def rows(self) -> slice:
+        """Its own, in an array with one for each measure."""
+        return slice(self.first, self.first + len(self.has_weight))
+
+    def on_device(self, vector: Any) -> Any:
         return to_device_of(vector, self.log_mass)
+
+    def repeated(self, vector: Any) -> Any:
+        """A vector over the columns, once for each measure."""
+        if is_chunked(vector):
+            return persisted(zeros(self.log_mass.chunks[0], *vector.chunks) + vector)
+        return self.on_device(np.zeros((len(self.has_weight), 1)) + to_host(vector))
 
     def mean(self, values: Array) -> HostArray:
         """This chunk's part of the weighted mean."""
-        return to_host(history.mean(self.weights, values))
+        return off_device(history.mean(self.weights, values))
 
-    def read(self, read: Read) -> Any:
-        """This chunk's rows of an array with one row per measure."""
-        rows = read(self.first, self.first + len(self.has_weight), self.bins)
-        return self.on_device(np.array(rows, dtype=np.float64, order="C"))
-
-    def write(self, write: Write, rows: Array) -> None:
-        write(self.first, to_host(rows), self.bins)
+    def load(self, potentials: Any) -> None:
+        """Take its own rows of these, to start from."""
+        own = potentials[self.rows]
+        self.coarse = {}
+        self.v = self.on_device(np.array(own, dtype=np.float64, order="C"))
 
     def closed_columns(self) -> HostArray:
         """inf where some measure can send no mass, else finite."""
@@ -112,7 +128,8 @@ class Measures:
     def certify(self, barycenter: HostArray, log_debias: HostArray, reg: float, cost_range: CostRange) -> BoundTerms:
         xp = namespace(self.v)
         mass = self.mass
-        target = xp.broadcast_to(self.on_device(barycenter[None]), self.v.shape)
+        target = self.on_device(barycenter[None])
+        target = target if is_chunked(target) else xp.broadcast_to(target, self.v.shape)
         u, column_sums = self.project(reg)
         row_sums = finite_or(self.log_mass, 0.0) - finite_or(u, 0.0)
         problem = Transport(self.operator, Equal(mass), Equal(target), cost_range)
@@ -137,8 +154,5 @@ class Measures:
         rows = float(weights @ to_host(expectation(f, mass)))
         return BoundTerms(rows, self.mean(g), float(weights @ to_host(size)), [costs])
 
-    def write_potentials(self, write: Write) -> None:
-        self.write(write, self.v)
-
-    def potentials(self) -> list[HostArray]:
-        return [to_host(self.v)]
+    def potentials(self) -> Array:
+        return self.v

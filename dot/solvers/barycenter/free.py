@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.chunks import Chunks
+from dot.chunks import Chunks, in_place
 from dot.geometry.build import between_points
 from dot.geometry.cost_range import range_of
 from dot.geometry.costs import cost_for
@@ -46,18 +46,18 @@ class Member:
     points: HostArray
     masses: HostArray
     weight: float
-    start: Any = None
+    state: Any = None  # the last plan
 
     def _plan(self, support: HostArray) -> tuple[Entries, float]:
         n = len(self.points)
         targets = np.full(len(support), 1 / len(support))
         if n * len(support) > MOST_DENSE:
-            bounds = solved(self.points, self.masses, support, targets, self.start)
+            bounds = solved(self.points, self.masses, support, targets, self.state)
             assert bounds.plan is not None
-            self.start = bounds.warm_start()
+            self.state = bounds.warm_start()
             return bounds.plan.entries, bounds.cost
         costs = between_points(cost_for(None), self.points, support).block(ALL, ALL)
-        tree, flow, price = self.start = self.start or simplex.first_tree(costs, self.masses, targets)
+        tree, flow, price = self.state = self.state or simplex.first_tree(costs, self.masses, targets)
         simplex.reprice(costs, tree, price)
         cost, _, noise, _ = simplex.bounds(costs, self.masses, targets, tree, flow, price, np.inf)
         simplex.optimise(costs, self.masses, tree, flow, price, cost, noise)
@@ -66,6 +66,7 @@ class Member:
         moves = Entries(np.minimum(nodes, parents), np.maximum(nodes, parents) - n, flow[nodes])
         return moves, float(moves.masses @ costs[moves.rows, moves.columns]) * (1 + simplex.COST_ROUNDING)
 
+    @in_place
     def pull(self, support: HostArray) -> tuple[HostArray, list[float]]:
         """Its share of each point's step to the mean of what that receives, and its cost."""
         moves, cost = self._plan(support)

@@ -18,11 +18,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or, log_total, namespace, to_host
+from dot.arrays import Array, HostArray, difference, finite_or, log_total, namespace
+from dot.blockwise import persisted
+from dot.chunks import in_place
 from dot.kernels import elementwise, history
 from dot.later import later, now
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter.chunk import Measures, Read, Write
+from dot.solvers.barycenter.chunk import Measures, RowsOf
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
 from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.entropic.anderson import Anderson, Mix, new_history, rounding_of
@@ -36,14 +38,7 @@ from dot.state import record, stored
 DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
 
 
-# In the chunks
-
-
-@dataclass
-class _Kept:
-    history: Any
-    earlier: Any = None  # the potentials of the stage before
-    diffusion: Diffusion | None = None
+# In the chunks. They keep the `history` of the mixing, the potentials of the `earlier` stage, and the `diffusion`.
 
 
 class _Move(NamedTuple):
@@ -76,12 +71,16 @@ class _Report(NamedTuple):
     blurred: Any  # ln(K d)
 
 
-def _start(chunk: Measures, depth: int, log_open: HostArray | None, read: Read | None = None) -> None:
-    """From a checkpoint's rows, or from zero; without `log_open`, from the potentials that are there."""
-    if log_open is not None:
-        rows = np.zeros((len(chunk.has_weight), len(log_open))) if read is None else -to_host(chunk.read(read))
-        chunk.v = chunk.on_device(rows + log_open)
-    chunk.kept = _Kept(new_history(chunk.v, depth))
+def _from_zero(chunk: Measures, log_open: HostArray) -> None:
+    chunk.v = chunk.repeated(log_open)
+
+
+def _from_checkpoint(chunk: Measures, log_open: HostArray) -> None:
+    chunk.v = chunk.on_device(log_open) - chunk.v
+
+
+def _forget(chunk: Measures, depth: int) -> None:
+    chunk.kept = {"history": new_history(chunk.v, depth), "earlier": None, "diffusion": None}
 
 
 def _weights(chunk: Measures, move: _Move) -> HostArray:
@@ -90,9 +89,10 @@ def _weights(chunk: Measures, move: _Move) -> HostArray:
 
 
 def _advance(chunk: Measures, move: _Move) -> None:
-    history.advance(chunk.v, chunk.kept.history, _weights(chunk, move), move.mix.slot, move.offset)
+    chunk.v = history.advance(chunk.v, chunk.kept["history"], _weights(chunk, move), move.mix.slot, move.offset)
 
 
+@in_place
 def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
     if move is not None:
         _advance(chunk, move)
@@ -102,16 +102,15 @@ def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
 
     u, log_sums = chunk.project(current.reg, current.dtype)
     log_columns = chunk.v + log_sums
-    with np.errstate(invalid="ignore"):  # closed columns
-        step = log_barycenter - log_columns
+    step = difference(log_barycenter, log_columns)
     errors = history.errors(step, barycenter, log_barycenter)
-    chunk.kept.diffusion = current.diffusion or chunk.kept.diffusion
-    if chunk.kept.diffusion is not None:
-        step += chunk.kept.diffusion.solve(elementwise.lack(step, barycenter, log_barycenter, current.damping))
+    chunk.kept["diffusion"] = current.diffusion or chunk.kept["diffusion"]
+    if chunk.kept["diffusion"] is not None:
+        step += chunk.kept["diffusion"].solve(elementwise.lack(step, barycenter, log_barycenter, current.damping))
 
     weighted = partial(later, partial(np.tensordot, chunk.host_weights, axes=1))
-    steps = chunk.kept.history[: (len(chunk.kept.history) + 1) // 2]
-    history.keep(step, chunk.kept.history, current.slot)
+    history.keep(step, chunk.kept["history"], current.slot)
+    steps = chunk.kept["history"][: (len(chunk.kept["history"]) + 1) // 2]
     dual = history.expectations(u, chunk.log_mass) + history.expectations(chunk.v, log_barycenter)
     return _Report(
         error=weighted(errors),
@@ -124,22 +123,22 @@ def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
     )
 
 
+@in_place
 def _anneal(
     chunk: Measures, move: _Move, log_barycenter: HostArray, log_debias: HostArray, regs: Any, predicts: bool
 ) -> None:
     _advance(chunk, move)
     xp = namespace(chunk.v)
     shape = centred(chunk.v - chunk.on_device(log_debias), xp.exp(chunk.on_device(log_barycenter)))
-    chunk.v = predicted(shape, chunk.kept.earlier, regs) + chunk.on_device(log_debias)
-    chunk.kept.earlier = xp.astype(shape, xp.float32) if predicts else None
-    chunk.kept.diffusion = None
+    chunk.v = persisted(predicted(shape, chunk.kept["earlier"], regs) + chunk.on_device(log_debias))
+    chunk.kept["earlier"] = persisted(shape.astype("float32")) if predicts else None
+    chunk.kept["diffusion"] = None
 
 
-def _save(chunk: Measures, move: _Move, write: Write) -> None:
-    """The rows are minus the potentials that the next pass would start from."""
-    v = namespace(chunk.v).asarray(chunk.v, copy=True)
-    history.advance(v, chunk.kept.history, _weights(chunk, move), -1, move.offset)
-    chunk.write(write, -finite_or(v, 0.0))
+def _saved(move: _Move, chunk: Measures) -> Array:
+    """Minus the potentials that the next pass would start from."""
+    v = history.advance(chunk.v.copy(), chunk.kept["history"], _weights(chunk, move), -1, move.offset)
+    return -finite_or(v, 0.0)
 
 
 # On the driver
@@ -156,8 +155,7 @@ class _Means:
 
     @classmethod
     def new(cls, depth: int, like: Any, debias: bool) -> "_Means":
-        zeros = namespace(like).zeros
-        return cls(*zeros((2, depth, len(like))), *zeros((2, depth, len(like) if debias else 0)))
+        return cls(*(history.zeros(count, like) for count in (depth, depth, depth * debias, depth * debias)))
 
 
 @record("ibp")
@@ -186,15 +184,18 @@ class Ibp(ChunkedMethod):
     def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> IbpState:
         problem = self.problem
         uniform = problem.log_open - log_total(problem.log_open)
-        state = IbpState(reg=float(regs[0]), log_barycenter=uniform, log_debias=np.zeros(problem.size))
+        state = IbpState(reg=float(regs[0]), log_barycenter=uniform, log_debias=problem.zeros())
         if start is not None:
             state.offset, state.log_debias = problem.warm_potentials(state.reg)
             state.log_barycenter = start.log_barycenter + problem.log_open
-        self._restart(state, problem.log_open if start is None else None)
+        else:
+            problem.chunks(_from_zero, problem.log_open)
+        self._restart(state)
         return state
 
-    def _restart(self, state: IbpState, log_open: HostArray | None, read: Read | None = None) -> None:
-        self.problem.chunks(_start, self.depth, log_open, read)
+    def _restart(self, state: IbpState) -> None:
+        """From the potentials that the chunks have, with no history."""
+        self.problem.chunks(_forget, self.depth)
         state.correction = Correction()
         state.anderson = Anderson.new(1, self.depth)
         put: Any = self.problem.home.put
@@ -214,7 +215,7 @@ class Ibp(ChunkedMethod):
         if self._debiases(state):
             # Mixing is blind to bins without mass, where it could blow d up or wipe it out.
             plain = state.means.log_debias[(anderson.passes - 1) % self.depth]
-            log_debias = elementwise.within_reach(history.mean(shares, state.means.log_debias), plain)
+            log_debias = persisted(elementwise.within_reach(history.mean(shares, state.means.log_debias), plain))
         offset = log_debias - history.mean(shares, state.means.potentials)
         return _Move(anderson.mix(), anderson.plain_weights, offset), log_debias
 
@@ -284,12 +285,12 @@ class Ibp(ChunkedMethod):
         slots = range(self.depth)
         barycenter = np.exp(state.log_barycenter)[None]
         means.steps[slot] = report.step
-        elementwise.plus_finite(report.step, report.potential, 1.0, out=means.potentials[slot])
+        means.potentials[slot] = elementwise.plus_finite(report.step, report.potential, 1.0)
         shared = history.products(means.steps[:, None], barycenter, slots)
         if current.log_debias is None:
             return now(report.products) - now(shared)
-        _, error = debias_step(state.log_debias, report.log_columns, report.blurred, out=means.debias_steps[slot])
-        np.add(state.log_debias, means.debias_steps[slot], out=means.log_debias[slot])
+        means.debias_steps[slot], error = debias_step(state.log_debias, report.log_columns, report.blurred)
+        means.log_debias[slot] = state.log_debias + means.debias_steps[slot]
         own = history.products(means.debias_steps[:, None], barycenter, slots)
         state.debias_error = now(error)
         return now(report.products) - now(shared) + now(own)
@@ -308,14 +309,14 @@ class Ibp(ChunkedMethod):
     def certify(self, state: IbpState, problems: HostArray) -> list[Certificate]:
         return self.problem.certify(state.reg, state.log_debias, state.debias_error)
 
-    def save(self, state: IbpState, write: Write) -> IbpState:
+    def save(self, state: IbpState) -> tuple[IbpState, RowsOf]:
         move, log_debias = self._next(state)
-        self.problem.chunks(_save, move, write)
-        return replace(state, log_debias=log_debias, offset=None)
+        return replace(state, log_debias=log_debias, offset=None), partial(_saved, move)
 
-    def load(self, state: IbpState, read: Read) -> None:
-        """Go on from a checkpoint, which holds the next start but not the mixing history."""
-        self._restart(state, self.problem.log_open, read)
+    def load(self, state: IbpState) -> None:
+        """A checkpoint holds the next start, but not the mixing history."""
+        self.problem.chunks(_from_checkpoint, self.problem.log_open)
+        self._restart(state)
 
 
 def _build(depth: int, problem: Barycenter) -> BarycenterSolver:

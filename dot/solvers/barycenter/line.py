@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.chunks import Chunks
 from dot.geometry.build import compiled_form
 from dot.kernels.line import price_steps, staircase
-from dot.solvers.barycenter.chunk import BoundTerms, Measures, Read, Write
+from dot.solvers.barycenter.chunk import BoundTerms, Measures, RowsOf
 from dot.solvers.barycenter.problem import Barycenter
 from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.problem import Certificate
@@ -39,14 +38,14 @@ class _Sorted(NamedTuple):
 
 
 def _sort(chunk: Measures) -> _Sorted:
-    if chunk.kept is None:
+    if not chunk.kept:
         form = compiled_form(chunk.operator.unsplit)
         assert form is not None
         rows = np.argsort(form.x[0])
         cumulative = np.cumsum(chunk.mass[:, rows], axis=1)
         y = np.unique(form.y[0], return_index=True, return_inverse=True)
-        chunk.kept = _Sorted(form.kernel, form.x[0, rows], rows, cumulative / cumulative[:, -1:], *y)
-    return chunk.kept
+        chunk.kept = _Sorted(form.kernel, form.x[0, rows], rows, cumulative / cumulative[:, -1:], *y)._asdict()
+    return _Sorted(**chunk.kept)
 
 
 def _columns(chunk: Measures) -> list[HostArray]:
@@ -86,6 +85,8 @@ class QuantileState(Progress):
 
 
 class Quantiles:
+    saves_rows = False  # the chunks keep nothing that they cannot work out again
+
     def __init__(self, problem: Barycenter) -> None:
         self.problem = problem
         (self._columns,) = problem.chunks(_columns)
@@ -120,14 +121,8 @@ class Quantiles:
         barycenter[self._columns] = np.diff(cumulative, prepend=0.0, append=1.0)
         return problem.bounds(problem.chunks(_certify, levels, shares, barycenter), barycenter, 0.0)
 
-    def whole_chunks(self) -> Chunks:
-        return self.problem.chunks
-
-    def save(self, state: QuantileState, write: Write) -> QuantileState:
-        return state
-
-    def load(self, state: QuantileState, read: Read) -> None:
-        """The chunks keep nothing that they cannot work out again."""
+    def potentials(self) -> RowsOf:
+        return Measures.potentials
 
 
 def _seconds(outline: Outline) -> Any:

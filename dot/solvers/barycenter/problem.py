@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or, to_host, total
+from dot.arrays import HostArray, finite_or, off_device, to_host, total
 from dot.chunks import Chunks
 from dot.devices import CPU, Device
 from dot.geometry.cost_range import CostRange
 from dot.kernels import elementwise, history
 from dot.later import later
-from dot.parts import over_parts
 from dot.problems.request import Request
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter.chunk import BoundTerms, Measures, Read, Write
+from dot.solvers.barycenter.chunk import BoundTerms, Measures, RowsOf
 from dot.solvers.bounds import lower
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.annealed import Annealed, AnnealedState, Method
@@ -37,6 +36,10 @@ class Barycenter:
     def size(self) -> int:
         return len(self.log_open)
 
+    def zeros(self) -> HostArray:
+        """A vector over the barycenter's bins."""
+        return np.zeros_like(self.log_open)
+
     def debiases_at(self, reg: float) -> bool:
         """At a blurry stage d collapses and is slow to recover, so it waits for the last stage, if that is known."""
         return self.request.debias and self.request.goal.reg in (None, reg)
@@ -53,7 +56,7 @@ class Barycenter:
         return [self.bounds(terms._replace(error=terms.error + debias_error), barycenter, reg)]
 
     def bounds(self, terms: BoundTerms, barycenter: HostArray, reg: float) -> Certificate:
-        cheapest = over_parts(terms.columns.min(), np.minimum)
+        cheapest = to_host(terms.columns.min())
         bound = float(max(terms.rows + cheapest - lower.ROUNDING * terms.size, self.cost_range.low))
         costs = np.concatenate(terms.costs)
         certified = bool(terms.uncertified == 0)
@@ -70,33 +73,31 @@ class Barycenter:
         )
 
     def warm_potentials(self, reg: float) -> tuple[HostArray, HostArray]:
-        """Load the start into the chunks. Returns the offset that it needs, and ln d.
+        """Scale the start that the chunks have loaded. Returns the offset that it needs, and ln d.
 
         Under other weights the potentials' mean is no longer ln d, and the offset puts that right.
         """
         assert self.start is not None
-        mean, earlier_mean = self.chunks(_load_start, self.start, reg, self.log_open)
-        log_debias = earlier_mean if self.debiases_at(reg) else np.zeros(self.size)
+        mean, earlier_mean = self.chunks(_scale_start, self.start.weights, self.start.reg, reg, self.log_open)
+        log_debias = earlier_mean if self.debiases_at(reg) else self.zeros()
         return log_debias - mean, log_debias
 
 
-def _load_start(
-    chunk: Measures, start: BarycenterStart, reg: float, log_open: HostArray
+def _scale_start(
+    chunk: Measures, weights: HostArray, earlier_reg: float, reg: float, log_open: HostArray
 ) -> tuple[HostArray, HostArray]:
     """Returns the mean of the potentials, and their mean under the earlier weights, which was ln d."""
-    v = finite_or(chunk.read(start.read), 0.0)
-    earlier_weights = chunk.on_device(start.weights[chunk.first : chunk.first + v.shape[0]])
-    scale = (start.reg or 1.0) / reg  # an exact result has its potentials in units of the cost
+    v = finite_or(chunk.v, 0.0)
+    earlier_weights = chunk.on_device(weights[chunk.rows])
+    scale = (earlier_reg or 1.0) / reg  # an exact result has its potentials in units of the cost
     chunk.v = v * scale + chunk.on_device(log_open)
-    return chunk.mean(v) * scale, to_host(earlier_weights @ v) * (start.reg > 0)
+    return chunk.mean(v) * scale, off_device(history.mean(earlier_weights, v)) * (earlier_reg > 0)
 
 
-def debias_step(log_debias: Any, log_barycenter: Any, blurred: Any, out: Any = None) -> tuple[Any, Any]:
+def debias_step(log_debias: Any, log_barycenter: Any, blurred: Any) -> tuple[Any, Any]:
     """How ln d should change (Janati, Cuturi and Gramfort, 2020), and the L1 distance of d * K d from q."""
     errors = history.totals(elementwise.debias_errors(log_barycenter, log_debias, blurred)[None])
-    return elementwise.debias_step(log_barycenter, log_debias, blurred, out=out), later(
-        lambda found: float(found[0]), errors
-    )
+    return elementwise.debias_step(log_barycenter, log_debias, blurred), later(lambda found: float(found[0]), errors)
 
 
 class ChunkedMethod(Method):
@@ -109,24 +110,25 @@ class ChunkedMethod(Method):
         """Whether it is on a coarser copy of the problem just now."""
         return False
 
-    def whole_chunks(self) -> Chunks:
-        """With the potentials of the last pass, on the problem itself."""
-        return self.problem.chunks
+    def potentials(self) -> RowsOf:
+        """Those of the last pass, on the problem itself."""
+        return Measures.potentials
 
     @abstractmethod
-    def save(self, state: Any, write: Write) -> Any:
-        """Have the chunks write their rows. Returns the state that goes with those."""
+    def save(self, state: Any) -> tuple[Any, RowsOf]:
+        """What a checkpoint holds: a state, and the rows that go with it."""
 
     @abstractmethod
-    def load(self, state: Any, read: Read) -> None: ...
+    def load(self, state: Any) -> None:
+        """Go on from a checkpoint, whose rows the chunks have loaded as their potentials."""
 
 
 class BarycenterSolver(Annealed):
     method: ChunkedMethod
+    saves_rows = True
 
     def __init__(self, method: ChunkedMethod, problem: Barycenter) -> None:
-        bins = int(over_parts(problem.size))
-        schedule = recipes.schedule_for(problem.request, problem.cost_range, bins, len(problem.weights))
+        schedule = recipes.schedule_for(problem.request, problem.cost_range, problem.size, len(problem.weights))
         if problem.request.method == "auto":
             schedule.hurry()
         super().__init__(method, schedule, problem.start)
@@ -134,11 +136,12 @@ class BarycenterSolver(Annealed):
     def _needs_bounds(self, state: AnnealedState) -> bool:
         return not self.method.is_coarse and super()._needs_bounds(state)
 
-    def whole_chunks(self) -> Chunks:
-        return self.method.whole_chunks()
+    def potentials(self) -> RowsOf:
+        return self.method.potentials()
 
-    def save(self, state: AnnealedState, write: Write) -> AnnealedState:
-        return replace(state, inner=self.method.save(state.inner, write))
+    def save(self, state: AnnealedState) -> tuple[AnnealedState, RowsOf]:
+        inner, rows = self.method.save(state.inner)
+        return replace(state, inner=inner), rows
 
-    def load(self, state: AnnealedState, read: Read) -> None:
-        self.method.load(state.inner, read)
+    def load(self, state: AnnealedState) -> None:
+        self.method.load(state.inner)

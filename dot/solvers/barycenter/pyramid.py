@@ -7,18 +7,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from dot.arrays import HostArray, log, log_total
-from dot.chunks import Chunks, Combine, add
+from dot.arrays import Array, HostArray, log, log_total
+from dot.blockwise import persisted
+from dot.chunks import Combine, add
 from dot.devices import CPU
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
 from dot.geometry.resampling import coarsened, interpolated, summed
-from dot.parts import over_parts
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter import ibp
-from dot.solvers.barycenter.chunk import Measures, Read, Write
+from dot.solvers.barycenter.chunk import Measures, RowsOf
 from dot.solvers.barycenter.ibp import Ibp, IbpState
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver
 from dot.solvers.candidate import Outline
@@ -34,19 +32,17 @@ _FEWEST_POINTS = 1000  # with fewer, setting up the correction takes longer than
 
 def _move(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
     """To a `coarse` copy of the space, or else back to the `whole`. Potentials go only to a finer one."""
-    if chunk.v is not None and chunk.whole is not None:
+    if chunk.v is not None and chunk.coarse:
         chunk.v = interpolated(chunk.operator, chunk.v, coarse or whole)
-    if chunk.whole is not None:
-        chunk.log_mass, chunk.operator = chunk.whole
-    chunk.whole = chunk.kept = None
+    chunk.kept = {}
+    chunk.coarse = {}
     if coarse is not None:
-        chunk.whole = chunk.log_mass, chunk.operator
-        chunk.log_mass = log(summed(whole, chunk.mass, coarse))
-        chunk.operator = coarse.for_chunk(chunk.first, chunk.rows_here)
+        chunk.coarse = {"log_mass": persisted(log(summed(whole, chunk.mass, coarse))), "operator": coarse}
 
 
 def _begin_on(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
-    chunk.v = None
+    if chunk.coarse:
+        chunk.v = None
     _move(chunk, coarse, whole)
 
 
@@ -56,8 +52,8 @@ def _call_on_whole(chunk: Measures, whole: Operator, function: Callable[..., Any
     return function(moved, *args)
 
 
-def _write_whole(write: Write, coarse: Operator, whole: Operator, first: int, rows: HostArray, bins: slice) -> None:
-    write(first, interpolated(coarse, rows, whole), bins)
+def _rows_on_whole(rows_of: RowsOf, whole: Operator, chunk: Measures) -> Array:
+    return interpolated(chunk.operator, rows_of(chunk), whole)
 
 
 class Pyramid(Ibp):
@@ -82,7 +78,7 @@ class Pyramid(Ibp):
         whole = self.whole
         coarse = None if support is whole.support else support
         whole.chunks(move, coarse, whole.support)
-        self.problem = replace(whole, support=coarse, log_open=np.zeros(coarse.shape[1])) if coarse else whole
+        self.problem = replace(whole, support=coarse, log_open=coarse.zeros()) if coarse else whole
 
     def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> IbpState:
         self._use(self.whole.support if start else self._support_for(float(regs[0]), 0.0), _begin_on)
@@ -92,14 +88,15 @@ class Pyramid(Ibp):
         coarse = self.problem.support
         support = self._support_for(reg, state.estimate) if self.is_coarse else coarse
         super()._anneal(state, reg)
-        if over_parts(support.shape[1]) > over_parts(coarse.shape[1]):
+        if support.shape[1] > coarse.shape[1]:
             self._use(support, _move)
             state.log_barycenter, state.log_debias = _refined(state, coarse, support)
             state.offset = None
-            self._restart(state, None)
+            self._restart(state)
 
-    def whole_chunks(self) -> Chunks:
-        return self._on_whole if self.is_coarse else self.whole.chunks
+    def potentials(self) -> RowsOf:
+        rows_of = super().potentials()
+        return partial(_rows_on_whole, rows_of, self.whole.support) if self.is_coarse else rows_of
 
     def _on_whole(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
         return self.whole.chunks(_call_on_whole, self.whole.support, function, *args, combine=combine)
@@ -107,25 +104,24 @@ class Pyramid(Ibp):
     def certify(self, state: IbpState, problems: HostArray) -> list[Certificate]:
         if not self.is_coarse:
             return super().certify(state, problems)
-        return replace(self.whole, chunks=self._on_whole).certify(state.reg, np.zeros(self.whole.size), 0.0)
+        return replace(self.whole, chunks=self._on_whole).certify(state.reg, self.whole.zeros(), 0.0)
 
-    def save(self, state: IbpState, write: Write) -> IbpState:
+    def save(self, state: IbpState) -> tuple[IbpState, RowsOf]:
+        saved, rows_of = super().save(state)
         if not self.is_coarse:
-            return super().save(state, write)
-        supports = self.problem.support, self.whole.support
-        saved = super().save(state, partial(_write_whole, write, *supports))
-        saved.log_barycenter, saved.log_debias = _refined(saved, *supports)
-        return saved
+            return saved, rows_of
+        saved.log_barycenter, saved.log_debias = _refined(saved, self.problem.support, self.whole.support)
+        return saved, partial(_rows_on_whole, rows_of, self.whole.support)
 
-    def load(self, state: IbpState, read: Read) -> None:
+    def load(self, state: IbpState) -> None:
         self._use(self.whole.support, _begin_on)
-        super().load(state, read)
+        super().load(state)
 
 
 def _refined(state: IbpState, coarse: Operator, fine: Operator) -> tuple[HostArray, HostArray]:
     """ln q and ln d on a finer support. A coarse stage does not debias."""
-    (log_barycenter,) = interpolated(coarse, state.log_barycenter[None], fine, False)
-    return log_barycenter - log_total(log_barycenter), np.zeros(fine.shape[1])
+    log_barycenter = interpolated(coarse, state.log_barycenter[None], fine, False)[0]
+    return log_barycenter - log_total(log_barycenter), fine.zeros()
 
 
 class PyramidSolver(BarycenterSolver):

@@ -6,19 +6,20 @@ Plain scaling moves the levels by reg / rho of the way in a pass. Here they take
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dot.arrays import HostArray, log_total
+from dot.chunks import in_place
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
 from dot.kernels import history
 from dot.kernels.soft_mean import soft_mean
 from dot.problems.marginals import Penalised
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter.chunk import Measures, Read, Write
+from dot.solvers.barycenter.chunk import Measures, RowsOf
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod
 from dot.solvers.bounds import lower, unbalanced
 from dot.solvers.bounds.unbalanced import Masses
@@ -49,18 +50,14 @@ def _votes(totals: HostArray, values: HostArray, rho: Rho, reg: float) -> tuple[
     return (rho[0] * np.log(totals) - values) / (rho[0] + reg), (rho[0] + reg) / (sum(rho) + reg)
 
 
-# In the chunks
-
-
-@dataclass
-class _Kept:
-    history: HostArray
-    log_sums: Any = None  # of the columns, without v
-    row_terms: Any = None  # of the dual, over reg
-    weights: Any = None  # of the measures, times their plans' masses
-    excess: Any = None  # of each potential's level over the one that gives its plan the best mass
-    damping: Any = None
-    potentials: Any = None  # of the lower bound
+# In the chunks, which keep
+#   history      of the mixing
+#   log_sums     of the columns, without v
+#   row_terms    of the dual, over reg
+#   weights      of the measures, times their plans' masses
+#   excess       of each potential's level over the one that gives its plan the best mass
+#   damping      of the step on that level
+#   potentials   of the lower bound
 
 
 class _Pass(NamedTuple):
@@ -85,41 +82,43 @@ def _problem(chunk: Measures, now: _Pass, cost_range: Any = None) -> Transport:
     return Transport(chunk.operator, rows, Penalised(target, now.rho[1], np.ones(len(target))), cost_range)
 
 
-def _start(chunk: Measures, read: Read | None, is_warm: bool) -> None:
+def _start(chunk: Measures, is_warm: bool) -> None:
     if not is_warm:
-        chunk.v = chunk.read(read) if read else np.zeros((len(chunk.has_weight), chunk.operator.shape[1]))
-    chunk.kept = _Kept(new_history(chunk.v, _DEPTH))
+        chunk.v = chunk.repeated(chunk.operator.zeros())
+    chunk.kept = {"history": new_history(chunk.v, _DEPTH)}
 
 
+@in_place
 def _project(chunk: Measures, mix: Mix, plain: HostArray, ratio: float, now: _Pass) -> tuple[float, HostArray]:
     """Fit the rows. Returns the sums from which the barycenter follows."""
     kept = chunk.kept
-    history.advance(chunk.v, kept.history, np.where(chunk.has_weight[:, None], mix.weights, plain), mix.slot)
+    history.advance(chunk.v, kept["history"], np.where(chunk.has_weight[:, None], mix.weights, plain), mix.slot)
     if ratio != 1:
         chunk.v = ratio * chunk.v
     rows = _problem(chunk, now).rows
     u = rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
-    kept.log_sums = chunk.operator.logsumexp(u, now.reg, 0)
-    kept.row_terms = rows.dual(u, now.reg)
+    kept["log_sums"] = chunk.operator.logsumexp(u, now.reg, 0)
+    kept["row_terms"] = rows.dual(u, now.reg)
     votes, power = _votes(chunk.totals, np.zeros(1), now.rho, now.reg)
-    kept.weights = chunk.weights * np.exp(power * (votes - now.log_mass))
-    return kept.weights.sum(), kept.weights @ _bent(kept.log_sums - now.log_barycenter, now.softness)
+    kept["weights"] = chunk.weights * np.exp(power * (votes - now.log_mass))
+    return kept["weights"].sum(), kept["weights"] @ _bent(kept["log_sums"] - now.log_barycenter, now.softness)
 
 
 def _weigh(chunk: Measures, log_scale: float, now: _Pass) -> tuple[float, float]:
     """Find how far each level is from its best. Returns the sum of the weights, and the weighted excess."""
     kept = chunk.kept
     shape = np.exp(now.log_barycenter)
-    leads = kept.log_sums - now.log_barycenter
+    leads = kept["log_sums"] - now.log_barycenter
     column_terms = soft_mean(-leads, shape, now.softness)
-    kept.weights = kept.weights * np.exp(np.minimum(-now.softness * (column_terms + log_scale), 300))
-    kept.excess = column_terms - now.row_share * (kept.row_terms + column_terms)
+    kept["weights"] = kept["weights"] * np.exp(np.minimum(-now.softness * (column_terms + log_scale), 300))
+    kept["excess"] = column_terms - now.row_share * (kept["row_terms"] + column_terms)
     # A new weight moves the barycenter, which moves the best weight back.
     variance = _bent(leads + column_terms[:, None], now.softness) ** 2 @ shape
-    kept.damping = 1 / (1 + now.softness * (1 - now.row_share) * variance)
-    return kept.weights.sum(), kept.weights @ kept.excess
+    kept["damping"] = 1 / (1 + now.softness * (1 - now.row_share) * variance)
+    return kept["weights"].sum(), kept["weights"] @ kept["excess"]
 
 
+@in_place
 def _fit_columns(
     chunk: Measures, slot: int, log_scale: float, mean_excess: float, now: _Pass
 ) -> tuple[float, HostArray]:
@@ -127,15 +126,15 @@ def _fit_columns(
     kept = chunk.kept
     columns = _problem(chunk, now).columns
     regs = np.array([now.reg])
-    fitted = columns.fit(kept.log_sums, regs)
+    fitted = columns.fit(kept["log_sums"], regs)
     step = fitted - chunk.v
     sums, log_sums = columns.sums_at(fitted, regs)
-    excess = kept.excess - mean_excess
+    excess = kept["excess"] - mean_excess
     errors = history.errors(step, sums, log_sums) + now.softness * np.abs(_bent(excess, now.softness))
-    step += (log_scale - kept.damping * excess)[:, None]
-    history.keep(step, kept.history, slot)
-    products = history.products(kept.history[:_DEPTH], sums, range(slot, slot + 1))
-    return kept.weights @ errors, np.tensordot(kept.weights, products, 1)
+    step += (log_scale - kept["damping"] * excess)[:, None]
+    history.keep(step, kept["history"], slot)
+    products = history.products(kept["history"][:_DEPTH], sums, range(slot, slot + 1))
+    return kept["weights"] @ errors, np.tensordot(kept["weights"], products, 1)
 
 
 def _bounds(chunk: Measures, now: _Pass, cost_range: CostRange) -> list[HostArray]:
@@ -144,15 +143,14 @@ def _bounds(chunk: Measures, now: _Pass, cost_range: CostRange) -> list[HostArra
     u = problem.rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
     rounded, value, error, objective = unbalanced.upper(problem, u, chunk.v, now.reg)
     _, g, least, size = unbalanced.dual_point(problem, now.reg * chunk.v)
-    chunk.kept.potentials = g - problem.columns.dual(g)[:, None]
+    chunk.kept["potentials"] = g - problem.columns.dual(g)[:, None]
     repair = np.maximum(rounded.repair, error * np.minimum(np.abs(value), min(now.rho)))
     return [np.column_stack([chunk.totals, value, objective, least, size, error, repair, rounded.noise])]
 
 
 def _shortfall(chunk: Measures, shares: HostArray, softness: float) -> HostArray:
     """For each bin: a feasible dual point has a sum of at most 0."""
-    potentials, chunk.kept.potentials = chunk.kept.potentials, None
-    return shares[chunk.first : chunk.first + len(potentials)] @ _bent(-potentials, softness)
+    return shares[chunk.rows] @ _bent(-chunk.kept.pop("potentials"), softness)
 
 
 # On the driver
@@ -181,7 +179,7 @@ class UnbalancedIbp(ChunkedMethod):
         shape = np.zeros(self.problem.size) if start is None else np.maximum(start.log_barycenter, _LEAST_LOG)
         if start is not None:
             self.problem.warm_potentials(float(regs[0]))
-        self.problem.chunks(_start, None, start is not None)
+        self.problem.chunks(_start, start is not None)
         log_mass = math.log(self.problem.chunks(_mean_total))
         return UnbalancedState(reg=float(regs[0]), log_barycenter=shape - log_total(shape), log_mass=log_mass)
 
@@ -238,12 +236,11 @@ class UnbalancedIbp(ChunkedMethod):
             )
         ]
 
-    def save(self, state: UnbalancedState, write: Write) -> UnbalancedState:
-        self.problem.chunks(Measures.write_potentials, write)
-        return replace(state, anderson=None)
+    def save(self, state: UnbalancedState) -> tuple[UnbalancedState, RowsOf]:
+        return replace(state, anderson=None), Measures.potentials
 
-    def load(self, state: UnbalancedState, read: Read) -> None:
-        self.problem.chunks(_start, read, False)
+    def load(self, state: UnbalancedState) -> None:
+        self.problem.chunks(_start, True)
 
 
 def _mean_total(chunk: Measures) -> float:

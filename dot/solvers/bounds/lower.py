@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, finite_or, namespace, to_device_of, to_host, total
+from dot.arrays import Array, HostArray, expectation, finite_or, namespace, off_device, to_device_of, total
 from dot.errors import JobError
 from dot.geometry.operator import Operator
 from dot.solvers.problem import Transport
@@ -49,9 +49,9 @@ def transforms(operator: Operator, g: Array, a: Array) -> tuple[Array, Array]:
 
 def transport_bound(problem: Transport, g: Array) -> Bound:
     """From any column potential."""
-    f, g = map(to_host, transforms(problem.operator, _on_support(g, problem.b), problem.a))
-    a = to_host(problem.a)
-    b = to_host(problem.b)
+    f, g = map(off_device, transforms(problem.operator, _on_support(g, problem.b), problem.a))
+    a = off_device(problem.a)
+    b = off_device(problem.b)
     f = finite_or(f, 0.0)
     dual = problem.rows.dual(to_device_of(f, problem.a)) + problem.columns.dual(to_device_of(g, problem.b))
     size = expectation(np.abs(f), a) / total(a) + expectation(np.abs(finite_or(g, 0.0)), b) / total(b)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, log, namespace, to_device_of, to_host, total
+from dot.arrays import Array, HostArray, expectation, log, namespace, off_device, to_device_of, to_host, total
 from dot.geometry.grid import GridOperator
 from dot.geometry.periodic import PeriodicOperator
 from dot.solvers.bounds import lower
@@ -119,12 +119,12 @@ def certify(
     if guess is not None:
         other = lower.transport_bound(problem, guess)
         is_better = other.value > bound.value
-        for part, better in zip(bound, other, strict=True):
-            part[is_better] = better[is_better]
+        masks = is_better, is_better, is_better[:, None], is_better[:, None]
+        bound = lower.Bound(*map(np.where, masks, other, bound))
     bounds, sizes, f, g = bound
-    vectors = [to_host(part) for part in (rounded.u, rounded.v, rounded.patch_rows, rounded.patch_columns)]
-    u = to_host(u)
-    v = to_host(v)
+    vectors = [off_device(part) for part in (rounded.u, rounded.v, rounded.patch_rows, rounded.patch_columns)]
+    u = off_device(u)
+    v = off_device(v)
     return [
         Certificate(
             cost=lower.not_below(rounded.cost[row], bounds[row], rounded.certified[row], sizes[row]),

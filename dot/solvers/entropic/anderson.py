@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, namespace
+from dot.arrays import Array, HostArray
 from dot.kernels import anderson as kernels
+from dot.kernels import history
 from dot.state import record, stored
 
 
@@ -21,9 +22,7 @@ class Mix(NamedTuple):
 
 def new_history(point: Array, depth: int) -> Any:
     """Slots for the last `depth` steps and the moves between them. Mixing corrects its own rounding."""
-    xp = namespace(point)
-    dtype = xp.float64 if depth == 1 else xp.float32
-    return xp.zeros((2 * depth - 1, *point.shape), dtype=dtype, device=point.device)
+    return history.zeros(2 * depth - 1, point, "float64" if depth == 1 else "float32")
 
 
 @record("anderson")

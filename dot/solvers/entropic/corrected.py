@@ -40,7 +40,7 @@ class CorrectedSinkhorn(MixedSinkhorn):
     def _corrected(self, state: SinkhornState, step: Array, errors: Any) -> Array:
         problem = self.problem
         assert state.anderson is not None
-        # A GPU has not yet found this pass's error, so there the last one serves.
+        # A GPU or a cluster has not yet found this pass's error, so there the last one serves.
         error = float(state.errors[0] if isinstance(errors, Later) else errors[0])
         if (reg := float(state.regs[0])) != self._reg:
             self._reg = reg
@@ -69,10 +69,10 @@ class CoarseGridFirst(Annealed):
         problem = self.method.problem
         grid: Any = problem.operator
         width = 2 * min(axis.spacing for axis in grid.axes)
-        is_worth_it = math.prod(grid.slab.shape) >= _FEWEST_BINS and width**2 < self.schedule.first().reg
+        is_worth_it = grid.shape[0] >= _FEWEST_BINS and width**2 < self.schedule.first().reg
         if not is_worth_it or (small := coarsened(grid, width)) is grid:
             return super().start()
-        a, b = (Equal(summed(grid, mass, small)) for mass in (problem.a, problem.b))
+        a, b = (Equal(summed(grid, mass, small, side)) for side, mass in enumerate((problem.a, problem.b)))
         method = CorrectedSinkhorn(Transport(small, a, b, problem.cost_range), self.method.dtype)
         stage, u = coarse.descend(CoarseGridFirst(method, self.schedule), width**2)
         log_sums = interpolated(small, small.logsumexp(u, stage.reg, axis=0), grid)

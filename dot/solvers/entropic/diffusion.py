@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, to_device_of
+from dot.arrays import HostArray, to_device_of, total
 from dot.geometry.grid import GridOperator
 from dot.geometry.multigrid import Multigrid
 from dot.geometry.neighbours import GraphDiffusion
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
-from dot.parts import over_parts
+from dot.geometry.split_grid import SplitGrid
+from dot.geometry.split_multigrid import SplitMultigrid
 
 _FLOOR = 0.1
 _SHARPEST = 0.15  # in cells; with less regularisation the plan is nearly a tree, and nothing diffuses
@@ -40,30 +41,41 @@ class Diffusion:
     reg: float
     error: float
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __sizeof__(self) -> int:
+        """For Dask, with what setting it up adds."""
+        return 4 * self.mass.nbytes
+
     def _floored(self, mass: Any, width: float) -> HostArray:
         """Where there is no mass, the linear model would move potentials without limit.
 
         The floor keeps them to about what moving the missing mass across the whole space would need.
         """
-        return mass + over_parts(mass @ mass) * float(_FLOOR * self.error * width / math.sqrt(self.reg))
+        return mass + total(mass * mass) * float(_FLOOR * self.error * width / math.sqrt(self.reg))
 
     def solve(self, sources: Any) -> Any:
         """The potentials that would make up for what these columns lack."""
-        # The lock of cached_property would be one for all objects, and the members of a team wait for each other here.
+        # The lock of cached_property would be one for all objects.
         kept = vars(self)
         with kept.setdefault("_lock", threading.Lock()):
             if "_inverse" not in kept:
                 kept["_inverse"] = self._inverted(to_device_of(self.mass, sources))
         return kept["_inverse"].solve(sources)
 
-    def _inverted(self, mass: Any) -> Multigrid | GraphDiffusion:
+    def _inverted(self, mass: Any) -> Multigrid | SplitMultigrid | GraphDiffusion:
         if isinstance(self.support, PointsOperator):
             points = self.support.y
             # A higher floor and a quarter of the step: on irregular points and curved surfaces the model is rough.
             return GraphDiffusion(points, self._floored(mass, 10 * np.ptp(points, axis=1).max()), 2 * self.reg)
         assert isinstance(self.support, GridOperator)
         lengths, spacings, *_ = np.array(self.support.axes).T
-        return Multigrid(self.support.slab, self._floored(mass, np.max(lengths * spacings)), self.reg / 2 / spacings**2)
+        mass = self._floored(mass, np.max(lengths * spacings))
+        variances = self.reg / 2 / spacings**2
+        if isinstance(self.support, SplitGrid):
+            return SplitMultigrid(self.support.slabs[1], mass[None], variances[self.support.orders[1]])
+        return Multigrid(self.support.lengths, mass, variances)
 
 
 def diffuses(reg: float, cell: float) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, finite_or, to_device_of
+from dot.arrays import Array, HostArray, difference, expectation, finite_or, to_device_of
 
 
 def centred(potential: Array, mass: Array) -> Any:
@@ -23,6 +23,5 @@ def predicted(potential: Array, earlier: Array | None, regs: tuple[HostArray, Ho
     if earlier is None:
         return carried
     slope = np.clip(np.divide(now - after, before - now, out=np.zeros(now.shape), where=before > now), 0, 1)
-    with np.errstate(invalid="ignore"):  # an empty bin is -inf at both stages
-        trend = carried - earlier * to_device_of(before / after, potential)
+    trend = difference(carried, earlier * to_device_of(before / after, potential))
     return carried + to_device_of(slope, potential) * finite_or(trend, 0.0)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from dot.geometry.cost_range import CostRange
-from dot.parts import over_parts
 from dot.problems.request import Request
 from dot.solvers.candidate import Instance
 from dot.solvers.entropic.proximal import Proximal
@@ -56,7 +55,7 @@ def schedule_for(
 
 
 def _bins(problem: Transport) -> int:
-    return int(over_parts(max(problem.operator.shape)))
+    return max(problem.operator.shape)
 
 
 def schedule_of(instance: Instance) -> Schedule:
@@ -70,7 +69,7 @@ def smoothed(problem: Transport, request: Request) -> Transport:
     if not share:
         return problem
     rows, columns = (
-        replace(side, mass=(1 - share) * side.mass + share / int(over_parts(side.mass.shape[1])))
+        replace(side, mass=(1 - share) * side.mass + share / side.mass.shape[1])
         for side in (problem.rows, problem.columns)
     )
     return replace(problem, rows=rows, columns=columns)

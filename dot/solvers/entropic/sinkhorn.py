@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, finite_or, namespace, on_host, take, to_device_of, total
+from dot.arrays import Array, HostArray, difference, finite_or, namespace, on_host, take, to_device_of, total
+from dot.blockwise import persisted
 from dot.devices import CPU
 from dot.geometry.operator import LocalOperator
 from dot.kernels import history
@@ -99,7 +100,7 @@ class MixedSinkhorn:
         anderson = self._ready(state)
         if (changed := regs != state.regs).any():
             anderson.forget(changed)
-        history.advance(state.v, state.history, *anderson.mix())
+        state.v = history.advance(state.v, state.history, *anderson.mix())
         if changed.any():
             self._anneal(state, regs, changed)
 
@@ -107,8 +108,7 @@ class MixedSinkhorn:
         sinkhorn = Sinkhorn(InPrecision(problem.operator, state.dtype), problem.rows, problem.columns)
         state.fitted = sinkhorn.step(state.v, regs)
 
-        with np.errstate(invalid="ignore"):  # empty bins
-            step = state.fitted.v - state.v
+        step = difference(state.fitted.v, state.v)
         sums, log_sums = problem.columns.sums_at(state.fitted.v, regs)
         errors = history.errors(step, sums, log_sums)
         history.keep(self._corrected(state, step, errors), state.history, anderson.slot)
@@ -152,8 +152,8 @@ class MixedSinkhorn:
         ahead = predicted(shape, state.earlier if self.depth > 1 else None, (state.earlier_regs, state.regs, regs))
         xp = namespace(shape)
         mask = to_device_of(changed[:, None], shape)
-        state.v = xp.where(mask, ahead + finite_or(columns.log_mass, 0.0) / 2, state.v)
-        state.earlier = xp.where(mask, shape, state.earlier)
+        state.v = persisted(xp.where(mask, ahead + finite_or(columns.log_mass, 0.0) / 2, state.v))
+        state.earlier = persisted(xp.where(mask, shape, state.earlier))
         state.earlier_regs[changed] = state.regs[changed]
         state.regs[changed] = regs[changed]
         state.errors[changed] = 1.0
@@ -165,10 +165,8 @@ class MixedSinkhorn:
         if self.depth == 1 or not original.is_balanced or not (before > reg).all():
             return None
         shape = self._shape(take(state.fitted.v, problems), original.columns)
-        with np.errstate(invalid="ignore"):  # empty bins
-            trend = finite_or(
-                shape * float(reg[0, 0]) - take(state.earlier, problems) * to_device_of(before, shape), 0.0
-            )
+        earlier = take(state.earlier, problems) * to_device_of(before, shape)
+        trend = finite_or(difference(shape * float(reg[0, 0]), earlier), 0.0)
         return shape * float(reg[0, 0]) + to_device_of(reg / (before - reg), shape) * trend
 
     def certify(self, state: SinkhornState, problems: HostArray) -> list[Certificate]:

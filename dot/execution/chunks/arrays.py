@@ -1,0 +1,197 @@
+"""Chunks on a cluster, as Dask arrays: one of what was loaded, and one of the state that each pass makes anew.
+
+A pass is `map_blocks` and a tree reduction. Its tasks are pure, so Dask can move, spill and recompute them all.
+"""
+
+import operator
+import pickle
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import cloudpickle
+import dask.array as da
+import numpy as np
+
+from dot.arrays import HostArray, on_gpu, on_host, to_host
+from dot.blockwise import unique
+from dot.chunks import Combine, add
+from dot.execution.chunks.local import View, as_they_are
+from dot.execution.machines import FAN_IN, tasks_per_call
+from dot.execution.workers.cluster import Cluster
+from dot.execution.workers.executor import Task
+from dot.execution.workers.tasks import Call, same
+from dot.later import now
+
+_MOST_BY_VALUE = 2**20  # bytes of a call that the scheduler sends to all blocks together; more go from worker to worker
+_OBJECTS = np.empty((0, 0), object)
+
+
+def _copied(state: Any, with_arrays: bool) -> Any:
+    if isinstance(state, dict):
+        return {name: _copied(value, with_arrays) for name, value in state.items()}
+    if type(state) in (list, tuple):
+        return type(state)(_copied(value, with_arrays) for value in state)
+    return state.copy() if with_arrays and (on_host(state) or on_gpu(state)) else state
+
+
+def _on_host(value: Any) -> Any:
+    """The driver of a cluster of GPUs may have none."""
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(_on_host, value))
+    return to_host(value) if on_gpu(value) else now(value)
+
+
+def _chunks(view: View, shared: Any, loaded: Any, last: Any, overwrites: bool = False) -> Any:
+    """One at a time, so that a copy is still in the cache when it is used."""
+    for number, chunk in enumerate(view(shared, loaded)):
+        if last is not None:
+            chunk.state = _copied(last["states"][number], overwrites)
+        yield chunk
+
+
+def _step(view: View, call: bytes, shared: Any, loaded: Any, last: Any) -> dict[str, Any]:
+    function, args, combine = pickle.loads(call)
+    states = []
+    results = []
+    for chunk in _chunks(view, shared, loaded, last, getattr(function, "is_in_place", False)):
+        results.append(function(chunk, *args))
+        results = [reduce(combine, results)]
+        states.append(getattr(chunk, "state", None))
+    return {"states": states, "result": _on_host(results[0])}
+
+
+def _load(view: View, shared: Any, loaded: Any, rows: HostArray) -> dict[str, Any]:
+    chunks = view(shared, loaded)
+    for chunk in chunks:
+        chunk.load(rows[chunk.rows.start - chunks[0].first : chunk.rows.stop - chunks[0].first])
+    return {"states": [chunk.state for chunk in chunks]}
+
+
+def _rows(view: View, rows_of: Callable[[Any], Any], shared: Any, loaded: Any, last: Any) -> HostArray:
+    return np.concatenate([to_host(rows_of(chunk)) for chunk in _chunks(view, shared, loaded, last)])
+
+
+def _result(block: dict[str, Any], **_: Any) -> dict[str, Any]:
+    return {"result": block["result"]}
+
+
+def _combined(combine: Combine, blocks: Any, **_: Any) -> dict[str, Any]:
+    blocks = blocks if isinstance(blocks, list) else [blocks]
+    return {"result": reduce(combine, map(operator.itemgetter("result"), blocks))}
+
+
+def _of_its_block(addresses: Sequence[str], names: set[str], key: Any) -> list[str]:
+    return [addresses[key[1]]] if isinstance(key, tuple) and key[0] in names else []
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    """For the dashboard, such as ibp-step."""
+    return f"{function.__module__.rpartition('.')[2]}-{function.__name__.strip('_')}"
+
+
+class DaskChunks:
+    """A block for each task, with so many `rows` of measures. Chunks without `rows` have no state."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        name: str,
+        tasks: Sequence[Task],
+        shared: Any,
+        view: View = as_they_are,
+        rows: Sequence[int] | None = None,
+    ) -> None:
+        self._cluster = cluster
+        self._view = view
+        self._has_state = rows is not None
+        loads = [Call(function, None if self._has_state else shared, *arguments) for function, arguments in tasks]
+        self.shared, self.loaded = cluster.persist(
+            cluster.blocks("cost", [Call(same, shared if self._has_state else None)]),
+            cluster.blocks(name, loads, rows),
+            fuses=False,
+        )
+        self.state: Any = None
+        self._addresses: list[str] = []  # for each block
+        self._workers: list[Any] = []
+        self._is_loaded = False
+        self.only_on: set[str] = set()  # the workers that a scaling study is measuring
+
+    @property
+    def tasks_per_call(self) -> int:
+        return tasks_per_call(self.loaded.npartitions)
+
+    def _map(self, name: str, call: Call, last: Any, **layout: Any) -> Any:
+        options = {"name": unique(name), "chunks": self.loaded.chunks, "meta": _OBJECTS} | layout
+        return da.map_blocks(call, *call.needs, self.shared, self.loaded, last, **options)
+
+    def _share_out(self) -> None:
+        """Blocks stay where they lie, as far as that is even. Dask alone would hardly move one to a new worker."""
+        workers = self._cluster.recent_workers()
+        workers = [worker for worker in workers if worker.address in self.only_on] or workers
+        if workers == self._workers:
+            return
+        self._workers = workers
+        futures = self._cluster.futures_of(self.loaded)
+        holders = self._cluster.client.who_has(futures)
+        threads = sorted((thread, worker.address) for worker in workers for thread in range(worker.threads))
+        room = Counter(threads[number % len(threads)][1] for number in range(len(futures)))
+        chosen = []
+        for future in futures:
+            chosen.append(next((address for address in holders.get(future.key, ()) if room[address] > 0), None))
+            room[chosen[-1]] -= 1
+        others = room.elements()
+        self._addresses = [address or next(others) for address in chosen]
+
+    def _preference(self, *names: str) -> Any:
+        return partial(_of_its_block, self._addresses, set(names))
+
+    def _cut(self) -> None:
+        self._share_out()
+        (self.state,) = self._cluster.lineage.cut(self.state, preference=self._preference)
+
+    def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+        cluster = self._cluster
+        call: Any = cloudpickle.dumps((function, args, combine))
+        if len(call) * self.loaded.npartitions > _MOST_BY_VALUE:
+            call = cluster.blocks("arguments", [Call(same, call)])
+        blocks = self._map(_name_of(function), Call(_step, self._view, call), self.state)
+        total = _sum(blocks, combine)
+        kept = [blocks] * self._has_state
+        if self._is_loaded:
+            self._share_out()
+        preference = self._preference(blocks.name) if self._addresses else None
+        total, *kept = cluster.persist(total, *kept, preference=preference, fuses=False)
+        (found,) = cluster.gather(cluster.futures_of(total))
+        self._is_loaded = True
+        if self._has_state:
+            (self.state,) = kept
+            if cluster.lineage.is_due():
+                self._cut()
+        return found["result"]
+
+    def load(self, source: Any) -> None:
+        """Give each chunk its rows of an array with one for each measure."""
+        chunks = self.loaded.chunks[0], -1
+        if isinstance(source, da.Array):
+            rows = source.rechunk(chunks)
+        else:
+            rows = da.from_array(source, chunks, name=unique("read-potentials"), fancy=False, meta=np.empty((0, 0)))
+        self.state = self._map("load-potentials", Call(_load, self._view), rows)
+        self._cut()  # the source may be a checkpoint, which a later one removes
+
+    def rows(self, rows_of: Callable[[Any], HostArray], shape: tuple[int, int]) -> Any:
+        """Such an array, lazily."""
+        layout = {"chunks": (self.loaded.chunks[0], shape[1:]), "meta": np.empty((0, 0))}
+        return self._map("potentials", Call(_rows, self._view, rows_of), self.state, **layout)
+
+    def store(self, rows_of: Callable[[Any], HostArray], target: Any) -> None:
+        self._cluster.compute(da.store(self.rows(rows_of, target.shape), target, lock=False, compute=False))
+
+
+def _sum(blocks: Any, combine: Combine) -> Any:
+    """Only the results travel: the first level runs where its block lies."""
+    join = partial(_combined, combine)
+    options = {"concatenate": False, "split_every": FAN_IN, "meta": _OBJECTS}
+    return da.reduction(blocks, _result, join, axis=0, keepdims=True, dtype=object, name="sum", **options)

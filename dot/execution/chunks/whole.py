@@ -1,0 +1,206 @@
+"""A job that is too small to gain from a cluster, or cannot be cut: its whole solver runs in one task.
+
+If it takes longer than a second, a further task goes on from a copy of what the last one left, and so on. Between
+them the driver sees to limits, progress and checkpoints.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from dot.arrays import on_gpu, on_host
+from dot.blockwise import unique
+from dot.execution.chunks.packing import put_together, taken_apart
+from dot.geometry.operator import Operator
+from dot.solvers.entropic.diffusion import Diffusion
+from dot.state import Progress
+
+if TYPE_CHECKING:
+    from dot.execution.workers.cluster import Cluster
+    from dot.execution.workers.tasks import Call
+    from dot.problems.options import Options
+
+BURST_SECONDS = 1.0
+
+
+@dataclass
+class Built:
+    """A solver where its data are. A job sees the same of one that is `InOneTask`."""
+
+    solver: Any
+    facts: Any  # what only the data can tell
+    chunks: Any = None
+
+    def ask(self, function: Callable[..., Any], state: Any, *args: Any) -> Any:
+        """``function(built, state, *args)``."""
+        return function(self, state, *args)
+
+    def resume(self, function: Callable[..., Progress], saved: Progress, *args: Any) -> Progress:
+        """The same, for a function that gives the state to go on from."""
+        return function(self, saved, *args)
+
+
+def finished(built: Built, state: Progress) -> tuple[Any, dict[str, float]]:
+    """To `ask` for: the bounds, and the row of the history that has gained them."""
+    return built.solver.finish(state), state.report
+
+
+class Passed(NamedTuple):
+    iteration: int
+    report: dict[str, float]
+    seconds_ago: float
+
+
+@dataclass(kw_only=True)
+class Burst(Progress):
+    """The small part of a state that the driver reads, with the iterations before the last."""
+
+    passed: list[Passed] = field(default_factory=list)
+
+
+class _Ended(NamedTuple):
+    """What the last task gives in place of the solver."""
+
+    burst: Burst
+    facts: Any
+    answer: Any
+
+
+def _is_array(value: Any) -> bool:
+    return bool(on_host(value) or on_gpu(value)) and value.ndim > 0
+
+
+def _is_large(value: Any) -> bool:
+    return _is_array(value) or isinstance(value, Operator | Diffusion)
+
+
+def _left(built: Built, state: Progress | None, burst: Burst) -> dict[str, Any]:
+    """With the arrays in plain sight, so that Dask counts them and dask-cuda spills them."""
+    rest, parts = taken_apart((built, state), _is_large)
+    return {"rest": rest, "parts": dict(enumerate(parts)), "burst": burst}
+
+
+def _copy_of(left: dict[str, Any]) -> tuple[Built, Any]:
+    """Operators only keep caches, and need no copy."""
+    parts = [part.copy(order="K") if _is_array(part) else part for part in left["parts"].values()]
+    built, state = put_together(left["rest"], parts)
+    return built, state
+
+
+def _summary(state: Progress) -> Burst:
+    return Burst(iterations=state.iterations, status=state.status, report=state.report)
+
+
+def _burst(built: Built, state: Any, seconds: float, max_iter: int, answer: Callable[..., Any] | None) -> Any:
+    state = state or built.solver.start()
+    began = time.monotonic()
+    passed: list[tuple[int, dict[str, float], float]] = []
+    while True:
+        built.solver.step(state)
+        now = time.monotonic()
+        if (has_ended := state.status or state.iterations >= max_iter) or now > began + seconds:
+            break
+        passed.append((state.iterations, state.report, now))
+    burst = _summary(state)
+    burst.passed = [Passed(iteration, report, now - then) for iteration, report, then in passed]
+    if has_ended and answer is not None:
+        return _Ended(burst, built.facts, answer(built, state))
+    return _left(built, state, burst)
+
+
+def _resumed(built: Built, _: Any, function: Callable[..., Progress], *args: Any) -> dict[str, Any]:
+    state = function(built, *args)
+    return _left(built, state, _summary(state))
+
+
+def _waiting(built: Built, _: None) -> dict[str, Any]:
+    return _left(built, None, Burst())
+
+
+def _facts(built: Built, _: Any) -> Any:
+    return built.facts
+
+
+def _first(function: Callable[..., Any], args: tuple[Any, ...], build: Any, *values: Any) -> Any:
+    return function(build(*values), None, *args)
+
+
+def _next(function: Callable[..., Any], args: tuple[Any, ...], left: dict[str, Any]) -> Any:
+    return function(*_copy_of(left), *args)
+
+
+def _burst_of(left: dict[str, Any]) -> Burst:
+    burst: Burst = left["burst"]
+    return burst
+
+
+class InOneTask:
+    """The driver's side. `build` gives a `Built`, and `answer` is what the job will `ask` of that at its end."""
+
+    def __init__(self, cluster: "Cluster", build: "Call", answer: Callable[..., Any], options: "Options") -> None:
+        self._cluster = cluster
+        self._build = build
+        self._answer = answer
+        self._options = options
+        self._left: Any = None  # an array of one block
+        self._ended: _Ended | None = None
+        self._facts: Any = None
+
+    @property
+    def solver(self) -> "InOneTask":
+        return self
+
+    def _task(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
+        from dot.execution.workers.tasks import Call
+
+        if self._left is None:
+            call = Call(_first, function, args, self._build, *self._build.needs)
+        else:
+            call = Call(_next, function, args, self._left.to_delayed(optimize_graph=False)[0, 0])
+        return self._cluster.persist(self._cluster.blocks(name, [call]), fuses=False)[0]
+
+    def _advance(self, name: str, function: Callable[..., Any], *args: Any) -> Burst:
+        cluster = self._cluster
+        left = self._task(name, function, *args)
+        (future,) = cluster.futures_of(left)
+        cluster.wait(future)
+        if future.type is _Ended:
+            (self._ended,) = cluster.gather([future])
+            assert self._ended is not None
+            return self._ended.burst
+        burst: Burst = cluster.gather([cluster.client.submit(_burst_of, future, key=unique("progress"))])[0]
+        (self._left,) = cluster.lineage.cut(left) if cluster.lineage.is_due() else (left,)
+        return burst
+
+    @property
+    def facts(self) -> Any:
+        if self._ended is not None:
+            return self._ended.facts
+        if self._facts is None:
+            if self._left is None:
+                self._advance("set-up", _waiting)
+            self._facts = self.ask(_facts, Burst())
+        return self._facts
+
+    def start(self) -> Burst:
+        return Burst()
+
+    def step(self, state: Burst) -> None:
+        options = self._options
+        left = BURST_SECONDS if options.max_time is None else options.began + options.max_time - time.time()
+        seconds = min(BURST_SECONDS, left, options.checkpoint_every or BURST_SECONDS)
+        answer = self._answer if options.store is None else None  # a store may want the state too
+        vars(state).update(vars(self._advance("solve", _burst, seconds, options.limits.max_iter, answer)))
+
+    def ask(self, function: Callable[..., Any], _: Any, *args: Any) -> Any:
+        if self._ended is not None:
+            assert function is self._answer
+            return self._ended.answer
+        task = self._task(function.__name__, function, *args)
+        return self._cluster.gather(self._cluster.futures_of(task))[0]
+
+    def resume(self, function: Callable[..., Progress], saved: Progress, *args: Any) -> Progress:
+        burst = self._advance("resume", _resumed, function, saved, *args)
+        (self._left,) = self._cluster.lineage.cut(self._left)  # it may have read a checkpoint that a later one removes
+        return burst

@@ -1,0 +1,147 @@
+"""Loading a barycenter's measures, and making its solver from them. This runs wherever the data are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dot.arrays import HostArray, log, normalised, to_host
+from dot.chunks import Chunks
+from dot.devices import Device
+from dot.errors import InputError
+from dot.execution.chunks.whole import Built
+from dot.geometry.build import operator_for
+from dot.geometry.cost_range import CostRange, range_of, step_within_support
+from dot.geometry.operator import Operator
+from dot.geometry.spaces import Space
+from dot.problems import fingerprints
+from dot.problems.measures import masses_of
+from dot.problems.request import Request
+from dot.problems.starts import BarycenterStart
+from dot.results import previews
+from dot.solvers.barycenter.chunk import Measures
+from dot.solvers.barycenter.problem import Barycenter
+from dot.solvers.candidate import Candidate
+
+
+@dataclass(frozen=True)
+class Part:
+    """What a task needs to load some of the measures."""
+
+    first: int
+    weights: HostArray
+    run: int  # measures that are worked on at once
+    rows_here: int  # that share an operator's cache
+    labels: list[str] | None
+    device: Device
+    wants_digests: bool
+    keeps_totals: bool
+    support: Space | bool  # the cost within the barycenter's bins: a space, True for the chunk's own, or False
+
+
+def load(_: Any, piece: Any, operator: Operator | None, part: Part) -> dict[str, Any]:
+    """Plain containers, in which Dask finds the arrays."""
+    rows = masses_of(piece, part.first, part.labels)
+    runs = [rows[start : start + part.run] for start in range(0, len(rows), part.run)]
+    return {
+        "log_masses": [log(part.device.put(normalised(run))) for run in runs],
+        "operator": operator,
+        "support_cost": None if isinstance(part.support, bool) else operator_for(part.support),
+        "totals": to_host(rows.sum(axis=1)) if part.keeps_totals else None,
+        "digests": fingerprints.row_digests(rows) if part.wants_digests else b"",
+        "part": replace(part, labels=None, support=part.support is True),
+    }
+
+
+class _Chunk(Measures):
+    digests = b""
+
+
+def chunks_of(shared: Operator, loads: list[dict[str, Any]]) -> list[Measures]:
+    """A `View` of what `load` gave."""
+    chunks: list[Measures] = []
+    for loaded in loads:
+        part = loaded["part"]
+        operator = loaded["operator"] or shared
+        for number, log_mass in enumerate(loaded["log_masses"]):
+            own = slice(number * part.run, (number + 1) * part.run)
+            chunk = _Chunk(part.first + own.start, log_mass, operator, part.weights[own])
+            chunk.neighbours = part.rows_here - len(log_mass)
+            chunk.totals = None if loaded["totals"] is None else loaded["totals"][own]
+            if number == 0:
+                chunk.support_cost = operator if part.support else loaded["support_cost"]
+                chunk.digests = loaded["digests"]
+            chunks.append(chunk)
+    return chunks
+
+
+class Facts(NamedTuple):
+    cost_range: CostRange
+    default_reg: float
+    digests: bytes
+    previews: Sequence[HostArray]
+
+
+@dataclass(frozen=True)
+class Order:
+    """All of a problem but its measures and costs."""
+
+    candidate: Candidate
+    request: Request
+    weights: HostArray
+    start: BarycenterStart | None
+    space: Space | None  # the first, unless it is a matrix
+    size: int
+    is_shared: bool
+    diffuses: bool
+    needs_symmetry: bool
+    preview_shape: tuple[int, ...] | None
+    cache_bytes: float
+    home: Device
+
+
+def _inspect(chunk: _Chunk, costs_of: int, shape: tuple[int, ...] | None) -> tuple[Any, ...]:
+    """The costs are looked at in the chunks that start below `costs_of`."""
+    shown = range(0 if shape is None else min(len(chunk.has_weight), previews.COUNT - chunk.first))
+    return (
+        [range_of(chunk.operator.unsplit)] if chunk.first < costs_of else [],
+        chunk.digests,
+        [previews.flattened(np.exp(to_host(chunk.log_mass[row, :])).reshape(shape)) for row in shown],
+    )
+
+
+def _open_bins(chunks: Chunks) -> HostArray:
+    log_open = np.where(np.isfinite(chunks(Measures.closed_columns)), 0.0, -np.inf)
+    if stuck := chunks(Measures.stuck, log_open):
+        raise InputError(
+            f"The problem is infeasible: measure {stuck[0]} has mass that can reach no bin open to all measures."
+        )
+    return log_open
+
+
+def build(chunks: Any, order: Order) -> Built:
+    """Learn what only the loaded measures and costs can tell, and make the solver."""
+    (found, *others), digests, shown = chunks(
+        _inspect, 1 if order.is_shared else len(order.weights), order.preview_shape
+    )
+    for other in others:
+        found = found.joined(other)
+    if order.needs_symmetry and not found.symmetric:
+        raise InputError("debias=True needs a symmetric cost.")
+    default_reg = found.cell if order.space is None else step_within_support(order.space, found)
+    # A barycenter never ends on a vertex, so between points too it needs a scale for a cost of zero.
+    facts = Facts(replace(found, least=found.least or 1e-3 * default_reg), default_reg, digests, shown)
+    log_open = _open_bins(chunks) if found.forbidden else np.zeros(order.size)
+    support = operator_for(order.space, order.cache_bytes) if order.space and order.diffuses else None
+    return solver_on(chunks, order, facts, log_open, support)
+
+
+def solver_on(chunks: Any, order: Order, facts: Facts, log_open: HostArray, support: Operator | None) -> Built:
+    request = order.request.scaled(facts.cost_range, facts.default_reg)
+    start = order.start
+    if start is not None:
+        chunks.load(start.potentials)
+        start = replace(start, potentials=None)
+    problem = Barycenter(chunks, order.weights, log_open, facts.cost_range, request, start, support, order.home)
+    return Built(order.candidate.build(problem), facts, chunks)
