@@ -1,4 +1,4 @@
-"""Numbers that a GPU or a cluster has yet to compute. Asking for all of a pass's numbers last makes one wait serve them."""
+"""Numbers that a GPU or a cluster has yet to compute. Asking for a pass's numbers last makes one wait serve all."""
 
 from collections.abc import Callable
 from typing import Any

@@ -10,10 +10,14 @@ import subprocess
 import sys
 import time
 import warnings
+from collections import Counter
+from unittest import mock
 
 import dask
 import numpy as np
 import psutil
+from dask.utils import key_split
+from distributed import Client, LocalCluster, SchedulerPlugin
 
 import dot
 
@@ -28,12 +32,12 @@ COMMANDS = {
     ),
     "pairwise": "pairwise sample:rings --resize 12 --count 36 --chunks 2",
 }
-# These limit the job's arrays, so they need a running cluster. One takes two workers for a measure.
-TIGHT = {
-    "split": "barycenter sample:rings --resize 160 --count 2 --reg 150 --memory-limit 9.4MB",
-    "streamed": "barycenter sample:rings --resize 64 --count 40 --reg 15 --memory-limit 5.5MB",
+# A grid in parts, and measures that the workers of `tests.soak` must spill.
+LARGE = {
+    "split": "barycenter sample:rings --resize 64 --count 2 --reg 30 --chunks bins=2",
+    "spilled": "barycenter sample:rings --resize 256 --count 400 --reg 600",
 }
-TIGHT = {name: f"{command} --tol 1e-7 --method ibp --checkpoint-every 0.3" for name, command in TIGHT.items()}
+LARGE = {name: f"{command} --tol 1e-7 --method ibp --checkpoint-every 2" for name, command in LARGE.items()}
 
 
 def wait_until(condition, seconds=180, pause=0.02):
@@ -52,8 +56,6 @@ def free_port():
 @contextlib.contextmanager
 def small_cluster(workers, **options):
     """Real workers with real connections, but in this process: many of them start at once."""
-    from distributed import Client, LocalCluster
-
     settings = {"memory_limit": "20GB", "threads_per_worker": 1, "silence_logs": logging.CRITICAL} | options
     with (
         dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}),
@@ -66,38 +68,70 @@ def small_cluster(workers, **options):
         yield client
 
 
-def traffic_of_a_pass(client, images):
-    """Through the scheduler of a `small_cluster`: the calls, their bytes both ways, and the tasks' transitions."""
-    scheduler = client.cluster.scheduler
-    sizes = []
+class Traffic(SchedulerPlugin):
+    """On the scheduler of a cluster in this process: the tasks that have ended, and the workers that ran them."""
+
+    def __init__(self, client):
+        self.scheduler = client.cluster.scheduler
+        self.ended = []
+        self.scheduler.add_plugin(self, name="traffic")
+
+    def transition(self, key, start, finish, *_, worker=None, **__):
+        if (start, finish) == ("processing", "memory"):
+            self.ended.append((key_split(key), worker))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.scheduler.remove_plugin("traffic")
+
+    def workers_of(self, name, since=0):
+        return {worker for prefix, worker in self.ended[since:] if prefix == name}
+
+
+@contextlib.contextmanager
+def bytes_on_the_wire():
+    """Of a `small_cluster`: all that its driver and its scheduler send and receive, heartbeats too."""
+    from distributed.comm import tcp
+
+    counts = Counter()
+    real = tcp.TCP.write
+
+    async def write(comm, *arguments, **options):
+        size = await real(comm, *arguments, **options)
+        counts[comm.local_address, comm.peer_address] += size
+        return size
+
+    def through(client):
+        own = {comm.local_address for comm in (client.scheduler_comm.comm, *client.rpc._created)}
+        ends = {"driver": own, "scheduler": {client.scheduler.address}}
+        return {name: sum(size for link, size in counts.items() if ends[name] & set(link)) for name in ends}
+
+    with mock.patch.object(tcp.TCP, "write", write):
+        yield through
+
+
+def traffic_of_a_pass(client, images, chunks):
+    """On a `small_cluster`: the tasks, and the bytes through the driver and through the scheduler."""
     seen = []
 
-    async def broadcast(msg, **options):
-        replies = await scheduler.broadcast(msg=msg, **options)
-        if msg["op"] == "dask_ot_call":
-            sizes.append(len(msg["request"]) + sum(len(reply["value"]) for reply in replies.values()))
-        return replies
-
     def look(_):
-        assert all(map(groups_on, client.cluster.workers.values()))
-        seen.append((len(sizes), sum(sizes), scheduler.transition_counter))
+        seen.append((len(traffic.ended), *through(client).values()))
 
-    scheduler.handlers["broadcast"] = broadcast
-    with warnings.catch_warnings(action="ignore", category=dot.ConvergenceWarning):
-        dot.barycenter(images, client=client, progress=look, method="ibp", tol=1e-300, chunks=1, max_iter=4)
-    return np.subtract(seen[3], seen[2]).tolist()
+    with Traffic(client) as traffic, bytes_on_the_wire() as through, warnings.catch_warnings(action="ignore"):
+        dot.barycenter(images, client=client, progress=look, method="ibp", tol=1e-300, chunks=chunks, max_iter=6)
+    return np.diff(seen[1:], axis=0).min(axis=0).tolist()
 
 
-def groups_on(worker):
-    """The chunks that jobs keep on a worker, for each thread."""
-    tenancies = worker.plugins["dask-ot"].tenancies.values() if "dask-ot" in worker.plugins else ()
-    return [group for tenancy in tenancies for node in tenancy.nodes.values() for group in node.groups]
+def wait_for_no_tasks(client):
+    wait_until(lambda: not client.cluster.scheduler.tasks, 30)
 
 
 def undisturbed(job):
-    if job in TIGHT:
-        side, count, reg = (160, 2, 150) if job == "split" else (64, 40, 15)
-        return dot.barycenter(dot.read("sample:rings", resize=side, count=count), reg=reg, tol=1e-9)
+    if job in LARGE:
+        side, count, reg = (64, 2, 30) if job == "split" else (256, 400, 600)
+        return dot.barycenter(dot.read("sample:rings", resize=side, count=count), reg=reg, tol=1e-7)
     rings = dot.read(
         "sample:rings", resize=12 if job == "pairwise" else 16, count=36 if job == "pairwise" else 8
     ).load()
@@ -122,7 +156,7 @@ class Run:
     def __init__(self, job, store, workers=2, scheduler=None, prefix=()):
         self.store, self.job = store, job
         cluster = ["--scheduler", scheduler] if scheduler else ["--workers", str(workers), "--threads", "1"]
-        command = [*prefix, sys.executable, "-m", "dot", *(COMMANDS | TIGHT)[job].split(), "-o", str(store), *cluster]
+        command = [*prefix, sys.executable, "-m", "dot", *(COMMANDS | LARGE)[job].split(), "-o", str(store), *cluster]
         self.log = store.with_suffix(".log")
         with self.log.open("a") as log:
             self.driver = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT, start_new_session=True)

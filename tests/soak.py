@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 from dot.execution.workers.launch import local_client
-from tests.chaos import COMMANDS, TIGHT, Run, assert_matches, undisturbed, wait_until
+from tests.chaos import COMMANDS, LARGE, Run, assert_matches, undisturbed, wait_until
 
 FAULTS = ("kill a worker", "kill all workers", "kill the driver", "retire a worker", "add or remove a worker")
 
@@ -60,7 +60,7 @@ def main(count=200, seed=0):
     faults = Counter()
     finished = 0
     with local_client(2, 1) as client:
-        for job in itertools.cycle(TIGHT | COMMANDS):
+        for job in itertools.cycle(LARGE | COMMANDS):
             if faults.total() >= count:
                 break
             with tempfile.TemporaryDirectory() as folder:

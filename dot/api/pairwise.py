@@ -1,6 +1,6 @@
 """`dot.pairwise`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
@@ -66,7 +66,7 @@ def pairwise(
     worker_timeout: float | None = None,
     device: DeviceName = "cpu",
     dtype: DTypeLike = "float64",
-    chunks: int | Sequence[int | None] | Literal["auto"] | None = None,
+    chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None = None,
     memory_limit: float | str | None = None,
     dry_run: bool = False,
 ) -> PairwiseResult | ExecutionPlan:

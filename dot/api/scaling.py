@@ -105,8 +105,8 @@ def project_scaling(run: Any, workers: Sequence[int], *, measures: int | None = 
     """A projection, not a measurement: the time of a pass on more workers like those of one `run` of a study.
 
     The model is compute / threads, plus the driver's counted calls and bytes, plus the scheduler's time for the tasks
-    of a chunk on each thread, plus the way up the tree that sums their results. It assumes equal workers, a network as fast as the measured one, and that a job
-    leaves workers idle where they would slow it, as the planner does.
+    of a chunk on each thread, plus the way up the tree that sums their results. It assumes equal workers, a network
+    as fast as the measured one, and that a job leaves workers idle where they would slow it, as the planner does.
 
     Parameters
     ----------
@@ -119,8 +119,8 @@ def project_scaling(run: Any, workers: Sequence[int], *, measures: int | None = 
     Returns
     -------
     xarray.Dataset
-        projected_pass_seconds and projected_tasks_per_pass by workers. Its attribute `scheduler_limit` is the number of workers with which
-        a pass is quickest; beyond it, their tasks would take longer than they save.
+        projected_pass_seconds and projected_tasks_per_pass by workers. Its attribute `scheduler_limit` is the number
+        of workers with which a pass is quickest; beyond it, their tasks would take longer than they save.
 
     Examples
     --------

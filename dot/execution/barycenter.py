@@ -121,7 +121,7 @@ class BarycenterJob(PlacedJob):
             return potentials
         if count <= _MOST_GATHERED or not executor.is_remote:
             return executor.compute(potentials)[0]
-        (potentials,) = executor.persist(potentials, fuses=False)
+        (potentials,) = executor.persist(potentials)
         executor.disown(potentials)
         return potentials
 

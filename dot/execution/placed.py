@@ -47,6 +47,7 @@ def _resumed(_: Built, saved: Progress) -> Progress:
 class PlacedJob(Job):
     executor: Executor
     built: Built | InOneTask
+    solver: Any
 
     def __init__(self, table: Sequence[Candidate], request: Request, options: Options, executor: Executor) -> None:
         self.table = table

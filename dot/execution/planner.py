@@ -251,10 +251,11 @@ def for_barycenter(demand: Demand, machines: Machines) -> ExecutionPlan:
         with contextlib.suppress(DoesNotFit):
             plan = _for_chunks(demand, replace(alone, workers=[halved]))
             if not plan.chunks_streamed and plan.cost_block is None:
-                whole = {"workers": len(machines.workers), "threads": machines.threads, "is_one_task": True}
-                return replace(
-                    plan, memory_available=alone.memory, memory_per_worker=2 * plan.memory_per_worker, **whole
-                )
+                plan.is_one_task = True
+                plan.workers, plan.threads = len(machines.workers), machines.threads
+                plan.memory_available = alone.memory
+                plan.memory_per_worker *= 2
+                return plan
     return _for_chunks(demand, machines)
 
 

@@ -62,8 +62,8 @@ class _Metered(BarycenterJob):
         return self._plan(replace(machines, workers=machines.workers[: self.count], **_FREE))
 
     def _chunks(self, name: str, tasks: Sequence[Task], *args: Any, **more: Any) -> Any:
+        vars(self.executor)["only_on"] = sorted(set(self.plan.addresses))
         self.meter = _Meter(super()._chunks(name, tasks, *args, **more))
-        self.meter.chunks.only_on = set(self.plan.addresses)
         return self.meter
 
 

@@ -91,7 +91,7 @@ class Slabs:
     ) -> Any:
         """As `dask.array.map_overlap`, for slabs that may grow, shrink, join or part.
 
-        Block k of the result is ``functions[k]`` of the planes ``windows[k]`` of each batch, and of block k of `shared`.
+        Block k is ``functions[k]`` of the planes ``windows[k]`` of each batch, and of block k of `shared`.
         """
         name = unique(name)
         halo = unique("halo")

@@ -128,11 +128,11 @@ class WithinColumns(SplitGrid):
 
 @resampling.summed.register
 def _summed(fine: SplitGrid, masses: Any, coarse: SplitGrid, side: int = 0) -> Any:
-    axes = {"fine": fine.axes_of(side), "coarse": coarse.axes_of(side)}
-    ratio = resampling.cell_ratios(**axes)[0]
+    small, large = fine.axes_of(side), coarse.axes_of(side)
+    ratio = resampling.cell_ratios(small, large)[0]
     source, target = fine.slabs[side], coarse.slabs[side]
     windows = [source.inside(ratio * own.start, ratio * own.stop) for own in target.planes]
-    functions = [partial(resampling.cell_sums, **axes)] * len(windows)
+    functions = [partial(resampling.cell_sums, fine=small, coarse=large)] * len(windows)
     return persisted(source.map_windows("coarsen", functions, windows, [masses], target.chunks))
 
 

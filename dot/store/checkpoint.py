@@ -89,7 +89,7 @@ def decode(data: HostArray) -> dict[str, Any]:
 
 @dataclass
 class Rows:
-    """An array with a row of bins for each measure, or for each vector. Workers get it, and each writes whole chunks."""
+    """An array with a row of bins for each measure or vector. Workers get it, and each writes whole chunks."""
 
     array: Any
     location: str

@@ -62,7 +62,11 @@ def test_a_study_takes_any_client_and_projects(client, tmp_path):
     assert study.threads.values.tolist() == [1, 2, 1, 2] and dot.open(tmp_path).equals(study)
     few, many = study.bytes_per_pass.values.reshape(2, 2)
     assert few.tolist() == many.tolist() and few[1] <= few[0]  # it grows with neither the measures nor the workers
+    assert study.tasks_per_pass.values.tolist() == [3, 5, 3, 5]
     run = study.isel(run=0).assign(compute_seconds=4.0, message_seconds=0.1, bytes_per_pass=0, round_trip_seconds=0.5)
-    projection = dot.project_scaling(run, [1, 5, 21, 4000], measures=1000)
-    assert projection.scheduler_limit == 1000
-    np.testing.assert_allclose(projection.projected_pass_seconds, [1000.5, 200.9, 1000 / 21 + 1.3, 3.5])
+    projection = dot.project_scaling(run.assign(task_seconds=0.01), [1, 5, 21, 4000], measures=1000)
+    assert projection.scheduler_limit == 216  # the last of 27 full groups of eight
+    tasks = np.array([2 + 1, 10 + 1, 42 + 3 + 1, 432 + 27 + 4 + 1])
+    np.testing.assert_array_equal(projection.projected_tasks_per_pass, tasks)
+    expected = 1000 / np.array([1, 5, 21, 216]) + 0.5 + 0.01 * tasks + 0.1 * np.array([0, 4, 14, 21])
+    np.testing.assert_allclose(projection.projected_pass_seconds, expected)

@@ -10,27 +10,20 @@ import zarr
 
 import dot
 from dot.solvers.select import BARYCENTER_METHODS, TRANSPORT_METHODS
-from tests.chaos import groups_on
+from tests.chaos import wait_for_no_tasks
 from tests.oracles import assert_brackets, dense, histograms, lp_transport, spaces
 
 IMAGES = dot.read("sample:rings", count=6, resize=10).load()
 
 
-def resident_costs(dask_worker):
-    groups = groups_on(dask_worker)
-    return [len(group.chunks) for group in groups], len(
-        {id(chunk.operator) for group in groups for chunk in group.chunks}
-    )
-
-
 @pytest.mark.parametrize("method", BARYCENTER_METHODS)
 def test_a_barycenter_is_the_same_everywhere(method, client):
-    options = {"method": method, "reg": 4, "tol": 1e-4, "weights": np.arange(6)}
+    options = {"method": method, "reg": 4, "tol": 1e-3, "weights": np.arange(6)}
     expected = dot.barycenter(IMAGES, **options)
     for where in ({"chunks": 1}, {"chunks": 2, "client": client}):
         found = dot.barycenter(da.from_array(IMAGES, (4, 5, 10)), **options, **where)
-        assert np.abs(found.barycenter - expected.barycenter).sum() < 2e-4
-    assert client.run(lambda dask_worker: len(groups_on(dask_worker))) == dict.fromkeys(client.nthreads(), 0)
+        assert np.abs(found.barycenter - expected.barycenter).sum() < 1e-8
+    wait_for_no_tasks(client)
 
 
 def solve_inside_a_task():
@@ -63,46 +56,6 @@ def test_workers_read_each_file_once_and_the_client_none(client, tmp_path):
     assert len(readers) == 6 and set(readers) <= set(client.run(os.getpid).values())
 
 
-def test_memory_one_copy_of_a_shared_cost_per_worker(client):
-    random, seen = np.random.default_rng(0), []
-    space = dot.Matrix(random.random((2000, 2000)))
-    dot.barycenter(
-        random.random((20, 2000)),
-        space,
-        reg=1,
-        client=client,
-        chunks=5,
-        progress=lambda _: seen.append(client.run(resident_costs)),
-    )
-    assert list(seen[0].values()) == [([2], 1), ([2], 1)]
-
-
-def test_the_scheduler_holds_no_history(client):
-    counts = []
-    with pytest.warns(dot.ConvergenceWarning):
-        dot.barycenter(
-            IMAGES,
-            client=client,
-            chunks=1,
-            method="ibp",
-            tol=1e-300,
-            max_iter=60,
-            progress=lambda _: counts.append(len(client.cluster.scheduler.tasks)),
-        )
-    assert max(counts[5:]) <= 6
-
-
-def test_many_threads_are_combined_in_order(client):
-    from dot.execution.workers.connect import connect
-    from dot.execution.workers.executor import Task
-    from dot.problems.options import Options
-
-    with connect(Options(client=client)) as executor:
-        addresses = sorted([worker.address for worker in executor.workers()] * 35)
-        chunks = executor.place([Task(lambda _, number: number, (number,)) for number in range(70)], None, addresses)
-        assert chunks(lambda number: [number]) == list(range(70))
-
-
 @pytest.mark.parametrize("name", spaces())
 def test_a_cost_in_blocks_gives_the_same_on_every_geometry(name):
     space, random = spaces()[name], np.random.default_rng(0)
@@ -127,7 +80,7 @@ def test_every_method_runs_on_blocks(method):
         {},
         {"method": "greenkhorn"},
         {"reg": 0.1, "debias": True},
-        {"regularizer": "l2", "reg": 5, "tol": 1e-3, "chunks": 7},
+        {"regularizer": "l2", "reg": 5, "tol": 1e-2, "chunks": 7},
     ],
 )
 def test_transport_is_the_same_on_a_cluster(options, client):
@@ -199,5 +152,5 @@ def test_blocks_are_not_timed_by_shorter_tasks_or_by_another_job(client):
     for _ in range(2):
         earlier = set(prefixes)
         dot.pairwise(IMAGES, client=client, chunks=3)
-        (name,) = (name for name in set(prefixes) - earlier if name.startswith("solve_block"))
+        (name,) = (name for name in set(prefixes) - earlier if name.startswith("solve-block"))
         assert prefixes[name].state_counts["memory"] == 3

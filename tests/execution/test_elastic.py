@@ -11,12 +11,12 @@ from functools import partial
 import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 import dot
 from dot.execution.workers import allocator
 from dot.execution.workers.cluster import connect_to
-from tests.chaos import free_port, groups_on, small_cluster, traffic_of_a_pass, wait_until
+from tests.chaos import Traffic, free_port, small_cluster, wait_for_no_tasks, wait_until
 
 IMAGES = dot.read("sample:rings", count=6, resize=12).load()
 # Over 6,000 passes. A still smaller tol would be given up at the first check.
@@ -36,15 +36,6 @@ def stop_when(condition):
             raise Enough
 
     return look
-
-
-@pytest.mark.parametrize("workers", [4, 16, pytest.param(64, marks=pytest.mark.slow)])
-def test_a_pass_sends_the_same_through_the_scheduler_on_any_number_of_workers(workers):
-    images = np.random.default_rng(0).random((64, 16, 16))
-    with small_cluster(workers) as client:
-        calls, size, transitions = traffic_of_a_pass(client, images)
-    assert (calls, transitions) == (1, 0)
-    assert 5 * 8 * 256 < size < 5 * 8 * 256 + 2000  # five vectors
 
 
 @pytest.mark.slow
@@ -80,7 +71,7 @@ def test_an_adaptive_cluster_is_asked_for_workers_and_keeps_them(job, monkeypatc
 
         def look(_):
             workers = list(client.cluster.workers.values())
-            busy = {worker.address for worker in workers if job is dot.pairwise or groups_on(worker)}
+            busy = {worker.address for worker in workers if job is dot.pairwise or worker.data}
             if len(busy) == 3 or seen:
                 seen.append((time.monotonic(), busy))
             return bool(seen) and seen[-1][0] > seen[0][0] + 1
@@ -110,7 +101,7 @@ def test_a_worker_that_leaves_in_good_order_loses_nothing(tmp_path):
             wait_until(lambda: not client.nthreads())
             threading.Timer(0.3, client.cluster.scale, [1]).start()
 
-    options = ENDLESS | {"reg": 1, "tol": 1e-5}
+    options = ENDLESS | {"reg": 1, "tol": 1e-5, "chunks": 3}
     with small_cluster(1) as client:
         result = dot.barycenter(IMAGES, client=client, store=tmp_path, progress=look, **options)
     assert seen == list(range(1, result.iterations + 1)) and result.iterations > 30
@@ -158,50 +149,71 @@ def test_a_block_of_pairs_that_outlasts_every_worker_gets_on(short_lived, tmp_pa
     assert 0 < result._summary()["solved"] < result._summary()["pairs"]
 
 
-def test_a_reply_that_is_lost_costs_no_work_and_no_pass_runs_twice(caplog):
-    """As when Dask cuts its connections to a worker that retires."""
-    options = {"reg": 1, "tol": 1e-4, "chunks": 1}
-    lost = {}
+@pytest.mark.parametrize("chunks", [1, {"bins": 2}])
+def test_workers_that_pause_retire_and_join_change_nothing(chunks):
+    options = {"reg": 4, "tol": 1e-7, "chunks": chunks}
+    marks = {}
 
-    async def broadcast(msg, **more):
-        replies = await scheduler.broadcast(msg=msg, **more)
-        return {} if msg["op"] == "dask_ot_call" and lost.setdefault(msg["key"], replies) is replies else replies
+    def disturb(report):
+        first, *_ = client.cluster.workers.values()
+        if report["iteration"] == 2:
+            first.status = Status.paused
+        elif report["iteration"] == 4:
+            first.status = Status.running
+            client.cluster.scale(3)
+            client.wait_for_workers(3)
+            time.sleep(0.6)  # until the job next looks
+            marks["joined"] = len(traffic.ended)
+        elif report["iteration"] == 7:
+            marks["busy"] = {worker for _, worker in traffic.ended[marks["joined"] :]}
+            client.retire_workers([first.address])
 
-    with small_cluster(2) as client:
-        scheduler = client.cluster.scheduler
-        scheduler.handlers["broadcast"] = broadcast
-        result = dot.barycenter(IMAGES, client=client, **options)
+    with (
+        dask.config.set({"distributed.worker.memory.pause": False}),  # or Dask would wake the worker at once
+        small_cluster(2) as client,
+        Traffic(client) as traffic,
+    ):
+        found = dot.barycenter(IMAGES, client=client, progress=disturb, **options)
     expected = dot.barycenter(IMAGES, **options)
-    assert len(lost) > result.iterations == expected.iterations and "Recovering" not in caplog.text
-    np.testing.assert_allclose(result.barycenter, expected.barycenter, atol=1e-8)
+    assert found.iterations == expected.iterations > 7 and len(marks["busy"]) == 3
+    np.testing.assert_allclose(found.barycenter, expected.barycenter, atol=1e-12)
 
 
-def test_of_two_jobs_that_do_not_fit_together_one_waits():
-    with small_cluster(1) as client:
-        one = partial(dot.barycenter, IMAGES, client=client, method="ibp", reg=1, tol=1e-3)
-        (worker,) = client.cluster.scheduler.workers.values()
-        worker.memory_limit = (1.5 * one(dry_run=True).memory_per_worker + 3e8) / 0.7
-        order = []
+def test_two_jobs_share_a_cluster():
+    with small_cluster(2) as client, ThreadPoolExecutor(2) as pool:
+        job = partial(dot.barycenter, reg=4, tol=1e-3, chunks=2)
+        found = list(pool.map(partial(job, client=client), [IMAGES, IMAGES[:4]]))
+    assert [each.cost for each in found] == pytest.approx([job(IMAGES).cost, job(IMAGES[:4]).cost])
 
-        def inside(report):
-            with pytest.raises(dot.JobError, match="Other jobs held"):
-                one(worker_timeout=0.1)
-            raise Enough
 
-        with ThreadPoolExecutor(2) as pool:
-            results = list(pool.map(lambda name: one(progress=lambda _, name=name: order.append(name)), "ab"))
-        assert all(result.converged for result in results) and "".join(order).count(order[0] + order[-1]) == 1
-        assert order[-1] + order[0] not in "".join(order)
-        with pytest.raises(Enough):
-            one(progress=inside)
+@pytest.mark.parametrize("job", [dot.barycenter, dot.pairwise])
+def test_a_lost_cluster_is_a_clear_error_and_the_store_goes_on(job, tmp_path):
+    options = {"reg": 1, "tol": 1e-4, "chunks": 1, "store": tmp_path}
+    options |= {"checkpoint_every": 1e-6} if job is dot.barycenter else {}
+    seen = []
+
+    def close(report):
+        seen.append(report)
+        if len(seen) == 3:
+            client.cluster.close()
+
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
+        small_cluster(1) as client,
+        pytest.raises(dot.JobError, match="connection to the scheduler is lost"),
+    ):
+        job(IMAGES, client=client, progress=close, **options)
+    seen.clear()
+    assert job(IMAGES, progress=seen.append, **options).converged
+    assert seen[0]["iteration"] == 3 if job is dot.barycenter else seen[0]["done"] > 3
 
 
 def test_the_chunks_of_a_killed_client_are_freed(client):
     script = f"import dot, sys; dot.barycenter('sample:rings', client=sys.argv[1], **{ENDLESS})"
     with subprocess.Popen([sys.executable, "-c", script, client.scheduler.address]) as job:
-        wait_until(lambda: all(client.run(lambda dask_worker: bool(groups_on(dask_worker))).values()))
+        wait_until(lambda: all(client.has_what().values()))
         job.kill()
-    wait_until(lambda: not any(client.run(lambda dask_worker: bool(groups_on(dask_worker))).values()), 30)
+    wait_for_no_tasks(client)
 
 
 def test_a_scheduler_that_starts_late_is_waited_for(monkeypatch):

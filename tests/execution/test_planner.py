@@ -7,8 +7,7 @@ import pytest
 
 import dot
 from dot.execution.machines import Machines
-from dot.execution.planner import for_barycenter, for_pairwise
-from dot.execution.split.planner import Demand, quickest_plan
+from dot.execution.planner import Demand, for_barycenter, for_pairwise
 from dot.execution.workers.executor import Worker
 
 RANDOM = np.random.default_rng(0)
@@ -26,14 +25,11 @@ def test_a_job_that_cannot_fit_is_refused_with_figures_and_a_remedy():
 @pytest.mark.parametrize(("count", "side"), [(10, 8), (1000, 28), (10**6, 28), (4, 2048), (500, 512)])
 def test_more_workers_never_make_the_plan_slower(count, side):
     grid = dot.Grid((side, side))
-    demand = Demand("barycenter", grid, count, None, 6, 24, 0)
     whole = []
-    split = []
     for workers in (1, 2, 3, 5, 6, 16, 21, 22, 64, 200, 1000):
         machines = Machines([Worker(f"{number:04}", 1, 5e9) for number in range(workers)], is_remote=True)
-        whole.append(for_barycenter([grid], count, machines, (None, None), count, 6).pass_seconds)
-        split.append(quickest_plan(demand, machines).pass_seconds)
-    assert whole == sorted(whole, reverse=True) and split == sorted(split, reverse=True)
+        whole.append(for_barycenter(Demand([grid], count, 6), machines).pass_seconds)
+    assert whole == sorted(whole, reverse=True)
 
 
 def test_a_matrix_of_100_000_squared_has_few_files_and_enough_blocks():

@@ -10,10 +10,9 @@ import pytest
 
 import dot
 from dot.execution.workers.launch import local_client
-from tests.chaos import groups_on, wait_until
+from tests.chaos import wait_until
 
 IMAGES = dot.read("sample:rings", count=4, resize=12).load()
-OPTIONS = {"method": "ibp", "reg": 1, "tol": 1e-6, "chunks": 1}
 
 
 @pytest.fixture
@@ -23,7 +22,14 @@ def own_client():
         yield client
 
 
-def test_a_lost_worker_costs_only_the_work_since_the_last_checkpoint(own_client):
+@pytest.mark.parametrize(
+    "chunks", [2, *(pytest.param(each, marks=pytest.mark.slow) for each in (None, (4, 100), {"bins": 2}))]
+)
+def test_a_killed_worker_changes_nothing(chunks, own_client, monkeypatch):
+    """Dask replays the passes since the last cut, and the driver repeats none."""
+    monkeypatch.setattr("dot.execution.workers.lineage._STEPS", 7)
+    monkeypatch.setattr("dot.execution.chunks.whole.BURST_SECONDS", 0)
+    options = {"reg": 2, "tol": 1e-8, "chunks": chunks}
     seen = []
 
     def watch(report):
@@ -31,24 +37,10 @@ def test_a_lost_worker_costs_only_the_work_since_the_last_checkpoint(own_client)
         if len(seen) == 10:
             psutil.Process(*own_client.run(os.getpid).values()).kill()
 
-    result = dot.barycenter(IMAGES, client=own_client, checkpoint_every=1e-3, progress=watch, **OPTIONS)
-    assert seen.count(1) == 1 and len(seen) <= result.iterations + 1
-    np.testing.assert_allclose(result.barycenter, dot.barycenter(IMAGES, **OPTIONS).barycenter, atol=1e-7)
-
-
-@pytest.mark.slow
-def test_a_new_worker_gets_work(own_client, monkeypatch):
-    monkeypatch.setattr("dot.execution.driver._LOOK_SECONDS", 0.01)
-    busy = []
-
-    def watch(report):
-        if report["iteration"] == 3:
-            own_client.cluster.scale(2)
-            own_client.wait_for_workers(2)
-        busy.append(sum(own_client.run(lambda dask_worker: bool(groups_on(dask_worker))).values()))
-
-    result = dot.barycenter(IMAGES, client=own_client, progress=watch, **OPTIONS)
-    assert (busy[0], busy[-1], len(busy)) == (1, 2, result.iterations)
+    result = dot.barycenter(IMAGES, client=own_client, progress=watch, **options)
+    expected = dot.barycenter(IMAGES, **options)
+    assert seen == list(range(1, expected.iterations + 1)) and len(seen) > 10
+    np.testing.assert_allclose(result.barycenter, expected.barycenter, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from dot import devices
 from dot.devices import GPU
 from dot.execution.workers.launch import local_client
 from dot.io.samples import rings
+from tests.chaos import small_cluster
 from tests.gpu import mock
 
 pytestmark = pytest.mark.skipif(not os.environ.get("DASK_OT_MOCK_GPU"), reason="only the mock counts")
@@ -117,6 +118,46 @@ def test_gpu_workers_serve_a_driver_and_a_small_problem_is_not_spread():
             np.testing.assert_allclose(found.cost, job(*arguments, **options).cost, rtol=1e-3)
     with pytest.raises(dot.InputError, match=r"1 GPU\(s\) for 2 workers"), local_client(2, gpu=True):
         pass
+
+
+@pytest.mark.parametrize("method", ["auto", "aam"])
+def test_on_workers_the_chunks_stay_on_the_device_and_launches_do_not_grow(method):
+    """The workers are in this process, so the mock counts for them."""
+    images = rings(200, (12, 12))
+    kinds = set()
+
+    def arrays_in(value):
+        """As dask-cuda looks for them."""
+        parts = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else None
+        return [value] if parts is None else [array for part in parts for array in arrays_in(part)]
+
+    def look(_):
+        seen.append(mock.COUNTS.copy())
+        for worker in client.cluster.workers.values() if client else ():
+            arrays = arrays_in(list(worker.data.values()))
+            kinds.update(
+                type(each).__module__.split(".")[0] for each in arrays if getattr(each, "size", 0) >= 100 * 144
+            )
+
+    options = {
+        "reg": 1.0,
+        "tol": 1e-300,
+        "anneal": False,
+        "max_iter": 8,
+        "device": "gpu",
+        "chunks": 100,
+        "method": method,
+    }
+    changes = []
+    with small_cluster(2) as cluster, warnings.catch_warnings(action="ignore", category=dot.ConvergenceWarning):
+        for client in (None, cluster):
+            seen = []
+            dot.barycenter(images, client=client, progress=look, **options)
+            changes.append({name: seen[-1][name] - seen[2][name] for name in ("launches", "up", "down")})
+    here, there = changes
+    assert kinds == {"cupy"}
+    assert there["launches"] <= here["launches"] + 5 * 2 * 2  # each pass copies a chunk's potentials and history
+    assert max(there["up"], there["down"]) < (5 if method == "auto" else 15) * images.nbytes / 5
 
 
 def test_the_probe_names_what_fails(monkeypatch):

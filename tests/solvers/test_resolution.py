@@ -12,7 +12,6 @@ from dot.geometry.build import operator_for
 from dot.geometry.multigrid import Multigrid
 from dot.geometry.neighbours import GraphDiffusion
 from dot.geometry.resampling import coarsened, interpolated, summed
-from dot.geometry.slabs import Slab
 from dot.io.samples import rings
 from tests.oracles import assert_brackets, dense, histograms, lp_barycenter
 
@@ -118,7 +117,7 @@ def test_the_inverse_of_diffusion_removes_most_of_a_wave(on_points):
     inverse = (
         GraphDiffusion(points, np.ones(4096), 0.25)
         if on_points
-        else Multigrid(Slab((64, 64)), np.ones(4096), np.full(2, 0.25))
+        else Multigrid((64, 64), np.ones(4096), np.full(2, 0.25))
     )
     (found,) = inverse.solve(0.25 * (np.pi / 64) ** 2 * wave[None])
     assert np.abs(found - found.mean() - wave).max() < 0.3  # a plain pass would leave 0.9994

@@ -7,11 +7,8 @@ import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import dot
-from dot.execution.split import planner
-from tests.chaos import small_cluster
 from tests.store.jobs import FORMAT_2, SPLIT
 
 FOLDER = Path(__file__).with_name("format_2")
@@ -46,14 +43,8 @@ def main():
     written = json.loads(path.read_text()) if (path := FOLDER / "written.json").exists() else {}
     for name, job in FORMAT_2.items():
         write(name, job, written)
-    with (
-        small_cluster(2) as client,
-        mock.patch("dot.execution.jobs._MOST_SENT", 0),
-        mock.patch("dot.execution.jobs.driver_has_room", return_value=False),
-        mock.patch("dot.execution.split.job.quickest_plan", partial(planner._plan, parts=2, teams=1)),
-    ):
-        for name, job in SPLIT.items():
-            write(name, partial(job, client=client), written)
+    for name, job in SPLIT.items():
+        write(name, partial(job, chunks={"bins": 2}), written)
 
 
 if __name__ == "__main__":

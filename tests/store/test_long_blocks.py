@@ -16,7 +16,7 @@ TRUTH = np.subtract.outer(range(30), range(30)) ** 2
 
 @pytest.fixture
 def short_slices(monkeypatch):
-    monkeypatch.setattr("dot.execution.pairwise.job.batch_size", lambda *_: 20)
+    monkeypatch.setattr("dot.execution.pairwise.job.batch_size", lambda *_: 10)
     monkeypatch.setattr("dot.execution.pairwise.job.SLICE_SECONDS", 0)
     monkeypatch.setattr(blocks, "SAVE_SECONDS", 0)
 
@@ -39,10 +39,9 @@ def test_a_block_that_dies_keeps_what_it_had_saved(short_slices, tmp_path, monke
     assert sum(sizes) - sizes[2] == 435
 
 
-def test_where_only_the_driver_writes_a_long_block_comes_back_in_pieces(short_slices, tmp_path, monkeypatch):
-    monkeypatch.setattr(matrices.Matrices, "workers_write", False)
+def test_on_a_cluster_a_long_block_goes_in_pieces(short_slices, client, tmp_path, monkeypatch):
     monkeypatch.setattr("dot.execution.pairwise.stream._RETURN_SECONDS", 0)
-    options = {"store": tmp_path, "chunks": 6, "reg": 1, "tol": 1e-9}
+    options = {"store": tmp_path, "chunks": 6, "reg": 1, "tol": 1e-9, "client": client}
     measures = np.random.default_rng(0).random((8, 9))
     for max_iter in (1, 2):  # pairs that stop at the limit are tried once in a run
         with pytest.warns(dot.ConvergenceWarning):

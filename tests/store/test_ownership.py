@@ -48,9 +48,9 @@ def test_nor_can_one_that_had_already_passed_the_check(tmp_path, monkeypatch):
     real = fence.Fence.around
     monkeypatch.setattr(fence.Fence, "around", lambda *arguments: held.append(real(*arguments)) or held[-1])
     first = dot.pairwise(NEAR, store=tmp_path).cost
-    with pytest.raises(FileNotFoundError):
-        held[0][...] = 7
-    held[0][...] = np.nan  # Zarr would delete the chunk
+    for value in (7, np.nan):  # for the second, Zarr would delete the chunk
+        with pytest.raises(FileNotFoundError):
+            held[0][...] = value
     np.testing.assert_array_equal(dot.open(tmp_path).cost, first)
 
 

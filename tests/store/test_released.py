@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,29 @@ def test_it_opens_whole_and_resumes(version, name, state, tmp_path):
         assert not reports
     elif not name.startswith(("pairwise", "nearest")):
         assert reports[0]["iteration"] == opened.iterations + 1
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [("format_1", "barycenter-aam"), ("format_1", "barycenter-debiased"), ("format_2", "barycenter-multigrid")],
+)
+@pytest.mark.parametrize("chunks", [None, 2])
+def test_it_resumes_on_a_cluster(version, name, chunks, client, tmp_path):
+    shutil.unpack_archive(HERE / version / f"{name}-unfinished.zip", tmp_path / "here")
+    shutil.copytree(tmp_path / "here", tmp_path / "there")
+    job = partial(JOBS[version][name], max_iter=dot.open(tmp_path / "here").iterations + 5)
+    with pytest.warns(dot.ConvergenceWarning):
+        here, there = job(store=tmp_path / "here"), job(store=tmp_path / "there", client=client, chunks=chunks)
+    np.testing.assert_allclose(there.barycenter, here.barycenter, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", SPLIT)
+def test_a_split_job_resumes_split(name, tmp_path):
+    shutil.unpack_archive(HERE / f"format_2/{name}-unfinished.zip", tmp_path)
+    reports = []
+    resumed = SPLIT[name](store=tmp_path, chunks={"bins": 3}, progress=reports.append)
+    assert reports[0]["iteration"] == 4
+    assert resumed.cost == pytest.approx(WRITTEN["format_2", name]["finished"]["cost"], rel=1e-3)
 
 
 def test_a_scaling_study_opens(tmp_path):

@@ -14,9 +14,10 @@ from moto.server import ThreadedMotoServer
 from PIL import Image
 
 import dot
+from dot.errors import Superseded
 from dot.execution.workers.launch import local_client
-from dot.locations import shown
-from dot.store import checkpoint, lock
+from dot.locations import filesystem, shown
+from dot.store import checkpoint, fence, lock
 
 IMAGES, SECRET = dot.read("sample:rings", count=4, resize=10).load(), "not-a-real-secret"
 SERVERS = []
@@ -60,7 +61,9 @@ def test_inputs(s3):
 
 
 @pytest.mark.slow
-def test_workers_write_and_resume_with_no_credentials_stored(s3, caplog):
+def test_workers_write_and_resume_with_no_credentials_stored(s3, caplog, monkeypatch):
+    monkeypatch.setattr(fence.Fence, "put", pytest.fail)  # in this process, which is the driver
+    monkeypatch.setattr("dot.execution.workers.lineage._STEPS", 4)
     with local_client(1, 1) as client, caplog.at_level(logging.INFO, "dot"):
         for job in (dot.barycenter, dot.pairwise):
             options = {"store": f"s3://bucket/{job.__name__}.zarr", "client": client, "reg": 2, "chunks": 2}
@@ -69,6 +72,40 @@ def test_workers_write_and_resume_with_no_credentials_stored(s3, caplog):
             assert job(IMAGES, **options).converged
             np.testing.assert_allclose(dot.open(options["store"]).cost, job(IMAGES, reg=2).cost, rtol=1e-3)
     assert not any(SECRET.encode() in data for data in s3.cat(s3.find("bucket")).values()) and SECRET not in caplog.text
+
+
+@pytest.mark.parametrize("stalls_in", ["pipe_file", "cp_file"])
+def test_a_stale_task_cannot_write_wherever_it_stalls(stalls_in, s3, monkeypatch):
+    store = f"s3://bucket/stale-{stalls_in}.zarr"
+    dot.pairwise(IMAGES, store=store, chunks=4)
+    cost = zarr.open_group(store, mode="r+")["cost"]
+    before = cost[:]
+    killed = fence.fenced(store)
+    stale = killed.__enter__().around(cost)
+    files = filesystem(store)[0]
+    real = getattr(files, stalls_in)
+
+    def late(*arguments):
+        monkeypatch.setattr(files, stalls_in, real)
+        with fence.fenced(store):  # the next job
+            return real(*arguments)
+
+    monkeypatch.setattr(files, stalls_in, late)
+    monkeypatch.setattr(fence, "filesystem", lambda _: (files, store.removeprefix("s3://")))
+    with pytest.raises((dot.JobError, FileNotFoundError)):
+        stale[:] = 7
+    np.testing.assert_array_equal(cost[:], before)
+
+
+def test_a_task_that_was_given_up_cannot_undo_its_successor(s3):
+    store = "s3://bucket/twice.zarr"
+    dot.pairwise(IMAGES, store=store, chunks=4)
+    cost = zarr.open_group(store, mode="r+")["cost"]
+    with fence.fenced(store) as job, pytest.raises(Superseded), job.sole_writer("block") as lost:
+        with job.sole_writer("block") as successor:
+            successor.around(cost)[:] = 1
+        lost.around(cost)[:] = 2
+    assert (cost[:] == 1).all() and not [path for path in s3.find(store) if "writer-" in path]
 
 
 def test_a_lease_blocks_only_while_its_job_lives(s3, monkeypatch):

@@ -170,16 +170,19 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(part, damage, store, t
 def test_a_full_disk_keeps_what_was_stored(job, writes, store, monkeypatch):
     options = {"store": store, "reg": 1, "chunks": 2}
     stop_short(job, IMAGES, max_iter=3, **options)
-    real, left = zarr.storage.LocalStore.set, iter(range(writes))
+    left = iter(range(writes))
 
-    async def filling(self, *arguments, **more):
-        if next(left, None) is None:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        await real(self, *arguments, **more)
+    def filling(real):
+        async def write(self, *arguments, **more):
+            if next(left, None) is None:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            await real(self, *arguments, **more)
+
+        return write
 
     with monkeypatch.context() as patch:
-        patch.setattr(zarr.storage.LocalStore, "set", filling)
-        patch.setattr(fence._FencedStore, "set", filling)
+        for kind in (zarr.storage.LocalStore, fence._FencedStore):
+            patch.setattr(kind, "set", filling(kind.set))
         with pytest.raises(dot.JobError, match="No space left"):
             job(IMAGES, **options, **({"checkpoint_every": 1e-6} if job is dot.barycenter else {}))
     assert np.isfinite(dot.open(store).cost).all()

@@ -5,7 +5,6 @@ A pass is `map_blocks` and a tree reduction. Its tasks are pure, so Dask can mov
 
 import operator
 import pickle
-from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -82,10 +81,6 @@ def _combined(combine: Combine, blocks: Any, **_: Any) -> dict[str, Any]:
     return {"result": reduce(combine, map(operator.itemgetter("result"), blocks))}
 
 
-def _of_its_block(addresses: Sequence[str], names: set[str], key: Any) -> list[str]:
-    return [addresses[key[1]]] if isinstance(key, tuple) and key[0] in names else []
-
-
 def _name_of(function: Callable[..., Any]) -> str:
     """For the dashboard, such as ibp-step."""
     return f"{function.__module__.rpartition('.')[2]}-{function.__name__.strip('_')}"
@@ -107,16 +102,13 @@ class DaskChunks:
         self._view = view
         self._has_state = rows is not None
         loads = [Call(function, None if self._has_state else shared, *arguments) for function, arguments in tasks]
-        self.shared, self.loaded = cluster.persist(
-            cluster.blocks("cost", [Call(same, shared if self._has_state else None)]),
-            cluster.blocks(name, loads, rows),
-            fuses=False,
-        )
+        self._loads = partial(cluster.blocks, name, loads, rows)
+        (self.shared,) = cluster.persist(cluster.blocks("cost", [Call(same, shared if self._has_state else None)]))
+        self._load()
         self.state: Any = None
-        self._addresses: list[str] = []  # for each block
-        self._workers: list[Any] = []
-        self._is_loaded = False
-        self.only_on: set[str] = set()  # the workers that a scaling study is measuring
+
+    def _load(self) -> None:
+        (self.loaded,) = self._cluster.persist(self._loads())
 
     @property
     def tasks_per_call(self) -> int:
@@ -126,50 +118,22 @@ class DaskChunks:
         options = {"name": unique(name), "chunks": self.loaded.chunks, "meta": _OBJECTS} | layout
         return da.map_blocks(call, *call.needs, self.shared, self.loaded, last, **options)
 
-    def _share_out(self) -> None:
-        """Blocks stay where they lie, as far as that is even. Dask alone would hardly move one to a new worker."""
-        workers = self._cluster.recent_workers()
-        workers = [worker for worker in workers if worker.address in self.only_on] or workers
-        if workers == self._workers:
-            return
-        self._workers = workers
-        futures = self._cluster.futures_of(self.loaded)
-        holders = self._cluster.client.who_has(futures)
-        threads = sorted((thread, worker.address) for worker in workers for thread in range(worker.threads))
-        room = Counter(threads[number % len(threads)][1] for number in range(len(futures)))
-        chosen = []
-        for future in futures:
-            chosen.append(next((address for address in holders.get(future.key, ()) if room[address] > 0), None))
-            room[chosen[-1]] -= 1
-        others = room.elements()
-        self._addresses = [address or next(others) for address in chosen]
-
-    def _preference(self, *names: str) -> Any:
-        return partial(_of_its_block, self._addresses, set(names))
-
-    def _cut(self) -> None:
-        self._share_out()
-        (self.state,) = self._cluster.lineage.cut(self.state, preference=self._preference)
-
     def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
         cluster = self._cluster
         call: Any = cloudpickle.dumps((function, args, combine))
         if len(call) * self.loaded.npartitions > _MOST_BY_VALUE:
             call = cluster.blocks("arguments", [Call(same, call)])
         blocks = self._map(_name_of(function), Call(_step, self._view, call), self.state)
-        total = _sum(blocks, combine)
-        kept = [blocks] * self._has_state
-        if self._is_loaded:
-            self._share_out()
-        preference = self._preference(blocks.name) if self._addresses else None
-        total, *kept = cluster.persist(total, *kept, preference=preference, fuses=False)
-        (found,) = cluster.gather(cluster.futures_of(total))
-        self._is_loaded = True
+        # A level of the tree takes as long as a short pass over a few blocks of costs.
+        total = blocks if not self._has_state and blocks.npartitions <= FAN_IN else _sum(blocks, combine)
+        total, *kept = cluster.persist(total, *[blocks] * self._has_state)
+        found = cluster.gather(cluster.futures_of(total))
+        has_new_workers = cluster.lineage.has_new_workers()
         if self._has_state:
-            (self.state,) = kept
-            if cluster.lineage.is_due():
-                self._cut()
-        return found["result"]
+            (self.state,) = cluster.lineage.cut(*kept) if cluster.lineage.is_due() or has_new_workers else kept
+        elif has_new_workers:
+            self._load()
+        return _combined(combine, found)["result"]
 
     def load(self, source: Any) -> None:
         """Give each chunk its rows of an array with one for each measure."""
@@ -178,8 +142,8 @@ class DaskChunks:
             rows = source.rechunk(chunks)
         else:
             rows = da.from_array(source, chunks, name=unique("read-potentials"), fancy=False, meta=np.empty((0, 0)))
-        self.state = self._map("load-potentials", Call(_load, self._view), rows)
-        self._cut()  # the source may be a checkpoint, which a later one removes
+        # The source may be a checkpoint, which a later one removes.
+        (self.state,) = self._cluster.lineage.cut(self._map("load-potentials", Call(_load, self._view), rows))
 
     def rows(self, rows_of: Callable[[Any], HostArray], shape: tuple[int, int]) -> Any:
         """Such an array, lazily."""

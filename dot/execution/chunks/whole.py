@@ -158,7 +158,7 @@ class InOneTask:
             call = Call(_first, function, args, self._build, *self._build.needs)
         else:
             call = Call(_next, function, args, self._left.to_delayed(optimize_graph=False)[0, 0])
-        return self._cluster.persist(self._cluster.blocks(name, [call]), fuses=False)[0]
+        return self._cluster.persist(self._cluster.blocks(name, [call]))[0]
 
     def _advance(self, name: str, function: Callable[..., Any], *args: Any) -> Burst:
         cluster = self._cluster

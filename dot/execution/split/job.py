@@ -63,7 +63,9 @@ class SplitJob(PlacedJob):
     def stepped(self, state: Progress) -> Progress:
         self.solver.step(state)
         cluster: Any = self.executor
-        is_due = cluster.is_remote and not state.status and cluster.lineage.is_due(_STEP_WEIGHT)
+        if not cluster.is_remote or state.status:
+            return state
+        is_due = cluster.lineage.has_new_workers() | cluster.lineage.is_due(_STEP_WEIGHT)
         return self._without_history(state) if is_due else state
 
     def _without_history(self, state: Progress) -> Progress:

@@ -69,7 +69,8 @@ class SplitTransportJob(SplitJob, TransportJob):
             Equal(persisted(vectors.masses_on(grid, measure, [given.name_of(side)], side)))
             for side, measure in enumerate(given.sides)
         )
-        self._inputs = {array.name for side in (a, b) for array in (side.mass, side.log_mass)}
+        inputs: list[Any] = [a.mass, a.log_mass, b.mass, b.log_mass]
+        self._inputs = {array.name for array in inputs}
         if (start := given.start) is not None:
             f, g = (vectors.in_slabs(grid, each[None], side)[0] for side, each in enumerate((start.f, start.g)))
             start = replace(start, f=f, g=g)

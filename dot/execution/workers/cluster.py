@@ -8,11 +8,12 @@ import threading
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import dask
+from dask import task_spec as spec
 from distributed import Client, Future, futures_of
 
 from dot.blockwise import from_graph, unique
@@ -22,8 +23,6 @@ from dot.execution.workers.lineage import Lineage
 from dot.execution.workers.tasks import Call, explained, random_word, same
 from dot.execution.workers.threads import machine_memory
 from dot.execution.workers.waiting import Wait, scheduler_lost
-
-Preference = Callable[[Any], Any]  # from a task's key to the workers that should run it, if they are there
 
 _TRIES = 3
 _CONNECT_SECONDS = 10.0
@@ -46,22 +45,6 @@ def _usable(limit: float) -> float:
     return max(_USABLE * limit - _PROCESS_BYTES, _LEAST_USABLE * limit)
 
 
-@contextlib.contextmanager
-def _by_value() -> Iterator[None]:
-    """Large inputs go in the graph on purpose: scattered data would be lost with its worker."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        yield
-
-
-def _of_its_slab(slabs: Mapping[str, int], addresses: Sequence[str], key: Any) -> list[str]:
-    """The same slab of all vectors meets in each step, so each belongs on one worker."""
-    if not isinstance(key, tuple) or key[0] not in slabs:
-        return []
-    name, *rows, slab = key
-    return [addresses[(sum(rows) * slabs[name] + slab) % len(addresses)]]
-
-
 class Cluster:
     """`patience` is the user's worker_timeout. `until` is when their max_time is up, on the clock of time.time."""
 
@@ -70,6 +53,7 @@ class Cluster:
     def __init__(self, client: Client, patience: float | None, until: float) -> None:
         self.client = client
         self.lineage = Lineage(self)
+        self.only_on: list[str] | None = None  # the workers that a scaling study is measuring
         self._patience = patience
         self._until = until
         self._has_started = False  # from then on there is work to lose, so it waits longer
@@ -151,19 +135,18 @@ class Cluster:
             future.release()
 
     @contextlib.contextmanager
-    def _submitting(self, preference: Preference | None = None) -> Iterator[None]:
+    def _submitting(self) -> Iterator[None]:
+        """Large inputs go in the graph on purpose: scattered data would be lost with its worker."""
         if self.client.status != "running":
             raise scheduler_lost()
-        hints = {"workers": preference, "allow_other_workers": True} if preference else {}
-        with _by_value(), dask.annotate(**hints):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
             yield
 
-    def persist(self, *arrays: Any, preference: Preference | None = None, fuses: bool = True) -> tuple[Any, ...]:
-        if preference is None and fuses:
-            slabs = {array.name: array.numblocks[-1] for array in arrays}
-            preference = partial(_of_its_slab, slabs, [worker.address for worker in self.recent_workers()])
-        with self._submitting(preference):
-            started = self.client.persist(list(arrays), optimize_graph=fuses)
+    def persist(self, *arrays: Any) -> tuple[Any, ...]:
+        """Without fusing tasks: a key that came again in another form would never be forgotten."""
+        with self._submitting():
+            started = self.client.persist(list(arrays), optimize_graph=False, workers=self.only_on)
         self._own(futures_of(started))
         return tuple(started)
 
@@ -173,7 +156,8 @@ class Cluster:
 
     def compute(self, *collections: Any) -> tuple[Any, ...]:
         with self._submitting():
-            return tuple(self.gather(self._own(self.client.compute(list(collections)))))
+            futures = self._own(self.client.compute(list(collections), optimize_graph=False))
+        return tuple(self.gather(futures))
 
     def _watching(self, action: Callable[[], Any]) -> Any:
         """Dask would wait for ever on a cluster without workers, so this watches them meanwhile."""
@@ -210,7 +194,7 @@ class Cluster:
         name = unique(name)
         needs = [[dask.delayed(value) for value in call.needs] for call in calls]
         graph = {
-            (name, number, 0): (call, *(value.key for value in own))
+            (name, number, 0): spec.Task((name, number, 0), call, *(spec.TaskRef(value.key) for value in own))
             for number, (call, own) in enumerate(zip(calls, needs, strict=True))
         }
         chunks = tuple(rows or [1] * len(calls)), (1,)

@@ -11,7 +11,7 @@ import pickle
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cloudpickle
@@ -26,7 +26,7 @@ from dot.locations import filesystem, shown, storage_options
 from dot.store.failures import reading, writing
 
 if TYPE_CHECKING:
-    from dot.execution.workers.cluster import Cluster, Preference
+    from dot.execution.workers.cluster import Cluster
 
 logger = logging.getLogger("dot")
 
@@ -102,6 +102,7 @@ class Lineage:
         self._in_store: str | None = None
         self._last: str | None = None
         self._steps = 0
+        self._known: set[str] = set()
         self._since = time.monotonic()
         self._has_warned = False
 
@@ -120,10 +121,17 @@ class Lineage:
         seconds = self.seconds or min(max(SECONDS, 10 * self._took), _MOST_SECONDS)
         return self._steps >= _STEPS or time.monotonic() > self._since + seconds
 
+    def has_new_workers(self) -> bool:
+        """Since this was last true. Dask would hardly move an array to them by itself, but a cut does."""
+        if time.monotonic() < self._since + 5 * self._took:
+            return False
+        known, self._known = self._known, {worker.address for worker in self.cluster.recent_workers()}
+        return bool(known) and not known >= self._known
+
     def _new_location(self) -> str | None:
         if self._in_store is None:
             self.temporary = self.temporary or shared_folder(self.cluster)
-        folder = self._in_store or (self.temporary and self.temporary.path)
+        folder = self._in_store or (self.temporary.path if self.temporary else None)
         return folder and f"{folder}/{uuid.uuid4().hex[:12]}"
 
     def _through_driver(self, data: HostArray, count: int) -> Any:
@@ -135,10 +143,10 @@ class Lineage:
             logger.warning(_NO_FOLDER)
         return self.cluster.client.scatter(data, hash=False)
 
-    def cut(self, *arrays: Any, preference: "Callable[..., Preference] | None" = None) -> tuple[Any, ...]:
+    def cut(self, *arrays: Any) -> tuple[Any, ...]:
         """The same arrays without a history. They must be all that the job goes on from: the last copy is removed.
 
-        `preference` is given the names of the new arrays.
+        The tasks that read them depend on nothing, so Dask spreads them over all workers, the new ones too.
         """
         cluster = self.cluster
         began = time.monotonic()
@@ -146,7 +154,7 @@ class Lineage:
         blocks = [block for array in arrays for block in array.to_delayed(optimize_graph=False).ravel()]
         paths = [location and f"{location}/{number}" for number in range(len(blocks))]
         writes = cluster.blocks("write-state", [Call(_write, *each) for each in zip(paths, blocks, strict=True)])
-        futures = cluster.futures_of(*cluster.persist(writes, fuses=False))
+        futures = cluster.futures_of(*cluster.persist(writes))
         found = cluster.gather(futures) if location else (cluster.gather([future])[0] for future in futures)
         reads = (
             Call(_read, outline, path or self._through_driver(data, len(paths)))
@@ -158,7 +166,7 @@ class Lineage:
             own = zip(np.ndindex(array.numblocks), reads, strict=False)
             graph = {(name, *index): (call, *call.needs) for index, call in own}
             copies.append(from_graph(name, graph, array.chunks, dtype=array.dtype))
-        started = cluster.persist(*copies, preference=preference and preference(*(each.name for each in copies)))
+        started = cluster.persist(*copies)
         if self._last is not None:
             _remove(self._last)
         self._last = location

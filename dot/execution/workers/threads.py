@@ -58,10 +58,10 @@ class Threads:
         return {self._worker.address: function(*args)}
 
     def persist(self, *arrays: Any) -> tuple[Any, ...]:
-        return tuple(dask.persist(*arrays, scheduler="threads"))
+        return tuple(dask.persist(*arrays, scheduler="threads", optimize_graph=False))
 
     def compute(self, *collections: Any) -> tuple[Any, ...]:
-        return tuple(dask.compute(*collections, scheduler="threads"))
+        return tuple(dask.compute(*collections, scheduler="threads", optimize_graph=False))
 
     def hold(self, pieces: Sequence[Any], size: float) -> list[Any]:
         return computed(pieces, "threads") if size < self._worker.memory / 4 else list(pieces)

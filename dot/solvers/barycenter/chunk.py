@@ -96,10 +96,9 @@ class Measures:
         return off_device(history.mean(self.weights, values))
 
     def load(self, potentials: Any) -> None:
-        """Take its own rows of these, to start from."""
-        own = potentials[self.rows]
+        """To start from."""
         self.coarse = {}
-        self.v = self.on_device(np.array(own, dtype=np.float64, order="C"))
+        self.v = self.on_device(np.array(potentials, dtype=np.float64, order="C"))
 
     def closed_columns(self) -> HostArray:
         """inf where some measure can send no mass, else finite."""

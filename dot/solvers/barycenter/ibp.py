@@ -93,6 +93,13 @@ def _advance(chunk: Measures, move: _Move) -> None:
 
 
 @in_place
+def last_move(chunk: Measures, move: _Move) -> None:
+    """For a method that takes over, and has no use for the history."""
+    _advance(chunk, move)
+    chunk.kept = {}
+
+
+@in_place
 def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
     if move is not None:
         _advance(chunk, move)

@@ -56,7 +56,7 @@ class Barycenter:
         return [self.bounds(terms._replace(error=terms.error + debias_error), barycenter, reg)]
 
     def bounds(self, terms: BoundTerms, barycenter: HostArray, reg: float) -> Certificate:
-        cheapest = to_host(terms.columns.min())
+        cheapest = float(to_host(terms.columns.min()))
         bound = float(max(terms.rows + cheapest - lower.ROUNDING * terms.size, self.cost_range.low))
         costs = np.concatenate(terms.costs)
         certified = bool(terms.uncertified == 0)

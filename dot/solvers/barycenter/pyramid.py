@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dot.arrays import Array, HostArray, log, log_total
 from dot.blockwise import persisted
 from dot.chunks import Combine, add
@@ -15,10 +17,11 @@ from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
 from dot.geometry.resampling import coarsened, interpolated, summed
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter import ibp
+from dot.solvers.barycenter import ibp, rounds
 from dot.solvers.barycenter.chunk import Measures, RowsOf
 from dot.solvers.barycenter.ibp import Ibp, IbpState
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver
+from dot.solvers.barycenter.rounds import Rounds
 from dot.solvers.candidate import Outline
 from dot.solvers.entropic.annealed import AnnealedState
 from dot.solvers.problem import Certificate
@@ -63,6 +66,8 @@ class Pyramid(Ibp):
         depth = ibp.DEPTH if isinstance(problem.support, GridOperator) else _POINTS_DEPTH
         super().__init__(problem, depth, corrects=True)
         self.whole = problem
+        self._rounds: Rounds | None = None
+        self._passes = 0, 0  # of the last stage, and of this one
 
     @property
     def is_coarse(self) -> bool:
@@ -94,6 +99,25 @@ class Pyramid(Ibp):
             state.offset = None
             self._restart(state)
 
+    def iterate(self, state: IbpState, regs: HostArray) -> HostArray:
+        self._passes = (self._passes[0], self._passes[1] + 1) if regs[0] == state.reg else (self._passes[1], 1)
+        if self._rounds is None and regs[0] == state.reg and self._is_corrected(state):
+            self._begin_rounds(state)
+        if self._rounds is None or self._rounds.is_over:
+            return super().iterate(state, regs)
+        assert state.offset is not None
+        state.log_barycenter, state.offset = self._rounds.run(state.log_barycenter, state.offset)
+        state.error = max(self._rounds.change, 2 * self.whole.request.goal.tol)  # only a pass may end the job
+        if self._rounds.is_over:
+            self._restart(state)
+        return np.array([state.error])
+
+    def _begin_rounds(self, state: IbpState) -> None:
+        if state.error is not None and rounds.suits_rounds(self.whole, state.reg, state.error, max(self._passes)):
+            self._rounds = Rounds(self.whole, state.reg, state.error)
+            self.problem.chunks(ibp.last_move, self._next(state)[0])
+            state.offset = self.whole.zeros()
+
     def potentials(self) -> RowsOf:
         rows_of = super().potentials()
         return partial(_rows_on_whole, rows_of, self.whole.support) if self.is_coarse else rows_of
@@ -107,6 +131,9 @@ class Pyramid(Ibp):
         return replace(self.whole, chunks=self._on_whole).certify(state.reg, self.whole.zeros(), 0.0)
 
     def save(self, state: IbpState) -> tuple[IbpState, RowsOf]:
+        if self._rounds is not None and not self._rounds.is_over:
+            assert state.offset is not None
+            return replace(state, offset=None), partial(rounds.saved, state.offset)
         saved, rows_of = super().save(state)
         if not self.is_coarse:
             return saved, rows_of
@@ -114,6 +141,7 @@ class Pyramid(Ibp):
         return saved, partial(_rows_on_whole, rows_of, self.whole.support)
 
     def load(self, state: IbpState) -> None:
+        self._rounds = None
         self._use(self.whole.support, _begin_on)
         super().load(state)
 

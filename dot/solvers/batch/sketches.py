@@ -10,7 +10,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.geometry.costs import Cost
-from dot.geometry.grid import GridOperator
+from dot.geometry.grid import GridOperator, profiles
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
 from dot.kernels.line import band_means
@@ -31,9 +31,8 @@ def _sketch(operator: Operator | None, cost: Cost, measures: Side, side: int) ->
     if isinstance(operator, GridOperator):
         bands = max(4, _NUMBERS // len(operator.axes))
         places = [np.arange(axis.length)[None] * axis.spacing for axis in operator.axes]
-        return np.hstack(
-            [_of_points(own, operator._along(measures.masses, axis), bands) for axis, own in enumerate(places)]
-        )
+        along = profiles(measures.masses, operator.lengths)
+        return np.hstack([_of_points(own, masses, bands) for own, masses in zip(places, along, strict=True)])
     if isinstance(operator, PointsOperator):
         points = (operator.x, operator.y)[side]
         return _of_points(points, measures.masses, max(4, _NUMBERS // len(points)))
