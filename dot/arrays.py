@@ -8,6 +8,7 @@ from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 from dot import blockwise
+from dot.binwise import over_bins, per_bin
 from dot.blockwise import is_chunked
 
 HostArray: TypeAlias = NDArray[Any]
@@ -91,18 +92,21 @@ def to_device_of(values: Any, other: Array) -> Any:
     return namespace(other).asarray(values, device=other.device)
 
 
+@per_bin
 def log(mass: Array) -> Any:
     """The logarithm, with -inf for an empty bin and no warning."""
-    if is_chunked(mass):
-        return blockwise.map_blocks(log, mass)
     with np.errstate(divide="ignore"):
         return namespace(mass).log(mass)
 
 
-def difference(left: Array, right: Array) -> Any:
+@per_bin
+def plus(left: Array, right: Array) -> Any:
+    return left + right
+
+
+@per_bin
+def difference(left: Array, right: Array | float) -> Any:
     """Of two logarithms, with NaN for a bin that is empty in both, and no warning."""
-    if is_chunked(left):
-        return blockwise.map_blocks(np.subtract, left, right)
     with np.errstate(invalid="ignore"):
         return left - right
 
@@ -114,30 +118,34 @@ def logsumexp(values: Array, axis: int = -1) -> Any:
     return log(xp.sum(xp.exp(values - top), axis=axis)) + xp.squeeze(top, axis=axis)
 
 
+@per_bin
 def finite_or(values: Array, fill: float) -> Any:
     xp = namespace(values)
     return xp.where(xp.isfinite(values), values, fill)
 
 
+@over_bins()
 def expectation(values: Array, mass: Array) -> Any:
     """The sum of values * mass along the last axis, where an empty bin counts 0 whatever its value."""
-    if is_chunked(values):
-        return blockwise.reduce_blocks(expectation, values, mass).get()
     xp = namespace(values)
     return xp.vecdot(xp.where(mass > 0, values, 0.0), mass)
 
 
+@over_bins()
+def size_of(values: Array, mass: Array) -> Any:
+    """The `expectation` of the absolute values, where those are finite."""
+    return expectation(namespace(values).abs(finite_or(values, 0.0)), mass)
+
+
+@over_bins()
 def total(values: Array) -> Any:
     """The sum over all bins, which lie along the last axis. That of a Dask array is NumPy's."""
-    if is_chunked(values):
-        return blockwise.reduce_blocks(total, values).get()
     return namespace(values).sum(values, axis=-1)
 
 
+@over_bins(np.logaddexp)
 def log_total(log_values: Array) -> Any:
     """As `total`, in the log domain."""
-    if is_chunked(log_values):
-        return blockwise.reduce_blocks(logsumexp, log_values, join=np.logaddexp).get()
     return logsumexp(log_values)
 
 

@@ -10,11 +10,14 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
 
 from dot.later import Later
+
+_FAN_IN = 2  # blocks that a task of a sum holds
 
 
 class Scheduler(Protocol):
@@ -70,7 +73,7 @@ def zeros(*chunks: tuple[int, ...], dtype: Any = float) -> Any:
 
 @dataclass(frozen=True)
 class PerRow:
-    """An argument with an entry for each row of a batch. A block gets those of its own rows."""
+    """An argument with an entry for each row of a batch. A block gets those of its own rows, as of a column."""
 
     values: Any
 
@@ -80,8 +83,12 @@ class _OnBlocks:
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any], rows: Sequence[int]) -> None:
         self.function = function
-        self.args = [... if is_chunked(each) else each for each in args]
         self.firsts = [0, *itertools.accumulate(rows)]
+        column = self.firsts[-1], 1
+        self.args = [
+            ... if is_chunked(each) else PerRow(each) if getattr(each, "shape", None) == column else each
+            for each in args
+        ]
 
     def __call__(self, *blocks: Any, block_id: tuple[int, ...] = (0,)) -> Any:
         rows = slice(self.firsts[block_id[0]], self.firsts[block_id[0] + 1])
@@ -142,6 +149,29 @@ def reduce_blocks(
         return join.reduce(entry[0].reshape(sum(rows), len(parts), *shape), axis=1)
 
     return Later(get)
+
+
+def _sum_of_blocks(function: Callable[..., Any], weights: Sequence[Any], blocks: Sequence[Any]) -> Any:
+    return reduce(np.add, map(function, weights, blocks))
+
+
+def weighted_sum(function: Callable[..., Any], weights: Any, batch: Any) -> Any:
+    """Of the rows, by a tree whose leaves each take a few blocks. ``function(weights, rows)`` sums one block."""
+    name = unique("mean")
+    shares = np.split(weights, np.cumsum(batch.chunks[0])[:-1])
+    groups = [range(start, min(start + _FAN_IN, len(shares))) for start in range(0, len(shares), _FAN_IN)]
+    graph = {
+        (name, *[number] * (len(groups) > 1), slab): (
+            partial(_sum_of_blocks, function, [shares[row] for row in rows]),
+            [(batch.name, row, slab) for row in rows],
+        )
+        for number, rows in enumerate(groups)
+        for slab in range(batch.numblocks[1])
+    }
+    if len(groups) == 1:
+        return from_graph(name, graph, batch.chunks[1:], [batch])
+    sums = from_graph(name, graph, ((1,) * len(groups), batch.chunks[1]), [batch])
+    return sums.map_blocks(np.atleast_2d, meta=np.empty((0, 0))).sum(axis=0)
 
 
 def from_graph(name: str, graph: dict[Any, Any], chunks: Any, needs: Sequence[Any] = (), dtype: Any = float) -> Any:

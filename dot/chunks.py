@@ -1,9 +1,11 @@
 """Block, combine, finalise: all that solvers and geometries know about running in parallel."""
 
+import contextlib
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, Protocol, TypeAlias, TypeVar
 
@@ -51,6 +53,16 @@ def apply(chunks: Sequence[Any], function: Callable[..., Any], *args: Any, combi
 
 
 _NAME = "dask-ot-pass"
+idle_threads: ContextVar[int] = ContextVar("idle_threads", default=1)  # that the work on one vector may use
+
+
+@contextlib.contextmanager
+def with_idle_threads(count: int) -> Iterator[None]:
+    token = idle_threads.set(count)
+    try:
+        yield
+    finally:
+        idle_threads.reset(token)
 
 
 @cache
@@ -67,7 +79,8 @@ def in_threads(function: Callable[[int], Any], count: int) -> list[Any]:
         return [function(number) for number in range(count)]
     others = [_pool(os.getpid()).submit(function, number) for number in range(1, count)]
     try:
-        return [function(0), *(other.result() for other in others)]
+        with with_idle_threads(1):
+            return [function(0), *(other.result() for other in others)]
     except BaseException:
         wait(others)
         raise

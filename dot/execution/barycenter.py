@@ -228,7 +228,7 @@ class BarycenterJob(PlacedJob):
             shared = self._split_cost(self.spaces[0])
         elif len(self.spaces) == 1:
             shared = costs.whole(
-                self.spaces[0], plan.cache_bytes, self._lone_threads if plan.measure_chunks == 1 else 1
+                self.spaces[0], plan.cache_bytes, self._lone_threads if len(plan.addresses) == 1 else 1
             )
         loads = self._loads()
         if plan.is_one_task:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import Array, HostArray, namespace, on_host, total
+from dot.binwise import over_bins, per_bin
 from dot.chunks import in_threads
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Index, LocalOperator
 from dot.geometry.points import PointsOperator
 from dot.kernels import grid
+from dot.kernels.elementwise import exp
 from dot.kernels.gpu import grid as gpu
 from dot.kernels.grid_tables import Axis, Packed, cost_tables, gibbs_tables
 
@@ -21,6 +23,21 @@ _BINS_PER_THREAD = 2**14  # below this, handing work to a thread takes longer th
 def coordinates(shape: tuple[int, ...], spacing: tuple[float, ...], bins: Array) -> HostArray:
     """Where the bins with these flat indices are, (d, count)."""
     return np.array(np.unravel_index(bins, shape)) * np.array(spacing)[:, None]
+
+
+@over_bins()
+def _total_of_exp(u: Array, log_sums: Array) -> Any:
+    return total(exp(u + log_sums))
+
+
+@per_bin
+def _over(values: Array, scale: float) -> Any:
+    return values / scale
+
+
+@per_bin
+def _as_minimum(top: Array, scale: float) -> Any:
+    return np.where(top > -1e29, top * -scale, np.inf)
 
 
 def profiles(mass: Any, shape: tuple[int, ...]) -> list[Any]:
@@ -101,12 +118,11 @@ class GridOperator(LocalOperator):
         unit = 2.0 ** round(math.log2(max(axis.spacing for axis in self.axes)))
         axes = tuple(axis._replace(spacing=axis.spacing / unit) for axis in self.axes)
         scale = unit ** axes[0].power
-        top = self._compiled(g / scale, cost_tables(axes), False)
-        return np.where(top > -1e29, top * -scale, np.inf)
+        top = self._compiled(g if scale == 1 else _over(g, scale), cost_tables(axes), False)
+        return _as_minimum(top, scale)
 
     def plan_cost(self, u: Array, v: Array, reg: float) -> Any:
-        xp = namespace(u)
-        return sum(total(xp.exp(u + self._logsumexp(v, reg, axis))) for axis in range(len(self.axes)))
+        return sum(_total_of_exp(u, self._logsumexp(v, reg, axis)) for axis in range(len(self.axes)))
 
     def _profiles(self, mass: Array, side: int) -> list[Any]:
         """For each axis, each row's mass at its places. `side` is 0 for the rows of the cost, and 1 for its columns."""

@@ -1,11 +1,13 @@
 """One multigrid cycle for diffusion on a grid of any number of axes."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray, on_host
+from dot.binwise import in_strips
 from dot.kernels import stencils
 from dot.kernels.gpu import stencils as gpu
 
@@ -13,6 +15,13 @@ Shape = tuple[int, ...]
 
 _DAMPING = 0.8  # of Jacobi's step
 _RESOLVED = 0.3  # a blur of more than this variance, in cells, removes a level's errors by itself
+
+
+def _transfer(kernel: Callable[..., None], lines: HostArray, moved: HostArray) -> None:
+    """Threads share the cells that are made."""
+    count = moved.shape[1] * len(moved)
+    width = moved.shape[2]
+    in_strips(lambda strip: kernel(lines, moved, strip.start // width, strip.stop // width), count * width)
 
 
 def resampled(rows: Any, shape: Shape, wanted: Shape) -> HostArray:
@@ -25,7 +34,7 @@ def resampled(rows: Any, shape: Shape, wanted: Shape) -> HostArray:
         if lengths[axis] != wanted[axis]:
             lines = rows.reshape(-1, lengths[axis], math.prod(lengths[axis + 1 :]))
             moved = np.empty((len(lines), wanted[axis], lines.shape[2]))
-            (stencils.restrict if is_down else stencils.prolong)(lines, moved)
+            _transfer(stencils.restrict if is_down else stencils.prolong, lines, moved)
             rows = moved.reshape(len(rows), -1)
             lengths[axis] = wanted[axis]
     return rows

@@ -108,7 +108,7 @@ class SplitGrid(GridOperator):
         return self._pass(h, partial(_soft, reg, dtype), axis)
 
     def c_transform(self, g: Array, axis: int = 1) -> Array:
-        return -self._pass(g, _hard, axis)
+        return persisted(-self._pass(g, _hard, axis))
 
     def _profiles(self, mass: Any, side: int) -> list[Any]:
         slabs = self.slabs[side]

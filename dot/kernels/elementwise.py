@@ -6,11 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from dot import blockwise
-from dot.arrays import finite_or, on_host
+from dot.arrays import HostArray, finite_or, namespace, on_host
+from dot.binwise import per_bin
+from dot.kernels import simd
+from dot.kernels.jit import kernel as compiled
+from dot.kernels.powers import LOG2_E, exp2
 
 _DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
 LOG_ZERO = -1e300  # stands for the logarithm of zero where a difference must stay a number
+
+
+@compiled
+def _exp(values: HostArray, out: HostArray) -> None:
+    for start in range(0, len(values), simd.lanes(values)):
+        count = len(values) - start
+        simd.store_first(out, start, count, exp2(simd.load_first(values, start, count, 0) * LOG2_E))
+
+
+@per_bin
+def exp(values: Any) -> Any:
+    """For logarithms of masses. NumPy's own is not vectorised on most processors, and slow where it underflows."""
+    if not on_host(values) or values.dtype != np.float64:
+        return namespace(values).exp(values)
+    out = np.empty(values.shape)
+    _exp(values.ravel(), out.reshape(-1))
+    return out
 
 
 def _fused(expression: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -25,11 +45,10 @@ def _fused(expression: str) -> Callable[[Callable[..., Any]], Callable[..., Any]
             arguments = ", ".join(f"float64 {name}" for name in names)
             return cupy.ElementwiseKernel(arguments, "float64 result", f"result = {expression}", function.__name__)
 
+        @per_bin
         @wraps(function)
         def run(*args: Any) -> Any:
-            if on_host(args[0]):
-                return function(*args)
-            return blockwise.map_blocks(run, *args) if blockwise.is_chunked(args[0]) else kernel()(*args)
+            return function(*args) if on_host(args[0]) else kernel()(*args)
 
         return run
 
@@ -55,7 +74,7 @@ def lack(step: Any, mass: Any, log_mass: Any, damping: float) -> Any:
     """What the sums lack that `step` would bring to `mass`."""
     with np.errstate(invalid="ignore"):  # empty bins
         sums = log_mass - step
-    np.exp(np.fmin(sums, np.where(mass > 0, 50.0, -np.inf), out=sums), out=sums)
+    sums = exp(np.fmin(sums, np.where(mass > 0, 50.0, -np.inf), out=sums))
     np.subtract(mass, sums, out=sums)
     sums *= damping
     return sums
@@ -73,4 +92,4 @@ def debias_step(log_q: Any, log_d: Any, blurred: Any) -> Any:
 
 @_fused("fabs(exp(fmin(log_d + blurred, 50.0)) - exp(fmin(log_q, 50.0)))")
 def debias_errors(log_q: Any, log_d: Any, blurred: Any) -> Any:
-    return np.abs(np.exp(np.minimum(log_d + blurred, 50.0)) - np.exp(np.minimum(log_q, 50.0)))
+    return np.abs(exp(np.minimum(log_d + blurred, 50.0)) - exp(np.minimum(log_q, 50.0)))

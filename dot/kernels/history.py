@@ -5,14 +5,17 @@ for all, or one each.
 """
 
 import operator
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from dot import arrays, blockwise
 from dot.arrays import Array, HostArray, namespace, on_host
+from dot.binwise import LONG, in_strips, over_bins
 from dot.blockwise import PerRow, is_chunked
 from dot.kernels import simd
+from dot.kernels.elementwise import exp
 from dot.kernels.gpu import history as gpu
 from dot.kernels.jit import kernel, reduction
 from dot.kernels.powers import LOG2_E, exp2
@@ -33,7 +36,7 @@ class Slots(list[Any]):
         return Slots(found) if isinstance(index, slice) else found
 
     def __setitem__(self, index: Any, array: Any) -> None:
-        super().__setitem__(index, blockwise.persisted(array))
+        super().__setitem__(index, blockwise.persisted(array.astype(self[index].dtype)))
 
 
 def zeros(count: int, like: Any, dtype: str = "float64") -> Any:
@@ -44,10 +47,12 @@ def zeros(count: int, like: Any, dtype: str = "float64") -> Any:
 
 
 @kernel
-def _advance(v: HostArray, history: HostArray, weights: HostArray, offset: HostArray, slot: int) -> None:
+def _advance(
+    v: HostArray, history: HostArray, weights: HostArray, offset: HostArray, slot: int, low: int, high: int
+) -> None:
     move = np.empty(_BLOCK)
     for row in range(len(v)):
-        for start in range(0, v.shape[1], _BLOCK):
+        for start in range(low, high, _BLOCK):
             point = v[row, start : start + _BLOCK]
             shift = offset[row % len(offset), start : start + _BLOCK]
             for j in range(len(point)):
@@ -78,7 +83,8 @@ def advance(v: Array, history: Any, weights: HostArray, slot: int, offset: HostA
     Returns the new v. An array in memory is overwritten with it.
     """
     if on_host(v) and on_host(history):
-        _advance(v, history, weights, np.zeros((1, v.shape[1])) if offset is None else offset[None], slot)
+        shift = np.zeros((1, v.shape[1])) if offset is None else offset[None]
+        in_strips(lambda strip: _advance(v, history, weights, shift, slot, strip.start, strip.stop), v.shape[1])
     elif is_chunked(v):
         used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
         own = PerRow(np.ascontiguousarray(weights[:, used]))
@@ -111,16 +117,14 @@ def _kept(step: HostArray, dtype: Any) -> HostArray:
 
 def keep(step: Array, history: Any, slot: int) -> None:
     """Enter a step, with 0 for what is not finite."""
-    if on_host(step):
+    if on_host(step) and len(step) == 1:
+        in_strips(lambda strip: _keep(step[:, strip], history[slot][:, strip]), step.shape[1])
+    elif on_host(step):
         _keep(step, history[slot])
     elif is_chunked(step):
         history[slot] = blockwise.map_blocks(_kept, step, history[slot].dtype, name="step", dtype=history[slot].dtype)
     else:
         gpu.keep(step, history[slot])
-
-
-def _mean_of_rows(weights: HostArray, values: HostArray) -> HostArray:
-    return mean(weights, values)[None]
 
 
 def _mean_of_slots(weights: HostArray, *slots: HostArray) -> HostArray:
@@ -129,7 +133,13 @@ def _mean_of_slots(weights: HostArray, *slots: HostArray) -> HostArray:
 
 def mean(weights: Any, values: Any) -> Any:
     """The weighted sum of the rows. A row of no weight may hold infinities."""
+    if on_host(weights) and on_host(values) and values.shape[-1] >= LONG:
+        out = np.empty(values.shape[1])
+        in_strips(lambda strip: np.copyto(out[strip], mean(weights, values[:, strip])), len(out))
+        return out
     if on_host(weights) and on_host(values):
+        if len(values) == 1 and weights[0]:  # BLAS is slow at this
+            return weights[0] * values[0]
         rows = values if weights.all() else np.where(weights[:, None] != 0, values, 0.0)
         with np.errstate(invalid="ignore"):  # BLAS raises the flag for -inf
             return weights @ rows.astype(weights.dtype, copy=False)
@@ -137,29 +147,27 @@ def mean(weights: Any, values: Any) -> Any:
         used = np.flatnonzero(weights)
         return blockwise.map_blocks(_mean_of_slots, weights[used], *(values[each] for each in used), name="mix")
     if is_chunked(values):
-        chunks = (1,) * values.numblocks[0], values.chunks[1]
-        sums = blockwise.map_blocks(_mean_of_rows, PerRow(weights), values, name="mean", chunks=chunks)
-        return blockwise.persisted(sums.sum(axis=0))
+        return blockwise.persisted(blockwise.weighted_sum(mean, weights, values))
     return gpu.mean(weights, values)
 
 
+@over_bins(waits=False)
 def dots(values: Array, mass: Array) -> Any:
     """As `arrays.expectation`."""
-    if is_chunked(values):
-        return blockwise.reduce_blocks(dots, values, mass)
     return arrays.expectation(values, mass) if on_host(values) else gpu.sums(gpu.DOT, values, mass, mass)
 
 
+@over_bins(waits=False)
 def totals(values: Array) -> Any:
-    if is_chunked(values):
-        return blockwise.reduce_blocks(totals, values)
     return arrays.total(values) if on_host(values) else gpu.sums(gpu.TOTAL, values, values, values)
 
 
+@over_bins(np.logaddexp, waits=False)
 def log_totals(values: Array) -> Any:
-    if is_chunked(values):
-        return blockwise.reduce_blocks(log_totals, values, join=np.logaddexp)
-    return arrays.log_total(values) if on_host(values) else gpu.sums(gpu.LOG_TOTAL, values, values, values)
+    if not on_host(values):
+        return gpu.sums(gpu.LOG_TOTAL, values, values, values)
+    top = arrays.finite_or(values.max(axis=-1), 0.0)
+    return arrays.log(exp(values - top[..., None]).sum(axis=-1)) + top
 
 
 @kernel
@@ -176,14 +184,13 @@ def _errors(step: HostArray, mass: HostArray, log_mass: HostArray, out: HostArra
         out[row] = simd.total(error)
 
 
+@over_bins(waits=False)
 def errors(step: Array, mass: Array, log_mass: Array) -> Any:
     """The L1 distance from `mass` of the sums that `step` would bring there: |mass * exp(-step) - mass|."""
     if on_host(step) and on_host(mass) and on_host(log_mass):
         out = np.empty(len(step))
         _errors(np.ascontiguousarray(step), np.ascontiguousarray(mass), np.ascontiguousarray(log_mass), out)
         return out
-    if is_chunked(step):
-        return blockwise.reduce_blocks(errors, step, mass, log_mass)
     return gpu.sums(gpu.ERROR, step, mass, log_mass)
 
 
@@ -200,22 +207,21 @@ def _expectations(values: HostArray, log_mass: HostArray, out: HostArray) -> Non
         out[row] = simd.total(total)
 
 
+@over_bins(waits=False)
 def expectations(values: Array, log_mass: Array) -> Any:
     """The sum of values * exp(log_mass) in each row, where an empty bin counts 0 whatever its value."""
     if on_host(values):
         out = np.empty(len(values))
         _expectations(np.ascontiguousarray(values), np.ascontiguousarray(log_mass), out)
         return out
-    if is_chunked(values):
-        return blockwise.reduce_blocks(expectations, values, log_mass)
     return gpu.sums(gpu.EXPECTATION, values, log_mass, log_mass)
 
 
 @reduction
-def _products(steps: HostArray, mass: HostArray, first: int, out: HostArray) -> None:
+def _products(steps: HostArray, mass: HostArray, first: int, low: int, high: int, out: HostArray) -> None:
     weighted = np.empty(_BLOCK)
     for row in range(len(out)):
-        for start in range(0, steps.shape[2], _BLOCK):
+        for start in range(low, high, _BLOCK):
             weight = mass[row % len(mass), start : start + _BLOCK]
             for number in range(out.shape[1]):
                 left = steps[first + number, row, start : start + _BLOCK]
@@ -236,9 +242,13 @@ def _products_of_slots(mass: HostArray, slots: range, *steps: HostArray) -> Host
 def products(steps: Any, mass: Array, slots: range) -> Any:
     """The inner products, weighted by `mass`, of the steps in `slots` with all steps: (rows, slots, steps)."""
     if on_host(steps) and on_host(mass):
-        out = np.zeros((steps.shape[1], len(slots), len(steps)))
-        _products(steps, mass, slots.start, out)
-        return out
+
+        def within(strip: slice) -> HostArray:
+            out = np.zeros((steps.shape[1], len(slots), len(steps)))
+            _products(steps, mass, slots.start, strip.start, strip.stop, out)
+            return out
+
+        return reduce(np.add, in_strips(within, steps.shape[2]))
     if isinstance(steps, Slots):
         shape = len(slots), len(steps)
         return blockwise.reduce_blocks(_products_of_slots, mass, slots, *steps, shape=shape, name="products")

@@ -1,7 +1,8 @@
 """The stencils of multigrid, one axis at a time.
 
 An array is seen as (before, length, after), and the middle axis is the one that is worked on.
-A coarse cell covers two fine ones; the last may cover one.
+A coarse cell covers two fine ones; the last may cover one. A transfer makes the cells from `start` to `stop`,
+counted through the first two axes.
 """
 
 import numpy as np
@@ -11,11 +12,12 @@ from dot.kernels.jit import kernel
 
 
 @kernel
-def restrict(fine: HostArray, coarse: HostArray) -> None:
+def restrict(fine: HostArray, coarse: HostArray, start: int, stop: int) -> None:
     """The transpose of `prolong`. It keeps the total."""
     length = fine.shape[1]
-    for outer in range(len(fine)):
-        for cell in range(coarse.shape[1]):
+    cells = coarse.shape[1]
+    for outer in range(start // cells, -(-stop // cells)):
+        for cell in range(max(start - outer * cells, 0), min(stop - outer * cells, cells)):
             first = np.uintp(2 * cell)
             before = np.uintp(max(2 * cell - 1, 0))
             second = np.uintp(min(2 * cell + 1, length - 1))
@@ -33,11 +35,12 @@ def restrict(fine: HostArray, coarse: HostArray) -> None:
 
 
 @kernel
-def prolong(coarse: HostArray, fine: HostArray) -> None:
+def prolong(coarse: HostArray, fine: HostArray, start: int, stop: int) -> None:
     """Linear interpolation, level beyond the outermost centres."""
     last = coarse.shape[1] - 1
-    for outer in range(len(fine)):
-        for cell in range(fine.shape[1]):
+    cells = fine.shape[1]
+    for outer in range(start // cells, -(-stop // cells)):
+        for cell in range(max(start - outer * cells, 0), min(stop - outer * cells, cells)):
             near = np.uintp(cell // 2)
             far = np.uintp(min(max(cell // 2 + 2 * (cell % 2) - 1, 0), last))
             for j in range(fine.shape[2]):

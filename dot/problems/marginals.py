@@ -24,10 +24,26 @@ from dot.arrays import (
     to_host,
     total,
 )
+from dot.binwise import over_bins, per_bin
 from dot.blockwise import persisted
 from dot.devices import Device
 from dot.kernels import elementwise, history
 from dot.kernels.soft_mean import soft_fit, soft_mean, soft_sums
+
+
+@per_bin
+def _trimmed(potential: Array, log_sums: Array, log_mass: Array) -> Any:
+    return namespace(potential).minimum(potential, elementwise.quotient(log_mass, log_sums))
+
+
+@per_bin
+def _room(sums: Array, mass: Array) -> Any:
+    return namespace(sums).maximum(mass - sums, 0.0)
+
+
+@over_bins()
+def _distance(sums: Array, mass: Array) -> Any:
+    return total(namespace(sums).abs(sums - mass))
 
 
 @dataclass(frozen=True)
@@ -69,12 +85,11 @@ class Marginal(ABC):
 
     def trim(self, potential: Array, log_sums: Array) -> Array:
         """The potential, lowered wherever a bin is too heavy."""
-        xp = namespace(potential)
-        return xp.minimum(potential, self._quotient(log_sums))
+        return _trimmed(potential, log_sums, self.log_mass)
 
     def room(self, sums: Array) -> Array:
         """The mass that each bin can still take."""
-        return namespace(sums).clip(self.mass - sums, 0.0, None)
+        return _room(sums, self.mass)
 
     @abstractmethod
     def remainder(self, room: HostArray, missing: float) -> Self:
@@ -109,7 +124,7 @@ class Equal(Marginal):
         return history.dots(potential, self.mass)
 
     def error(self, sums: Array) -> Array:
-        return total(namespace(sums).abs(sums - self.mass))
+        return _distance(sums, self.mass)
 
     def remainder(self, room: HostArray, missing: float) -> Self:
         return replace(self, mass=room / room.sum())

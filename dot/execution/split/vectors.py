@@ -86,8 +86,8 @@ def masses_on(grid: SplitGrid, measures: Collection, names: Sequence[str], side:
     tops = blockwise.reduce_blocks(_tops, masses, join=np.maximum).get()
     for top, name in zip(tops, names, strict=True):
         check_masses(top, name)
-    scaled = blockwise.map_blocks(np.divide, masses, blockwise.PerRow(tops[:, None]))  # the sum itself could overflow
-    return blockwise.map_blocks(np.divide, scaled, blockwise.PerRow(total(scaled)[:, None]))
+    scaled = blockwise.map_blocks(np.divide, masses, tops[:, None])  # the sum itself could overflow
+    return blockwise.map_blocks(np.divide, scaled, total(scaled)[:, None])
 
 
 class _Digest:

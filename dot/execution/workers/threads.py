@@ -14,6 +14,7 @@ import psutil
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from dot.chunks import with_idle_threads
 from dot.execution import signals
 from dot.execution.workers.allocator import reusing_freed_memory
 from dot.execution.workers.executor import Executor, Task, Worker, culled, is_dask
@@ -100,8 +101,9 @@ def threads() -> Iterator[Executor]:
     for library in _blas():
         library.set_num_threads(1)
     try:
-        with reusing_freed_memory():
-            yield Threads()
+        executor = Threads()
+        with reusing_freed_memory(), with_idle_threads(executor.workers()[0].threads):
+            yield executor
     finally:
         for library, count in zip(_blas(), counts, strict=True):
             library.set_num_threads(count)

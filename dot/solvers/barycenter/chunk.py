@@ -5,19 +5,31 @@ over chunks.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, finite_or, namespace, off_device, to_device_of, to_host
+from dot.arrays import (
+    Array,
+    HostArray,
+    expectation,
+    finite_or,
+    namespace,
+    off_device,
+    size_of,
+    to_device_of,
+    to_host,
+)
+from dot.binwise import per_bin
 from dot.blockwise import is_chunked, persisted, zeros
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.kernels import elementwise, history
+from dot.kernels.elementwise import exp
 from dot.problems.marginals import Equal
 from dot.solvers.bounds import lower
-from dot.solvers.bounds.rounding import round_plans
+from dot.solvers.bounds.rounding import marginal, round_plans
 from dot.solvers.problem import Transport
 
 RowsOf = Callable[["Measures"], Array]  # gives a row of bins for each measure of a chunk
@@ -34,6 +46,11 @@ class BoundTerms(NamedTuple):
     repair: float = 0.0
     noise: float = 0.0
     uncertified: float = 0.0
+
+
+@per_bin
+def _in_costs(v: Array, log_debias: Array, reg: float) -> Any:
+    return reg * (v - log_debias)
 
 
 @dataclass(eq=False)
@@ -75,7 +92,7 @@ class Measures:
     @property
     def mass(self) -> Any:
         """Not kept, since a pass needs only the logarithm."""
-        return namespace(self.log_mass).exp(self.log_mass)
+        return persisted(exp(self.log_mass))
 
     @property
     def rows(self) -> slice:
@@ -122,7 +139,7 @@ class Measures:
     def columns(self, reg: float) -> HostArray:
         """The mean column sums of the plans."""
         _, log_sums = self.project(reg)
-        return self.mean(namespace(log_sums).exp(log_sums + self.v))
+        return self.mean(marginal(self.v, log_sums))
 
     def certify(self, barycenter: HostArray, log_debias: HostArray, reg: float, cost_range: CostRange) -> BoundTerms:
         xp = namespace(self.v)
@@ -130,12 +147,13 @@ class Measures:
         target = self.on_device(barycenter[None])
         target = target if is_chunked(target) else xp.broadcast_to(target, self.v.shape)
         u, column_sums = self.project(reg)
-        row_sums = finite_or(self.log_mass, 0.0) - finite_or(u, 0.0)
         problem = Transport(self.operator, Equal(mass), Equal(target), cost_range)
-        rounded = round_plans(problem, u, self.v, reg, (row_sums, column_sums))
+        rounded = round_plans(problem, u, self.v, reg, column_sums)
+        del u, column_sums, problem, mass
+        rounded = replace(rounded, u=None, v=None, patch_rows=None, patch_columns=None)
 
         weights = self.host_weights
-        return self.bound_terms(reg * (self.v - self.on_device(log_debias)), barycenter, rounded.cost)._replace(
+        return self.bound_terms(_in_costs(self.v, self.on_device(log_debias), reg), barycenter, rounded.cost)._replace(
             error=float(weights @ rounded.error),
             repair=float(weights @ rounded.repair),
             noise=float(weights @ rounded.noise),
@@ -144,11 +162,10 @@ class Measures:
 
     def bound_terms(self, g: Array, barycenter: HostArray, costs: HostArray) -> BoundTerms:
         """From any column potentials, in units of the cost, and the `costs` of plans to `barycenter`."""
-        xp = namespace(g)
         mass = self.mass
         f, g = lower.transforms(self.operator, g, mass)
         f = finite_or(f, 0.0)
-        size = expectation(xp.abs(f), mass) + expectation(xp.abs(finite_or(g, 0.0)), self.on_device(barycenter[None]))
+        size = size_of(f, mass) + size_of(g, self.on_device(barycenter[None]))
         weights = self.host_weights
         rows = float(weights @ to_host(expectation(f, mass)))
         return BoundTerms(rows, self.mean(g), float(weights @ to_host(size)), [costs])

@@ -18,10 +18,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, difference, finite_or, log_total, namespace
+from dot.arrays import Array, HostArray, difference, finite_or, log_total, on_gpu, plus
 from dot.blockwise import persisted
 from dot.chunks import in_place
 from dot.kernels import elementwise, history
+from dot.kernels.elementwise import exp
 from dot.later import later, now
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import Measures, RowsOf
@@ -103,27 +104,31 @@ def last_move(chunk: Measures, move: _Move) -> None:
 def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
     if move is not None:
         _advance(chunk, move)
-    xp = namespace(chunk.v)
     log_barycenter = chunk.on_device(current.log_barycenter[None])
-    barycenter = xp.exp(log_barycenter)
-
-    u, log_sums = chunk.project(current.reg, current.dtype)
-    log_columns = chunk.v + log_sums
-    step = difference(log_barycenter, log_columns)
-    errors = history.errors(step, barycenter, log_barycenter)
-    chunk.kept["diffusion"] = current.diffusion or chunk.kept["diffusion"]
-    if chunk.kept["diffusion"] is not None:
-        step += chunk.kept["diffusion"].solve(elementwise.lack(step, barycenter, log_barycenter, current.damping))
-
+    barycenter = persisted(exp(log_barycenter))
     weighted = partial(later, partial(np.tensordot, chunk.host_weights, axes=1))
-    history.keep(step, chunk.kept["history"], current.slot)
-    steps = chunk.kept["history"][: (len(chunk.kept["history"]) + 1) // 2]
+
+    # A long vector is let go as soon as it has served.
+    u, log_columns = chunk.project(current.reg, current.dtype)
     dual = history.expectations(u, chunk.log_mass) + history.expectations(chunk.v, log_barycenter)
+    del u
+    log_columns = plus(chunk.v, log_columns)
+    mean_log_columns = history.mean(chunk.weights, log_columns)
+    step = persisted(difference(log_barycenter, log_columns))
+    del log_columns
+    errors = history.errors(step, barycenter, log_barycenter)
+    diffusion = chunk.kept["diffusion"] = current.diffusion or chunk.kept["diffusion"]
+    if diffusion is not None:
+        step = plus(step, diffusion.solve(elementwise.lack(step, barycenter, log_barycenter, current.damping)))
+    history.keep(step, chunk.kept["history"], current.slot)
+    del step
+
+    steps = chunk.kept["history"][: (len(chunk.kept["history"]) + 1) // 2]
     return _Report(
         error=weighted(errors),
         merit=later(np.negative, weighted(dual)),
         products=weighted(history.products(steps, barycenter, range(len(steps)))),
-        log_columns=history.mean(chunk.weights, log_columns),
+        log_columns=mean_log_columns,
         step=history.mean(chunk.weights, steps[current.slot]),
         potential=history.mean(chunk.weights, chunk.v),
         blurred=chunk.blurred(current.log_debias, current.reg),
@@ -135,8 +140,7 @@ def _anneal(
     chunk: Measures, move: _Move, log_barycenter: HostArray, log_debias: HostArray, regs: Any, predicts: bool
 ) -> None:
     _advance(chunk, move)
-    xp = namespace(chunk.v)
-    shape = centred(chunk.v - chunk.on_device(log_debias), xp.exp(chunk.on_device(log_barycenter)))
+    shape = centred(chunk.v - chunk.on_device(log_debias), exp(chunk.on_device(log_barycenter)))
     chunk.v = persisted(predicted(shape, chunk.kept["earlier"], regs) + chunk.on_device(log_debias))
     chunk.kept["earlier"] = persisted(shape.astype("float32")) if predicts else None
     chunk.kept["diffusion"] = None
@@ -162,7 +166,10 @@ class _Means:
 
     @classmethod
     def new(cls, depth: int, like: Any, debias: bool) -> "_Means":
-        return cls(*(history.zeros(count, like) for count in (depth, depth, depth * debias, depth * debias)))
+        # The potentials' mean is ln d. Without that it is only the last step's, and needs no more digits.
+        rough = "float32" if depth > 1 and not on_gpu(like) and not debias else "float64"
+        own = (history.zeros(depth * debias, like) for _ in range(2))
+        return cls(history.zeros(depth, like, rough), history.zeros(depth, like, rough), *own)
 
 
 @record("ibp")
@@ -223,7 +230,7 @@ class Ibp(ChunkedMethod):
             # Mixing is blind to bins without mass, where it could blow d up or wipe it out.
             plain = state.means.log_debias[(anderson.passes - 1) % self.depth]
             log_debias = persisted(elementwise.within_reach(history.mean(shares, state.means.log_debias), plain))
-        offset = log_debias - history.mean(shares, state.means.potentials)
+        offset = difference(log_debias, history.mean(shares, state.means.potentials))
         return _Move(anderson.mix(), anderson.plain_weights, offset), log_debias
 
     def iterate(self, state: IbpState, regs: HostArray) -> HostArray:
@@ -254,7 +261,7 @@ class Ibp(ChunkedMethod):
             return np.array([max(error, state.error or 0.0)])
         state.anderson.choose(products, range(self.depth), merit, allowance)
         state.error = error
-        state.log_barycenter = report.log_columns - float(now(log_mass)[0])
+        state.log_barycenter = persisted(difference(report.log_columns, float(now(log_mass)[0])))
         state.estimate = -state.reg * (float(now(minus_entropy)[0]) + objective)
         return np.array([error])
 
@@ -290,7 +297,7 @@ class Ibp(ChunkedMethod):
         means = state.means
         slot = current.slot
         slots = range(self.depth)
-        barycenter = np.exp(state.log_barycenter)[None]
+        barycenter = exp(state.log_barycenter)[None]
         means.steps[slot] = report.step
         means.potentials[slot] = elementwise.plus_finite(report.step, report.potential, 1.0)
         shared = history.products(means.steps[:, None], barycenter, slots)

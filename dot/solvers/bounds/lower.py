@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, finite_or, namespace, off_device, to_device_of, total
+from dot.arrays import Array, HostArray, finite_or, namespace, off_device, size_of, to_device_of, total
+from dot.binwise import per_bin
 from dot.errors import JobError
 from dot.geometry.operator import Operator
 from dot.solvers.problem import Transport
@@ -36,6 +37,7 @@ def not_below(cost: Any, bound: Any, certified: Any, size: Any) -> Any:
     return np.maximum(cost, bound) if np.ndim(cost) else float(max(cost, bound))
 
 
+@per_bin
 def _on_support(potential: Array, mass: Array) -> Array:
     return namespace(potential).where(mass > 0, potential, -np.inf)
 
@@ -54,5 +56,5 @@ def transport_bound(problem: Transport, g: Array) -> Bound:
     b = off_device(problem.b)
     f = finite_or(f, 0.0)
     dual = problem.rows.dual(to_device_of(f, problem.a)) + problem.columns.dual(to_device_of(g, problem.b))
-    size = expectation(np.abs(f), a) / total(a) + expectation(np.abs(finite_or(g, 0.0)), b) / total(b)
+    size = size_of(f, a) / total(a) + size_of(g, b) / total(b)
     return Bound(np.maximum(dual - ROUNDING * size, problem.cost_range.low), size, f, g)

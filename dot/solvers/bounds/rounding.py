@@ -6,12 +6,27 @@ forbidden move, or one far dearer than those of the plan, the simplex routes the
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, log, namespace, off_device, to_device_of, to_host, total
+from dot.arrays import (
+    Array,
+    HostArray,
+    difference,
+    log,
+    namespace,
+    off_device,
+    size_of,
+    to_device_of,
+    to_host,
+    total,
+)
+from dot.binwise import per_bin
+from dot.blockwise import persisted
 from dot.geometry.grid import GridOperator
 from dot.geometry.periodic import PeriodicOperator
+from dot.kernels.elementwise import exp
 from dot.solvers.bounds import lower
 from dot.solvers.network.routing import route
 from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
@@ -24,10 +39,10 @@ _MOST_NOISE = 1e-6  # of the mass; beyond it, what is missing cannot be told fro
 class Rounded:
     """Vectors are on the device; the numbers, one per problem, on the host."""
 
-    u: Array
-    v: Array
-    patch_rows: Array
-    patch_columns: Array
+    u: Any
+    v: Any
+    patch_rows: Any
+    patch_columns: Any
     entries: list[Entries]
     cost: HostArray
     repair: HostArray
@@ -37,38 +52,52 @@ class Rounded:
     noise: HostArray
 
 
+@per_bin
 def _marginal(potential: Array, sums: Array) -> Array:
-    xp = namespace(potential)
-    return xp.exp(xp.clip(potential + sums, None, 50.0))
+    return exp(namespace(potential).minimum(potential + sums, 50.0))
 
 
-def round_plans(problem: Transport, u: Array, v: Array, reg: float, sums: tuple[Array, Array] | None = None) -> Rounded:
-    """`sums`, if given, are the log row sums without u and the log column sums without v,
-    for a u that makes no row too heavy."""
+def marginal(potential: Array, log_sums: Array) -> Array:
+    """Of a plan, from one of its potentials and its log sums without that."""
+    return persisted(_marginal(potential, log_sums))
+
+
+@per_bin
+def _scaled(values: Array, factors: Array) -> Array:
+    return values * factors
+
+
+def _with_total(room: Array, mass: Any) -> Array:
+    sums = total(room := persisted(room))
+    return _scaled(room, (mass / namespace(sums).clip(sums, 1e-300, None))[:, None])
+
+
+def round_plans(problem: Transport, u: Array, v: Array, reg: float, column_sums: Array | None = None) -> Rounded:
+    """`column_sums`, if given, are the log column sums without v, for a u that fits the rows to their masses."""
     operator = problem.operator
     xp = namespace(u)
-    row_sums = operator.logsumexp(v, reg) if sums is None else sums[0]
-    rows = _marginal(u, row_sums)
-    if sums is None:
+    error: Any = 0.0
+    if column_sums is None:
+        row_sums = operator.logsumexp(v, reg)
+        error = problem.rows.error(marginal(u, row_sums))
         u = problem.rows.trim(u, row_sums)
-    column_sums = operator.logsumexp(u, reg, axis=0) if sums is None else sums[1]
-    columns = _marginal(v, column_sums)
-    error = problem.rows.error(rows) + problem.columns.error(columns)
+        column_sums = operator.logsumexp(u, reg, axis=0)
+    u = persisted(u)
+    columns = marginal(v, column_sums)
+    error = error + problem.columns.error(columns)
     # The dual value, whose error is of second order.
     objective = reg * (problem.rows.dual(u, reg) + problem.columns.dual(v, reg) + 1 - to_host(total(columns)))
 
     v = problem.columns.trim(v, column_sums)
-    v = v - xp.log(xp.clip(total(_marginal(v, column_sums)), 1.0, None))[:, None]
-    rows = _marginal(u, operator.logsumexp(v, reg))
-    columns = _marginal(v, column_sums)
-    room_rows = problem.rows.room(rows)
-    room_columns = problem.columns.room(columns)
-    missing = xp.clip(1 - total(columns), 0.0, None)
-    patch_rows = room_rows / xp.clip(total(room_rows), 1e-300, None)[:, None] * missing[:, None]
-    patch_columns = room_columns / xp.clip(total(room_columns), 1e-300, None)[:, None]
-    # Potentials are rounded, and so are the marginals that follow from them.
-    noise = lower.ROUNDING * (1 + expectation(xp.abs(u), rows) + expectation(xp.abs(v), columns))
+    v = persisted(difference(v, xp.log(xp.clip(total(_marginal(v, column_sums)), 1.0, None))[:, None]))
     kept = operator.plan_cost(u, v, reg)
+    columns = marginal(v, column_sums)
+    rows = marginal(u, operator.logsumexp(v, reg))
+    missing = xp.clip(1 - total(columns), 0.0, None)
+    # Potentials are rounded, and so are the marginals that follow from them.
+    noise = lower.ROUNDING * (1 + size_of(u, rows) + size_of(v, columns))
+    patch_rows = _with_total(problem.rows.room(rows), missing)
+    patch_columns = _with_total(problem.columns.room(columns), 1.0)
     patch = operator.product_cost(patch_rows, patch_columns)
     kept, patch, missing, noise, error = map(to_host, (kept, patch, missing, noise, error))
 
@@ -107,14 +136,14 @@ def certify(
     u: Array,
     v: Array,
     reg: float,
-    sums: tuple[Array, Array] | None = None,
+    column_sums: Array | None = None,
     guess: Array | None = None,
 ) -> list[Certificate]:
     """Both bounds for each problem of a batch, from any potentials (in units of `reg`).
 
     `guess` is another column potential, in units of the cost, which may give a better lower bound.
     """
-    rounded = round_plans(problem, u, v, reg, sums)
+    rounded = round_plans(problem, u, v, reg, column_sums)
     bound = lower.transport_bound(problem, reg * v)
     if guess is not None:
         other = lower.transport_bound(problem, guess)

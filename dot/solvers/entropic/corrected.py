@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray
+from dot.arrays import Array, HostArray, plus
 from dot.geometry.resampling import coarsened, interpolated, summed
 from dot.kernels import elementwise
 from dot.later import Later
@@ -53,7 +53,7 @@ class CorrectedSinkhorn(MixedSinkhorn):
             state.anderson.forget_steps()
         if self._diffusion is None:
             return step
-        return step + self._diffusion.solve(elementwise.lack(step, problem.b, log_mass, self._correction.damping))
+        return plus(step, self._diffusion.solve(elementwise.lack(step, problem.b, log_mass, self._correction.damping)))
 
     def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray, products: HostArray) -> None:
         if self._correction.is_setback(merit[0], rounding_of(merit, state.dtype)[0], anderson.mixed):

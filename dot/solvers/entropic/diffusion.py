@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, to_device_of, total
+from dot.arrays import HostArray, expectation, plus, to_device_of
 from dot.geometry.grid import GridOperator
 from dot.geometry.multigrid import Multigrid
 from dot.geometry.neighbours import GraphDiffusion
@@ -20,6 +20,7 @@ from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
 from dot.geometry.split_grid import SplitGrid
 from dot.geometry.split_multigrid import SplitMultigrid
+from dot.kernels.elementwise import exp
 
 _FLOOR = 0.1
 _SHARPEST = 0.15  # in cells; with less regularisation the plan is nearly a tree, and nothing diffuses
@@ -53,7 +54,7 @@ class Diffusion:
 
         The floor keeps them to about what moving the missing mass across the whole space would need.
         """
-        return mass + total(mass * mass) * float(_FLOOR * self.error * width / math.sqrt(self.reg))
+        return plus(mass, expectation(mass, mass) * float(_FLOOR * self.error * width / math.sqrt(self.reg)))
 
     def solve(self, sources: Any) -> Any:
         """The potentials that would make up for what these columns lack."""
@@ -102,7 +103,7 @@ class Correction:
         self.damping = min(1.0, 2 * self.damping)
         self._built_for = error
         self._age = 0
-        return Diffusion(support, np.exp(log_mass), reg, error)
+        return Diffusion(support, exp(log_mass), reg, error)
 
     def is_setback(self, merit: float, allowance: float, was_mixed: bool) -> bool:
         """After a pass: whether the merit rose, so that the move to it must be taken back."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import Array, HostArray, difference, finite_or, namespace, on_host, take, to_device_of, total
+from dot.binwise import per_bin
 from dot.blockwise import persisted
 from dot.devices import CPU
 from dot.geometry.operator import LocalOperator
@@ -26,6 +27,11 @@ from dot.state import record, stored
 
 _DEPTH = 8  # passes that Anderson mixing remembers
 _PASS_OVERHEAD = 2e-5  # seconds in Python
+
+
+@per_bin
+def _log_sums(fitted: Array, log_mass: Array) -> Any:
+    return finite_or(log_mass, 0.0) - finite_or(fitted, 0.0)
 
 
 class Potentials(NamedTuple):
@@ -184,9 +190,7 @@ class MixedSinkhorn:
                 continue
             sums = None
             if has_sums and not original.cost_range.forbidden:
-                row_sums = finite_or(original.rows.log_mass, 0.0) - finite_or(u, 0.0)
-                column_sums = finite_or(original.columns.log_mass, 0.0) - finite_or(take(state.fitted.v, some), 0.0)
-                sums = row_sums, column_sums
+                sums = _log_sums(take(state.fitted.v, some), original.columns.log_mass)
             limit = self._limit(state, some, original)
             bounds = rounding.certify(original, u, take(state.v, some), float(reg), sums, limit)
             found |= dict(zip(some, bounds, strict=True))
