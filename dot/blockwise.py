@@ -23,6 +23,8 @@ _FAN_IN = 2  # blocks that a task of a sum holds
 class Scheduler(Protocol):
     """A cluster, or Dask's threads."""
 
+    before_tasks: Callable[[], object]  # for them to call where they run
+
     def persist(self, *arrays: Any) -> tuple[Any, ...]: ...
 
     def compute(self, *collections: Any) -> tuple[Any, ...]: ...
@@ -83,6 +85,7 @@ class _OnBlocks:
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any], rows: Sequence[int]) -> None:
         self.function = function
+        self.prepare = _scheduler.get().before_tasks
         self.firsts = [0, *itertools.accumulate(rows)]
         column = self.firsts[-1], 1
         self.args = [
@@ -91,6 +94,7 @@ class _OnBlocks:
         ]
 
     def __call__(self, *blocks: Any, block_id: tuple[int, ...] = (0,)) -> Any:
+        self.prepare()
         rows = slice(self.firsts[block_id[0]], self.firsts[block_id[0] + 1])
         given = map(np.ascontiguousarray, blocks)
         args = [

@@ -76,7 +76,7 @@ def workers(job: Job) -> Iterator[Any]:
     """In the driver job, whose working directory is the job file's folder."""
     from dask_jobqueue import SLURMCluster
     from distributed import Client
-    from distributed.security import Security
+    from distributed import Security
 
     settings = settings_of(job)
     stop = threading.Event()

@@ -11,7 +11,7 @@ KEY = "tls.key"
 
 def write_keys(folder: Path) -> None:
     """One self-signed certificate serves as the authority and as every party's identity."""
-    from distributed.security import Security
+    from distributed import Security
 
     try:
         security = Security.temporary()

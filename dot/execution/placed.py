@@ -18,6 +18,7 @@ from dot.execution.job import Job, Variables
 from dot.execution.machines import Machines, machines_for
 from dot.execution.plan import DoesNotFit, ExecutionPlan
 from dot.execution.spilling import require_scratch
+from dot.execution.workers.allocator import reuse_freed_memory_for_a_while
 from dot.execution.workers.executor import Executor, Task, joined, spread
 from dot.execution.workers.threads import computed
 from dot.geometry.blocks import BlockOperator
@@ -33,6 +34,7 @@ from dot.state import Progress, map_arrays
 if TYPE_CHECKING:
     from dot.store.checkpoint import Slot
 
+_ROOMY = 0.75
 _BLOCK_ENTRIES = 2**24  # of the cost, in one task
 
 
@@ -137,6 +139,9 @@ class PlacedJob(Job):
     def place(self) -> None:
         self.plan = self.make_plan(waits=True)
         require_scratch(self.executor, self.plan)
+        # Memory that is kept for reuse would hide from Dask what its spilling has freed.
+        is_roomy = self.executor.is_remote and self.plan.memory_per_worker < _ROOMY * self.plan.memory_available
+        self.executor.before_tasks = reuse_freed_memory_for_a_while if is_roomy else tuple
         self.built = self._build()
         self.solver = self.built.solver
 

@@ -201,7 +201,8 @@ def test_a_pass_has_the_projected_tasks_and_the_driver_gets_one_sum(workers):
 def test_only_the_documented_parts_of_dask_are_used():
     forbidden = (
         r"worker\.(handlers|rpc|state|plugins|loop|data|status)\b|client\.(sync|scheduler\.(?!address)|_)|WorkerPlugin"
-        r"|\bsecede\b|\bActor\b|from (dask|distributed)[\w.]*(\._\w+ import| import _)|distributed\.(protocol|comm)\b(?![.\"])"
+        r"|\bsecede\b|\bActor\b|from (dask|distributed)[\w.]*(\._\w+ import| import _)"
+        r"|from distributed\.\w+ import"
     )
     package = Path(dot.__file__).parent
     found = [

@@ -51,7 +51,8 @@ def _chunks(view: View, shared: Any, loaded: Any, last: Any, overwrites: bool = 
 
 
 def _step(view: View, call: bytes, shared: Any, loaded: Any, last: Any) -> dict[str, Any]:
-    function, args, combine = pickle.loads(call)
+    prepare, function, args, combine = pickle.loads(call)
+    prepare()
     states = []
     results = []
     for chunk in _chunks(view, shared, loaded, last, getattr(function, "is_in_place", False)):
@@ -120,7 +121,7 @@ class DaskChunks:
 
     def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
         cluster = self._cluster
-        call: Any = cloudpickle.dumps((function, args, combine))
+        call: Any = cloudpickle.dumps((cluster.before_tasks, function, args, combine))
         if len(call) * self.loaded.npartitions > _MOST_BY_VALUE:
             call = cluster.blocks("arguments", [Call(same, call)])
         blocks = self._map(_name_of(function), Call(_step, self._view, call), self.state)

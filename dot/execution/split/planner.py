@@ -35,7 +35,8 @@ def for_split_grid(
     threads = max(worker.threads for worker in machines.workers)
     roomy = (plan.spare / threads - planner.working_bytes(grid)) / (8.0 * _SLABS_AT_ONCE)
     if parts is None:
-        parts = math.ceil(bins / max(min(roomy, _SLAB_BINS), 1))
+        planes = {length: max(1, int(min(roomy, _SLAB_BINS) * length / bins)) for length in (longest, second)}
+        parts = max(math.ceil(length / each) for length, each in planes.items())
         sharing = math.ceil(machines.threads / measures)
         parts = min(sharing * math.ceil(parts / sharing), longest)
     plan.parts = parts

@@ -5,6 +5,7 @@ import ctypes
 import os
 import platform
 import threading
+import time
 from collections.abc import Iterator
 from functools import cache
 
@@ -15,7 +16,11 @@ _DEFAULT = 2**17
 # By their variables: their numbers in malloc.h, and the values for a job.
 _THRESHOLDS = {"MALLOC_TRIM_THRESHOLD_": (-1, 2 * _LARGEST_REUSED), "MALLOC_MMAP_THRESHOLD_": (-3, _LARGEST_REUSED)}
 
+_LINGER_SECONDS = 2.0
+
 _lock = threading.Lock()
+_is_lingering = threading.Lock()
+_wanted_until = 0.0
 _users = 0
 
 
@@ -50,3 +55,22 @@ def reusing_freed_memory() -> Iterator[None]:
                 for name, (number, _) in _THRESHOLDS.items():
                     given = os.environ.get(name, "")
                     glibc.mallopt(number, int(given) if given.isdigit() else _DEFAULT)
+
+
+def _linger(started: threading.Event) -> None:
+    with reusing_freed_memory():
+        started.set()
+        while (left := _wanted_until - time.monotonic()) > 0:
+            time.sleep(left)
+        _is_lingering.release()
+    if (glibc := _fixed_allocator()) is not None:
+        glibc.malloc_trim(0)
+
+
+def reuse_freed_memory_for_a_while() -> None:
+    """For the tasks of a job. Dask frees their results, and receives their inputs, between them."""
+    global _wanted_until
+    _wanted_until = time.monotonic() + _LINGER_SECONDS
+    if _is_lingering.acquire(blocking=False):
+        threading.Thread(target=_linger, args=(started := threading.Event(),), daemon=True).start()
+        started.wait()

@@ -18,7 +18,7 @@ from distributed import Client, Future, futures_of
 
 from dot.blockwise import from_graph, unique
 from dot.errors import InputError, JobError
-from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, culled, is_dask
+from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, culled, is_dask, usable_memory
 from dot.execution.workers.lineage import Lineage
 from dot.execution.workers.tasks import Call, explained, random_word, same
 from dot.execution.workers.threads import machine_memory
@@ -30,19 +30,12 @@ _MOST_BY_VALUE = 2**16  # bytes of a piece that go with each task that needs it
 _FIRST_WAIT = 60.0
 _LATER_WAIT = 3600.0
 _LOOK_SECONDS = 0.5
-_USABLE = 0.7  # Dask pauses a worker at 0.8 of its limit
-_PROCESS_BYTES = 3e8  # the interpreter, the libraries and the compiled kernels
-_LEAST_USABLE = 0.1
 _TASKS_PER_THREAD = 10  # Dask expects a new task to take half a second, and adapts to end all in five
 _MOST_ASKED = 4  # times the threads that are there, so that the scheduler is not flooded
 
 
 class TooFewWorkers(InputError, JobError):
     """For this job. The first release refused it at once, with an InputError."""
-
-
-def _usable(limit: float) -> float:
-    return max(_USABLE * limit - _PROCESS_BYTES, _LEAST_USABLE * limit)
 
 
 class Cluster:
@@ -54,6 +47,7 @@ class Cluster:
         self.client = client
         self.lineage = Lineage(self)
         self.only_on: list[str] | None = None  # the workers that a scaling study is measuring
+        self.before_tasks: Callable[[], object] = tuple
         self._patience = patience
         self._until = until
         self._has_started = False  # from then on there is work to lose, so it waits longer
@@ -70,7 +64,7 @@ class Cluster:
         if self.client.status != "running":
             raise scheduler_lost()
         self._workers = [
-            Worker(address, info["nthreads"], _usable(info["memory_limit"] or machine_memory()))
+            Worker(address, info["nthreads"], usable_memory(info["memory_limit"] or machine_memory()))
             for address, info in sorted(self.client.scheduler_info(n_workers=-1)["workers"].items())
             if info.get("status", "running") in ("running", "paused")
         ]

@@ -9,6 +9,9 @@ from dot.blockwise import Scheduler
 from dot.errors import JobError
 
 _FEW_TASKS = 64
+_USABLE = 0.7  # Dask pauses a worker at 0.8 of its limit
+_PROCESS_BYTES = 3e8  # the interpreter, the libraries and the compiled kernels
+_LEAST_USABLE = 0.1
 
 
 class WorkersLost(Exception):
@@ -24,6 +27,11 @@ class Worker:
     address: str
     threads: int
     memory: float  # bytes that a job's arrays may take
+
+
+def usable_memory(limit: float) -> float:
+    """What a job's arrays may take on a worker with this limit."""
+    return max(_USABLE * limit - _PROCESS_BYTES, _LEAST_USABLE * limit)
 
 
 class Task(NamedTuple):

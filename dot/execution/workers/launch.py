@@ -9,19 +9,32 @@ from typing import Any
 
 from dot.devices import gpu_count
 from dot.errors import InputError
+from dot.execution.workers.executor import usable_memory
 
 LOOPBACK = "127.0.0.1"
 _RESTART_SECONDS = 30
+_DASK_TARGET = 0.6
 # Dask drops a worker for good if it is absent 15 seconds after a loss, even while it is restarting.
 KEEP_LOST_WORKERS = {"distributed.deploy.lost-worker-timeout": "365d"}
 # Dask's own sampling takes a tenth of a core, and there is no dashboard to show it.
 _LESS_SAMPLING = {
     "distributed.worker.profile.enabled": False,
-    "distributed.worker.memory.monitor-interval": "500ms",
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
 }
+
+
+def spill_settings(memory_limit: Any) -> dict[str, float]:
+    """Dask's own share of a small worker's memory leaves no room for the process, which then spills too late."""
+    from dask.utils import parse_bytes
+
+    try:
+        limit = parse_bytes(memory_limit)
+    except (TypeError, ValueError, AttributeError):  # none, or "auto"
+        return {}
+    share = usable_memory(limit) / limit if limit > 1 else 1.0
+    return {"distributed.worker.memory.target": share} if share < _DASK_TARGET else {}
 
 
 def _await_restarts(cluster: Any) -> None:
@@ -58,7 +71,7 @@ def local_client(
     environment = dict(os.environ)
     try:
         with (
-            dask.config.set(KEEP_LOST_WORKERS | _LESS_SAMPLING),
+            dask.config.set(KEEP_LOST_WORKERS | _LESS_SAMPLING | spill_settings(memory_limit)),
             kind(
                 n_workers=workers,
                 threads_per_worker=threads or (1 if gpu else max(1, CPU_COUNT // workers)),

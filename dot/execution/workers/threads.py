@@ -47,6 +47,7 @@ class Threads:
     is_remote = False
 
     def __init__(self) -> None:
+        self.before_tasks: Callable[[], object] = tuple
         self._worker = Worker("this process", dask.config.get("num_workers", None) or CPU_COUNT, process_memory())
 
     def workers(self, at_least: int = 1, why: str = "") -> list[Worker]:
