@@ -18,16 +18,20 @@ def _measure(call, cap):
     return {"seconds": seconds, "passes": int(result.iterations), "converged": bool(result.converged)}
 
 
-def _on_release(module, name, cap):
+def on_release(commit, module, *arguments):
+    """What ``python -m module`` prints as JSON, with the package as it was at that commit."""
     root = Path(__file__).parents[1]
-    folder = OUT / RELEASE
+    folder = OUT / commit
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "dot").exists():
-        archive = subprocess.run(["git", "archive", RELEASE, "dot"], cwd=root, check=True, capture_output=True).stdout
+        archive = subprocess.run(["git", "archive", commit, "dot"], cwd=root, check=True, capture_output=True).stdout
         subprocess.run(["tar", "x"], cwd=folder, input=archive, check=True)
-    command = [sys.executable, "-m", "benchmarks.release", module, name, str(cap)]
-    done = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(root)}, check=True, stdout=-1)
-    return json.loads(done.stdout)
+    return printed_by(module, *arguments, cwd=folder, env=os.environ | {"PYTHONPATH": str(root)})
+
+
+def printed_by(module, *arguments, **options):
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, **options).stdout)
 
 
 def _described(run):
@@ -39,7 +43,7 @@ def compare(module, name, cap=None):
     ours = _measure(importlib.import_module(module).CALLS[name](), 600)
     text = _described(ours)
     if cap is not None:
-        theirs = _on_release(module, name, cap)
+        theirs = on_release(RELEASE, "benchmarks.release", module, name, cap)
         ratio = f"{'' if theirs['converged'] else 'over '}{theirs['seconds'] / ours['seconds']:.3g} times as fast"
         text += f"; {RELEASE}: {_described(theirs)}; {ratio}"
     say(name, text)

@@ -9,7 +9,6 @@ import time
 from functools import partial
 from pathlib import Path
 
-import dask.array as da
 import numpy as np
 import psutil
 import zarr
@@ -67,21 +66,6 @@ def big_clouds():
     say("bounds", f"{result.lower:.6g} to {result.cost:.6g}")
 
 
-def big_matrix(size=20_000):
-    x, y = np.random.default_rng(SEED).random((2, size, 2))
-    with tempfile.TemporaryDirectory() as folder:
-        cost = zarr.create_array(folder, shape=(size, size), chunks=(1000, 1000), dtype="float64", compressors=None)
-        for start in range(0, size, 1000):
-            cost[start : start + 1000] = sum(
-                (x[start : start + 1000, axis, None] - y[:, axis]) ** 2 for axis in range(2)
-            )
-        warm_up = partial(dot.transport, np.ones(99), np.ones(99), dot.Matrix(cost[:99, :99]), reg=1, chunks=50)
-        result = _measure(
-            partial(dot.transport, np.ones(size), np.ones(size), dot.Matrix(cost), reg=0.1, tol=1e-3), warm_up, "1GB"
-        )
-    assert result.converged
-
-
 def volumes():
     with tempfile.TemporaryDirectory() as folder:
         for number in range(8):
@@ -107,34 +91,13 @@ def many_measures():
     say("a pass", f"{passes[0]:.3f} s for 5,000 and {passes[1]:.2f} s for 50,000: {passes[1] / passes[0]:.1f} times")
 
 
-def split_volumes(side=256):
-    """On workers that could each hold neither a measure's state nor the vectors of a pass. Then whole, to compare."""
+def small_workers(side=160):
+    """Two volumes of 33 MB on four workers of 300 MB, of which the process itself takes 190."""
     with tempfile.TemporaryDirectory() as folder:
-        shape = (side,) * 3
-        stored = zarr.create_array(f"{folder}/in", shape=(2, *shape), chunks=(1, 8, side, side), dtype="float32")
-        for number in range(2):
-            stored[number] = rings(1, shape, SEED + number)[0]
+        stored = zarr.create_array(f"{folder}/in", data=rings(2, (side,) * 3, SEED), chunks=(1, 8, side, side))
         job = partial(dot.barycenter, stored, tol=1e-3)
-        split = _measure(partial(job, store=f"{folder}/out"), partial(dot.barycenter, rings(8), chunks=1), "1.6GB", 10)
-        seconds, whole = timed(job, 1)
-        say("whole, in one process", f"{seconds:.0f} s, {whole}")
-        say("L1 distance between them", f"{np.abs(split.barycenter - whole.barycenter).sum():.2g}")
-
-
-def streamed_measures():
-    """4 GB of measures on two workers of 500 MB. They repeat, so the answer is that of a few."""
-    few = rings(16, (128, 128), SEED) + 1e-6
-    options = {"reg": 2000, "tol": 1e-2, "method": "ibp"}
-    with tempfile.TemporaryDirectory() as folder:
-        stored = zarr.create_array(folder, shape=(30_528, 128, 128), chunks=(16, 128, 128), dtype="float64")
-        da.tile(da.from_array(few), (1908, 1, 1)).store(stored, lock=False)
-        result = _measure(
-            partial(dot.barycenter, stored, **options), partial(dot.barycenter, few, chunks=1, **options), "500MB"
-        )
-    say(
-        "L1 distance from the few's",
-        f"{np.abs(result.barycenter - dot.barycenter(few, **options).barycenter).sum():.2g}",
-    )
+        split = _measure(partial(job, store=f"{folder}/out"), partial(dot.barycenter, rings(8), chunks=1), "300MB", 4)
+        say("L1 distance from one process", f"{np.abs(split.barycenter - job().barycenter).sum():.2g}")
 
 
 def many_pairs(count=100_000):
@@ -175,9 +138,19 @@ def _fill(folder, blocks):
 
 
 def many_workers():
-    """What one pass of 256 measures of 32² sends through the scheduler. The workers are small, and share a process."""
+    """What one pass of 256 measures of 32² asks of the scheduler. The workers are small, and share a process."""
     images = np.random.default_rng(SEED).random((256, 32, 32))
     for workers in (4, 16, 64):
         with small_cluster(workers) as client:
-            calls, size, transitions = traffic_of_a_pass(client, images)
-        say(f"{workers} workers", f"{calls} call, {size:,} bytes, {transitions} changes of a task's state")
+            tasks, driver, scheduler = traffic_of_a_pass(client, images, len(images) // workers)
+        say(f"{workers} workers", f"{tasks} tasks; bytes through the driver {driver:,}, the scheduler {scheduler:,}")
+    with local_client(2, 1) as client:
+        run = dot.scaling_study(client, measures=[256], sides=[64], workers=[2], passes=5).isel(run=0)
+    say("a task", f"{1e3 * float(run.task_seconds):.2f} ms")
+    for count in (30_000, 10**6):
+        found = dot.project_scaling(run, [1000], measures=count)
+        seconds, tasks = found.projected_pass_seconds.item(), found.projected_tasks_per_pass.item()
+        say(
+            f"{count:,} of 64 x 64, 1,000 workers",
+            f"{seconds:.1f} s, {tasks:.0f} tasks; best on {found.scheduler_limit:.0f}",
+        )

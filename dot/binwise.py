@@ -38,7 +38,7 @@ def _on_strip(function: Callable[..., Any], args: tuple[Any, ...], size: int, st
 
 
 def _is_long(values: Any) -> bool:
-    return type(values) is np.ndarray and values.size >= LONG and values.shape[-1] >= LONG
+    return type(values) is np.ndarray and values.ndim > 0 and values.shape[-1] >= LONG
 
 
 def per_bin(function: Function) -> Function:
@@ -46,6 +46,8 @@ def per_bin(function: Function) -> Function:
 
     @wraps(function)
     def run(*args: Any) -> Any:
+        if type(args[0]) is np.ndarray and args[0].size < LONG:  # a small problem makes thousands of these calls
+            return function(*args)
         if not _is_long(args[0]):
             return blockwise.map_blocks(run, *args) if blockwise.is_chunked(args[0]) else function(*args)
         dtype = np.result_type(*(each for each in args if isinstance(each, np.ndarray)), 1.0)
@@ -63,6 +65,8 @@ def over_bins(join: np.ufunc = np.add, waits: bool = True) -> Callable[[Function
     def decorate(function: Function) -> Function:
         @wraps(function)
         def run(*args: Any) -> Any:
+            if type(args[0]) is np.ndarray and args[0].size < LONG:
+                return function(*args)
             if _is_long(args[0]):
                 size = args[0].shape[-1]
                 return join.reduce(in_strips(lambda strip: _on_strip(function, args, size, strip), size))

@@ -45,7 +45,7 @@ def scheduled_on(scheduler: Scheduler) -> Iterator[None]:
 
 
 def is_chunked(array: object) -> bool:
-    return hasattr(type(array), "__dask_graph__")
+    return type(array) is not np.ndarray and hasattr(type(array), "__dask_graph__")
 
 
 def unique(name: str) -> str:
@@ -55,7 +55,7 @@ def unique(name: str) -> str:
 
 def persisted(array: Any) -> Any:
     """For what is used more than once, or outlives a pass. An array in memory stays as it is."""
-    return persist(array)[0] if is_chunked(array) else array
+    return array if type(array) is np.ndarray or not is_chunked(array) else persist(array)[0]
 
 
 def persist(*arrays: Any) -> tuple[Any, ...]:

@@ -75,8 +75,7 @@ def _keep_staffed(cluster: Any, count: int, stop: threading.Event, gave_up: list
 def workers(job: Job) -> Iterator[Any]:
     """In the driver job, whose working directory is the job file's folder."""
     from dask_jobqueue import SLURMCluster
-    from distributed import Client
-    from distributed import Security
+    from distributed import Client, Security
 
     settings = settings_of(job)
     stop = threading.Event()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray, on_host
-from dot.binwise import in_strips
+from dot.binwise import LONG, in_strips
 from dot.kernels import stencils
 from dot.kernels.gpu import stencils as gpu
 
@@ -19,9 +19,11 @@ _RESOLVED = 0.3  # a blur of more than this variance, in cells, removes a level'
 
 def _transfer(kernel: Callable[..., None], lines: HostArray, moved: HostArray) -> None:
     """Threads share the cells that are made."""
-    count = moved.shape[1] * len(moved)
     width = moved.shape[2]
-    in_strips(lambda strip: kernel(lines, moved, strip.start // width, strip.stop // width), count * width)
+    if moved.size < LONG:
+        kernel(lines, moved, 0, moved.size // width)
+    else:
+        in_strips(lambda strip: kernel(lines, moved, strip.start // width, strip.stop // width), moved.size)
 
 
 def resampled(rows: Any, shape: Shape, wanted: Shape) -> HostArray:

@@ -12,6 +12,7 @@ from dot.kernels import simd
 from dot.kernels.jit import kernel as compiled
 from dot.kernels.powers import LOG2_E, exp2
 
+_FEWEST_BINS = 256  # for which calling a kernel pays
 _DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
 LOG_ZERO = -1e300  # stands for the logarithm of zero where a difference must stay a number
 
@@ -26,7 +27,7 @@ def _exp(values: HostArray, out: HostArray) -> None:
 @per_bin
 def exp(values: Any) -> Any:
     """For logarithms of masses. NumPy's own is not vectorised on most processors, and slow where it underflows."""
-    if not on_host(values) or values.dtype != np.float64:
+    if not on_host(values) or values.shape[-1] < _FEWEST_BINS or values.dtype != np.float64:
         return namespace(values).exp(values)
     out = np.empty(values.shape)
     _exp(values.ravel(), out.reshape(-1))

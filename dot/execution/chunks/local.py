@@ -90,6 +90,9 @@ class LocalChunks:
         return result
 
     def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+        if self._spill is None and len(self._chunks) == 1:
+            return apply(self._chunks[0], function, *args, combine=combine)
+
         def action(chunks: list[Any]) -> Any:
             return apply(chunks, function, *args, combine=combine)
 
