@@ -38,10 +38,17 @@ class Chunks(Protocol):
         """Run ``function(chunk, *args)`` for every chunk, and combine the results in order."""
 
 
-def in_place(function: Function) -> Function:
-    """Marks a call that overwrites arrays of its chunk's state."""
-    vars(function)["is_in_place"] = True
-    return function
+def _mark(name: str) -> Callable[[Function], Function]:
+    def decorate(function: Function) -> Function:
+        vars(function)[name] = True
+        return function
+
+    return decorate
+
+
+in_place = _mark("is_in_place")  # the call overwrites arrays of its chunk's state
+read_only = _mark("is_read_only")  # it changes nothing, so Dask need not keep a new state
+deferred = _mark("is_deferred")  # it returns nothing, so it can run in the tasks of the next call
 
 
 def apply(chunks: Sequence[Any], function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:

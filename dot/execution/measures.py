@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray, log, normalised, to_host
-from dot.chunks import Chunks
+from dot.chunks import Chunks, read_only
 from dot.devices import Device
 from dot.errors import InputError
 from dot.execution.chunks.whole import Built
@@ -101,6 +101,7 @@ class Order:
     home: Device
 
 
+@read_only
 def _inspect(chunk: _Chunk, costs_of: int, shape: tuple[int, ...] | None) -> tuple[Any, ...]:
     """The costs are looked at in the chunks that start below `costs_of`."""
     shown = range(0 if shape is None else min(len(chunk.has_weight), previews.COUNT - chunk.first))

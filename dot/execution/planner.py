@@ -307,8 +307,8 @@ def _for_chunks(demand: Demand, machines: Machines) -> ExecutionPlan:
     _require_of_host(plan, machines, _LOADING_COPIES * 8.0 * rows * bins + (not split) * _whole_bytes(space))
     if split and machines.is_remote:
         plan.require_of_driver(count * kept + in_use * run, "Give it more memory, or the workers enough for the cost.")
-    else:  # on a cluster the last state of every chunk stays until the pass has ended
-        chunk_bytes = kept * rows * (2 if on_cluster else 1) + demand.message_bytes * on_cluster
+    else:
+        chunk_bytes = kept * rows + demand.message_bytes * on_cluster
         hold_or_spill(plan, chunk_bytes, busiest, plan.spare / (2 if split else 1), len(plan.addresses))
     plan.pass_seconds = machines.pass_seconds(seconds, threads if split else len(plan.addresses), demand.message_bytes)
     plan.pass_seconds += 2 * plan.scratch_per_worker / machines.bytes_per_second

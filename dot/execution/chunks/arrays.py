@@ -51,14 +51,15 @@ def _chunks(view: View, shared: Any, loaded: Any, last: Any, overwrites: bool = 
 
 
 def _step(view: View, call: bytes, shared: Any, loaded: Any, last: Any) -> dict[str, Any]:
-    prepare, function, args, combine = pickle.loads(call)
+    prepare, calls, combine, keeps_state = pickle.loads(call)
     prepare()
     states = []
     results = []
-    for chunk in _chunks(view, shared, loaded, last, getattr(function, "is_in_place", False)):
-        results.append(function(chunk, *args))
+    overwrites = any(getattr(function, "is_in_place", False) for function, _ in calls)
+    for chunk in _chunks(view, shared, loaded, last, overwrites):
+        results.append([function(chunk, *args) for function, args in calls][-1])
         results = [reduce(combine, results)]
-        states.append(getattr(chunk, "state", None))
+        states += [chunk.state] if keeps_state else []
     return {"states": states, "result": _on_host(results[0])}
 
 
@@ -107,6 +108,7 @@ class DaskChunks:
         (self.shared,) = cluster.persist(cluster.blocks("cost", [Call(same, shared if self._has_state else None)]))
         self._load()
         self.state: Any = None
+        self._deferred: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []
 
     def _load(self) -> None:
         (self.loaded,) = self._cluster.persist(self._loads())
@@ -120,24 +122,39 @@ class DaskChunks:
         return da.map_blocks(call, *call.needs, self.shared, self.loaded, last, **options)
 
     def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
+        keeps_state = self._has_state and not getattr(function, "is_read_only", False)
+        if not keeps_state:
+            self._catch_up()
+        self._deferred.append((function, args))
+        return None if getattr(function, "is_deferred", False) else self._pass(combine, keeps_state)
+
+    def _catch_up(self) -> None:
+        if self._deferred:
+            self._pass(add, True)
+
+    def _pass(self, combine: Combine, keeps_state: bool) -> Any:
         cluster = self._cluster
-        call: Any = cloudpickle.dumps((cluster.before_tasks, function, args, combine))
+        calls, self._deferred = self._deferred, []
+        call: Any = cloudpickle.dumps((cluster.before_tasks, calls, combine, keeps_state))
         if len(call) * self.loaded.npartitions > _MOST_BY_VALUE:
             call = cluster.blocks("arguments", [Call(same, call)])
-        blocks = self._map(_name_of(function), Call(_step, self._view, call), self.state)
+        blocks = self._map(_name_of(calls[-1][0]), Call(_step, self._view, call), self.state)
         # A level of the tree takes as long as a short pass over a few blocks of costs.
         total = blocks if not self._has_state and blocks.npartitions <= FAN_IN else _sum(blocks, combine)
-        total, *kept = cluster.persist(total, *[blocks] * self._has_state)
+        total, *kept = cluster.persist(total, *[blocks] * keeps_state)
+        del blocks
+        if keeps_state:
+            (self.state,) = kept  # so each block of the last state goes as soon as its successor is there
         found = cluster.gather(cluster.futures_of(total))
-        has_new_workers = cluster.lineage.has_new_workers()
-        if self._has_state:
-            (self.state,) = cluster.lineage.cut(*kept) if cluster.lineage.is_due() or has_new_workers else kept
-        elif has_new_workers:
+        if keeps_state and cluster.lineage.has_new_workers() | cluster.lineage.is_due():
+            (self.state,) = cluster.lineage.cut(self.state)
+        elif not self._has_state and cluster.lineage.has_new_workers():
             self._load()
         return _combined(combine, found)["result"]
 
     def load(self, source: Any) -> None:
         """Give each chunk its rows of an array with one for each measure."""
+        self._deferred = []
         chunks = self.loaded.chunks[0], -1
         if isinstance(source, da.Array):
             rows = source.rechunk(chunks)
@@ -148,6 +165,7 @@ class DaskChunks:
 
     def rows(self, rows_of: Callable[[Any], HostArray], shape: tuple[int, int]) -> Any:
         """Such an array, lazily."""
+        self._catch_up()
         layout = {"chunks": (self.loaded.chunks[0], shape[1:]), "meta": np.empty((0, 0))}
         return self._map("potentials", Call(_rows, self._view, rows_of), self.state, **layout)
 

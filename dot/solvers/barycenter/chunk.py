@@ -23,6 +23,7 @@ from dot.arrays import (
 )
 from dot.binwise import per_bin
 from dot.blockwise import is_chunked, persisted, zeros
+from dot.chunks import read_only
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.kernels import elementwise, history
@@ -117,10 +118,12 @@ class Measures:
         self.coarse = {}
         self.v = self.on_device(np.array(potentials, dtype=np.float64, order="C"))
 
+    @read_only
     def closed_columns(self) -> HostArray:
         """inf where some measure can send no mass, else finite."""
         return self.mean(self.operator.c_transform(self.log_mass, axis=0))
 
+    @read_only
     def stuck(self, log_open: HostArray) -> list[int]:
         """The measures with mass that can reach no open column."""
         reach = to_host(self.operator.c_transform(self.on_device(log_open[None])))
@@ -131,16 +134,19 @@ class Measures:
         u = elementwise.plus_finite(self.log_mass, self.operator.logsumexp(self.v, reg, 1, dtype), -1.0)
         return u, self.operator.logsumexp(u, reg, 0, dtype)
 
+    @read_only
     def blurred(self, log_debias: HostArray | None, reg: float) -> Any:
         if log_debias is None or self.support_cost is None:
             return 0.0
         return self.support_cost.logsumexp(self.on_device(log_debias[None]), reg)[0]
 
+    @read_only
     def columns(self, reg: float) -> HostArray:
         """The mean column sums of the plans."""
         _, log_sums = self.project(reg)
         return self.mean(marginal(self.v, log_sums))
 
+    @read_only
     def certify(self, barycenter: HostArray, log_debias: HostArray, reg: float, cost_range: CostRange) -> BoundTerms:
         xp = namespace(self.v)
         mass = self.mass

@@ -20,7 +20,7 @@ import numpy as np
 
 from dot.arrays import Array, HostArray, difference, finite_or, log_total, on_gpu, plus
 from dot.blockwise import persisted
-from dot.chunks import in_place
+from dot.chunks import deferred, in_place
 from dot.kernels import elementwise, history
 from dot.kernels.elementwise import exp
 from dot.later import later, now
@@ -72,14 +72,17 @@ class _Report(NamedTuple):
     blurred: Any  # ln(K d)
 
 
+@deferred
 def _from_zero(chunk: Measures, log_open: HostArray) -> None:
     chunk.v = chunk.repeated(log_open)
 
 
+@deferred
 def _from_checkpoint(chunk: Measures, log_open: HostArray) -> None:
     chunk.v = chunk.on_device(log_open) - chunk.v
 
 
+@deferred
 def _forget(chunk: Measures, depth: int) -> None:
     chunk.kept = {"history": new_history(chunk.v, depth), "earlier": None, "diffusion": None}
 
@@ -94,6 +97,7 @@ def _advance(chunk: Measures, move: _Move) -> None:
 
 
 @in_place
+@deferred
 def last_move(chunk: Measures, move: _Move) -> None:
     """For a method that takes over, and has no use for the history."""
     _advance(chunk, move)
@@ -135,6 +139,7 @@ def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
     )
 
 
+@deferred
 @in_place
 def _anneal(
     chunk: Measures, move: _Move, log_barycenter: HostArray, log_debias: HostArray, regs: Any, predicts: bool

@@ -11,7 +11,7 @@ import numpy as np
 
 from dot.arrays import Array, HostArray, log, log_total
 from dot.blockwise import persisted
-from dot.chunks import Combine, add
+from dot.chunks import Combine, add, deferred, read_only
 from dot.devices import CPU
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
@@ -33,6 +33,7 @@ _POINTS_DEPTH = 16  # the correction is rougher there, and the history is small 
 _FEWEST_POINTS = 1000  # with fewer, setting up the correction takes longer than the passes that it saves
 
 
+@deferred
 def _move(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
     """To a `coarse` copy of the space, or else back to the `whole`. Potentials go only to a finer one."""
     if chunk.v is not None and chunk.coarse:
@@ -43,12 +44,14 @@ def _move(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
         chunk.coarse = {"log_mass": persisted(log(summed(whole, chunk.mass, coarse))), "operator": coarse}
 
 
+@deferred
 def _begin_on(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
     if chunk.coarse:
         chunk.v = None
     _move(chunk, coarse, whole)
 
 
+@read_only
 def _call_on_whole(chunk: Measures, whole: Operator, function: Callable[..., Any], *args: Any) -> Any:
     moved = copy.copy(chunk)
     _move(moved, None, whole)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray, log_total
-from dot.chunks import in_place
+from dot.chunks import deferred, in_place, read_only
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
 from dot.kernels import history
@@ -82,6 +82,7 @@ def _problem(chunk: Measures, now: _Pass, cost_range: Any = None) -> Transport:
     return Transport(chunk.operator, rows, Penalised(target, now.rho[1], np.ones(len(target))), cost_range)
 
 
+@deferred
 def _start(chunk: Measures, is_warm: bool) -> None:
     if not is_warm:
         chunk.v = chunk.repeated(chunk.operator.zeros())
@@ -243,6 +244,7 @@ class UnbalancedIbp(ChunkedMethod):
         self.problem.chunks(_start, True)
 
 
+@read_only
 def _mean_total(chunk: Measures) -> float:
     return float(chunk.weights @ chunk.totals)
 
