@@ -1,6 +1,7 @@
 """A job in real processes, and the means to disturb it. Only processes that it started are signalled."""
 
 import contextlib
+import functools
 import json
 import logging
 import os
@@ -24,20 +25,20 @@ import dot
 # Each is long in round trips and not in arithmetic, so that it lasts on a fast machine too.
 COMMANDS = {
     "barycenter": (
-        "barycenter sample:rings --resize 16 --method ibp --reg 0.6 --tol 1e-6 --chunks 2 --checkpoint-every 0.1"
+        "barycenter sample:rings --resize 16 --method ibp --reg 2 --tol 1e-6 --chunks 2 --checkpoint-every 0.1"
     ),
     "transport": (
-        "transport sample:rings sample:rings --resize 16 --method sinkhorn --reg 0.3 --tol 1e-6 --chunks 128 "
+        "transport sample:rings sample:rings --resize 16 --method sinkhorn --reg 1 --tol 1e-6 --chunks 128 "
         "--checkpoint-every 0.1"
     ),
     "pairwise": "pairwise sample:rings --resize 12 --count 36 --chunks 2",
 }
 # A grid in parts, and measures that the workers of `tests.soak` must spill.
 LARGE = {
-    "split": "barycenter sample:rings --resize 64 --count 2 --reg 30 --chunks bins=2",
-    "spilled": "barycenter sample:rings --resize 256 --count 400 --reg 600",
+    "split": "barycenter sample:rings --resize 64 --count 2 --reg 30 --tol 1e-7 --chunks bins=2",
+    "spilled": "barycenter sample:rings --resize 192 --count 100 --reg 600 --tol 1e-6",
 }
-LARGE = {name: f"{command} --tol 1e-7 --method ibp --checkpoint-every 2" for name, command in LARGE.items()}
+LARGE = {name: f"{command} --method ibp --checkpoint-every 2" for name, command in LARGE.items()}
 
 
 def wait_until(condition, seconds=180, pause=0.02):
@@ -128,9 +129,10 @@ def wait_for_no_tasks(client):
     wait_until(lambda: not client.cluster.scheduler.tasks, 30)
 
 
+@functools.cache
 def undisturbed(job):
     if job in LARGE:
-        side, count, reg = (64, 2, 30) if job == "split" else (256, 400, 600)
+        side, count, reg = (64, 2, 30) if job == "split" else (192, 100, 600)
         return dot.barycenter(dot.read("sample:rings", resize=side, count=count), reg=reg, tol=1e-7)
     rings = dot.read(
         "sample:rings", resize=12 if job == "pairwise" else 16, count=36 if job == "pairwise" else 8
@@ -138,9 +140,9 @@ def undisturbed(job):
     if job == "pairwise":
         return dot.pairwise(rings)
     return (
-        dot.barycenter(rings, reg=0.6, tol=1e-9)
+        dot.barycenter(rings, reg=2, tol=1e-9)
         if job == "barycenter"
-        else dot.transport(*rings[:2], reg=0.3, tol=1e-9, method="sinkhorn")
+        else dot.transport(*rings[:2], reg=1, tol=1e-9, method="sinkhorn")
     )
 
 

@@ -15,7 +15,14 @@ import psutil
 from dot.execution.workers.launch import local_client
 from tests.chaos import COMMANDS, LARGE, Run, assert_matches, undisturbed, wait_until
 
-FAULTS = ("kill a worker", "kill all workers", "kill the driver", "retire a worker", "add or remove a worker")
+FAULTS = (
+    "kill a worker",
+    "kill all workers",
+    "kill the driver",
+    "retire a worker",
+    "pause a worker",
+    "add or remove a worker",
+)
 
 
 def retire(dask_worker):
@@ -33,6 +40,12 @@ def disturb(fault, run, client, chance):
         return run.kill("driver")
     if fault == "add or remove a worker":
         cluster.scale(5 - len(cluster.workers))
+        return True
+    if fault == "pause a worker":
+        process = psutil.Process(processes[victims[0]])
+        process.suspend()
+        time.sleep(chance.uniform(0, 2))
+        process.resume()
         return True
     if fault == "retire a worker":
         client.run(retire, workers=victims)
@@ -55,11 +68,11 @@ def explained(client, fault):
         raise
 
 
-def main(count=200, seed=0):
+def main(count=300, seed=0):
     chance = random.Random(seed)
     faults = Counter()
     finished = 0
-    with local_client(2, 1) as client:
+    with local_client(2, 1, "400MB") as client:
         for job in itertools.cycle(LARGE | COMMANDS):
             if faults.total() >= count:
                 break

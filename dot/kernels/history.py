@@ -84,7 +84,8 @@ def advance(v: Array, history: Any, weights: HostArray, slot: int, offset: HostA
     """
     if on_host(v) and on_host(history):
         shift = np.zeros((1, v.shape[1])) if offset is None else offset[None]
-        in_strips(lambda strip: _advance(v, history, weights, shift, slot, strip.start, strip.stop), v.shape[1])
+        rows = v
+        in_strips(lambda strip: _advance(rows, history, weights, shift, slot, strip.start, strip.stop), v.shape[1])
     elif is_chunked(v):
         used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
         own = PerRow(np.ascontiguousarray(weights[:, used]))

@@ -121,8 +121,11 @@ def test_each_worker_has_one_copy_of_a_shared_cost(two):
     assert costs.nbytes < max(held) < 2 * costs.nbytes
 
 
-@pytest.mark.parametrize("passes", [100, pytest.param(2000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("where", ["store", "temporary folder", "driver"])
+@pytest.mark.parametrize(
+    ("where", "passes"),
+    [(where, 100) for where in ("store", "temporary folder", "driver")]
+    + [pytest.param(where, 2000, marks=pytest.mark.slow) for where in ("store", "temporary folder")],
+)
 def test_the_history_on_the_scheduler_is_bounded(where, passes, two, tmp_path, monkeypatch):
     steps = 64 if passes > 100 else 10
     monkeypatch.setattr("dot.execution.workers.lineage._STEPS", steps)

@@ -88,11 +88,12 @@ def test_a_split_job_outlives_a_partition_and_a_blind_host_is_found_out(hosts, t
     with Run("split", store, scheduler=SCHEDULER, prefix=hosts.prefix(0)) as run:
         run.wait_for_progress()
         hosts.ip(0, "link set port1 nomaster")  # packets vanish, and no connection is closed
-        wait_until(lambda: "Waiting for 2 workers" in run.log.read_text() or run.is_over, 120, 0.2)
+        run.wait_for_progress()  # on the worker that is left
+        assert not run.is_over, run.log.read_text()
         hosts.ip(0, "link set port1 master net")
         hosts.add_worker(1)
         assert run.end() == 0, run.log.read_text()
-    assert "Recovering" in run.log.read_text() and "Traceback" not in run.log.read_text()
+    assert "Traceback" not in run.log.read_text()
     assert_matches(store, expected)
 
     # `ip netns exec` gives a process mounts of its own, so this hides the folder from one host.

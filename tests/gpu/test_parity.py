@@ -12,7 +12,6 @@ from dot.arrays import on_gpu, to_host
 from dot.devices import GPU
 from dot.geometry.build import operator_for
 from dot.geometry.multigrid import Multigrid
-from dot.geometry.slabs import Slab
 from dot.io.samples import rings
 from tests.oracles import assert_matches_the_dense_matrix, cubic_cost, dense, histograms, spaces
 
@@ -61,9 +60,9 @@ def test_the_band_follows_steep_and_broken_potentials(cost):
 def test_multigrid(shape):
     mass, *sources = RANDOM.random((3, np.prod(shape)))
     variances = 0.5 / np.arange(1, len(shape) + 1) ** 2
-    expected = Multigrid(Slab(shape), mass, variances).solve(np.array(sources))
+    expected = Multigrid(shape, mass, variances).solve(np.array(sources))
     np.testing.assert_allclose(
-        Multigrid(Slab(shape), GPU.put(mass), variances).solve(GPU.put(np.array(sources))).get(), expected
+        Multigrid(shape, GPU.put(mass), variances).solve(GPU.put(np.array(sources))).get(), expected
     )
 
 
