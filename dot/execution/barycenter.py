@@ -18,8 +18,8 @@ from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
-from dot.execution.visibility import shared_folder
 from dot.execution.workers.executor import Executor, Task, WorkersLost, is_dask, joined
+from dot.execution.workers.visibility import shared_folder
 from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.points import PointsOperator
 from dot.geometry.spaces import Matrix, Points, Space

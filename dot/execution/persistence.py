@@ -11,8 +11,8 @@ from dot.execution.checkpoints import Checkpoints
 from dot.execution.driver import Driver, place_first
 from dot.execution.job import Job, Variables
 from dot.execution.progress import listening
-from dot.execution.visibility import require_workers_see, workers_see
 from dot.execution.workers.executor import WorkersLost
+from dot.execution.workers.visibility import require_workers_see, workers_see
 from dot.problems.options import RunOptions
 from dot.results.base import dimensions_of
 from dot.state import Status

@@ -7,8 +7,8 @@ from dask.utils import format_bytes
 
 from dot.errors import InputError
 from dot.execution.plan import ExecutionPlan
-from dot.execution.visibility import temporary_directory
 from dot.execution.workers.executor import Executor
+from dot.execution.workers.visibility import temporary_directory
 from dot.store.failures import MORE_DISK
 
 

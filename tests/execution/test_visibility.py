@@ -68,7 +68,6 @@ def test_a_worker_that_comes_later_must_see_the_input_too(tmp_path):
             (tmp_path / "cost.zarr").rename(tmp_path / "elsewhere")
             client.restart()
 
+    costs = dot.Matrix(OPENERS["zarr"](tmp_path / "cost.zarr"))
     with local_client(1, 1) as client, pytest.raises(dot.InputError, match="cannot be seen"):
-        dot.barycenter(
-            MEASURES, dot.Matrix(OPENERS["zarr"](tmp_path / "cost.zarr")), client=client, progress=lose_the_disk
-        )
+        dot.barycenter(MEASURES, costs, client=client, chunks=1, progress=lose_the_disk)

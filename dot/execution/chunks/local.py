@@ -9,9 +9,9 @@ import numpy as np
 
 from dot.arrays import HostArray, to_host
 from dot.chunks import Combine, add, apply, in_threads
-from dot.execution.visibility import SharedFolder, temporary_directory
 from dot.execution.workers.executor import Task, spread
 from dot.execution.workers.threads import computed
+from dot.execution.workers.visibility import SharedFolder, temporary_directory
 from dot.store.failures import spilling
 
 View = Callable[[Any, Any], list[Any]]  # from what is shared and what a task has loaded, to the chunks

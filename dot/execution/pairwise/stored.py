@@ -10,7 +10,7 @@ from dot.execution.pairwise.blocks import Tally
 from dot.execution.pairwise.stream import PairRun
 from dot.execution.persistence import finished_store
 from dot.execution.progress import listening
-from dot.execution.visibility import require_workers_see
+from dot.execution.workers.visibility import require_workers_see
 from dot.problems.options import Options
 from dot.results.base import described
 from dot.results.pairwise import DIMENSIONS, PairwiseResult, named_counts

@@ -20,8 +20,8 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.blockwise import from_graph, unique
 from dot.errors import JobError, StoreUnseen
-from dot.execution.visibility import SharedFolder, shared_folder
 from dot.execution.workers.tasks import Call
+from dot.execution.workers.visibility import SharedFolder, shared_folder
 from dot.locations import filesystem, shown, storage_options
 from dot.store.failures import reading, writing
 
