@@ -186,8 +186,9 @@ def test_two_jobs_share_a_cluster():
     assert [each.cost for each in found] == pytest.approx([job(IMAGES).cost, job(IMAGES[:4]).cost])
 
 
-@pytest.mark.parametrize("job", [dot.barycenter, dot.pairwise])
-def test_a_lost_cluster_is_a_clear_error_and_the_store_goes_on(job, tmp_path):
+@pytest.mark.parametrize(("job", "look_seconds"), [(dot.barycenter, 0), (dot.barycenter, 99), (dot.pairwise, 99)])
+def test_a_lost_cluster_is_a_clear_error_and_the_store_goes_on(job, look_seconds, tmp_path, monkeypatch):
+    monkeypatch.setattr("dot.execution.driver._LOOK_SECONDS", look_seconds)
     options = {"reg": 1, "tol": 1e-4, "chunks": 1, "store": tmp_path}
     options |= {"checkpoint_every": 1e-6} if job is dot.barycenter else {}
     seen = []

@@ -169,7 +169,9 @@ class InOneTask:
             (self._ended,) = cluster.gather([future])
             assert self._ended is not None
             return self._ended.burst
-        burst: Burst = cluster.gather([cluster.client.submit(_burst_of, future, key=unique("progress"))])[0]
+        with cluster.connected():
+            report = cluster.client.submit(_burst_of, future, key=unique("progress"))
+        burst: Burst = cluster.gather([report])[0]
         (self._left,) = cluster.lineage.cut(left) if cluster.lineage.is_due() else (left,)
         return burst
 

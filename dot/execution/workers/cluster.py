@@ -58,14 +58,29 @@ class Cluster:
         self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
         self._job = random_word()
 
+    @contextlib.contextmanager
+    def connected(self) -> Iterator[None]:
+        """Around each use of the client, which may lose its scheduler at any moment."""
+        if self.client.status != "running":
+            raise scheduler_lost()
+        try:
+            with warnings.catch_warnings():
+                # On purpose: scattered data would be lost with its worker.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                yield
+        except Exception as error:
+            if self.client.status != "running":
+                raise scheduler_lost() from error
+            raise
+
     # Workers
 
     def _present(self) -> list[Worker]:
-        if self.client.status != "running":
-            raise scheduler_lost()
+        with self.connected():
+            workers = self.client.scheduler_info(n_workers=-1)["workers"]
         self._workers = [
             Worker(address, info["nthreads"], usable_memory(info["memory_limit"] or machine_memory()))
-            for address, info in sorted(self.client.scheduler_info(n_workers=-1)["workers"].items())
+            for address, info in sorted(workers.items())
             if info.get("status", "running") in ("running", "paused")
         ]
         self._looked = time.monotonic()
@@ -98,13 +113,15 @@ class Cluster:
         """An adaptive cluster grows only for a backlog of tasks, so this submits some that no worker can run."""
         count = _TASKS_PER_THREAD * threads
         if keys := [unique("more-workers-wanted") for _ in range(len(self._wanted), count)]:
-            self._wanted += self._own(self.client.map(same, range(len(keys)), key=keys, resources={"wanted": 1}))
+            with self.connected():
+                self._wanted += self._own(self.client.map(same, range(len(keys)), key=keys, resources={"wanted": 1}))
         del self._wanted[count:]
 
     def on_each(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
         while True:
             addresses = [worker.address for worker in self.workers()]
-            results = self.client.run(function, *args, workers=addresses, on_error="return")
+            with self.connected():
+                results = self.client.run(function, *args, workers=addresses, on_error="return")
             alive = {address: result for address, result in results.items() if not isinstance(result, OSError)}
             for result in alive.values():
                 if isinstance(result, Exception):
@@ -128,18 +145,9 @@ class Cluster:
         for future in list(self._futures):
             future.release()
 
-    @contextlib.contextmanager
-    def _submitting(self) -> Iterator[None]:
-        """Large inputs go in the graph on purpose: scattered data would be lost with its worker."""
-        if self.client.status != "running":
-            raise scheduler_lost()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            yield
-
     def persist(self, *arrays: Any) -> tuple[Any, ...]:
         """Without fusing tasks: a key that came again in another form would never be forgotten."""
-        with self._submitting():
+        with self.connected():
             started = self.client.persist(list(arrays), optimize_graph=False, workers=self.only_on)
         self._own(futures_of(started))
         return tuple(started)
@@ -149,7 +157,7 @@ class Cluster:
         return sorted(futures_of(array), key=lambda future: future.key)
 
     def compute(self, *collections: Any) -> tuple[Any, ...]:
-        with self._submitting():
+        with self.connected():
             futures = self._own(self.client.compute(list(collections), optimize_graph=False))
         return tuple(self.gather(futures))
 
@@ -199,13 +207,13 @@ class Cluster:
     def _started(self, values: Sequence[Any]) -> list[Any]:
         """With futures in place of the Dask collections."""
         lazy = [value for value in values if is_dask(value)]
-        with self._submitting():
+        with self.connected():
             futures = iter(self._own(self.client.compute(culled(lazy))) if lazy else ())
         return [next(futures) if is_dask(value) else value for value in values]
 
     def _submit(self, name: str, call: Call) -> Future:
         needs = self._started(call.needs)
-        with self._submitting():
+        with self.connected():
             return self._own([self.client.submit(call, *needs, key=unique(name))])[0]
 
     def lasting(self, value: Any) -> Future:

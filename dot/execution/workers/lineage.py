@@ -141,7 +141,8 @@ class Lineage:
         if not self._has_warned:
             self._has_warned = True
             logger.warning(_NO_FOLDER)
-        return self.cluster.client.scatter(data, hash=False)
+        with self.cluster.connected():
+            return self.cluster.client.scatter(data, hash=False)
 
     def cut(self, *arrays: Any) -> tuple[Any, ...]:
         """The same arrays without a history. They must be all that the job goes on from: the last copy is removed.
