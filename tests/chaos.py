@@ -120,7 +120,12 @@ def traffic_of_a_pass(client, images, chunks):
     def look(_):
         seen.append((len(traffic.ended), *through(client).values()))
 
-    with Traffic(client) as traffic, bytes_on_the_wire() as through, warnings.catch_warnings(action="ignore"):
+    with (
+        Traffic(client) as traffic,
+        bytes_on_the_wire() as through,
+        warnings.catch_warnings(action="ignore"),
+        mock.patch("dot.execution.workers.cluster._LOOK_SECONDS", 600),  # listing the workers goes by the clock
+    ):
         dot.barycenter(images, client=client, progress=look, method="ibp", tol=1e-300, chunks=chunks, max_iter=6)
     return np.diff(seen[1:], axis=0).min(axis=0).tolist()
 

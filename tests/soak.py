@@ -39,7 +39,9 @@ def disturb(fault, run, client, chance):
     if fault == "kill the driver":
         return run.kill("driver")
     if fault == "add or remove a worker":
-        cluster.scale(5 - len(cluster.workers))
+        cluster.scale(count := 5 - len(cluster.workers))
+        # Dask can hang if a worker dies while it is being closed.
+        wait_until(lambda: len(client.nthreads()) == len(cluster.workers) == count)
         return True
     if fault == "pause a worker":
         process = psutil.Process(processes[victims[0]])
@@ -88,7 +90,8 @@ def main(count=300, seed=0):
                                 run.wait_for_progress()
                             time.sleep(chance.uniform(0, 0.3))
                             fault = chance.choice(FAULTS)
-                            faults[job, fault] += disturb(fault, run, client, chance)
+                            with explained(client, fault):
+                                faults[job, fault] += disturb(fault, run, client, chance)
                         code = run.end()
                         assert code == 0 or (fault, code) == ("kill the driver", -9), run.log.read_text()
                 assert "Traceback" not in run.log.read_text(), run.log.read_text()
