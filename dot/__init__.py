@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dot.api.transport import transport
     from dot.errors import ConvergenceWarning, InputError, JobError
     from dot.execution.plan import ExecutionPlan
+    from dot.geometry.costs import Minkowski
     from dot.geometry.spaces import Cloud, Grid, Matrix, Points
     from dot.io.collection import Collection
     from dot.problems.regularizers import GroupLasso, Regularizer
@@ -36,6 +37,7 @@ __all__ = [
     "InputError",
     "JobError",
     "Matrix",
+    "Minkowski",
     "NearestResult",
     "PairwiseResult",
     "Points",
@@ -58,6 +60,7 @@ if not TYPE_CHECKING:  # a type checker would take any name for one of these
         __name__,
         {
             "dot.errors": "ConvergenceWarning InputError JobError",
+            "dot.geometry.costs": "Minkowski",
             "dot.geometry.spaces": "Cloud Grid Matrix Points",
             "dot.io.collection": "Collection",
             "dot.api.read": "read",

@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, Protocol, TypeAlias, TypeVar
 
+from dot import limits
+
 Combine: TypeAlias = Callable[[Any, Any], Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,7 +56,7 @@ deferred = _mark("is_deferred")  # it returns nothing, so it can run in the task
 def apply(chunks: Sequence[Any], function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
     """`Chunks` for a list, in this thread."""
     result = function(chunks[0], *args)
-    for chunk in chunks[1:]:
+    for chunk in limits.heeded(chunks[1:]):
         result = combine(result, function(chunk, *args))
     return result
 
@@ -84,10 +86,18 @@ def in_threads(function: Callable[[int], Any], count: int) -> list[Any]:
     """
     if count == 1 or threading.current_thread().name.startswith(_NAME):
         return [function(number) for number in range(count)]
-    others = [_pool(os.getpid()).submit(function, number) for number in range(1, count)]
+    failures: list[bool] = []
+    watch = limits.current().or_when(lambda: bool(failures))
+
+    def watched(number: int) -> Any:
+        with limits.watching(watch):
+            return function(number)
+
+    others = [_pool(os.getpid()).submit(watched, number) for number in range(1, count)]
     try:
         with with_idle_threads(1):
             return [function(0), *(other.result() for other in others)]
     except BaseException:
+        failures.append(True)
         wait(others)
         raise

@@ -1,6 +1,8 @@
 """What the package raises and warns."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -22,6 +24,16 @@ class Superseded(Exception):
 
 class ConvergenceWarning(UserWarning):
     """A job stopped before it reached the accuracy that was asked for. Its bounds still hold."""
+
+
+def warn(message: str) -> None:
+    """At the line of the user's program that called this package."""
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
 
 
 def suggestion(given: object, known: Iterable[str]) -> str:

@@ -4,6 +4,7 @@ Names that match in another order are aligned. Names that partly match are refus
 (0, 1, 2, ...) and wholly different ones go by position.
 """
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -15,9 +16,22 @@ from dot.errors import InputError
 Names: TypeAlias = tuple[str, ...]
 
 
+def composed(name: str) -> str:
+    """The form in which names are compared. macOS saves "é" as two characters, and others as one."""
+    return unicodedata.normalize("NFC", name)
+
+
+def outline_of(name: str) -> str:
+    """What near twins share: names that differ only in case, accents, spaces, or characters that look alike."""
+    letters = unicodedata.normalize("NFKD", name).casefold()
+    return "".join(each for each in letters if unicodedata.category(each) not in ("Mn", "Cf", "Zs", "Pd", "Pc"))
+
+
 def as_names(labels: Iterable[Any]) -> Names:
     """As text, with 1.0 and 1 alike."""
-    return tuple(f"{label:.15g}" if isinstance(label, float | np.floating) else str(label) for label in labels)
+    return tuple(
+        f"{label:.15g}" if isinstance(label, float | np.floating) else composed(str(label)) for label in labels
+    )
 
 
 def is_xarray(array: Any) -> bool:
@@ -44,6 +58,7 @@ def are_default(names: Sequence[str]) -> bool:
 
 def _keys(names: Sequence[str], wanted: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
     """Without regard to case and padding, unless those tell names apart."""
+    names, wanted = (list(map(composed, side)) for side in (names, wanted))
     folded = [[" ".join(name.casefold().split()) for name in side] for side in (names, wanted)]
     if all(len(set(keys)) == len(set(side)) for keys, side in zip(folded, (names, wanted), strict=True)):
         return folded[0], folded[1]

@@ -32,6 +32,13 @@ def histograms(random, count, size, empty=0.3):
     return masses / masses.sum(axis=1, keepdims=True)
 
 
+def between(x, y, cost):
+    if not cost.startswith("minkowski"):
+        return cdist(x, y, cost)
+    p, power = map(float, cost[10:-1].split(","))
+    return cdist(x, y, "minkowski", p=p) ** power
+
+
 def dense(space):
     if isinstance(space, dot.Matrix):
         return np.asarray(space.cost, dtype=float)
@@ -39,14 +46,14 @@ def dense(space):
         points = np.argwhere(np.ones(space.shape)) * space.spacing
         turns = [(-1, 0, 1) if flag else (0,) for flag in space.periodic]
         shifts = np.array(list(itertools.product(*turns))) * space.shape * space.spacing
-        return np.min([cdist(points, points + shift, space.cost) for shift in shifts], axis=0)
+        return np.min([between(points, points + shift, space.cost) for shift in shifts], axis=0)
     if space.cost in ("greatcircle", "sqgreatcircle"):
         from sklearn.metrics.pairwise import haversine_distances
 
         return (6371.0088 * haversine_distances(np.radians(space.x), np.radians(space.y))) ** (
             1 + (space.cost[0] == "s")
         )
-    return space.cost(space.x, space.y) if callable(space.cost) else cdist(space.x, space.y, space.cost)
+    return space.cost(space.x, space.y) if callable(space.cost) else between(space.x, space.y, space.cost)
 
 
 def cubic_cost(x, y):
@@ -65,6 +72,8 @@ def spaces(seed=0):
         "cityblock volume": dot.Grid((2, 3, 1, 2), (1, 2, 5, 0.5), "cityblock"),
         "euclidean grid": dot.Grid((3, 4), cost="euclidean"),
         **{cost: dot.Points(x, y, cost) for cost in ("sqeuclidean", "euclidean", "cityblock", "cosine")},
+        "minkowski": dot.Points(x, y, dot.Minkowski(1.5, 3)),
+        "concave grid": dot.Grid((3, 4), cost=dot.Minkowski(2, 0.5)),
         "function": dot.Points(x, y, cubic_cost),
         "matrix": dot.Matrix(random.normal(size=(11, 14))),
         "forbidden": dot.Matrix(forbidden),

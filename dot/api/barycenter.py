@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
 
+from dot.api.channels import by_channel
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public, require_result
 from dot.errors import InputError
 from dot.execution.free_support import FreeSupportJob
@@ -14,7 +15,7 @@ from dot.execution.jobs import barycenter_job
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.connect import connect
-from dot.geometry.costs import CostFunction
+from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Numbers, Space
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.free_support import FreeSupportProblem, is_a_count
@@ -30,6 +31,7 @@ def barycenter(
     *,
     weights: Numbers | None = None,
     support: Numbers | int | None = None,
+    masses: Literal["equal", "free"] = "equal",
     init: BarycenterResult | None = None,
     dry_run: Literal[False] = False,
     **options: Unpack[JobOptions],
@@ -41,6 +43,7 @@ def barycenter(
     *,
     weights: Numbers | None = None,
     support: Numbers | int | None = None,
+    masses: Literal["equal", "free"] = "equal",
     init: BarycenterResult | None = None,
     dry_run: Literal[True],
     **options: Unpack[JobOptions],
@@ -52,10 +55,12 @@ def barycenter(
     *,
     weights: Numbers | None = None,
     support: Numbers | int | None = None,
+    masses: Literal["equal", "free"] = "equal",
     init: BarycenterResult | None = None,
     debias: bool = False,
     unbalanced: float | tuple[float, float] | None = None,
-    cost: str | CostFunction | None = None,
+    cost: str | Minkowski | CostFunction | None = None,
+    channels: int | str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     reg: float | None = None,
@@ -94,8 +99,11 @@ def barycenter(
     weights : array of shape (m,), optional
         They are scaled to sum to one. By default they are equal.
     support : array of shape (k, d), or int, optional
-        Where the barycenter of Clouds lives. A number asks for so many free points of equal mass. They move to a
-        local optimum, until their step is below `tol` of the clouds' size; `lower` holds for any support.
+        Where the barycenter of Clouds lives. A number asks for so many free points. They move to a local optimum,
+        until their step is below `tol` of the clouds' size; `lower` holds for any support.
+    masses : {"equal", "free"}
+        Of those free points. Free masses go on from the optimum of equal ones, until the cost falls by less than
+        `tol` of itself.
     init : BarycenterResult, optional
         Start from the result of a similar problem with as many measures and bins.
     debias : bool
@@ -130,10 +138,12 @@ def barycenter(
     >>> result.barycenter.round(2).tolist(), result.lower <= 4 <= result.cost
     ([0.0, 0.0, 1.0, 0.0, 0.0], True)
     """
+    if channels is not None:
+        return by_channel(barycenter, locals(), "barycenter")
     options = Options.among(locals())
     earlier = None if init is None else require_result(init, BarycenterResult, "barycenter")
     make_job = (_on_free_points if is_a_count(support) else _on_bins)(
-        measures, space, options, weights, support, earlier
+        measures, space, options, (weights, support, masses), earlier
     )
     check_store(options)
     with connect(options) as executor:
@@ -146,9 +156,9 @@ def barycenter(
 
 
 def _on_bins(
-    measures: Any, space: Any, options: Options, weights: Any, support: Any, earlier: BarycenterResult | None
+    measures: Any, space: Any, options: Options, own: tuple[Any, ...], earlier: BarycenterResult | None
 ) -> Callable[..., Any]:
-    problem = BarycenterProblem.of(measures, space, options, weights, support)
+    problem = BarycenterProblem.of(measures, space, options, *own)
     eligible(BARYCENTER, problem.request, has_start=earlier is not None)
     if earlier is not None:
         problem = problem.starting_from(earlier._warm_start(replaces=options.store))
@@ -156,12 +166,12 @@ def _on_bins(
 
 
 def _on_free_points(
-    measures: Any, space: Any, options: Options, weights: Any, support: Any, earlier: BarycenterResult | None
+    measures: Any, space: Any, options: Options, own: tuple[Any, ...], earlier: BarycenterResult | None
 ) -> Callable[..., Any]:
-    problem = FreeSupportProblem.of(measures, space, options, weights, support)
+    problem = FreeSupportProblem.of(measures, space, options, *own)
     if earlier is not None:
         shape = problem.count, problem.measures._data[0].points.shape[1]
         if earlier.support is None or earlier.support.shape != shape:
             raise InputError(f"Expected init to be a barycenter on {shape[0]:,} points in {shape[1]} dimension(s).")
-        problem = replace(problem, first=earlier.support)
+        problem = replace(problem, first=earlier.support, masses=None if problem.masses is None else earlier.barycenter)
     return partial(FreeSupportJob, problem)

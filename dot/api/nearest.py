@@ -2,12 +2,14 @@
 
 from typing import Literal, TypedDict, Unpack, overload
 
+from dot.api.channels import by_channel
+from dot.api.pairwise import pairwise
 from dot.api.shared import Client, Listener, Location, Measures, public
 from dot.execution.nearest import NearestJob
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.connect import connect
-from dot.geometry.costs import CostFunction
+from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Space
 from dot.problems.options import Options, check_number
 from dot.problems.pairwise import PairwiseProblem
@@ -19,7 +21,9 @@ class SearchOptions(TypedDict, total=False):
     """For the overloads that tell a dry run from a search."""
 
     others: "Measures | None"
-    cost: str | CostFunction | None
+    unbalanced: float | tuple[float, float] | None
+    cost: str | Minkowski | CostFunction | None
+    channels: int | str | None
     rtol: float | None
     atol: float | None
     method: str
@@ -54,7 +58,9 @@ def nearest(
     *,
     k: int,
     others: "Measures | None" = None,
-    cost: str | CostFunction | None = None,
+    unbalanced: float | tuple[float, float] | None = None,
+    cost: str | Minkowski | CostFunction | None = None,
+    channels: int | str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     method: str = "auto",
@@ -71,7 +77,8 @@ def nearest(
 ) -> NearestResult | ExecutionPlan:
     """The k nearest of each measure, without the whole matrix of `pairwise`.
 
-    The problem for each pair is to minimise ``<C, X>`` over the plans X between the two, both scaled to mass one.
+    The problem for each pair is to minimise ``<C, X>`` over the plans X between the two, both scaled to mass one
+    unless `unbalanced` is given.
     Pairs that a lower bound rules out are not solved. So no measure that is left out is nearer than a neighbour,
     beyond the accuracy `rtol`, by default 0.01.
 
@@ -113,6 +120,8 @@ def nearest(
     >>> nearest([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1]], k=1).indices.tolist()
     [[1], [0], [1]]
     """
+    if channels is not None:
+        return by_channel(pairwise, locals(), "nearest")
     options = Options.among(locals())
     problem = PairwiseProblem.of(measures, space, options, others)
     eligible(TRANSPORT, problem.request)

@@ -2,15 +2,19 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dot.api.scaling import as_dataset
 from dot.api.shared import Location
+from dot.errors import InputError
 from dot.results.barycenter import BarycenterResult
+from dot.results.channels import joined, store_of
 from dot.results.nearest import NearestResult
 from dot.results.pairwise import PairwiseResult
 from dot.results.solution import Solution
 from dot.results.transport import TransportResult
 from dot.store.checkpoint import stored_variables
-from dot.store.root import Store
+from dot.store.root import Store, attributes
 
 if TYPE_CHECKING:
     import xarray
@@ -51,6 +55,14 @@ def open(
     if kind == "nearest":
         return NearestResult.in_store(opened)
     variables = stored_variables(opened)
+    if kind == "channels":
+        shares = [variables[name] for name in sorted(variables)]
+        stores = [
+            store_of(opened.location, number) for number in np.flatnonzero(shares[0][0] if shares else [1]).tolist()
+        ]
+        if not all(map(attributes, stores)):
+            raise InputError("This job has not reached all its channels yet. Try again later, or run it again.")
+        return joined(opened.attributes["settings"], shares, list(map(open, stores)))
     if kind == "scaling":
         return as_dataset(variables)
     if kind == "barycenter":

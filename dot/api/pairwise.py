@@ -5,12 +5,13 @@ from typing import Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
 
+from dot.api.channels import by_channel
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public
 from dot.execution.pairwise.job import PairwiseJob
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.connect import connect
-from dot.geometry.costs import CostFunction
+from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Space
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
@@ -47,7 +48,8 @@ def pairwise(
     mass: float | None = None,
     debias: bool = False,
     unbalanced: float | tuple[float, float] | None = None,
-    cost: str | CostFunction | None = None,
+    cost: str | Minkowski | CostFunction | None = None,
+    channels: int | str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     reg: float | None = None,
@@ -116,6 +118,8 @@ def pairwise(
     >>> pairwise([[1, 0, 0], [0, 1, 0], [0, 0, 1]]).distance.round(6).tolist()
     [[0.0, 1.0, 2.0], [1.0, 0.0, 1.0], [2.0, 1.0, 0.0]]
     """
+    if channels is not None:
+        return by_channel(pairwise, locals(), "pairwise")
     options = Options.among(locals())
     problem = PairwiseProblem.of(measures, space, options, others, mass)
     eligible(TRANSPORT, problem.request)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Protocol, TypeAlias, 
 from numpy.typing import DTypeLike
 
 from dot.errors import InputError, suggestion
-from dot.geometry.costs import CostFunction
+from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Cloud, Numbers
 from dot.io.collection import Collection
 
@@ -37,7 +37,8 @@ class JobOptions(TypedDict, total=False):
 
     debias: bool
     unbalanced: float | tuple[float, float] | None
-    cost: str | CostFunction | None
+    cost: str | Minkowski | CostFunction | None
+    channels: int | str | None
     rtol: float | None
     atol: float | None
     reg: float | None
@@ -61,10 +62,13 @@ class JobOptions(TypedDict, total=False):
 
 
 _EXPLAINED = {
-    "cost": """str or callable, optional
+    "cost": """str, Minkowski or callable, optional
     The ground cost between clouds, or on the default grid: "sqeuclidean" (the default), "euclidean",
-    "cityblock", "chebyshev"; between points also "cosine", "greatcircle", "sqgreatcircle", or a function
-    of two blocks of points.""",
+    "cityblock", "chebyshev" or a `Minkowski`; between points also "cosine", "greatcircle", "sqgreatcircle", or a
+    function of two blocks of points.""",
+    "channels": """int or str, optional
+    The axis of a measure that holds colours, such as -1. Each channel is solved by itself, and the cost is their
+    mean by mass; with `unbalanced`, their sum. Pictures in files are then read in colour.""",
     "unbalanced": """float or pair of float, optional
     Take the masses as given, and let a plan's sums differ from them: the problem gains the terms
     ``rho * KL(row sums | a) + rho * KL(column sums | b)``, and `cost` and `lower` include them. One rho for both
@@ -86,7 +90,7 @@ _EXPLAINED = {
     "max_iter": """int, optional
     Stop after this many iterations, by default 100,000. They add up over the runs on a store.""",
     "max_time": """float, optional
-    Stop after this many seconds of this call. It is looked at between iterations, and compiling does not count.""",
+    Stop after this many seconds of this call. Compiling does not count, and a store is saved in any case.""",
     "store": """str or path, optional
     A Zarr store for checkpoints and the result. The same call resumes it, or returns it once finished.""",
     "overwrite": """bool

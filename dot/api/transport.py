@@ -5,12 +5,13 @@ from typing import Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
 
+from dot.api.channels import by_channel
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measure, public, require_result
 from dot.execution.jobs import transport_job
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.connect import connect
-from dot.geometry.costs import CostFunction
+from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Space
 from dot.problems.options import Options
 from dot.problems.regularizers import Regularizer
@@ -54,7 +55,8 @@ def transport(
     init: TransportResult | None = None,
     debias: bool = False,
     unbalanced: float | tuple[float, float] | None = None,
-    cost: str | CostFunction | None = None,
+    cost: str | Minkowski | CostFunction | None = None,
+    channels: int | str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     reg: float | None = None,
@@ -127,6 +129,8 @@ def transport(
     >>> round(result.cost, 6), round(result.lower, 6), result.solver
     (1.2, 1.2, 'line')
     """
+    if channels is not None:
+        return by_channel(transport, locals(), "transport")
     options = Options.among(locals())
     problem = TransportProblem.of(a, b, space, options, mass, regularizer)
     eligible(TRANSPORT, problem.request, has_start=init is not None)

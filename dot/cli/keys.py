@@ -56,8 +56,11 @@ SECTIONS: dict[str, dict[str, Key]] = {
     "space": {
         "cost": Key(
             str,
-            "sqeuclidean (default), euclidean, cityblock, chebyshev; on points also cosine, greatcircle, sqgreatcircle",
+            "sqeuclidean (default), euclidean, cityblock, chebyshev, 'minkowski(P,POWER)'; on points also cosine, "
+            "greatcircle, sqgreatcircle",
         ),
+        "channels": Key(int, "the axis of colours, such as -1; each is solved by itself"),
+        "masses": Key(str, "of the free points: equal (default) or free", _BARYCENTER),
         "periodic": Key("flags", "which axes of the grid are circles: true, or one per axis as false,true"),
         "spacing": Key("floats", "the grid's step: one number, or one per axis as 1,1,2.5"),
         "points": Key("path", "a file with the coordinates of the bins"),
@@ -74,9 +77,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "method": Key(str, "auto (default), or the name of a method"),
         "debias": Key(bool, "take out the bias of the regularisation", _SOLVES),
         "mass": Key(float, "move only this much mass", _TRANSPORT + _PAIRWISE),
-        "unbalanced": Key(
-            "floats", "take the masses as given, at this price rho for a change; or two, as 1,inf", _SOLVES
-        ),
+        "unbalanced": Key("floats", "take the masses as given, at this price rho for a change; or two, as 1,inf"),
         "k": Key(int, "how many neighbours", _NEAREST),
         "regularizer": Key(str, "entropy (default) or l2", _TRANSPORT),
         "anneal": Key(bool, "with reg, whether to come down to it in stages", _SOLVES),

@@ -8,6 +8,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import NoReturn
 
 from dot.cli.keys import JOBS
@@ -15,7 +16,11 @@ from dot.cli.parser import build_parser
 from dot.errors import ConvergenceWarning, InputError, JobError
 
 
-def _say(message: Warning | str, *_: object, **__: object) -> None:
+def _say(said: set[str], message: Warning | str, *_: object, **__: object) -> None:
+    """Once, though a command checks its problem before the job does."""
+    if str(message) in said:
+        return
+    said.add(str(message))
     print(f"dask-ot: {message}", file=sys.stderr)
 
 
@@ -28,7 +33,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the summary says it
-            warnings.showwarning = _say
+            warnings.showwarning = partial(_say, set())
             module = importlib.import_module(f"dot.cli.{'run' if given.command in JOBS else given.command}")
             return int(module.command(given))
     except (InputError, JobError) as error:

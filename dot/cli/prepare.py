@@ -19,6 +19,7 @@ from dot.io.numbers import read_numbers
 from dot.io.options import Reading
 from dot.io.read import read_sources
 from dot.problems.barycenter import BarycenterProblem
+from dot.problems.channels import Channels
 from dot.problems.free_support import FreeSupportProblem, is_a_count
 from dot.problems.options import Options, RunOptions
 from dot.problems.pairwise import PairwiseProblem
@@ -95,7 +96,9 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
 
         return partial(scaling_study, **job["sweep"], **job["output"]), []
     check_options(job)
-    reading = Reading(**{each.name: keys[each.name] for each in fields(Reading) if each.name in keys})
+    channels = job["space"].get("channels")
+    asked = {each.name: keys[each.name] for each in fields(Reading) if each.name in keys}
+    reading = Reading(**asked, keeps_colours=channels is not None)
     if job.kind == "transport":  # of a sample, a and b are its first two measures
         names = [
             f"{path}#{number}" if path.startswith("sample:") and "#" not in path else path
@@ -104,8 +107,12 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
         sides = [read_sources([name], reading, as_one=True) for name in names]
     else:
         sides = [read_sources(keys[name], reading) for name in ("measures", "others") if name in keys]
-    space, cost = _space(job["space"], sides[0])
-    shared: dict[str, Any] = {name: value for name, value in options.items() if name in _OPTIONS} | {"cost": cost}
+    layers = sides if channels is None else Channels.of(sides, channels).layers(0)
+    space, cost = _space(job["space"], layers[0])
+    shared: dict[str, Any] = {name: value for name, value in options.items() if name in _OPTIONS} | {
+        "cost": cost,
+        "channels": channels,
+    }
     if "plan" in options and "store" not in options:
         shared.pop("overwrite", None)  # it is meant for the plan
     if "workers" in options:
@@ -116,11 +123,14 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     if "support" in job["space"]:
         support = job["space"]["support"]
         own["support"] = support if is_a_count(support) else read_numbers(support, "the support")
+    if "masses" in job["space"]:
+        own["masses"] = job["space"]["masses"]
     if "others" in keys:
         own["others"] = sides[1]
     positional = sides if job.kind == "transport" else sides[:1]
     # A job that is submitted runs much later, so what is wrong with it must show here.
-    _problem(job).of(*positional, space, Options(**shared), **own)
+    if channels is None:
+        _problem(job).of(*positional, space, Options(**shared), **own)
     if ending_of(options.get("export", "")).startswith(".nii"):
         require_nifti(len(shape_of(sides[0], 0)), has_clouds(sides[0]))
     own |= {"k": options["k"]} if "k" in options else {}

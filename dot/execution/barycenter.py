@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dot.arrays import on_host
 from dot.blockwise import is_chunked
 from dot.devices import CPU
-from dot.errors import InputError
+from dot.errors import InputError, warn
 from dot.execution import costs, measures, persistence, planner
 from dot.execution.chunks.local import LocalChunks
 from dot.execution.chunks.whole import Built, InOneTask, finished
@@ -30,7 +31,8 @@ from dot.problems.options import Options
 from dot.problems.request import Goal
 from dot.results import previews
 from dot.results.barycenter import BarycenterResult, layout_of, origins_of
-from dot.results.base import bound_variables
+from dot.results.base import bound_variables, described
+from dot.solvers.barycenter import exact
 from dot.solvers.candidate import Geometry, Outline, Resources
 from dot.solvers.select import BARYCENTER
 from dot.state import Progress, map_arrays
@@ -84,6 +86,7 @@ class BarycenterJob(PlacedJob):
     kind = "barycenter"
     workers_write = True
     keeps_potentials = True
+    _is_told = False
 
     def __init__(self, problem: BarycenterProblem, options: Options, executor: Executor) -> None:
         super().__init__(BARYCENTER, problem.request, options, executor)
@@ -96,9 +99,12 @@ class BarycenterJob(PlacedJob):
         if isinstance(self.spaces[0], Points):
             self._constants["support"] = self.spaces[0].y
         self._last_potentials: Any = None
+        self._was_finished = False
 
     def solve(self) -> BarycenterResult:
-        variables, description, store = persistence.run(self, self.options)
+        variables, description, store, was_stopped = persistence.run(self, self.options)
+        if was_stopped:
+            return BarycenterResult(variables, description)
         if store is not None:
             return BarycenterResult.in_store(variables, store)
         potentials = self._last_potentials
@@ -129,17 +135,18 @@ class BarycenterJob(PlacedJob):
         return {
             "settings": self.problem.settings(),
             "layout": self._layout,
-            "solver": self.selection.solver.name,
-            "reason": self.selection.reason,
+            **described(self.selection.solver.name, self.selection.reason, self._was_finished, "highs"),
         }
 
     def fingerprint(self) -> dict[str, Any]:
-        return self.problem.fingerprint(self.built.facts.digests, self.cost_range)
+        return self._with_released_space(
+            self.problem.fingerprint(self.built.facts.digests, self.cost_range), self.spaces
+        )
 
     def _outline(self) -> Outline:
         geometry = Geometry.of(self.spaces[0])
         if len(self.spaces) > 1:
-            geometry = replace(geometry, diffuses=False, is_a_line=all(map(is_a_line, self.spaces)))
+            geometry = replace(geometry, diffuses=False, is_a_network=False, is_a_line=all(map(is_a_line, self.spaces)))
         return Outline(self.request, geometry, measures=len(self.problem.weights))
 
     def _resources(self, machines: Machines) -> Resources:
@@ -154,10 +161,11 @@ class BarycenterJob(PlacedJob):
             raise InputError(
                 "With one space per measure, each measure is a chunk of its own, so chunks does not apply."
             )
+        solver = self.selection.solver
         demand = planner.Demand(
             spaces=self.spaces,
             count=self.shape[0],
-            copies=self.selection.solver.copies,
+            copies=solver.copies + (solver.more_copies(self._outline()) if solver.more_copies else 0),
             rows=rows,
             edge=edge,
             stored_rows=collections.stored_rows(self.problem.measures),
@@ -219,6 +227,7 @@ class BarycenterJob(PlacedJob):
             preview_shape=previews.shape_for(self.problem),
             cache_bytes=self.plan.cache_bytes,
             home=self.request.device if is_with_chunks else CPU,
+            pass_seconds=self._outline().pass_seconds,
         )
 
     def _build(self) -> Built | InOneTask:
@@ -249,6 +258,15 @@ class BarycenterJob(PlacedJob):
     def _here(self, value: Any) -> Any:
         return self.executor.compute(value)[0] if is_dask(value) else value
 
+    def place(self) -> None:
+        super().place()
+        if (advice := exact.out_of_reach(self.request, self.selection.solver, self._filled_bins)) and not self._is_told:
+            self._is_told = True
+            warn(advice)
+
+    def _filled_bins(self) -> float:
+        return float(self.built.facts.filled_bins)
+
     def _goal(self) -> Goal:
         return self.request.scaled(self.cost_range, self.built.facts.default_reg).goal
 
@@ -265,9 +283,21 @@ class BarycenterJob(PlacedJob):
             bounds, state.report, self._last_potentials = self.built.ask(_with_potentials, state)
         else:
             bounds, state.report = self.built.ask(finished, state)
+        self._was_finished = bounds.was_finished
         found = {"barycenter": self._shaped(bounds.barycenter), "costs": bounds.costs}
         shown = previews.of_inputs(self.problem, self.built.facts.previews)
         return found | bound_variables(bounds) | self._constants | shown
+
+    def so_far(self, state: Any) -> Variables:
+        bounds = self._bounds_so_far()
+        if bounds.barycenter is None:
+            count, size = self.shape
+            iterate: Any = getattr(getattr(state, "inner", None), "log_barycenter", None)
+            is_at_hand = on_host(iterate) and iterate.size == size
+            barycenter = np.exp(iterate) if is_at_hand else np.broadcast_to(1 / size, size)
+            bounds = replace(bounds, barycenter=barycenter, costs=np.full(count, bounds.cost))
+        found = {"barycenter": bounds.barycenter.reshape(self.problem.shape), "costs": bounds.costs}
+        return found | bound_variables(bounds) | self._constants
 
     @property
     def _row_chunks(self) -> tuple[int, int]:

@@ -20,17 +20,17 @@ class Deadline:
     def of(cls, limits: Limits) -> "Deadline":
         return cls(limits.began, math.inf if limits.max_time is None else limits.max_time)
 
-    def _seems_over(self) -> bool:
-        return time.time() - self.began - self.compiled >= self.seconds
+    def _seems_over(self, ahead: float) -> bool:
+        return time.time() + ahead - self.began - self.compiled >= self.seconds
 
-    def has_passed(self, executor: Executor | None = None) -> bool:
-        """With `executor`, its workers are asked how long they compiled."""
-        if not self._seems_over():
+    def has_passed(self, executor: Executor | None = None, ahead: float = 0.0) -> bool:
+        """Or will have, so many seconds `ahead`. With `executor`, its workers are asked how long they compiled."""
+        if not self._seems_over(ahead):
             return False
         self.compiled = max(self.compiled, compiling.seconds_since(self.began))
-        if executor is not None and executor.is_remote and self._seems_over():
+        if executor is not None and executor.is_remote and self._seems_over(ahead):
             longest = max(executor.on_each(compiling.seconds_since, self.began).values())
-            if longest > self.compiled + 1:
-                logging.getLogger("dot").warning("The workers compiled kernels for %.0f s, beyond max_time.", longest)
+            if longest > self.compiled + 1 and not self.compiled:
+                logging.getLogger("dot").warning("The workers are compiling kernels, which max_time does not count.")
             self.compiled = max(self.compiled, longest)
-        return self._seems_over()
+        return self._seems_over(ahead)

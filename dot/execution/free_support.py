@@ -1,6 +1,7 @@
 """A barycenter on free points, with its clouds on their workers."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +28,7 @@ from dot.solvers.barycenter import free
 from dot.solvers.barycenter.free import FREE_SUPPORT, FreeBarycenter, Member
 from dot.solvers.bounds.any_support import lower_bound
 from dot.solvers.candidate import Geometry, Outline, Resources
+from dot.solvers.problem import Certificate
 from dot.state import Progress
 
 _NODE_BYTES = 200  # of a tree, or of a sparse simplex's start
@@ -54,7 +56,7 @@ class FreeSupportJob(PlacedJob):
         ]
 
     def solve(self) -> BarycenterResult:
-        variables, description, _ = persistence.run(self, self.options)
+        variables, description, *_ = persistence.run(self, self.options)
         return BarycenterResult(variables, description)
 
     def description(self) -> dict[str, Any]:
@@ -118,14 +120,25 @@ class FreeSupportJob(PlacedJob):
         chunks = [Task(_members, (group,)) for group in groups]
         if self.executor.is_remote and not self.plan.is_one_task:
             chunks = self._chunks("clouds", chunks, None, _members, list(map(len, groups)))
-        problem = self.problem.weights, self._first, self._bound, self.request.goal.tol
+        points = sum(len(member.points) for member in self.members)
+        problem = self.problem.weights, self._first, self._bound, self.request.goal.tol, self.problem.masses, points
         return self._whole(finished, _built, chunks, len(self.plan.addresses), *problem)
 
     def result(self, state: Progress) -> Variables:
         bounds, state.report = self.built.ask(finished, state)
+        return self._variables(bounds)
+
+    def so_far(self, state: Progress | None) -> Variables:
+        bounds = getattr(vars(self).get("solver"), "last_bounds", None)
+        unknown = Certificate(math.inf, 0.0, 0.0, math.nan, 0.0, certified=False)
+        masses = np.full(self.problem.count, 1 / self.problem.count)
+        costs = np.full(len(self.members), math.inf)
+        return self._variables(bounds or replace(unknown, barycenter=masses, support=self._first, costs=costs))
+
+    def _variables(self, bounds: Certificate) -> Variables:
         return bound_variables(bounds) | {
-            "barycenter": np.full(self.problem.count, 1 / self.problem.count),
-            "support": bounds.barycenter,
+            "barycenter": bounds.barycenter,
+            "support": bounds.support,
             "costs": bounds.costs,
             "weights": self.problem.weights,
             "label": labels_of(self.problem.measures),

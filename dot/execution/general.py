@@ -29,7 +29,7 @@ class GeneralJob(Job):
 
     def solve(self, options: RunOptions) -> Solution:
         persistence.check_store(options)
-        variables, description, _ = persistence.run(self, options)
+        variables, description, *_ = persistence.run(self, options)
         return Solution(variables, description)
 
     def description(self) -> dict[str, Any]:

@@ -54,6 +54,10 @@ class Job(ABC):
         """The variables of the result, beyond those that the driver knows."""
         return dict(self.solver.finish(state))
 
+    def so_far(self, state: Progress | None) -> Variables:
+        """What is known without another pass, if the last one was given up. `state` may be half way through that."""
+        raise NotImplementedError("nothing that this job runs can be given up")
+
     def delivered(self, variables: Variables, store: "Store | None") -> Variables:
         """With those that are still on the workers brought to the store, or else here."""
         return variables

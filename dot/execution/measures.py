@@ -1,5 +1,6 @@
 """Loading a barycenter's measures, and making its solver from them. This runs wherever the data are."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,18 +9,20 @@ import numpy as np
 
 from dot.arrays import HostArray, log, normalised, to_host
 from dot.chunks import Chunks, read_only
-from dot.devices import Device
+from dot.devices import CPU, Device
 from dot.errors import InputError
 from dot.execution.chunks.whole import Built
 from dot.geometry.build import operator_for
 from dot.geometry.cost_range import CostRange, range_of, step_within_support
-from dot.geometry.operator import Operator
+from dot.geometry.on_device import OnDevice
+from dot.geometry.operator import LocalOperator, Operator
 from dot.geometry.spaces import Space
 from dot.problems import fingerprints
 from dot.problems.measures import masses_of
 from dot.problems.request import Request
 from dot.problems.starts import BarycenterStart
 from dot.results import previews
+from dot.solvers.barycenter import exact
 from dot.solvers.barycenter.chunk import Measures
 from dot.solvers.barycenter.problem import Barycenter
 from dot.solvers.candidate import Candidate
@@ -45,7 +48,7 @@ def load(_: Any, piece: Any, operator: Operator | None, part: Part) -> dict[str,
     rows = masses_of(piece, part.first, part.labels)
     runs = [rows[start : start + part.run] for start in range(0, len(rows), part.run)]
     return {
-        "log_masses": [log(part.device.put(normalised(run))) for run in runs],
+        "log_masses": [log((CPU if part.keeps_totals else part.device).put(normalised(run))) for run in runs],
         "operator": operator,
         "support_cost": None if isinstance(part.support, bool) else operator_for(part.support),
         "totals": to_host(rows.sum(axis=1)) if part.keeps_totals else None,
@@ -64,6 +67,8 @@ def chunks_of(shared: Operator, loads: list[dict[str, Any]]) -> list[Measures]:
     for loaded in loads:
         part = loaded["part"]
         operator = loaded["operator"] or shared
+        if part.keeps_totals and part.device != CPU and isinstance(operator, LocalOperator):
+            operator = OnDevice(operator, part.device)
         for number, log_mass in enumerate(loaded["log_masses"]):
             own = slice(number * part.run, (number + 1) * part.run)
             chunk = _Chunk(part.first + own.start, log_mass, operator, part.weights[own])
@@ -81,6 +86,7 @@ class Facts(NamedTuple):
     default_reg: float
     digests: bytes
     previews: Sequence[HostArray]
+    filled_bins: float = math.inf  # counted only where the linear program may take over
 
 
 @dataclass(frozen=True)
@@ -99,16 +105,18 @@ class Order:
     preview_shape: tuple[int, ...] | None
     cache_bytes: float
     home: Device
+    pass_seconds: float
 
 
 @read_only
-def _inspect(chunk: _Chunk, costs_of: int, shape: tuple[int, ...] | None) -> tuple[Any, ...]:
+def _inspect(chunk: _Chunk, costs_of: int, shape: tuple[int, ...] | None, counts: bool) -> tuple[Any, ...]:
     """The costs are looked at in the chunks that start below `costs_of`."""
     shown = range(0 if shape is None else min(len(chunk.has_weight), previews.COUNT - chunk.first))
     return (
         [range_of(chunk.operator.unsplit)] if chunk.first < costs_of else [],
         chunk.digests,
         [previews.flattened(np.exp(to_host(chunk.log_mass[row, :])).reshape(shape)) for row in shown],
+        np.count_nonzero(chunk.log_mass > -np.inf) if counts else math.inf,
     )
 
 
@@ -123,8 +131,8 @@ def _open_bins(chunks: Chunks) -> HostArray:
 
 def build(chunks: Any, order: Order) -> Built:
     """Learn what only the loaded measures and costs can tell, and make the solver."""
-    (found, *others), digests, shown = chunks(
-        _inspect, 1 if order.is_shared else len(order.weights), order.preview_shape
+    (found, *others), digests, shown, filled = chunks(
+        _inspect, 1 if order.is_shared else len(order.weights), order.preview_shape, exact.can_finish(order.request)
     )
     for other in others:
         found = found.joined(other)
@@ -132,7 +140,7 @@ def build(chunks: Any, order: Order) -> Built:
         raise InputError("debias=True needs a symmetric cost.")
     default_reg = found.cell if order.space is None else step_within_support(order.space, found)
     # A barycenter never ends on a vertex, so between points too it needs a scale for a cost of zero.
-    facts = Facts(replace(found, least=found.least or 1e-3 * default_reg), default_reg, digests, shown)
+    facts = Facts(replace(found, least=found.least or 1e-3 * default_reg), default_reg, digests, shown, filled)
     log_open = _open_bins(chunks) if found.forbidden else np.zeros(order.size)
     support = operator_for(order.space, order.cache_bytes) if order.space and order.diffuses else None
     return solver_on(chunks, order, facts, log_open, support)
@@ -145,4 +153,8 @@ def solver_on(chunks: Any, order: Order, facts: Facts, log_open: HostArray, supp
         chunks.load(start.potentials)
         start = replace(start, potentials=None)
     problem = Barycenter(chunks, order.weights, log_open, facts.cost_range, request, start, support, order.home)
-    return Built(order.candidate.build(problem), facts, chunks)
+    problem = replace(problem, grid=order.space, filled_bins=facts.filled_bins, pass_seconds=order.pass_seconds)
+    solver: Any = order.candidate.build(problem)
+    if solver.saves_rows and facts.filled_bins < math.inf:
+        solver = exact.Finished(solver, problem)
+    return Built(solver, facts, chunks)

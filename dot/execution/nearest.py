@@ -18,7 +18,7 @@ from dot.errors import InputError
 from dot.execution import planner, signals
 from dot.execution.deadline import Deadline
 from dot.execution.pairwise.blocks import Tally
-from dot.execution.pairwise.job import PairwiseJob
+from dot.execution.pairwise.job import NOT_BEGUN, PairwiseJob
 from dot.execution.pairwise.stream import held_pieces
 from dot.execution.pairwise.tasks import is_over, side_of
 from dot.execution.persistence import finished_store
@@ -134,13 +134,16 @@ class NearestJob(PairwiseJob):
         return plan
 
     def solve(self) -> NearestResult:  # type: ignore[override]
-        self.plan = self.make_plan()
-        self.operator, self.template = self.prepared(self.plan)
         problem = self.problem
         settings = problem.settings() | {"k": self.k}
+        if (ready := self.made_ready()) is None:
+            return NearestResult(
+                self.arrays | problem.labels(), {"settings": settings, "layout": self._layout()} | NOT_BEGUN
+            )
+        self.plan, self.operator, self.template, fingerprint = ready
         description = {"settings": settings, "solver": self.plan.solver, "reason": self.plan.reason}
         if self.options.store is not None:
-            return self._solve_in_store({"kind": "nearest", "fingerprint": self.fingerprint(self.plan), **description})
+            return self._solve_in_store({"kind": "nearest", "fingerprint": fingerprint, **description})
         self._run(lambda _: None)
         return NearestResult(self.arrays | problem.labels(), description | {"layout": self._layout()})
 
@@ -196,7 +199,7 @@ class NearestJob(PairwiseJob):
         sides = self.problem.sides
         rows = self.plan.measures_per_chunk
         deadline = Deadline.of(self.options.limits)
-        is_mirrored = len(sides) == 1 and self.template.cost_range.symmetric
+        is_mirrored = self.is_mirrored(self.template)
         (everything,) = collections.pieces(sides[-1], len(sides[-1]))
         held = [
             each if is_dask(each) else dask.delayed(each, name=uuid.uuid4().hex, traverse=False)

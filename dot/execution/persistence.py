@@ -2,17 +2,17 @@
 
 import contextlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dot.blockwise import is_chunked
 from dot.errors import InputError
-from dot.execution.checkpoints import Checkpoints
-from dot.execution.driver import Driver, place_first
+from dot.execution.driver import Driver
 from dot.execution.job import Job, Variables
 from dot.execution.progress import listening
 from dot.execution.workers.executor import WorkersLost
 from dot.execution.workers.visibility import require_workers_see, workers_see
+from dot.limits import Stopped
 from dot.problems.options import RunOptions
 from dot.results.base import dimensions_of
 from dot.state import Status
@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     variables: Variables
     description: Mapping[str, Any]
     store: "Store | None" = None
+    was_stopped: bool = False  # within a pass, so that it has no potentials
 
 
 def check_store(options: RunOptions) -> None:
@@ -35,6 +36,15 @@ def check_store(options: RunOptions) -> None:
         from dot.store.root import check_target
 
         check_target(options.store)
+
+
+def as_released(options: RunOptions, fingerprint: dict[str, Any], released: Callable[[], str]) -> dict[str, Any]:
+    """For great circles, whose space release 59a105c knew by a hash of all its costs. That is `released`."""
+    from dot.store.root import attributes
+
+    found = None if options.overwrite else attributes(options.store)
+    is_same = found is None or found["fingerprint"].get("space") == fingerprint["space"]
+    return fingerprint if is_same else fingerprint | {"space": released()}
 
 
 def finished_store(options: RunOptions, job: Mapping[str, Any]) -> "Store | None":
@@ -53,24 +63,29 @@ def run(job: Job, options: RunOptions) -> Outcome:
         if cluster is None or not cluster.is_remote:
             raise InputError("The option checkpoint_every needs a store, or a cluster. Give one, or leave it out.")
         cluster.lineage.seconds = options.checkpoint_every
-    fingerprint = place_first(job, with_fingerprint=options.store is not None)
-    if options.store is not None:
-        return _run_in_store(job, options, fingerprint)
-    return Outcome(_drive(job, options, None), job.description())
-
-
-def _drive(job: Job, options: RunOptions, checkpoints: Checkpoints | None, store: "Store | None" = None) -> Variables:
     with listening(options.progress) as listener:
-        variables = Driver(job, options.limits, checkpoints, listener).run(store)
+        driver = Driver(job, options, listener)
+        try:
+            fingerprint = driver.place(with_fingerprint=options.store is not None)
+            if options.store is not None:
+                return _run_in_store(driver, options, fingerprint)
+            return Outcome(_drive(driver, None), job.description())
+        except Stopped:
+            return Outcome(driver.so_far(), job.description(), was_stopped=True)
+
+
+def _drive(driver: Driver, store: "Store | None") -> Variables:
+    variables = driver.run(store)
     if variables["status"] == Status.INFEASIBLE:
         raise InputError("The problem is infeasible: no plan with these masses avoids the forbidden moves.")
-    return job.completed(variables)
+    return driver.job.completed(variables)
 
 
-def _run_in_store(job: Job, options: RunOptions, fingerprint: dict[str, Any]) -> Outcome:
+def _run_in_store(driver: Driver, options: RunOptions, fingerprint: dict[str, Any]) -> Outcome:
     from dot.store.checkpoint import stored_variables
     from dot.store.root import VERSION, claim
 
+    job = driver.job
     identity = {"kind": job.kind, "fingerprint": fingerprint, **job.description()}
     overwrite = options.overwrite
     if (done := finished_store(options, identity)) is not None:
@@ -88,7 +103,7 @@ def _run_in_store(job: Job, options: RunOptions, fingerprint: dict[str, Any]) ->
                 return Outcome(earlier, store.attributes, store)
         store.upgrade(identity["fingerprint"])
         with _lineage_in(store, job):
-            variables = _drive(job, options, Checkpoints(store), store)
+            variables = _drive(driver, store)
             _store_result(job, store, variables)
     unread = {name: store.unread(name) for name in store.attributes["in_parts"]}
     return Outcome(variables | unread, store.attributes, store)

@@ -5,13 +5,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from dot.arrays import to_host
 from dot.devices import GPU
-from dot.execution import costs
+from dot.execution import costs, persistence
 from dot.execution.chunks.local import LocalChunks, View, as_they_are
 from dot.execution.chunks.whole import Built, InOneTask
 from dot.execution.job import Job, Variables
@@ -24,10 +24,12 @@ from dot.execution.workers.threads import computed
 from dot.geometry.blocks import BlockOperator
 from dot.geometry.build import is_compiled
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Space, sizes
+from dot.geometry.spaces import Points, Space, sizes
+from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.problems.request import Goal, Request
 from dot.solvers.candidate import Candidate, Outline, Resources
+from dot.solvers.problem import Certificate
 from dot.solvers.select import Selection, select, suits_gpu
 from dot.state import Progress, map_arrays
 
@@ -179,6 +181,24 @@ class PlacedJob(Job):
         if goal.reg is not None:
             return bool(variables["reg"] == goal.reg)
         return bool(goal.accepts(variables["cost"], variables["lower"]))
+
+    def _bounds_so_far(self) -> Certificate:
+        """The last that were evaluated here. Or else those that hold for any plan, if the costs have been read."""
+        if (last := getattr(vars(self).get("solver"), "last_bounds", None)) is not None and not self.is_split:
+            return cast(Certificate, last)
+        bounds = Certificate(math.inf, -math.inf, math.nan, math.nan, math.nan, certified=False)
+        facts = vars(self).get("built") and self.built.known_facts
+        if not facts or self.request.unbalanced is not None:
+            return bounds
+        costs = facts.cost_range
+        return replace(
+            bounds, cost=math.inf if costs.forbidden else costs.high, lower=costs.low, certified=not costs.forbidden
+        )
+
+    def _with_released_space(self, fingerprint: dict[str, Any], spaces: Sequence[Space]) -> dict[str, Any]:
+        if not all(isinstance(each, Points) and fingerprints.has_arcs(each.cost) for each in spaces):
+            return fingerprint
+        return persistence.as_released(self.options, fingerprint, lambda: fingerprints.released_digest(spaces, spaces))
 
     def _goal(self) -> Goal:
         return self.request.scaled(self.cost_range).goal

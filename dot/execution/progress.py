@@ -15,6 +15,8 @@ _LINE_SECONDS = 10.0
 
 
 def describe(report: Report) -> str:
+    if "doing" in report:
+        return f"{report['doing']}..."
     if "total" in report:
         left = report["seconds_left"]
         remaining = timedelta(seconds=round(left)) if math.isfinite(left) else "?"
@@ -37,7 +39,7 @@ def _lines() -> Iterator[Listener]:
 
     def listen(report: Report) -> None:
         nonlocal due, unsaid
-        unsaid = report
+        unsaid = None if "doing" in report else report
         if time.monotonic() >= due:
             say(report)
             due = time.monotonic() + _LINE_SECONDS

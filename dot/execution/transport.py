@@ -115,7 +115,7 @@ class TransportJob(PlacedJob):
         return self._shares[1]
 
     def solve(self) -> TransportResult:
-        variables, description, _ = persistence.run(self, self.options)
+        variables, description, *_ = persistence.run(self, self.options)
         return TransportResult(variables, description, self.space)
 
     def description(self) -> dict[str, Any]:
@@ -127,7 +127,8 @@ class TransportJob(PlacedJob):
         }
 
     def fingerprint(self) -> dict[str, Any]:
-        return self.problem.fingerprint(fingerprints.digest(*self.problem.given), self.cost_range)
+        found = self.problem.fingerprint(fingerprints.digest(*self.problem.given), self.cost_range)
+        return self._with_released_space(found, [self.space])
 
     def confirms(self, variables: Variables) -> bool:
         regularizer = self.request.regularizer
@@ -196,6 +197,11 @@ class TransportJob(PlacedJob):
         self._was_finished = bounds.was_finished
         masses = {f"mass_{side}": to_host(given).ravel() for side, given in zip("ab", self.problem.given, strict=True)}
         return self._labelled(variables_of(bounds, self.request) | masses)
+
+    def so_far(self, state: Progress | None) -> Variables:
+        bounds = self._bounds_so_far()
+        found = variables_of(bounds, self.request) if bounds.plan else bound_variables(bounds, self.request.mass or 1.0)
+        return self._labelled(found)
 
     def _labelled(self, variables: Variables) -> Variables:
         variables["label"] = np.array(self.problem.labels, dtype=np.dtypes.StringDType())

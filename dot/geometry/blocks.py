@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import Array, HostArray, to_device_of, to_host
-from dot.chunks import Chunks, Combine, add, apply, merge
+from dot.chunks import Chunks, Combine, add, merge
 from dot.devices import Device
 from dot.geometry.operator import Index, Operator
 
@@ -99,11 +99,3 @@ class BlockOperator(Operator):
         for to_rows, to_columns, costs in self.blocks(Block.entries, rows, columns):
             out[np.ix_(to_rows, to_columns)] = costs
         return out
-
-
-def on_device(operator: Operator, device: Device) -> Operator:
-    """For a method that keeps its vectors on the host: each pass goes to the device and back."""
-    rows, columns = map(np.arange, operator.shape)
-    return BlockOperator(
-        ([rows], [columns]), partial(apply, [Block((0, 0), (rows, columns), operator, device)]), operator
-    )

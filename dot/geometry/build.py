@@ -15,13 +15,14 @@ from dot.geometry.points import PointsOperator, spatial_order
 from dot.geometry.products import for_points
 from dot.geometry.spaces import Grid, Matrix, Points, Space, ground_cost, is_periodic, is_sparse
 from dot.geometry.sparse import SparseOperator
-from dot.kernels.points import SQEUCLIDEAN
+from dot.geometry.toeplitz import WIDEST, ToeplitzOperator
+from dot.kernels.formulas import SQEUCLIDEAN, Formula
 
 
 class Compiled(NamedTuple):
     """A named cost as the compiled loops take it. The points are (d, n) and (d, k)."""
 
-    kernel: int
+    kernel: Formula
     x: HostArray
     y: HostArray
 
@@ -46,11 +47,19 @@ def is_a_line(space: Space) -> bool:
     return bool(space.x.shape[1] == 1)
 
 
+def is_a_network(space: Space) -> bool:
+    if not isinstance(space, Grid) or is_periodic(space) or is_a_line(space):
+        return False
+    axes = sum(length > 1 for length in space.shape)
+    return space.cost == "cityblock" or (space.cost == "euclidean" and axes == 2)
+
+
 def is_separable(space: Space) -> bool:
     """Whether a pass goes one axis at a time."""
     if not isinstance(space, Grid) or (cost := cost_for(space.cost)).kernel is None:
         return False
-    return cost.separates or (cost.keeps_order and max(space.shape) == math.prod(space.shape))
+    is_a_row = cost.keeps_order and max(space.shape) == math.prod(space.shape)
+    return cost.separates or (is_a_row and cost.power in (1, 2))
 
 
 def stays_for_free(space: Space) -> bool:
@@ -78,6 +87,8 @@ def operator_for(space: Space, cache_bytes: float = 0, threads: int = 1) -> Oper
         return PeriodicOperator(cost, space.shape, space.spacing, threads)
     if is_separable(space):
         return GridOperator(cost, space.shape, space.spacing, threads)
+    if cost.kernel is not None and len(space.shape) == 2 and min(space.shape) > 1 and space.shape[1] <= WIDEST:
+        return ToeplitzOperator(cost, space.shape, space.spacing, threads)
     points = coordinates(space.shape, space.spacing, np.arange(math.prod(space.shape))).T
     return between_points(cost, points, points, cache_bytes, threads)
 

@@ -31,6 +31,11 @@ class CostRange:
     least: float = 0.0  # the size of the least move that costs anything; 0 if that is not known
 
     @property
+    def is_regular(self) -> bool:
+        """Whether it is of a grid or of points, rather than of costs that were read."""
+        return not self.digest
+
+    @property
     def span(self) -> float:
         """The range of the costs, kept clear of their rounding."""
         return max(self.high - self.low, 1e-6 * self.size) or 1.0
@@ -67,6 +72,8 @@ def smallest_step(costs: HostArray) -> float:
 def of_points(cost: Cost, x: HostArray, y: HostArray, same: bool) -> CostRange:
     """For a compiled cost between points x and y, each (d, n)."""
     low, high = box_range(cost, x, y)
+    if not high < 1e300:
+        raise InputError("The costs between these points are too large for float64. Scale them, or lower the power.")
     found = CostRange(low, high, 0.0, symmetric=same, vanishes=same)
     some = PointsOperator(cost, x[:, :: -(-x.shape[1] // 7)], y[:, :: -(-y.shape[1] // 4096)])
     return replace(found, cell=smallest_step(some.block(ALL, ALL)) or found.span)

@@ -1,9 +1,12 @@
 """The ground costs. A class here is all that a new named cost needs."""
 
+import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from numbers import Real
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -11,13 +14,14 @@ import numpy as np
 from dot.arrays import Array, HostArray, namespace, on_host, to_host
 from dot.devices import GPU, gpu_memory
 from dot.errors import InputError, require_choice
-from dot.kernels import points as point_kernels
+from dot.kernels import formulas
 
 CostFunction: TypeAlias = Callable[[Any, Any], Any]
 
 _EARTH = 6371.0088  # its mean radius in km
 
 NAMED: dict[str, "Cost"] = {}
+_MINKOWSKI = re.compile(r"minkowski\((?:p=)?({0}),(?:power=)?({0})\)".format(r"inf|-?[0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?"))
 _BLOCK_FORM = (
     "It gets blocks x of shape (p, d) and y of shape (q, d), and must return all (p, q) costs, as in "
     "lambda x, y: abs(x[:, None, :] - y[None, :, :]).sum(axis=2). For a function f of two points, "
@@ -29,12 +33,12 @@ class Cost(ABC):
     """The cost of moving unit mass between two points. Subclasses with a `name` can be asked for by it."""
 
     name: ClassVar[str] = "function"
-    power: ClassVar[int] = 1  # the cost is a distance to this power
-    kernel: ClassVar[int | None] = None  # its number in the compiled passes; without one, `between` serves
+    power: float = 1  # the cost is a distance to this power
+    kernel: formulas.Formula | None = None  # for the compiled passes; without one, `between` serves
     separates: ClassVar[bool] = False  # it is a sum over the axes
-    keeps_order: ClassVar[bool] = False  # on a line, the optimal plan moves mass in order
-    is_metric: ClassVar[bool] = False  # it obeys the triangle inequality
-    on_grids: ClassVar[bool] = False  # it depends only on the difference of the points
+    keeps_order: bool = False  # on a line, the optimal plan moves mass in order
+    is_metric: bool = False  # it obeys the triangle inequality
+    on_grids: ClassVar[bool] = False  # it depends only on the difference of the user's points
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -72,7 +76,7 @@ def _directions(steps: HostArray) -> HostArray:
 class SquaredEuclidean(Cost):
     name = "sqeuclidean"
     power = 2
-    kernel = point_kernels.SQEUCLIDEAN
+    kernel = formulas.SQEUCLIDEAN
     separates = True
     keeps_order = True
     on_grids = True
@@ -86,7 +90,7 @@ class SquaredEuclidean(Cost):
 
 class Euclidean(Cost):
     name = "euclidean"
-    kernel = point_kernels.EUCLIDEAN
+    kernel = formulas.EUCLIDEAN
     is_metric = True
     keeps_order = True
     on_grids = True
@@ -101,7 +105,7 @@ class Euclidean(Cost):
 
 class Cityblock(Cost):
     name = "cityblock"
-    kernel = point_kernels.CITYBLOCK
+    kernel = formulas.CITYBLOCK
     is_metric = True
     separates = True
     keeps_order = True
@@ -116,7 +120,7 @@ class Cityblock(Cost):
 
 class Chebyshev(Cost):
     name = "chebyshev"
-    kernel = point_kernels.CHEBYSHEV
+    kernel = formulas.CHEBYSHEV
     is_metric = True
     keeps_order = True
     on_grids = True
@@ -151,20 +155,84 @@ class Cosine(SquaredEuclidean):
         return (own * np.sum(own * other, axis=-1, keepdims=True) - other) / np.linalg.norm(x, axis=-1, keepdims=True)
 
 
+class Minkowski(Cost):
+    """The p-norm of a move, to some power. Give it as `cost`; a result's `distance` takes that root.
+
+    Parameters
+    ----------
+    p : float
+        At least 1. ``math.inf`` takes the longest step along any axis.
+    power : float
+        Above 0. It is the order of the Wasserstein distance.
+
+    Examples
+    --------
+    >>> import dot
+    >>> result = dot.transport(dot.Cloud([[0, 0]]), dot.Cloud([[3, 4]]), cost=Minkowski(2, 3))
+    >>> round(result.cost, 6), round(result.distance, 6)
+    (125.0, 5.0)
+    """
+
+    on_grids = True
+
+    def __init__(self, p: float = 2, power: float = 2) -> None:
+        if not (isinstance(p, Real) and p >= 1):
+            raise InputError(f"Expected the p of a Minkowski cost to be at least 1, or it is no norm, but got {p!r}.")
+        if not (isinstance(power, Real) and 0 < power < math.inf):
+            raise InputError(f"Expected the power of a Minkowski cost to be finite and above 0, but got {power!r}.")
+        self.p: float = float(p)
+        self.power = float(power)
+        self.kernel = formulas.Formula(self.p, self.power)
+        self.keeps_order = power >= 1
+        self.is_metric = power <= 1
+
+    def __repr__(self) -> str:
+        return f"Minkowski(p={self.p:g}, power={self.power:g})"
+
+    def __str__(self) -> str:
+        """Its name, in stores and on the command line."""
+        same = (name for name, each in NAMED.items() if each.on_grids and each.kernel == self.kernel)
+        return next(same, f"minkowski({self.p!r},{self.power!r})".replace(".0,", ",").replace(".0)", ")"))
+
+    def _norms(self, steps: list[Any]) -> Any:
+        xp = namespace(steps[0])
+        longest = reduce(xp.maximum, map(xp.abs, steps))
+        unit = xp.where(longest > 0, longest, 1.0)  # so that no power overflows
+        return longest * sum((xp.abs(step) / unit) ** self.p for step in steps) ** (1 / self.p)
+
+    def between(self, x: Array, y: Array) -> Any:
+        with np.errstate(over="ignore"):
+            return self._norms([x[:, axis, None] - y[None, :, axis] for axis in range(x.shape[1])]) ** self.power
+
+    def slopes(self, x: HostArray, y: HostArray) -> HostArray:
+        steps = x - y
+        norms = self._norms(list(np.moveaxis(steps, -1, 0)))[..., None]
+        norms = np.where(norms > 0, norms, 1.0)
+        ways = (
+            Chebyshev().slopes(x, y) if self.p == math.inf else np.sign(steps) * np.abs(steps / norms) ** (self.p - 1)
+        )
+        return self.power * norms ** (self.power - 1) * ways
+
+
+def _on_the_unit_sphere(points: HostArray) -> HostArray:
+    north, east = np.moveaxis(np.radians(points), -1, 0)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
+
 class GreatCircle(Cost):
     """Kilometres on the Earth, between points that are (latitude, longitude) in degrees."""
 
     name = "greatcircle"
+    kernel = formulas.Formula(2.0, 1.0, _EARTH)
     is_metric = True
 
     def embedded(self, points: HostArray) -> HostArray:
-        north, east = np.moveaxis(np.radians(points), -1, 0)
-        return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+        return _EARTH * _on_the_unit_sphere(points)
 
     def between(self, x: Array, y: Array) -> Any:
         xp = namespace(x)
-        angles = 2 * xp.atan2(xp.sqrt(_summed(xp.square, x, y)), xp.sqrt(_summed(xp.square, x, -y)))
-        return (_EARTH * angles) ** self.power
+        sines = xp.sqrt(_summed(xp.square, x, y)) / (2 * _EARTH)
+        return (2 * _EARTH * xp.asin(xp.where(sines < 1 - 5e-16, sines, 1.0))) ** self.power
 
     def check(self, points: HostArray) -> None:
         if points.shape[1] != 2 or np.abs(points[:, 0]).max() > 90:
@@ -189,8 +257,23 @@ class GreatCircle(Cost):
 
 class SquaredGreatCircle(GreatCircle):
     name = "sqgreatcircle"
+    kernel = formulas.Formula(2.0, 2.0, _EARTH)
     power = 2
     is_metric = False
+
+
+@dataclass(frozen=True)
+class ReleasedArc(Cost):
+    """A great circle to the last bit as release 59a105c computed it, whose stores hold a hash of all such costs."""
+
+    exponent: float
+
+    def embedded(self, points: HostArray) -> HostArray:
+        return _on_the_unit_sphere(points)
+
+    def between(self, x: Array, y: Array) -> Any:
+        angles = 2 * np.atan2(np.sqrt(_summed(np.square, x, y)), np.sqrt(_summed(np.square, x, -y)))
+        return (_EARTH * angles) ** self.exponent
 
 
 @dataclass(frozen=True)
@@ -250,15 +333,29 @@ class OnGpu:
         return to_host(self.function(GPU.put(x), GPU.put(y)))
 
 
-def cost_for(given: str | CostFunction | None) -> Cost:
+def cost_for(given: "str | Minkowski | CostFunction | None") -> Cost:
     """From what a user passes as `cost`."""
     if callable(given):
         return FunctionCost(given)
-    name = SquaredEuclidean.name if given is None else given
+    name = SquaredEuclidean.name if given is None else plainly(given)
+    if isinstance(name, str) and (found := _MINKOWSKI.fullmatch(name)):
+        return Minkowski(*map(float, found.groups()))
     require_choice("cost", name, NAMED)
     return NAMED[name]
 
 
-def kernel_of(cost: Cost) -> int:
+def plainly(given: Any) -> Any:
+    """A cost as its name, unless it is a function."""
+    if isinstance(given, str) and (found := _MINKOWSKI.fullmatch(given.lower().replace(" ", ""))):
+        given = Minkowski(*map(float, found.groups()))
+    return str(given) if isinstance(given, Minkowski) else given
+
+
+def power_of(name: str) -> float:
+    """Of the cost that a store names: it is a distance to this power."""
+    return 1 if name in ("function", "matrix") else cost_for(name).power
+
+
+def kernel_of(cost: Cost) -> formulas.Formula:
     assert cost.kernel is not None, f"the cost {cost.name} is not compiled"
     return cost.kernel

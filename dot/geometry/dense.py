@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import Array, HostArray, on_host
 from dot.geometry.costs import Cost
 from dot.geometry.gibbs import GibbsCache
 from dot.geometry.operator import ALL, Index, Pairwise
-from dot.kernels import cheapest, tiles
+from dot.kernels import cheapest, formulas, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.gpu import pairs as gpu
 
@@ -65,9 +66,10 @@ class MatrixOperator(Cached):
             cost = self._on_device_of("cost", self.cost, h)
         if not on_host(h):
             return gpu.over_matrix(mode, cost if axis else cost.T, h, reg)
+        limits.check()
         cost = cost[None]
         out = results_for(mode, h, self.shape[1 - axis])
-        kind = point_kernels.MATRIX_ROWS if axis else point_kernels.MATRIX_COLUMNS
+        kind = formulas.MATRIX_ROWS if axis else formulas.MATRIX_COLUMNS
         point_kernels.sweep(kind, mode, cost, cost, np.ascontiguousarray(h), reg, point_kernels.UNSORTED, out)
         return out
 

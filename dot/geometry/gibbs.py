@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import HostArray, finite_or
 from dot.kernels.points import gibbs_rows
 from dot.kernels.powers import LN_2
@@ -45,7 +46,7 @@ class Gibbs:
     def _strips(self, reference: HostArray) -> Iterator[tuple[slice, HostArray, HostArray]]:
         height = max(16, _STRIP_ENTRIES // len(reference))
         span = _RANGE[self._dtype]
-        for start in range(0, self._size, height):
+        for start in limits.heeded(range(0, self._size, height)):
             outputs = slice(start, min(start + height, self._size))
             cost = np.ascontiguousarray(self._strip(outputs))
             entries = np.empty_like(cost)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import Array, HostArray, namespace, on_host, total
 from dot.binwise import over_bins, per_bin
 from dot.chunks import in_threads
@@ -59,7 +60,7 @@ class GridOperator(LocalOperator):
         size = math.prod(shape)
         super().__init__((size, size))
         axes = [
-            Axis(length, step, cost.power, period)
+            Axis(length, step, int(cost.power), period)
             for length, step, period in zip(shape, spacing, periods or [0] * len(shape), strict=True)
         ]
         self.axes = tuple(axis for axis in axes if axis.length > 1) or (axes[0],)
@@ -83,6 +84,7 @@ class GridOperator(LocalOperator):
         return PointsOperator(self.cost, self.points(rows), self.points(columns)).at(moves, moves)
 
     def _compiled(self, h: Array, tables: Packed, is_sum: bool) -> Array:
+        limits.check()
         out = np.empty(h.shape, h.dtype)
         count = len(self.axes)
         # One axis has no neighbouring lines, so the rows of the batch take their place.
@@ -97,7 +99,7 @@ class GridOperator(LocalOperator):
             grid.sweep(values[row], results[row], between, *tables, is_sum, (axis, axis + 1), (number, self.threads))
 
         for row in range(len(values)):
-            for axis in range(count):
+            for axis in limits.heeded(range(count)):
                 in_threads(partial(share, slice(row, row + 1), axis), self.threads)
         return out
 

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import Array, HostArray, expectation, finite_or, log, namespace, on_host, to_device_of
 from dot.chunks import Combine, add
 from dot.kernels import cheapest
@@ -84,7 +85,7 @@ class Operator(ABC):
         n, k = self.shape
         width = max(1, TILE_ENTRIES // n)
         result = None
-        for start in range(0, k, width):
+        for start in limits.heeded(range(0, k, width)):
             columns = slice(start, min(start + width, k))
             part = function(self.block(ALL, columns), np.arange(n), np.arange(start, columns.stop), *args)
             result = combine(result, part) if start else part

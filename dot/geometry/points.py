@@ -3,17 +3,19 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import Array, HostArray, namespace, on_host
 from dot.chunks import in_threads
 from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.dense import SHARED_FROM, Cached, MatrixOperator, results_for
 from dot.geometry.operator import ALL, Index, Operator, Pairwise
 from dot.geometry.truncated import ENTRY_BYTES, Truncated
-from dot.kernels import cheapest
+from dot.kernels import cheapest, formulas, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.gpu import pairs as gpu
 from dot.kernels.trees import split_in_space
@@ -21,6 +23,7 @@ from dot.kernels.trees import split_in_space
 T = TypeVar("T")
 
 _PAIRS_PER_THREAD = 2**21
+_PAIRS_AT_ONCE = 2**26  # between two looks at the job's limits
 _STRIP = 256  # rows
 _VECTOR = 32  # numbers that a kernel may read beyond the last point
 _SORT_FROM = 1024  # with fewer points, filtering costs more than it saves
@@ -50,13 +53,23 @@ def _centred(sets: Sequence[HostArray], like: Array) -> list[HostArray]:
     return [points - centre for points in sets]
 
 
+def _strip(cost: Cost, x: Array, y: Array, outputs: slice) -> Array:
+    return cost.between(x[outputs], y)
+
+
 def _fused(cost: Cost, mode: int, x: Any, y: Any, h: Array, reg: float, order: int) -> Array:
     """The pass over point sets (sets, d, n) on the device of `h`."""
     if on_host(h):
         out = results_for(mode, h, x.shape[2])
         point_kernels.sweep(kernel_of(cost), mode, x, y, np.ascontiguousarray(h), reg, order, out)
         return out
-    return gpu.over_points(kernel_of(cost), mode, x, y, h, reg)
+    if cost.kernel in formulas.PLAIN:
+        return gpu.over_points(kernel_of(cost), mode, x, y, h, reg)
+    parts = [
+        tiles.reduce_strips(mode, partial(_strip, cost, outputs.T, inputs.T), x.shape[2], values, reg)
+        for outputs, inputs, values in zip(x, y, [h] if len(x) == 1 else h[:, None], strict=True)
+    ]
+    return namespace(h).concat(parts)
 
 
 class PointsOperator(Cached):
@@ -72,17 +85,22 @@ class PointsOperator(Cached):
         self.y = y
         self.threads = max(1, min(threads, math.prod(self.shape) // _PAIRS_PER_THREAD))
 
-    def _shared(self, work: Callable[[slice], T], size: int) -> list[T]:
-        """``work(outputs)`` for each thread's run of outputs."""
-        length = -(-size // self.threads)
+    def _shared(self, work: Callable[[slice], T], size: int, rows: int = 1) -> list[T]:
+        """``work(outputs)`` for runs of so many outputs, in a pass with so many `rows`."""
+        each = math.ceil(rows * math.prod(self.shape) / (_PAIRS_AT_ONCE * self.threads))
+        length = -(-size // (self.threads * each))
         runs = [slice(start, min(start + length, size)) for start in range(0, size, length)]
-        return in_threads(lambda number: work(runs[number]), len(runs))
+
+        def share(number: int) -> list[T]:
+            return list(map(work, limits.heeded(runs[number * each : (number + 1) * each])))
+
+        return [result for results in in_threads(share, math.ceil(len(runs) / each)) for result in results]
 
     def block(self, rows: Index, columns: Index) -> HostArray:
         x = np.ascontiguousarray(self.x[:, rows])
         y = np.ascontiguousarray(self.y[:, columns])
         out = np.empty((x.shape[1], y.shape[1]))
-        point_kernels.fill_costs(kernel_of(self.cost), x, y, out)
+        formulas.fill_costs(kernel_of(self.cost), x, y, out)
         return out
 
     def _all_costs(self) -> HostArray:
@@ -139,7 +157,7 @@ class PointsOperator(Cached):
 
     def truncates(self, reg: float) -> bool:
         """Whether so few pairs can matter to a sum that each row of a batch gets a sparse kernel of its own."""
-        if self.cost.kernel != point_kernels.SQEUCLIDEAN or len(self.x) > 3 or min(self.shape) < _SORT_FROM:
+        if self.cost.kernel != formulas.SQEUCLIDEAN or len(self.x) > 3 or min(self.shape) < _SORT_FROM:
             return False
         sample = self._kept("sample", lambda: self.y[:, :: -(-self.shape[1] // 256)].T)
         costs = self._kept("sample costs", lambda: np.sort(self.cost.between(sample, sample), axis=None))
@@ -160,7 +178,7 @@ class PointsOperator(Cached):
             x = np.ascontiguousarray(sides[1 - axis][:, outputs])
             kernels = 2 * max(len(h), self._rows_here) + 2
             most = min(self.cache_bytes / (ENTRY_BYTES * kernels), math.prod(self.shape) / 4, 2**31 - 1)
-            kept = self._derived[key] = Truncated(x, sides[axis][:, inputs], reg, int(most))
+            kept = self._derived[key] = Truncated(kernel_of(self.cost), x, sides[axis][:, inputs], reg, int(most))
         out = np.empty(len(outputs))
         out[outputs] = kept.logsumexp(
             h[row, inputs], lambda: self._logsumexp(h[row, None], reg, axis, dtype)[0, outputs]
@@ -201,11 +219,11 @@ class PointsOperator(Cached):
             part = np.ascontiguousarray(x[:, :, some])
             out[:, :, out_order[some]] = _fused(self.cost, mode, part, y, values, reg, order)
 
-        self._shared(fill, x.shape[2])
+        self._shared(fill, x.shape[2], len(h))
         return out
 
     def product_cost(self, rows: Array, columns: Array) -> Array:
-        if self.cost.kernel != point_kernels.SQEUCLIDEAN:
+        if self.cost.kernel != formulas.SQEUCLIDEAN:
             return super().product_cost(rows, columns)
         xp = namespace(rows)
         masses = []

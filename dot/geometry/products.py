@@ -10,7 +10,7 @@ from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import ALL, Index
 from dot.geometry.points import PointsOperator
-from dot.kernels import cheapest, tiles
+from dot.kernels import cheapest, formulas, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.gpu import pairs as gpu
 from dot.kernels.products import mend
@@ -21,7 +21,7 @@ _TILE = 384  # points a side, so that the costs stay in cache
 
 def for_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0, threads: int = 1) -> PointsOperator:
     """x is (d, n) and y is (d, k)."""
-    by_products = len(x) >= _FEWEST_DIMENSIONS and cost.kernel in (point_kernels.SQEUCLIDEAN, point_kernels.EUCLIDEAN)
+    by_products = len(x) >= _FEWEST_DIMENSIONS and cost.kernel in (formulas.SQEUCLIDEAN, formulas.EUCLIDEAN)
     return (ProductOperator if by_products else PointsOperator)(cost, x, y, cache_bytes, threads)
 
 
@@ -50,7 +50,7 @@ class ProductOperator(PointsOperator):
         x, left = (part[own] for part in factors[side])
         y, right = (part[others] for part in factors[1 - side])
         costs = left @ right.T
-        mend(costs, x, y, left[:, side - 2].copy(), self.cost.kernel == point_kernels.EUCLIDEAN)
+        mend(costs, x, y, left[:, side - 2].copy(), self.cost.kernel == formulas.EUCLIDEAN)
         return costs
 
     def _on_gpu(self, side: int, like: Array, own: slice) -> Array:

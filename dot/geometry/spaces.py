@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from dot.arrays import HostArray, Shaped
 from dot.errors import InputError, require_choice
-from dot.geometry.costs import NAMED, Cost, CostFunction, Wrapped, cost_for
+from dot.geometry.costs import NAMED, Cost, CostFunction, Minkowski, Wrapped, cost_for, plainly
 from dot.geometry.values import check_masses, first_place, numbers
 from dot.names import Names, is_xarray, names_along, order_for
 from dot.stored import as_dask, is_lazy
@@ -54,7 +54,7 @@ class Grid:
         Bins along each axis.
     spacing : float or sequence of float
         The distance between neighbouring bins: one number, or one per axis.
-    cost : {"sqeuclidean", "euclidean", "cityblock", "chebyshev"}
+    cost : {"sqeuclidean", "euclidean", "cityblock", "chebyshev"} or Minkowski
     periodic : bool or sequence of bool
         Whether an axis is a circle, on which the last bin is next to the first: one flag, or one per axis.
 
@@ -68,7 +68,7 @@ class Grid:
         self,
         shape: int | Sequence[int],
         spacing: float | Sequence[float] = 1.0,
-        cost: str = "sqeuclidean",
+        cost: str | Minkowski = "sqeuclidean",
         periodic: bool | Sequence[bool] = False,
     ) -> None:
         try:
@@ -85,9 +85,10 @@ class Grid:
                 f"Expected the spacing to be one positive, finite number or {len(self.shape)} of them, "
                 f"one per axis, but got {spacing!r}."
             )
-        require_choice("cost on a grid", cost, [name for name, each in NAMED.items() if each.on_grids])
+        self.cost: str = plainly(cost)
+        if not str(self.cost).startswith("minkowski("):
+            require_choice("cost on a grid", self.cost, [name for name, each in NAMED.items() if each.on_grids])
         self.spacing: tuple[float, ...] = tuple(np.broadcast_to(steps, len(self.shape)).tolist())
-        self.cost = cost
         flags = np.asarray(periodic)
         if flags.dtype != bool or flags.shape not in ((), (1,), (len(self.shape),)):
             raise InputError(
@@ -109,20 +110,22 @@ class Points:
         Where `a`, or the input measures, live.
     y : array of shape (k, d) or (k,), optional
         Where `b`, or the barycenter, lives. By default, at `x`.
-    cost : str or callable
+    cost : str, Minkowski or callable
         "sqeuclidean", "euclidean", "cityblock", "chebyshev" or "cosine"; or "greatcircle" or "sqgreatcircle",
         in km on the Earth, for points that are (latitude, longitude) in degrees.
         A callable takes blocks of shapes (p, d) and (q, d) and returns costs of shape (p, q).
     """
 
-    def __init__(self, x: Numbers, y: Numbers | None = None, cost: str | CostFunction = "sqeuclidean") -> None:
+    def __init__(
+        self, x: Numbers, y: Numbers | None = None, cost: str | Minkowski | CostFunction = "sqeuclidean"
+    ) -> None:
         self.x = _coordinates(x, "the points x")
         self.y = self.x if y is None else _coordinates(y, "the points y")
         self._names = names_along(x, 0), names_along(x if y is None else y, 0)
         if y is not None and self.x.shape[1] == self.y.shape[1]:
             self.y = in_order(self.y, names_along(y, 1), names_along(x, 1), "the coordinates of x and y")
         ground = cost_for(cost)
-        self.cost = cost
+        self.cost: str | CostFunction = plainly(cost)
         if self.x.shape[1] != self.y.shape[1] and not callable(cost):
             raise InputError(
                 f"Expected points of one dimension, but got {self.x.shape[1]} and {self.y.shape[1]} coordinates."

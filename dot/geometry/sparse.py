@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import Array, HostArray, finite_or, to_device_of, to_host
 from dot.geometry.operator import Index, Pairwise
 from dot.kernels import cheapest
@@ -35,7 +36,7 @@ class SparseOperator(Pairwise):
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
         lines = self._lines(axis)
         results = []
-        for row in to_host(h):
+        for row in limits.heeded(to_host(h)):
             levels = row[lines.indices] - lines.data / reg
             top = _reduced(np.maximum, levels, lines.indptr, -np.inf)
             if mode == MAXIMUM:

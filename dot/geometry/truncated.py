@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray, finite_or
+from dot.kernels.formulas import Formula
 from dot.kernels.truncation import entries_within
 
 ENTRY_BYTES = 12
@@ -39,8 +40,9 @@ class _Kernel(NamedTuple):
 class Truncated:
     """For one row of a batch, at one regularisation. x are the outputs and y the inputs, each sorted in space."""
 
-    def __init__(self, x: HostArray, y: HostArray, reg: float, most_entries: int) -> None:
+    def __init__(self, kind: Formula, x: HostArray, y: HostArray, reg: float, most_entries: int) -> None:
         self.reg = reg
+        self._kind = kind
         self._x = x
         self._y = y
         self._most_entries = most_entries
@@ -59,7 +61,8 @@ class Truncated:
         numbers = np.empty(self._most_entries, np.int32)
         levels = np.empty(self._most_entries)
         tops = np.empty(size)
-        if not entries_within(self._x, inputs, len(present), 1 / self.reg, _SLACK, firsts, numbers, levels, tops):
+        kept = firsts, numbers, levels, tops
+        if not entries_within(self._kind, self._x, inputs, len(present), 1 / self.reg, _SLACK, *kept):
             return None
         used = firsts[-1]
         return _Kernel(

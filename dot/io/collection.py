@@ -215,6 +215,26 @@ def reordered(collection: Collection, axis: int, order: HostArray) -> Collection
     )
 
 
+def layer(collection: Collection, axis: int, number: int) -> Collection:
+    """The measures at one place of an axis, without that axis."""
+    data = collection._data
+    if isinstance(data, Lazy):
+        reader = data.reader
+        pick = partial(np.take, indices=number, axis=axis + 1)
+        shape = tuple(np.delete(data.shape, axis + 1).tolist())
+        data = Lazy(shape, lambda start, stop: partial(_read_changed, reader(start, stop), pick))
+    else:
+        data = data[(slice(None),) * (axis + 1) + (number,)]
+    return replace(
+        collection,
+        _data=data,
+        spacing=collection.spacing and tuple(np.delete(collection.spacing, axis).tolist()),
+        _axes={name: values for own, (name, values) in enumerate(collection._axes.items()) if own != axis},
+        _names={own - (own > axis): names for own, names in collection._names.items() if own != axis},
+        _frame=None,
+    )
+
+
 def spacing_of(axes: Mapping[str, HostArray]) -> tuple[float, ...] | None:
     """None unless all coordinates are evenly spaced, to the precision that they came in."""
     steps = []

@@ -97,6 +97,15 @@ def export(path: str | os.PathLike[str], values: HostArray, name: str, labels: S
             Image.fromarray(scaled if ending == ".png" else pixels.astype(np.float32)).save(partial)
 
 
+def write_colours(path: str | os.PathLike[str], values: HostArray) -> None:
+    """Red, green and blue along the last axis, with the largest value as the brightest."""
+    from PIL import Image
+
+    check_file(path, (".png",))
+    with replacing(path) as partial:
+        Image.fromarray(np.rint(values / values.max() * 255).astype(np.uint8)).save(partial)
+
+
 def require_nifti(axes: int, is_of_points: bool) -> None:
     if is_of_points or axes not in (2, 3):
         raise InputError("NIfTI holds a barycenter on a grid of two or three axes, and this is none. Use .nc or .npy.")

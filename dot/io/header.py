@@ -60,10 +60,18 @@ def find_start(rows: list[Row], header: bool | None, path: str) -> Start:
     if headers:
         start = headers[-1]
         has_header = header is not False
+        if has_header and start + 1 < first and _has_no_units(rows[start + 1][1][left:]):
+            return Start(start, start + 2)
     else:  # with no header to end the title, anything that may be broken data counts as data, and is reported
         start = next(row for row in range(first + 1) if has_numbers[row] or (count > 1 and is_full(row)))
         has_header = _names_bins(rows[start:], left, path) if header is None else header
     return Start(start, start + 1) if has_header else Start(None, start)
+
+
+def _has_no_units(cells: list[Cell]) -> bool:
+    """Whether it is a row of units that are all dashes, as for counts. Under a label it would be missing data."""
+    marks = [cell for cell in cells[words.is_unit(cells[0]) :] if cell != ""]
+    return bool(marks) and all(map(words.is_dash, marks))
 
 
 def _series(cells: list[Cell]) -> HostArray:

@@ -11,7 +11,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.io.arrays import Source
-from dot.io.options import parsing
+from dot.io.options import Reading, parsing
 from dot.locations import filesystem, shown
 
 MAX_PIXELS = 2**27  # of one picture, which is decoded whole
@@ -72,22 +72,25 @@ def masses_of(pixels: HostArray, invert: bool, has_colours: bool) -> HostArray:
     return opacity * ((white or np.nanmax(values)) - values if invert else values) / (white or 1)
 
 
-def _page(image: Any, page: int, invert: bool) -> HostArray:
+def _page(image: Any, page: int, reading: Reading) -> HostArray:
     pixels = _pixels(image, page)
-    return masses_of(pixels, invert, pixels.ndim == 3)
+    if not reading.keeps_colours:
+        return masses_of(pixels, reading.invert, pixels.ndim == 3)
+    planes = [pixels[..., [colour, 3]] for colour in range(3)] if pixels.ndim == 3 else [pixels] * 3
+    return np.stack([masses_of(plane, reading.invert, pixels.ndim == 3) for plane in planes], axis=-1)
 
 
-def _read(path: str, pages: int, invert: bool, rows: slice) -> HostArray:
+def _read(path: str, pages: int, reading: Reading, rows: slice) -> HostArray:
     with _opened(path) as image:
         if pages == 1:
-            return _page(image, 0, invert)[rows]
-        frames = [_page(image, page, invert) for page in range(pages)[rows]]
+            return _page(image, 0, reading)[rows]
+        frames = [_page(image, page, reading) for page in range(pages)[rows]]
         if len({frame.shape for frame in frames}) > 1:
             raise InputError(f"The pages of {shown(path)} differ in size.")
         return np.stack(frames)
 
 
-def image(path: str, invert: bool) -> Source:
+def image(path: str, reading: Reading) -> Source:
     with _opened(path) as opened:
         # A camera's JPEG may carry a preview as a second frame.
         pages = 1 if opened.format == "MPO" else getattr(opened, "n_frames", 1)
@@ -96,8 +99,9 @@ def image(path: str, invert: bool) -> Source:
         # Pillow has already turned the size of a TIFF.
         if opened.format != "TIFF" and opened.getexif().get(_ORIENTATION) in _TURNED:
             shape = shape[::-1]
-    kind = "inverted image" if invert else "image"
-    return Source((pages, *shape) if pages > 1 else shape, partial(_read, path, pages, invert), kind, pages > 1)
+    kind = "inverted image" if reading.invert else "image"
+    shape = (*shape, 3) if reading.keeps_colours else shape
+    return Source((pages, *shape) if pages > 1 else shape, partial(_read, path, pages, reading), kind, pages > 1)
 
 
 def require_small(path: str, shape: tuple[int, int]) -> None:

@@ -15,7 +15,7 @@ from dot.io import words
 from dot.io.collection import Collection, check_size, check_stored, has_clouds, reordered, shape_of, spacing_of
 from dot.io.frames import same_spacing
 from dot.io.options import Unclear
-from dot.names import are_default, as_names, indexes_of, is_xarray, order_for
+from dot.names import are_default, as_names, composed, indexes_of, is_xarray, order_for
 from dot.stored import as_dask, is_lazy
 
 _MOST_READ_AT_ONCE = 2**20  # bins; a larger measure may be for the workers to read
@@ -56,7 +56,7 @@ def _from_xarray(array: Any) -> Collection:
     for axis, name in enumerate(array.dims[1:]):
         values = np.asarray(array[name].values)
         places = _as_places(values)
-        axes[str(name)] = np.arange(len(values)) if places is None else places
+        axes[composed(str(name))] = np.arange(len(values)) if places is None else places
         if places is None:
             names[axis] = as_names(values)
     dates = tuple(str(name) for name in array.dims[1:] if array[name].dtype.kind == "M")
@@ -80,8 +80,8 @@ def measures_first(array: Any, along: str | int | None, what: str) -> Any:
 
 
 def axis_named(along: str | int, names: Sequence[str], count: int, what: str) -> int:
-    if str(along) in names:
-        return list(names).index(str(along))
+    if composed(str(along)) in (known := list(map(composed, names))):
+        return known.index(composed(str(along)))
     if re.fullmatch(r"-?[0-9]+", str(along)) and -count <= int(along) < count:
         return int(along) % count
     raise InputError(f"There is no axis {along!r} in {what}. Its axes are {', '.join(names) or f'0 to {count - 1}'}.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from dot.errors import InputError, require_choice, suggestion
 from dot.locations import shown
+from dot.names import composed
 
 
 class Unclear(InputError):
@@ -37,6 +38,7 @@ class Reading:
     missing: str | None = None
     along: str | int | None = None
     channel: int | None = None
+    keeps_colours: bool = False  # of pictures, for a job with `channels`
 
     def __post_init__(self) -> None:
         if self.form is not None:
@@ -54,7 +56,7 @@ class Reading:
         """An option that does not apply to a kind of file is an error, not ignored."""
         for name, value in vars(self).items():
             if (
-                name not in (*names, "resize", "count", "missing")
+                name not in (*names, "resize", "count", "missing", "keeps_colours")
                 and value is not None
                 and (value is not False or name == "header")
             ):
@@ -67,6 +69,7 @@ def choose(names: Sequence[str], wanted: str | None, path: str, what: str) -> st
         raise InputError(f"{shown(path)} holds no {what}.")
     if wanted is None and len(names) > 1:
         raise InputError(f"{shown(path)} holds more than one {what}: {', '.join(names)}. Name one with --variable.")
+    wanted = wanted and next((name for name in names if composed(name) == composed(wanted)), wanted)
     if wanted is not None and wanted not in names:
         raise InputError(f"{shown(path)} has no {what} {wanted!r}. {suggestion(wanted, names)}")
     return wanted or names[0]

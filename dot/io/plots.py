@@ -78,6 +78,13 @@ def images(canvas: Any, barycenter: HostArray, inputs: HostArray, labels: Sequen
         _image(axes, values, f"{names[axis]}, bin {place}", others, True)
 
 
+def colours(canvas: Any, barycenter: HostArray) -> None:
+    """Red, green and blue along the last axis."""
+    axes = canvas.subplots()
+    axes.imshow(np.minimum(barycenter / (np.quantile(barycenter, 0.995) or barycenter.max()), 1))
+    axes.set_title("Barycenter")
+
+
 def curves(
     axes: Any,
     side: Axis,

@@ -19,7 +19,7 @@ from dot.io.listing import listed
 from dot.io.meshes import points_in
 from dot.io.objects import stacked
 from dot.io.options import Reading, parsing
-from dot.io.resize import resized_collection
+from dot.io.resize import resized_collection, target_shape
 from dot.io.samples import read_sample
 from dot.io.stacks import from_arrays, require_alike, stems
 from dot.io.table import open_table
@@ -102,7 +102,7 @@ def _picked(source: str, number: int | None, reading: Reading) -> Collection:
 def open_array(path: str, kind: str, reading: Reading) -> Source:
     with parsing(path):
         if kind == "image":
-            return tiff.tiff(path, reading) if tiff.is_tiff(path) else images.image(path, reading.invert)
+            return tiff.tiff(path, reading) if tiff.is_tiff(path) else images.image(path, reading)
         return _OPENERS[kind](path, reading.variable)
 
 
@@ -124,6 +124,8 @@ def _from_files(sources: Sequence[str], reading: Reading, as_one: bool) -> Colle
         collection = _joined([_in_memory(path, kind, reading, is_alone) for path, kind in files], paths)
     else:
         opened = [open_array(path, kind, reading) for path, kind in files]
+        if reading.keeps_colours and reading.resize is not None and opened[0].kind.endswith("image"):
+            reading = replace(reading, resize=(*target_shape(reading.resize, opened[0].shape[-3:-1]), 3))
         collection = from_arrays(opened, paths, reading, is_alone)
         if files[0][1] == "image" and not reading.invert:
             notes += images.ink_hint(opened[0])

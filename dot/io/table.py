@@ -16,6 +16,7 @@ from dot.io.options import Reading, Unclear
 from dot.io.sheets import Body, Sheet, read_sheet, split
 from dot.io.words import folded
 from dot.locations import filesystem, shown
+from dot.names import composed
 
 _PLAIN = {".": re.compile(r"[-+]?[0-9.]*([eE][-+]?[0-9]+)?"), ",": re.compile(r"[-+]?[0-9,]*([eE][-+]?[0-9]+)?")}
 _SAMPLE = 300
@@ -82,8 +83,9 @@ class Table:
     def groups(self, column: int) -> tuple[HostArray, list[str]]:
         """The distinct words of a column, as they first come, and the number of each row's."""
         codes, distinct = _distinct(self._written([column])[0])
-        merged, names = _distinct(np.array([text(cell) for cell in distinct], dtype=object))
-        return merged[codes], list(map(str, names))
+        spellings = [text(cell) for cell in distinct]
+        merged, _ = _distinct(np.array(list(map(composed, spellings)), dtype=object))
+        return merged[codes], [spellings[first] for first in np.unique(merged, return_index=True)[1]]
 
     def words(self, column: int) -> list[str]:
         return [cleaned(text(cell)) for cell in self._written([column])[0].tolist()]

@@ -10,6 +10,8 @@ from dot.io.options import Unclear
 from dot.io.table import Table
 from dot.io.words import folded
 
+_QUANTITY = r"[-+<>~$€£( ]*[0-9.,]+ ?\S{0,4}$"  # such as 12 kg, which is a faulty number and no remark
+
 
 def has_own_labels(table: Table) -> bool:
     """Whether it is a frame whose index is more than what is left of row numbers."""
@@ -90,6 +92,28 @@ def label_column(table: Table, among: list[int], are_masses: bool = True) -> tup
         what = "masses" if are_masses else "coordinates"
         raise Unclear(f"{table.path}, {table.title(doubtful[0])}", f"it holds labels or {what}", flags)
     return label, rest
+
+
+def _is_remark(table: Table, column: int) -> bool:
+    """Under a name of its own, without any number: words and blanks, or only blanks where the name says so."""
+    if not words.is_word(table.name(column)) or np.isfinite(table.sampled_numbers(column)).any():
+        return False
+    cells = table.groups(column)[1]
+    is_worded = any(map(words.is_word, cells)) or words.is_remark(table.name(column))
+    return is_worded and not any(re.match(_QUANTITY, cell) for cell in cells)
+
+
+def without_remarks(table: Table, columns: list[int]) -> list[int]:
+    """One row alone cannot tell a remark from a slip among its numbers, unless the header does."""
+    skipped = [
+        column
+        for column in columns
+        if _is_remark(table, column) and (len(table) > 1 or words.is_remark(table.name(column)))
+    ]
+    if len(skipped) == len(columns):
+        return columns
+    table.notes += [f"{table.title(column)} skipped, as it holds no numbers" for column in skipped]
+    return [column for column in columns if column not in skipped]
 
 
 def is_row_number(table: Table, column: int) -> bool:

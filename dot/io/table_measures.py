@@ -14,8 +14,9 @@ from dot.io.header import is_monotone
 from dot.io.objects import from_pandas
 from dot.io.options import Unclear
 from dot.io.table import Table, is_total
-from dot.io.table_labels import has_own_labels, label_column, row_names
+from dot.io.table_labels import has_own_labels, label_column, row_names, without_remarks
 from dot.io.words import folded
+from dot.names import outline_of
 
 
 def _listed(table: Table) -> list[int] | None:
@@ -72,7 +73,7 @@ def _in_columns(table: Table, placed: int | None) -> Collection:
         if is_placed
         else label_column(table, among, are_masses=False)
     )
-    columns = listed or rest
+    columns = listed or without_remarks(table, rest)
     table.skip_totals(label, columns)
     masses = table.masses(columns).T
     if not (present := masses.any(axis=1)).all():
@@ -107,8 +108,9 @@ def _in_rows(table: Table, is_alone: bool) -> Collection:
     form = table.reading.form
     listed = _listed(table)
     label, rest = label_column(table, [column for column in table.columns if column not in (listed or [])])
-    table.skip_totals(label, listed or rest)
-    masses, columns = _without_total(table, listed or rest)
+    columns = listed or without_remarks(table, rest)
+    table.skip_totals(label, columns)
+    masses, columns = _without_total(table, columns)
     labels = row_names(table, label)
     table.notes.append(f"masses from {table.title(columns[0])} to {table.title(columns[-1])}, in this order")
     bins = [table.names[column] for column in columns] if table.names else None
@@ -149,6 +151,7 @@ def _coordinates(table: Table, group: int | None, weight: int | None) -> tuple[i
     if label is not None and is_open and 1 < len(table.groups(label)[1]) < len(table):
         flags = f"--group {label + 1} for one cloud per name, or --label {label + 1} for one cloud in all"
         raise Unclear(f"{table.path}, {table.title(label)}", "its names, which repeat, tell clouds apart", flags)
+    columns = without_remarks(table, columns)
     axes = words.coordinates_among(table.names)
     if axes and (extra := [column for column in columns if column not in axes]):
         flags = "--columns for the coordinates, or with --weight or --group for its part"
@@ -164,8 +167,8 @@ def grouped(table: Table, group: int) -> dict[str, Any]:
         raise InputError(f"{table.where(row, group)}: the cell is empty, so the point belongs to no cloud.")
     spellings: dict[str, str] = {}
     for name in names:
-        if spellings.setdefault(name.casefold(), name) != name:
-            table.notes.append(f"{name!r} and {spellings[name.casefold()]!r} kept apart")
+        if spellings.setdefault(outline_of(name), name) != name:
+            table.notes.append(f"{name!r} and {spellings[outline_of(name)]!r} kept apart")
     order = np.argsort(codes.astype(np.min_scalar_type(len(names))), kind="stable")
     return dict(zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
 

@@ -20,7 +20,6 @@ from dot.locations import filesystem, shown
 
 _NO_DATA = 42113  # GDAL's tag
 _GREY = 1
-_RGB = 2
 _PALETTE = 3
 _OPACITY = ((1,), (2,))  # of the extra samples
 _MICRONS = ("um", "micron", "microns", "µm", "μm", "\\u00B5m")
@@ -156,7 +155,7 @@ def tiff(path: str, reading: Reading) -> Source:
     with _opened(path) as opened:
         images.require_small(path, (opened.pages.first.imagelength, opened.pages.first.imagewidth))
         if reading.channel is None and reading.along is None and _is_a_picture(opened, path):
-            return images.image(path, reading.invert)
+            return images.image(path, reading)
         series = opened.series[0]
         if sum(each.kind == series.kind for each in opened.series) > 1:
             raise InputError(f"{shown(path)} holds {len(opened.series)} series of pages. Save each in its own file.")
@@ -168,13 +167,16 @@ def tiff(path: str, reading: Reading) -> Source:
         is_volume = "Z" in axes and (opened.is_ome or "Z" in steps or len(axes.replace("S", "")) > 3)
     band = _band(axes, series.shape, is_colour, reading, path)
     colour = axes.index("S") if is_colour and not (band and axes[band[0]] == "S") else None
+    colour = None if reading.keeps_colours else colour
     kept = [axis for axis in range(len(axes)) if axis != colour and not (band and axis == band[0])]
     first = kept[0] if reading.along is None else axis_named(reading.along, axes, len(axes), shown(path))
     if first not in kept:
         raise InputError(f"The axis {axes[first]} of {shown(path)} holds colours, so it cannot count measures.")
     read = _Layout(path, series.shape, band, colour, kept.index(first), reading.invert)
     kept = [first, *(axis for axis in kept if axis != first)]
-    is_stack = reading.along is not None or (len(kept) > 2 and not (axes[first] == "Z" and is_volume))
+    is_stack = reading.along is not None or (
+        len(kept) > 2 + (is_colour and reading.keeps_colours) and not (axes[first] == "Z" and is_volume)
+    )
     spacing = tuple(steps.get(axes[axis], 1.0) for axis in kept[is_stack:]) if steps else None
     letters = "".join(axes[axis] for axis in kept)
     frame = Frame(np.eye(3), letters[is_stack:], unit) if steps else None

@@ -3,6 +3,7 @@
 import re
 
 from dot.io.cells import Cell, is_number, text
+from dot.names import composed
 
 INFINITIES = ("inf", "+inf", "infinity", "∞")
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "<na>", "--"}
@@ -37,7 +38,7 @@ _SHEET_ERROR = re.compile(r"#(div/0!|value!|ref!|name\?|num!|null!|spill!|calc!)
 
 
 def folded(name: Cell) -> str:
-    return " ".join(text(name).casefold().replace("_", " ").split())
+    return " ".join(composed(text(name)).casefold().replace("_", " ").split())
 
 
 def _bare(name: Cell) -> str:
@@ -52,7 +53,11 @@ def is_word(cell: Cell) -> bool:
 
 
 def is_unit(cell: Cell) -> bool:
-    return bool(_UNIT.fullmatch(folded(cell)))
+    return is_dash(cell) or bool(_UNIT.fullmatch(folded(cell)))
+
+
+def is_dash(cell: Cell) -> bool:
+    return bool(re.fullmatch(r"[-\u2010-\u2015\u2212]+|/", text(cell)))
 
 
 def is_label(name: Cell) -> bool:
@@ -61,6 +66,14 @@ def is_label(name: Cell) -> bool:
 
 def is_time(name: Cell) -> bool:
     return bool(_TIME.fullmatch(_bare(name)))
+
+
+def is_remark(name: Cell) -> bool:
+    return bool(re.fullmatch(r"(.* )?(remark|comment|note|description|memo|annotation)s?", _bare(name)))
+
+
+def is_channel(name: Cell) -> bool:
+    return _bare(name) in ("band", "bands", "channel", "channels", "rgb", "rgba", "color", "colour")
 
 
 def is_place(name: Cell) -> bool:

@@ -7,8 +7,9 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.kernels import simd
+from dot.kernels.formulas import Formula, costs_from
 from dot.kernels.jit import inlined, kernel
-from dot.kernels.points import GROUP, costs_from, keep_contenders
+from dot.kernels.points import GROUP, keep_contenders
 
 REDUCED, COST, INPUT = range(3)
 
@@ -93,7 +94,7 @@ def offer_entries(
 
 
 @kernel
-def among_points(kind: int, x: HostArray, inputs: HostArray, count: int, slack: float, table: HostArray) -> None:
+def among_points(kind: Formula, x: HostArray, inputs: HostArray, count: int, slack: float, table: HostArray) -> None:
     """For outputs x (d, n) that are sorted in space. The first of each line of the table is exact.
 
     `inputs` has the coordinates, the potential and the number of `count` points as its rows, and room for a

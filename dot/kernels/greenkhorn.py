@@ -4,8 +4,8 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.kernels import simd
+from dot.kernels.formulas import MATRIX_ROWS, Formula, costs_from
 from dot.kernels.jit import inlined, kernel
-from dot.kernels.points import MATRIX_ROWS, costs_from
 from dot.kernels.powers import LN_2, LOG2_E, exp2, log2
 from dot.kernels.simd import load_first, maximum, store_first
 
@@ -56,7 +56,7 @@ def _rescale(costs: HostArray, other: HostArray, other_sums: HostArray, old: flo
 
 
 @inlined
-def _fill_line(kind: int, own: HostArray, others: HostArray, place: int, line: HostArray) -> None:
+def _fill_line(kind: Formula, own: HostArray, others: HostArray, place: int, line: HostArray) -> None:
     """The costs from one bin to all of the other side. For a matrix, `own` has them in its rows."""
     if kind == MATRIX_ROWS:
         for other in range(own.shape[1]):
@@ -67,7 +67,7 @@ def _fill_line(kind: int, own: HostArray, others: HostArray, place: int, line: H
 
 @kernel
 def update(
-    kind: int,
+    kind: Formula,
     x: HostArray,
     y: HostArray,
     a: HostArray,

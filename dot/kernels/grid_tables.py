@@ -27,7 +27,7 @@ class Axis(NamedTuple):
 
     length: int
     spacing: float
-    power: int
+    power: int  # 1 or 2
     period: int = 0  # if not 0, the axis is a circle of so many bins, unrolled: only the shorter way round counts
 
     def cost(self, steps: HostArray | int) -> Any:

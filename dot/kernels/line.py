@@ -3,14 +3,14 @@
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.kernels.formulas import Formula, along_a_line
 from dot.kernels.jit import kernel
-from dot.kernels.points import SQEUCLIDEAN
 from dot.kernels.simplex import COST_ROUNDING
 
 
 @kernel
 def staircase(
-    kind: int, x: HostArray, a: HostArray, y: HostArray, b: HostArray, steps: HostArray, g: HostArray
+    kind: Formula, x: HostArray, a: HostArray, y: HostArray, b: HostArray, steps: HostArray, g: HostArray
 ) -> tuple[float, float, float]:
     """The cost of the optimal plan between sorted points, its dual value less rounding, and that rounding.
 
@@ -23,7 +23,7 @@ def staircase(
     is_new_row = False
     upper = lower = size = 0.0
     for step in range(len(a) + len(b) - 1):
-        cost = (x[i] - y[j]) ** 2 if kind == SQEUCLIDEAN else abs(x[i] - y[j])
+        cost = along_a_line(kind, x[i] - y[j])
         if is_new_row:
             f = cost - g[j]
             lower += a[i] * f
@@ -61,7 +61,7 @@ def _sorted(places: HostArray, masses: HostArray, order: HostArray) -> tuple[Hos
 
 @kernel
 def plan_in_order(
-    kind: int, x: HostArray, a: HostArray, rows: HostArray, y: HostArray, b: HostArray, columns: HostArray,
+    kind: Formula, x: HostArray, a: HostArray, rows: HostArray, y: HostArray, b: HostArray, columns: HostArray,
     f: HostArray, g: HostArray,
 ) -> tuple[HostArray, HostArray, tuple[float, float, float]]:  # fmt: skip
     """`staircase` between the bins `rows` and `columns`, which are in the order of their places.
@@ -80,7 +80,7 @@ def plan_in_order(
         i = rows[int(steps[0, step])]
         j = columns[int(steps[1, step])]
         g[j] = prices[int(steps[1, step])]
-        f[i] = ((x[i] - y[j]) ** 2 if kind == SQEUCLIDEAN else abs(x[i] - y[j])) - g[j]
+        f[i] = along_a_line(kind, x[i] - y[j]) - g[j]
         bins[0, count] = i
         bins[1, count] = j
         masses[count] = steps[2, step]
@@ -90,7 +90,7 @@ def plan_in_order(
 
 @kernel
 def price_steps(
-    kind: int, x: HostArray, cumulative: HostArray, y: HostArray, levels: HostArray, out: HostArray
+    kind: Formula, x: HostArray, cumulative: HostArray, y: HostArray, levels: HostArray, out: HostArray
 ) -> None:
     """out[l, j] is how much more y[j + 1] costs than y[j], from quantile levels[j] of measure l on x.
 
@@ -106,7 +106,12 @@ def price_steps(
                 i += 1
             width = y[j + 1] - y[j]
             lead = (y[j + 1] - x[i]) + (y[j] - x[i])
-            out[row, j] = width * lead if kind == SQEUCLIDEAN else min(max(lead, -width), width)
+            if kind.power == 2:
+                out[row, j] = width * lead
+            elif kind.power == 1:
+                out[row, j] = min(max(lead, -width), width)
+            else:
+                out[row, j] = along_a_line(kind, y[j + 1] - x[i]) - along_a_line(kind, y[j] - x[i])
 
 
 @kernel

@@ -6,9 +6,9 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.kernels import simplex
+from dot.kernels.formulas import MATRIX_ROWS, Formula, fill_costs
 from dot.kernels.jit import inlined, kernel
 from dot.kernels.line import staircase
-from dot.kernels.points import MATRIX_ROWS, fill_costs
 
 
 class Ragged(NamedTuple):
@@ -35,7 +35,7 @@ def _report(row: HostArray, upper: float, lower: float, noise: float, stray: flo
 
 
 @kernel
-def solve_lines(kind: int, left: Ragged, right: Ragged, pairs: HostArray, out: HostArray) -> None:
+def solve_lines(kind: Formula, left: Ragged, right: Ragged, pairs: HostArray, out: HostArray) -> None:
     """As `solve_pairs`, for measures that are sorted along a line."""
     for number in range(len(pairs)):
         rows = _own(left, pairs[number, 0])
@@ -50,7 +50,7 @@ def solve_lines(kind: int, left: Ragged, right: Ragged, pairs: HostArray, out: H
 
 @kernel
 def solve_pairs(
-    kind: int,
+    kind: Formula,
     matrix: HostArray,
     left: Ragged,
     right: Ragged,

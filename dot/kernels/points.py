@@ -9,11 +9,22 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.kernels import simd
+from dot.kernels.formulas import (
+    EUCLIDEAN,
+    MATRIX_COLUMNS,
+    MATRIX_ROWS,
+    SQEUCLIDEAN,
+    Formula,
+    add_term,
+    costs_beyond,
+    costs_from,
+    is_matrix,
+    is_plain,
+)
 from dot.kernels.jit import inlined, kernel
 from dot.kernels.powers import LN_2, LOG2_E, add_exp2, exp2, log2
 from dot.kernels.simd import aligned, fma, load, load_wide, maximum, store
 
-SQEUCLIDEAN, EUCLIDEAN, CITYBLOCK, CHEBYSHEV, MATRIX_ROWS, MATRIX_COLUMNS = range(6)
 MAXIMUM, LOGSUMEXP, MEAN_COST = range(3)
 UNSORTED, SORTED, SKIP = range(3)  # whether tiles are compact in space, and then whether to filter their inputs
 
@@ -24,71 +35,66 @@ GROUP = 16  # tiles that share a first, coarse filter
 
 
 @inlined
-def _add_term(kind: int, cost: HostArray, step: HostArray) -> HostArray:
-    if kind == CHEBYSHEV:
-        return maximum(cost, simd.absolute(step))
-    return cost + simd.absolute(step) if kind == CITYBLOCK else fma(step, step, cost)
-
-
-@inlined
-def costs_from(kind: int, point: HostArray, y: HostArray, start: int, count: int, out: HostArray, at: int) -> None:
-    """The costs from `point` to `count` points of y, from number `start`, into ``out[at:]``."""
-    for j in range(0, count, simd.lanes(y)):
-        cost = simd.filled(simd.load_first(y, 0, 0, 0), 0)
-        for axis in range(len(y)):
-            there = simd.load_first(y, axis * y.shape[1] + start + j, count - j, 0)
-            cost = _add_term(kind, cost, there - point[axis])
-        simd.store_first(out, at + j, count - j, simd.sqrt(cost) if kind == EUCLIDEAN else cost)
-
-
-@kernel
-def fill_costs(kind: int, x: HostArray, y: HostArray, out: HostArray) -> None:
-    for i in range(x.shape[1]):
-        costs_from(kind, x[:, i], y, 0, y.shape[1], out, i * y.shape[1])
-
-
-@kernel
-def keep_contenders(
-    kind: int, x: HostArray, start: int, stop: int, source: HostArray, count: int, target: HostArray,
-    scale: float, slack: float, levels: HostArray, box: HostArray,
-) -> int:  # fmt: skip
-    """Copy the inputs that can come within `slack` of the best, for some output in x[:, start:stop].
-
-    An input's lead over the one that is best at the centre of the outputs' box can grow only so
-    much inside the box. The bound does not loosen when the potentials are steep.
-    """
-    dimensions = len(x)
-    stride = source.shape[1]
-    lanes = simd.lanes(source)
-    radius = 0.0
-    for axis in range(dimensions):
+def _box_of(x: HostArray, start: int, stop: int, box: HostArray) -> None:
+    """Its centre, and half of its sides."""
+    for axis in range(len(x)):
         low = high = x[axis, start]
         for i in range(start, stop):
             low = min(low, x[axis, i])
             high = max(high, x[axis, i])
         box[0, axis] = (low + high) / 2
         box[1, axis] = (high - low) / 2
-        radius += box[1, axis] if kind == CITYBLOCK else box[1, axis] ** 2
-    costs_from(kind, box[0], source[:dimensions], 0, count, levels, 0)
+
+
+@inlined
+def _to_levels(source: HostArray, count: int, scale: float, levels: HostArray) -> float:
+    """From the costs of these inputs. Returns the highest."""
     top = simd.filled(load(levels, 0), -np.inf)
-    for j in range(0, count, lanes):
-        value = simd.load_first(source, dimensions * stride + j, count - j, -np.inf)
+    for j in range(0, count, simd.lanes(source)):
+        value = simd.load_first(source, j, count - j, -np.inf)
         level = fma(simd.load_first(levels, j, count - j, 0), -scale, value)
         store(levels, j, level)
         top = maximum(level, top)
-    best = simd.largest(top)
-    winner = 0
-    while not simd.any_reaches(load(levels, winner), best):
-        winner += lanes
-    while levels[winner] < best:
-        winner += 1
+    return simd.largest(top)
+
+
+@kernel
+def keep_contenders(
+    kind: Formula, x: HostArray, start: int, stop: int, source: HostArray, count: int, target: HostArray,
+    scale: float, slack: float, levels: HostArray, box: HostArray,
+) -> int:  # fmt: skip
+    """Copy the inputs that can come within `slack` of the best, for some output in x[:, start:stop].
+
+    Under the squared cost, an input's lead over the one that is best at the centre of the outputs' box can grow
+    only so much inside the box. That bound does not loosen when the potentials are steep. Under any other, each
+    step is shorter or longer than that from the centre by at most the box's radius.
+    """
+    dimensions = len(x)
+    stride = source.shape[1]
+    lanes = simd.lanes(source)
+    _box_of(x, start, stop, box)
+    squares = sizes = 0.0
+    for axis in range(dimensions):
+        squares += box[1, axis] ** 2
+        sizes += box[1, axis]
     # A box with a far point in it has huge levels, whose rounding must not drop the best of a near one.
     rounding = 2e-15 if source.itemsize == 8 else 1e-6
-    threshold = (
-        best - slack - rounding * (abs(best) + abs(source[dimensions, winner]) + scale * radius * (kind == SQEUCLIDEAN))
-    )
-    if kind != SQEUCLIDEAN:
-        threshold -= (2 + rounding) * scale * (radius if kind == CITYBLOCK else np.sqrt(radius))
+    winner = 0
+    if kind == SQEUCLIDEAN:
+        costs_from(kind, box[0], source[:dimensions], 0, count, levels, 0)
+        best = _to_levels(source[dimensions], count, scale, levels)
+        while not simd.any_reaches(load(levels, winner), best):
+            winner += lanes
+        while levels[winner] < best:
+            winner += 1
+        threshold = best - slack - rounding * (abs(best) + abs(source[dimensions, winner]) + scale * squares)
+    else:
+        radius = (sizes if kind.p < 2 else np.sqrt(squares)) * (1 + 4 * rounding)
+        costs_beyond(kind, box[0], source[:dimensions], 0, count, radius, levels, 0)
+        best = _to_levels(source[dimensions], count, scale * (1 + 8 * rounding), levels)
+        costs_beyond(kind, box[0], source[:dimensions], 0, count, -radius, levels, 0)
+        _to_levels(source[dimensions], count, scale * (1 - 8 * rounding), levels)
+        threshold = best - slack - rounding * abs(best)
     kept = 0
     for j in range(0, count, lanes):
         level = load(levels, j)
@@ -104,7 +110,7 @@ def keep_contenders(
 
 
 @inlined
-def _cost_lanes(kind: int, x: HostArray, start: int, here: HostArray, inputs: HostArray, j: int) -> HostArray:
+def _cost_lanes(kind: Formula, x: HostArray, start: int, here: HostArray, inputs: HostArray, j: int) -> HostArray:
     """The costs between one tile of outputs and input j."""
     width = simd.wide_lanes(here)
     if kind == MATRIX_COLUMNS:
@@ -117,19 +123,19 @@ def _cost_lanes(kind: int, x: HostArray, start: int, here: HostArray, inputs: Ho
         return load_wide(here, 0)
     cost = simd.filled(load_wide(here, 0), 0)
     for axis in range(len(x)):
-        cost = _add_term(kind, cost, load_wide(here, axis * width) - inputs[axis, np.uintp(j)])
+        cost = add_term(kind, cost, load_wide(here, axis * width) - inputs[axis, np.uintp(j)])
     return simd.sqrt(cost) if kind == EUCLIDEAN else cost
 
 
 @inlined
 def _tile(
-    kind: int, mode: int, x: HostArray, start: int, inputs: HostArray, count: int, scale: float,
+    kind: Formula, mode: int, x: HostArray, start: int, inputs: HostArray, count: int, scale: float,
     here: HostArray, costs: HostArray, out: HostArray,
 ) -> None:  # fmt: skip
     width = simd.wide_lanes(here)
     last = len(inputs) - 1
     size = out.shape[1]
-    if kind < MATRIX_ROWS:
+    if not is_matrix(kind):
         for axis in range(len(x)):
             store(here, axis * width, simd.load_wide_first(x, axis * size + start, size - start, 0))
     total = spent = simd.filled(load_wide(here, 0), 0)
@@ -137,10 +143,15 @@ def _tile(
     for first in range(0, count, _RUN):
         run = min(_RUN, count - first)
         before = top
-        for j in range(run):
-            cost = _cost_lanes(kind, x, start, here, inputs, first + j)
-            store(costs, j * width, cost)
-            top = maximum(fma(cost, -scale, inputs[last, np.uintp(first + j)]), top)
+        if is_plain(kind) or is_matrix(kind):
+            for j in range(run):
+                cost = _cost_lanes(kind, x, start, here, inputs, first + j)
+                store(costs, j * width, cost)
+                top = maximum(fma(cost, -scale, inputs[last, np.uintp(first + j)]), top)
+        else:
+            for j in range(run):
+                costs_beyond(kind, inputs[:, first + j], x, start, min(width, size - start), 0.0, costs, j * width)
+                top = maximum(fma(load_wide(costs, j * width), -scale, inputs[last, np.uintp(first + j)]), top)
         if mode == MAXIMUM:
             continue
         shrink = exp2(before - top)
@@ -239,7 +250,7 @@ def _squared_tile(
 
 @kernel
 def sweep(
-    kind: int, mode: int, x: HostArray, y: HostArray, values: HostArray, reg: float, order: int, out: HostArray
+    kind: Formula, mode: int, x: HostArray, y: HostArray, values: HostArray, reg: float, order: int, out: HostArray
 ) -> None:
     """For each row h of `values`, reduce h[j] - C[i, j] / reg over the inputs j, into ``out[row, 0]``.
 
@@ -249,7 +260,7 @@ def sweep(
     size = out.shape[2]
     count = values.shape[1]
     width = simd.wide_lanes(values)
-    dimensions = x.shape[1] if kind < MATRIX_ROWS else 1
+    dimensions = 1 if is_matrix(kind) else x.shape[1]
     unit = 1.0 if mode == MAXIMUM else LOG2_E
     scale = unit / reg
     slack = 0.0 if mode == MAXIMUM else (53 if values.itemsize == 8 else 24) + np.log2(count)
@@ -270,7 +281,7 @@ def sweep(
         for j in range(count):
             if values[row, j] > -np.inf:
                 for axis in range(dimensions):
-                    every[axis, present] = inputs[axis, j] if kind < MATRIX_ROWS else j
+                    every[axis, present] = j if is_matrix(kind) else inputs[axis, j]
                 every[dimensions, present] = values[row, j] * unit
                 present += 1
         for group in range(0, size, GROUP * width):

@@ -1,4 +1,4 @@
-"""Powers and logarithms of two on vectors, accurate to a few units in the last place."""
+"""Powers and logarithms of two, and the arcsine, on vectors: accurate to a few units in the last place."""
 
 import math
 from collections.abc import Callable
@@ -107,6 +107,12 @@ def _log2(builder: Any, x: Any) -> Any:
     return call(builder, "fmuladd", series, z, exponent)
 
 
+def _small_arcsine(builder: Any, x: Any) -> Any:
+    degree = _format(x).exp_degree + 3
+    series = _polynomial(builder, builder.fmul(x, x), lambda s: np.arcsin(np.sqrt(s)) / np.sqrt(s), degree, [0, 0.25])
+    return builder.fmul(series, x)
+
+
 def _unary(emit: Callable[[Any, Any], Any]) -> Any:
     @intrinsic
     def operation(_: Any, x: Any) -> Any:
@@ -125,3 +131,4 @@ nearest = _unary(lambda builder, x: call(builder, "rint", x))
 log2 = _unary(_log2)
 mantissa = _unary(_mantissa)
 exponent = _unary(_exponent)
+small_arcsine = _unary(_small_arcsine)  # for |x| <= 1/2

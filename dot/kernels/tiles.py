@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import Array, HostArray, finite_or, logsumexp, namespace, on_host
 from dot.kernels.gpu import pairs as gpu
 from dot.kernels.points import LOGSUMEXP, MAXIMUM
@@ -28,7 +29,6 @@ def reduce_strips(mode: int, strip: Callable[[slice], Array], size: int, values:
     is_here = on_host(values)
     height = max(1, TILE_ENTRIES // math.prod(values.shape) if is_here else GPU_ENTRIES // values.shape[1])
     reduce = _reduced if is_here else gpu.over_matrix
-    results = [
-        reduce(mode, strip(slice(start, min(start + height, size))), values, reg) for start in range(0, size, height)
-    ]
+    starts = limits.heeded(range(0, size, height))
+    results = [reduce(mode, strip(slice(start, min(start + height, size))), values, reg) for start in starts]
     return results[0] if len(results) == 1 else namespace(values).concat(results, axis=2)

@@ -4,13 +4,14 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.kernels import simd
+from dot.kernels.formulas import Formula, costs_from
 from dot.kernels.jit import kernel
-from dot.kernels.points import GROUP, SQEUCLIDEAN, costs_from, keep_contenders
+from dot.kernels.points import GROUP, keep_contenders
 
 
 @kernel
 def entries_within(
-    x: HostArray, inputs: HostArray, count: int, scale: float, slack: float,
+    kind: Formula, x: HostArray, inputs: HostArray, count: int, scale: float, slack: float,
     firsts: HostArray, numbers: HostArray, levels: HostArray, tops: HostArray,
 ) -> bool:  # fmt: skip
     """A CSR array of the levels h - scale * cost, less each output's top, down to -slack. False if it has no room.
@@ -27,14 +28,14 @@ def entries_within(
     used = 0
     for group in range(0, x.shape[1], GROUP * width):
         end = min(group + GROUP * width, x.shape[1])
-        close = keep_contenders(SQEUCLIDEAN, x, group, end, inputs, count, near, scale, slack, line, box)
+        close = keep_contenders(kind, x, group, end, inputs, count, near, scale, slack, line, box)
         for start in range(group, end, width):
             stop = min(start + width, end)
-            left = keep_contenders(SQEUCLIDEAN, x, start, stop, near, close, nearest, scale, slack, line, box)
+            left = keep_contenders(kind, x, start, stop, near, close, nearest, scale, slack, line, box)
             for output in range(start, stop):
                 if used + left > len(levels):
                     return False
-                costs_from(SQEUCLIDEAN, x[:, output], nearest[:dimensions], 0, left, line, 0)
+                costs_from(kind, x[:, output], nearest[:dimensions], 0, left, line, 0)
                 best = simd.filled(simd.load(line, 0), -np.inf)
                 for j in range(0, left, lanes):
                     given = simd.load_first(nearest, dimensions * nearest.shape[1] + j, left - j, -np.inf)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray, normalised
-from dot.errors import InputError
+from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
 from dot.geometry.spaces import Grid, Points, Space, in_order, sizes
 from dot.geometry.values import check_masses
@@ -23,6 +23,7 @@ from dot.problems.starts import BarycenterStart
 
 _TOL = 1e-5
 _DEBIASED_TOL = 1e-4  # debiasing is a deconvolution, whose last digits come slowly
+_DEBIASED_AIM = 1e-6  # and whose barycenter is some forty times as far from its limit as its error says
 _AS_PUBLISHED = ("ibp", "aam", "aam-backtracking")
 
 
@@ -37,13 +38,24 @@ class BarycenterProblem:
     @staticmethod
     def request_of(options: Options) -> Request:
         goal = options.goal(_DEBIASED_TOL if options.debias else _TOL, blurs_by_default=True)
+        if options.debias and options.tol is None and goal.reg is not None and options.method == "auto":
+            goal = replace(goal, aim=_DEBIASED_AIM)
         return options.request(goal, anneals_by_default=options.method not in _AS_PUBLISHED)
 
     @classmethod
     def of(
-        cls, measures: Any, space: Any, options: Options, weights: Any = None, support: Any = None
+        cls,
+        measures: Any,
+        space: Any,
+        options: Options,
+        weights: Any = None,
+        support: Any = None,
+        masses: Any = "equal",
     ) -> "BarycenterProblem":
         request = cls.request_of(options)
+        if masses != "equal":
+            require_choice("masses", masses, ("equal", "free"))
+            raise InputError("The option masses is for a number of free points. On given bins they are always free.")
         space = for_device(space, options.device)
         if isinstance(space, list | tuple) and isinstance(measures, list | tuple) and len(space) == len(measures):
             # Each measure has bins of its own, so their names concern only its space.

@@ -1,5 +1,6 @@
 """What tells one problem from another in a store. The hashes are part of the store format."""
 
+import functools
 import hashlib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from dot.arrays import HostArray, to_host
 from dot.geometry.build import between_points, operator_for
 from dot.geometry.cost_range import CostRange, hash_of, range_of
-from dot.geometry.costs import Cost
+from dot.geometry.costs import Cost, ReleasedArc, power_of
 from dot.geometry.spaces import Cloud, Grid, Matrix, Points, Space, is_periodic
 from dot.problems.regularizers import GroupLasso, Regularizer, SquaredNorm
 
@@ -60,6 +61,16 @@ def space_digest(spaces: Sequence[Space], cost_range: CostRange) -> str:
     parts = [(space.x, space.y) if isinstance(space, Points) else (repr(space),) for space in spaces]
     costs = [str(describe(space, None)["cost"]) for space in spaces]
     return digest(str(cost_range.digest), *costs, *(part for each in parts for part in each))
+
+
+def has_arcs(cost: Any) -> bool:
+    return isinstance(cost, str) and cost.endswith("greatcircle")
+
+
+def released_digest(spaces: Sequence[Space], scanned: Sequence[Any]) -> str:
+    """`space_digest` as release 59a105c gave it for great circles, from all the costs between some Points."""
+    ranges = [range_of(between_points(ReleasedArc(power_of(each.cost)), each.x, each.y)) for each in scanned]
+    return space_digest(spaces, functools.reduce(CostRange.joined, ranges))
 
 
 def of_functions(spaces: Sequence[Space]) -> dict[str, str]:

@@ -4,8 +4,10 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, require_choice
 from dot.io.collection import Collection, has_clouds
 from dot.problems import fingerprints
 from dot.problems.barycenter import shares_of
@@ -34,6 +36,7 @@ class FreeSupportProblem:
     count: int
     request: Request
     first: HostArray | None = None  # the points to start from
+    masses: HostArray | None = None  # and their masses, if those are free
 
     @staticmethod
     def request_of(options: Options) -> Request:
@@ -48,7 +51,13 @@ class FreeSupportProblem:
 
     @classmethod
     def of(
-        cls, measures: Any, space: Any, options: Options, weights: Any = None, support: Any = None
+        cls,
+        measures: Any,
+        space: Any,
+        options: Options,
+        weights: Any = None,
+        support: Any = None,
+        masses: Any = "equal",
     ) -> "FreeSupportProblem":
         request = cls.request_of(options)
         collection = measures_from(measures)
@@ -56,10 +65,14 @@ class FreeSupportProblem:
             raise InputError(
                 "A free support is for clouds, which take no space. dot.Cloud(points, weights) makes one from an array."
             )
-        return cls(collection, shares_of(weights, collection), check_number("support", support, whole=True), request)
+        require_choice("masses", masses, ("equal", "free"))
+        count = check_number("support", support, whole=True)
+        first = np.full(count, 1 / count) if masses == "free" else None
+        return cls(collection, shares_of(weights, collection), count, request, masses=first)
 
     def settings(self) -> dict[str, Any]:
-        return self.request.settings() | fingerprints.describe(None, None) | {"reg": None, "support": self.count}
+        own = {"reg": None, "support": self.count, "masses": None if self.masses is None else "free"}
+        return self.request.settings() | fingerprints.describe(None, None) | own
 
     def fingerprint(self) -> dict[str, Any]:
         return {

@@ -15,16 +15,16 @@ from dot.io.options import Reading
 from dot.io.read import read_sources
 
 
-def measures_from(given: Any) -> Collection:
+def measures_from(given: Any, keeps_colours: bool = False) -> Collection:
     paths = list(given) if isinstance(given, list | tuple) else [given]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
-        return read_sources([os.fspath(path) for path in paths], Reading())
+        return read_sources([os.fspath(path) for path in paths], Reading(keeps_colours=keeps_colours))
     return many(given, Reading())
 
 
-def measure_from(given: Any, what: str) -> Collection:
+def measure_from(given: Any, what: str, keeps_colours: bool = False) -> Collection:
     if isinstance(given, str | os.PathLike):
-        given = read_sources([os.fspath(given)], Reading(), as_one=True)
+        given = read_sources([os.fspath(given)], Reading(keeps_colours=keeps_colours), as_one=True)
     return one(given, what)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dot.devices import CPU, GPU
 from dot.errors import InputError, require_choice
-from dot.geometry.costs import OnGpu
+from dot.geometry.costs import OnGpu, plainly
 from dot.locations import absolute
 from dot.problems.request import MAX_ITER, Goal, Request
 
@@ -84,6 +84,7 @@ class Options(RunOptions):
     recipe: bool = False
     prox_weight: float | None = None
     cost: Any = None
+    channels: Any = None
     client: Any = None
     worker_timeout: float | None = None
     device: Any = "cpu"
@@ -107,6 +108,7 @@ class Options(RunOptions):
         if self.rtol == 0 and not self.atol:
             raise InputError("Expected rtol or atol to be above 0: no solver can close the gap wholly.")
         require_choice("device", self.device, ("cpu", "gpu", "auto"))
+        self.cost = plainly(self.cost)
         if self.device == "gpu" and callable(self.cost) and not isinstance(self.cost, OnGpu):
             self.cost = OnGpu(self.cost)
         try:
@@ -150,9 +152,12 @@ class Options(RunOptions):
         """With ``device="auto"`` it is for the CPU, until the workers have been asked."""
         if self.anneal is False and goal.reg is None and not self.recipe:
             raise InputError("Solving to rtol or atol needs annealing. Give reg, or leave anneal out.")
-        if self.unbalanced and (self.debias or more.get("mass") is not None):
+        if self.unbalanced and more.get("mass") is not None:
+            raise InputError("The options unbalanced and mass are two ways to say how much mass moves. Leave one out.")
+        if self.unbalanced and self.debias and self.unbalanced[0] != self.unbalanced[1]:
             raise InputError(
-                f"The option unbalanced does not go with {'debias' if self.debias else 'mass'}. Leave one out."
+                "debias=True needs one rho for both sides. With two, the cost from a to b is not that from b to a, "
+                "and the costs of each with itself do not take out its bias."
             )
         if self.unbalanced and min(self.unbalanced) == math.inf:
             raise InputError(

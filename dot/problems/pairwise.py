@@ -86,10 +86,9 @@ class PairwiseProblem:
         clouds = [cloud for side in self.sides for cloud in side._data]
         if cost.kernel is None:  # nothing is known of a function: each pair is read when it is solved
             sample = between_points(cost, clouds[0].points[:64], clouds[-1].points[:64])
-            is_ours = not callable(self.cost)
-            found = range_of(sample)
-            return replace(found, low=0.0 if is_ours else found.low, symmetric=is_ours, vanishes=is_ours, least=0.0)
-        corners = np.hstack([np.percentile(cost.columns(cloud.points), [0, 100], axis=1).T for cloud in clouds])
+            return replace(range_of(sample), symmetric=False, vanishes=False, least=0.0)
+        embedded = (cost.embedded(cloud.points) for cloud in clouds)
+        corners = np.array([end for points in embedded for end in (points.min(axis=0), points.max(axis=0))]).T
         typical = of_points(cost, cost.columns(clouds[0].points), cost.columns(clouds[-1].points), same=True)
         return replace(of_points(cost, corners, corners, same=True), cell=typical.cell)
 

@@ -26,6 +26,7 @@ class Goal:
 
     reg: float | None = None
     tol: float = 0.0
+    aim: float | None = None  # an error below `tol` that is worth some more passes
     rtol: float = 0.0
     atol: float | None = None
     zero: float = 0.0  # a cost below this is rounding even of the least move
@@ -87,7 +88,9 @@ class Request:
             raise InputError(
                 f"reg={goal.reg:g} is below the rounding of these costs. For the unregularised problem, give rtol."
             )
-        return replace(self, goal=replace(goal, zero=_ROUNDING * cost_range.least))
+        # Where the spacings are very uneven, the rounding of a mass along the widest costs more than that.
+        uneven = min(1e-15 * cost_range.high, 1e-5 * cost_range.least) if cost_range.is_regular else 0.0
+        return replace(self, goal=replace(goal, zero=max(_ROUNDING * cost_range.least, uneven)))
 
     def settings(self) -> dict[str, Any]:
         """What makes two jobs the same, under the names of the store format. None means chosen from the costs."""

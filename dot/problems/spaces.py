@@ -2,20 +2,20 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, warn
 from dot.geometry.costs import OnGpu
 from dot.geometry.spaces import Grid, Matrix, Points, Space, sides
 from dot.io.collection import Collection, check_stored, has_clouds, shape_of
 from dot.io.frames import same_spacing
 from dot.io.objects import same_coordinates
 from dot.io.words import axis_of
+from dot.problems.doubts import may_be_samples, warn_if_doubtful
 
 
 def check_space(space: Any) -> None:
@@ -43,10 +43,9 @@ def _longitudes(collection: Collection) -> list[HostArray]:
 def _hint_at_longitudes(rows: Collection, columns: Collection) -> None:
     found = _longitudes(rows) + _longitudes(columns)
     if found and max(map(np.max, found)) - min(map(np.min, found)) > 180:
-        warnings.warn(
+        warn(
             "The longitudes span more than 180 degrees, but are taken to lie on a line, where 0 and 359 are 359 apart. "
-            "For a globe give the cost 'greatcircle' or 'sqgreatcircle'; for a circle, a periodic grid (--periodic).",
-            stacklevel=1,
+            "For a globe give the cost 'greatcircle' or 'sqgreatcircle'; for a circle, a periodic grid (--periodic)."
         )
 
 
@@ -82,6 +81,8 @@ def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> S
             f"The spacing is {rows.spacing} on one side and {columns.spacing} on the other. Resample one, or "
             "give a space."
         )
+    if shape_of(rows, 0) == shape_of(columns, 0):
+        warn_if_doubtful(rows, columns)
     return Grid(shape_of(rows, 0), rows.spacing or columns.spacing or 1.0, cost)
 
 
@@ -104,6 +105,8 @@ def check_shape(shape: tuple[int, ...], space: Space, side: int, what: str) -> N
         raise InputError(
             f"Expected {what} to have shape {expected}, for the {('rows', 'columns')[side]} of {space!r}, but its "
             f"shape is {shape}. Bring all measures to one shape, or give a space that fits."
+            + " If these are points, pass dot.Cloud(points), or --form cloud."
+            * may_be_samples(shape)
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dot.errors import ConvergenceWarning, InputError, require_choice
-from dot.geometry.costs import NAMED
+from dot.geometry.costs import power_of
 from dot.io.export import export
 from dot.solvers.problem import Certificate
 from dot.state import Status
@@ -36,16 +36,16 @@ def bound_variables(bounds: Certificate, mass: float = 1.0) -> dict[str, Any]:
     }
 
 
-def described(solver: str, reason: str, was_finished: bool) -> dict[str, str]:
+def described(solver: str, reason: str, was_finished: bool, sequel: str = "sparse-simplex") -> dict[str, str]:
     """What ran, and why."""
     if was_finished:
-        solver += ", then sparse-simplex"
-        reason += "; where that could not close the gap soon, the simplex took over"
+        solver += f", then {sequel}"
+        reason += "; where that could not close the gap soon, an exact solver took over"
     return {"solver": solver, "reason": reason}
 
 
 def as_distance(costs: Any, name: str) -> Any:
-    return np.sqrt(costs) if name in NAMED and NAMED[name].power == 2 else costs
+    return costs if (power := power_of(name)) == 1 else costs ** (1 / power)
 
 
 def dimensions_of(layout: Mapping[str, Any], name: str) -> tuple[str, ...]:
@@ -65,9 +65,12 @@ class Result(ABC):
         What ran, and why.
     history : dict of arrays
         One entry per iteration; beyond 1,000 of them it is thinned.
+    channels : list, or None
+        With the option `channels`, the result of each; None for one without mass.
     """
 
     _kind: str
+    channels: Any = None
 
     def __init__(self, variables: Mapping[str, Any], description: Mapping[str, Any]) -> None:
         self._variables = variables
@@ -139,16 +142,20 @@ class Result(ABC):
         values = {name: value for name, value in self._summary().items() if name != "converged"}
         return {name: f"{value:.6g}" if isinstance(value, float) else str(value) for name, value in values.items()}
 
+    @property
+    def _title(self) -> str:
+        return next(kind.__name__ for kind in type(self).__mro__ if not kind.__name__.startswith("_"))
+
     def __repr__(self) -> str:
         shown = self._shown() | {"reason": repr(self.reason)}
-        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
+        return f"{self._title}({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
     def _repr_html_(self) -> str:
         shown = self._shown() | ({"gap": gap} if (gap := self._about_gap()) else {})
         rows = "".join(
             f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>" for name, value in shown.items()
         )
-        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+        return f"<table><caption>{self._title}</caption>{rows}</table>"
 
     def to_xarray(self) -> "xarray.Dataset":
         """All variables as an ``xarray.Dataset``, under the names that a store uses."""
@@ -184,7 +191,11 @@ class Result(ABC):
 
     def _ready(self, values: Any) -> Any:
         if values is None:
-            raise InputError("This job has stored no result yet. Wait, or stop it with Ctrl-C, which saves one.")
+            raise InputError(
+                "The max_time ran out before the job had that. Raise it."
+                if self._status == Status.MAX_TIME
+                else "This job has stored no result yet. Wait, or stop it with Ctrl-C, which saves one."
+            )
         return values
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dot.errors import InputError, require_choice
-from dot.geometry.costs import NAMED
 from dot.io import figures, plots
 from dot.results.base import Floats, Path, Transported, as_distance
 from dot.state import Status
@@ -61,7 +60,7 @@ class PairwiseResult(Transported):
     cost, lower : matrices
     status : matrix of Status numbers
     distance : matrix
-        The square root of the cost for "sqeuclidean" and "sqgreatcircle"; else the cost.
+        The root of the cost, where that is a power of a distance, as "sqeuclidean" is; else the cost.
     divergence : matrix or None
     labels, other_labels : list of str
     converged : bool
@@ -188,7 +187,7 @@ class PairwiseResult(Transported):
         """A heat map of one matrix. By default it is the one that `export` writes: costs, or divergences."""
         require_choice("array", name := array or next(iter(self._exports())), self._exports())
         cost = self._settings["cost"]
-        title = f"{name} ({cost})" if name != "status" and cost in NAMED else name
+        title = f"{name} ({cost})" if name != "status" and cost not in ("function", "matrix") else name
         with figures.figure((6.5, 5.5), path) as figure:
             plots.matrix(figure, getattr(self, name), (self.labels, self.other_labels), title)
         return figure

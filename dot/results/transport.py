@@ -16,7 +16,7 @@ from dot.io.collection import Collection, bin_names, coordinate_names, has_cloud
 from dot.io.words import axis_of
 from dot.problems.starts import TransportStart
 from dot.results import gradients
-from dot.results.base import Bounded, Floats, Path
+from dot.results.base import Bounded, Floats, Path, as_distance
 from dot.results.plan_view import PlanView
 from dot.solvers.problem import Entries, TransportPlan
 
@@ -72,6 +72,8 @@ class TransportResult(Bounded):
 
     Attributes
     ----------
+    distance : float
+        The root of `cost`, where that is a power of a distance, as "sqeuclidean" is; else `cost`.
     potentials : pair of arrays
         f and g, shaped like `a` and `b`, in units of the cost. With `reg` and entropy, the plan before
         rounding is ``exp((f + g - C) / reg)``, and they are -inf on empty bins. Otherwise they are
@@ -109,6 +111,10 @@ class TransportResult(Bounded):
     def potentials(self) -> tuple[Floats, Floats]:
         f, g = (self._ready(self._array(f"potential_{side}")) for side in "ab")
         return f.reshape(self._layout["shapes"][0]), g[self._as_given].reshape(self._layout["shapes"][1])
+
+    @property
+    def distance(self) -> float:
+        return float(as_distance(self.cost, self._settings["cost"]))
 
     @property
     def objective(self) -> float:
@@ -213,11 +219,17 @@ class TransportResult(Bounded):
         if (masses := self._array(f"mass_{'ab'[side]}")) is None:
             raise InputError("This result does not hold its masses: it is unfinished, split, or of an early release.")
         potential = self._array(f"potential_{'ab'[side]}")
-        if self._settings["debias"]:
-            own = self._self_term(side)
-            potential = self._soft_potential(side) - (own._soft_potential(0) + own._soft_potential(1)) / 2
-        rho = self._settings.get("unbalanced")
-        return gradients.in_weights(potential, masses, rho and float(rho[side]))
+        rho = (given := self._settings.get("unbalanced")) and float(given[side])
+        if not self._settings["debias"]:
+            return gradients.in_weights(potential, masses, rho)
+        own = self._self_term(side)
+        debiased = self._soft_potential(side) - (own._soft_potential(0) + own._soft_potential(1)) / 2
+        if rho is None:
+            return gradients.in_weights(debiased, masses, None)
+        itself = (own._array("potential_a") + own._array("potential_b")) / 2
+        with np.errstate(invalid="ignore"):  # at an empty bin both are infinite, and one outgrows the other
+            found = gradients.in_weights(potential, masses, rho) - gradients.in_weights(itself, masses, rho)
+        return np.where(np.isnan(found), np.copysign(np.inf, debiased), found)
 
     def _exported(self, name: str) -> Any:
         of: Any = name.removeprefix("gradient_")

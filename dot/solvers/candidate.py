@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dot.devices import CPU
-from dot.geometry.build import is_a_line, is_compiled, is_separable, is_squared
+from dot.geometry.build import is_a_line, is_a_network, is_compiled, is_separable, is_squared
 from dot.geometry.spaces import Grid, Points, Space, sizes, stored_entries
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
@@ -34,6 +34,7 @@ class Geometry:
     calls_function: bool
     is_a_line: bool
     stored_entries: int | None  # of a sparse cost
+    is_a_network: bool  # a grid on which flows between near bins give the costs: see `geometry.stencil`
     diffuses: bool  # the cost is the squared distance, in few dimensions: see `entropic.diffusion`
 
     @classmethod
@@ -49,6 +50,7 @@ class Geometry:
             calls_function=isinstance(space, Points) and callable(space.cost),
             is_a_line=is_a_line(space),
             stored_entries=stored_entries(space),
+            is_a_network=is_a_network(space),
             diffuses=is_squared(space) and (isinstance(space, Grid) or dimensions <= 3),
         )
 
@@ -118,6 +120,7 @@ class Candidate:
     dense_bytes: Callable[[Outline], Any] | None = None  # for a solver that needs all costs in one place
     copies: float = 0.0  # for a barycenter, what it keeps of each measure, in copies of that
 
+    more_copies: Callable[[Outline], float] | None = None  # that depend on the problem
     takes_reg: bool = True
     takes_entropy: bool = True
     takes_regularizer: bool = False
@@ -148,8 +151,8 @@ class Candidate:
             return "it cannot keep the inequalities of partial transport"
         if request.unbalanced is not None and not self.takes_unbalanced:
             return "it needs balanced masses; unbalanced problems are for auto and sinkhorn, with entropy"
-        if request.unbalanced is not None and (request.device != CPU or request.recipe):
-            return "unbalanced problems run on the CPU alone, and have no recipe"
+        if request.unbalanced is not None and request.recipe:
+            return "no paper gives unbalanced problems a recipe"
         if request.dtype == "float32" and not self.takes_float32:
             return "it needs float64; float32 is for auto, sinkhorn, prox-sinkhorn, ibp and prox-ibp, with entropy"
         if (is_other or not self.runs_on_gpu) and request.device != CPU:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from dot import limits
 from dot.arrays import HostArray, on_host
 from dot.devices import CPU
 from dot.geometry.cost_range import CostRange
@@ -61,10 +62,15 @@ class PreparedTransport:
         self, a: HostArray, b: HostArray, start: TransportStart | None = None, is_over: Callable[[], bool] = bool
     ) -> Solved | None:
         """To the end, in this thread. None if `is_over` came first. ``bounds.warm_start()`` starts the next."""
-        solver = self.solver(a, b, start)
-        state = solver.start()
-        while state.status == Status.UNSOLVED and state.iterations < (self.request.max_iter or MAX_ITER):
-            if is_over():
-                return None
-            solver.step(state)
-        return Solved(solver.finish(state), state.status or Status.MAX_ITER, state.iterations)
+        with limits.watching(limits.current().or_when(is_over)):
+            try:
+                solver = self.solver(a, b, start)
+                state = solver.start()
+                while state.status == Status.UNSOLVED and state.iterations < (self.request.max_iter or MAX_ITER):
+                    limits.check()
+                    solver.step(state)
+                return Solved(solver.finish(state), state.status or Status.MAX_ITER, state.iterations)
+            except limits.Stopped:
+                if is_over():
+                    return None
+                raise

@@ -104,8 +104,9 @@ class Certificate:
     potentials: tuple[HostArray, HostArray] | None = None  # of the regularised problem
     feasible_potentials: tuple[HostArray, HostArray] | None = None
     barycenter: Any = None
+    support: Any = None  # where a barycenter's points are, if they are free
     costs: Any = None
-    was_finished: bool = False  # by the sparse simplex, after the solver that was chosen had stalled
+    was_finished: bool = False  # by an exact solver, after the solver that was chosen had stalled
 
     def meets(self, goal: Goal) -> bool:
         if goal.reg is not None:

@@ -11,7 +11,7 @@ from dot.arrays import HostArray
 from dot.devices import CPU, GPU
 from dot.errors import InputError, require_choice
 from dot.problems.request import Request
-from dot.solvers.barycenter import accelerated, ibp, line, pyramid
+from dot.solvers.barycenter import accelerated, ibp, line, median, pyramid
 from dot.solvers.barycenter.unbalanced import UNBALANCED
 from dot.solvers.candidate import Candidate, Outline, Resources
 from dot.solvers.dual import method as dual
@@ -32,7 +32,16 @@ TRANSPORT = (
     sinkhorn.PROXIMAL,
     pot.EXACT,
 )
-BARYCENTER = (ibp.ANDERSON, pyramid.MULTIGRID, line.LINE, UNBALANCED, ibp.IBP, *accelerated.CANDIDATES, ibp.PROXIMAL)
+BARYCENTER = (
+    ibp.ANDERSON,
+    pyramid.MULTIGRID,
+    line.LINE,
+    median.MEDIAN,
+    UNBALANCED,
+    ibp.IBP,
+    *accelerated.CANDIDATES,
+    ibp.PROXIMAL,
+)
 
 GPU_SPEED = 50  # a guess, against one core. It only keeps small problems from being spread over many GPUs.
 _LAUNCH_SECONDS = 5e-3  # a pass that is shorter on one core is over before a GPU's kernels are launched

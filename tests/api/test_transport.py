@@ -230,7 +230,7 @@ def test_so_are_those_of_the_compiled_pair_loop(loop, shape, monkeypatch):
 
     monkeypatch.setattr(pair_loop, loop, too_cheap)
     with pytest.raises(dot.JobError, match="below the bound"):
-        dot.pairwise(np.eye(4).reshape(4, *shape))
+        dot.nearest(np.eye(4).reshape(4, *shape), k=1)
 
 
 def test_time_limits_and_unreachable_accuracy_are_told():

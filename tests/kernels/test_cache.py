@@ -7,11 +7,12 @@ import dot
 SCRIPT = """
 import sys
 import numpy as np
+from dot.kernels import formulas
 from dot.kernels import points as point_kernels
 
 out = np.empty((1, 1))
-point_kernels.fill_costs(point_kernels.CITYBLOCK, np.zeros((1, 1)), np.full((1, 1), 9.0), out)
-print(out.item(), point_kernels.fill_costs.stats.cache_hits.total(), "numba.np.arraymath" in sys.modules)
+formulas.fill_costs(formulas.CITYBLOCK, np.zeros((1, 1)), np.full((1, 1), 9.0), out)
+print(out.item(), formulas.fill_costs.stats.cache_hits.total(), "numba.np.arraymath" in sys.modules)
 """
 
 

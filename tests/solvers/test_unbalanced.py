@@ -140,7 +140,7 @@ def test_pairwise_matches_single_solves(kind, options):
         ({"unbalanced": 0}, "above 0"),
         ({"unbalanced": (1, 2, 3)}, "one for each side"),
         ({"unbalanced": np.inf}, "nothing is unbalanced"),
-        ({"unbalanced": 1, "debias": True}, "does not go with debias"),
+        ({"unbalanced": (1, 2), "debias": True}, "one rho for both"),
         ({"unbalanced": 1, "method": "aam"}, "needs balanced masses"),
     ],
 )

@@ -32,6 +32,7 @@ def test_a_block_that_dies_keeps_what_it_had_saved(short_slices, tmp_path, monke
         return real(*arguments)
 
     monkeypatch.setattr(blocks, "_solve_slice", dying)
+    monkeypatch.setattr(blocks, "_solve_at_once", lambda *_: 0)
     with pytest.raises(MemoryError):
         dot.pairwise(MEASURES, store=tmp_path, chunks=30)
     assert dot.open(tmp_path)._summary()["solved"] == sum(sizes[:2])

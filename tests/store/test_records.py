@@ -1,5 +1,6 @@
 """The names that checkpoints are written under. They are the format: changing one here takes a migration."""
 
+import dot.solvers.barycenter.exact
 import dot.solvers.barycenter.free
 import dot.solvers.first_order.stopping
 import dot.solvers.select
@@ -9,7 +10,7 @@ RUN = "point weight average overshot"
 FORMAT_2 = {
     "progress": "iterations sequel",
     "descent": "iterations sequel run",
-    "annealed": "iterations sequel stage inner",
+    "annealed": "iterations sequel stage inner polish_until",
     "simplex": "iterations sequel tree flow price",
     "sparse simplex": "iterations sequel basis is_ripe is_plain",
     "basis": "level tree values penalty",
@@ -20,8 +21,10 @@ FORMAT_2 = {
     "greenkhorn": "u v reg",
     "dual": "reg run",
     "ibp": "reg log_barycenter log_debias offset",
-    "unbalanced ibp": "reg log_barycenter log_mass",
-    "free support": "iterations sequel points means",
+    "unbalanced ibp": "reg log_barycenter log_mass log_debias",
+    "free support": "iterations sequel points means masses best stride",
+    "median": "iterations sequel barycenter",
+    "column generation": "moves",
     "quantiles": "iterations sequel below",
     "accelerated ibp": "reg log_debias change",
     "run": RUN,

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import HostArray, to_host
-from dot.chunks import Combine, add, apply, in_threads
+from dot.chunks import Combine, add, apply, in_threads, read_only
 from dot.execution.workers.executor import Task, spread
 from dot.execution.workers.threads import computed
 from dot.execution.workers.visibility import SharedFolder, temporary_directory
@@ -27,6 +28,7 @@ def _load(chunk: Any, source: Any) -> None:
     chunk.load(source[chunk.rows])
 
 
+@read_only
 def _store(chunk: Any, rows_of: Callable[[Any], Any], target: Any) -> None:
     target[chunk.rows] = to_host(rows_of(chunk))
 
@@ -69,7 +71,7 @@ class LocalChunks:
         arguments = {each: [next(values) for _ in tasks[each].arguments] for own in numbers for each in own}
 
         def make(thread: int) -> None:
-            for number in numbers[thread]:
+            for number in limits.heeded(numbers[thread]):
                 loaded = tasks[number].function(self._shared, *arguments.pop(number))
                 if self._spill is None or number - self._runs[thread][0] < self._held:
                     self._chunks[number] = self._view(self._shared, loaded)
@@ -78,7 +80,7 @@ class LocalChunks:
 
         in_threads(make, len(numbers))
 
-    def _on(self, number: int, action: Callable[[list[Any]], Any]) -> Any:
+    def _on(self, number: int, action: Callable[[list[Any]], Any], keeps_state: bool) -> Any:
         if number in self._chunks:
             return action(self._chunks[number])
         assert self._spill is not None
@@ -86,7 +88,8 @@ class LocalChunks:
         for chunk, state in zip(chunks, self._spill.data.get(f"state-{number}", ()), strict=False):
             chunk.state = state
         result = action(chunks)
-        self._spill.put(f"state-{number}", [chunk.state for chunk in chunks])
+        if keeps_state:
+            self._spill.put(f"state-{number}", [chunk.state for chunk in chunks])
         return result
 
     def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
@@ -97,7 +100,9 @@ class LocalChunks:
             return apply(chunks, function, *args, combine=combine)
 
         def run(thread: int) -> Any:
-            return apply(self._runs[thread], self._on, action, combine=combine)
+            return apply(
+                self._runs[thread], self._on, action, not getattr(function, "is_read_only", False), combine=combine
+            )
 
         return reduce(combine, in_threads(run, len(self._runs)))
 

@@ -9,9 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from dot import limits
 from dot.arrays import on_gpu, on_host
 from dot.blockwise import unique
 from dot.execution.chunks.packing import put_together, taken_apart
+from dot.execution.deadline import Deadline
 from dot.geometry.operator import Operator
 from dot.solvers.entropic.diffusion import Diffusion
 from dot.state import Progress
@@ -31,6 +33,11 @@ class Built:
     solver: Any
     facts: Any  # what only the data can tell
     chunks: Any = None
+
+    @property
+    def known_facts(self) -> Any:
+        """Those that take no further task."""
+        return self.facts
 
     def ask(self, function: Callable[..., Any], state: Any, *args: Any) -> Any:
         """``function(built, state, *args)``."""
@@ -92,12 +99,15 @@ def _summary(state: Progress) -> Burst:
     return Burst(iterations=state.iterations, status=state.status, report=state.report)
 
 
-def _burst(built: Built, state: Any, seconds: float, max_iter: int, answer: Callable[..., Any] | None) -> Any:
+def _burst(
+    built: Built, state: Any, seconds: float, deadline: Deadline, max_iter: int, answer: Callable[..., Any] | None
+) -> Any:
     state = state or built.solver.start()
     began = time.monotonic()
     passed: list[tuple[int, dict[str, float], float]] = []
     while True:
-        built.solver.step(state)
+        with limits.watching(limits.Watch(deadline.has_passed)):
+            built.solver.step(state)
         now = time.monotonic()
         if (has_ended := state.status or state.iterations >= max_iter) or now > began + seconds:
             break
@@ -185,6 +195,10 @@ class InOneTask:
             self._facts = self.ask(_facts, Burst())
         return self._facts
 
+    @property
+    def known_facts(self) -> Any:
+        return self._facts
+
     def start(self) -> Burst:
         return Burst()
 
@@ -193,7 +207,8 @@ class InOneTask:
         left = BURST_SECONDS if options.max_time is None else options.began + options.max_time - time.time()
         seconds = min(BURST_SECONDS, left, options.checkpoint_every or BURST_SECONDS)
         answer = self._answer if options.store is None else None  # a store may want the state too
-        vars(state).update(vars(self._advance("solve", _burst, seconds, options.limits.max_iter, answer)))
+        limit = Deadline.of(options.limits), options.limits.max_iter
+        vars(state).update(vars(self._advance("solve", _burst, seconds, *limit, answer)))
 
     def ask(self, function: Callable[..., Any], _: Any, *args: Any) -> Any:
         if self._ended is not None:

@@ -141,6 +141,21 @@ def _solve_slice(
     return found[solved]
 
 
+def _solve_at_once(
+    solver: PairSolver, sides: tuple[Side, Side], block: Block, is_missing: HostArray, values: Values
+) -> int:
+    """Enter the pairs that a closed form settles, and take them off `is_missing`. Returns their number."""
+    if (found := solver.at_once(*sides)) is None:
+        return 0
+    cost, lower, is_settled = found
+    is_settled &= is_missing
+    is_missing &= ~is_settled
+    is_entered = is_settled | is_settled.T if block.is_diagonal and block.mirrored else is_settled
+    for name, new in (("cost", cost), ("lower", lower), ("status", np.uint8(Status.CONVERGED))):
+        np.copyto(values[name], new, where=is_entered)
+    return int(np.count_nonzero(is_settled))
+
+
 def _solve(
     solver: PairSolver, left: Any, right: Any, order: Order, values: Values, save: Callable[[], None]
 ) -> Outcome:
@@ -149,10 +164,14 @@ def _solve(
     if block.is_diagonal and block.skips_diagonal:
         for name, array in values.items():
             np.fill_diagonal(array, Status.CONVERGED if name == "status" else 0)
-    numbers = np.argwhere(block.missing(values["status"]))
+    is_missing = block.missing(values["status"])
     sides = side_of(left, solver.request), side_of(right, solver.request)
-    tally = Tally()
-    solved = 0
+    solved = (
+        0 if order.self_costs or is_over(order.deadline) else _solve_at_once(solver, sides, block, is_missing, values)
+    )
+    tally = Tally(iterations=1, reg=0.0) if solved else Tally()
+    is_unsaved |= solved > 0
+    numbers = np.argwhere(is_missing)
     size = order.first_slice
     began = saved = time.monotonic()
     while len(numbers):

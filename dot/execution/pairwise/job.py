@@ -1,5 +1,6 @@
 """From a pairwise problem to its plan, and from that to its result."""
 
+import contextlib
 import itertools
 import math
 from dataclasses import replace
@@ -9,7 +10,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.devices import GPU
-from dot.execution import costs, planner
+from dot.execution import costs, persistence, planner
 from dot.execution.deadline import Deadline
 from dot.execution.machines import Machines, machines_for
 from dot.execution.pairwise import tasks
@@ -18,10 +19,12 @@ from dot.execution.pairwise.stored import history, recorded, run_stored
 from dot.execution.pairwise.stream import PairRun
 from dot.execution.plan import ExecutionPlan
 from dot.execution.progress import listening
+from dot.execution.watch import Watcher
 from dot.execution.workers.executor import Executor, Task
 from dot.geometry.cost_range import range_of
-from dot.geometry.spaces import sizes
+from dot.geometry.spaces import Points, sizes
 from dot.io import collection as collections
+from dot.limits import Stopped
 from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
@@ -33,6 +36,7 @@ from dot.solvers.select import TRANSPORT, select, suits_gpu
 from dot.store import matrices
 
 _INSPECTED_NUMBERS = 2**21
+NOT_BEGUN = {"solver": "none", "reason": "the max_time ran out while the input was read"}
 
 
 class PairwiseJob:
@@ -126,23 +130,52 @@ class PairwiseJob:
         found = self.problem.fingerprint(list(self._digests), self._cost_range)
         if self.problem.space is None and callable(self.problem.cost):
             found["costs"] = self._hash_costs(plan.measures_per_chunk)
-        return found
+        if not (isinstance(self.space, Points) and fingerprints.has_arcs(self.space.cost)):
+            return found
+        spaces = scanned = [self.space]
+        if self.problem.space is None:
+            first, last = self.problem.sides[0]._data[0], self.problem.sides[-1]._data[-1]
+            spaces, scanned = [], [Points(first.points[:64], last.points[:64], self.space.cost)]
+        return persistence.as_released(self.options, found, lambda: fingerprints.released_digest(spaces, scanned))
+
+    def is_mirrored(self, template: PairSolver) -> bool:
+        is_even = len(set(self.problem.request.unbalanced or [0])) == 1
+        return len(self.problem.sides) == 1 and template.cost_range.symmetric and is_even
+
+    def made_ready(self) -> tuple[ExecutionPlan, Any, PairSolver, dict[str, Any]] | None:
+        """The plan, what is `prepared`, and the fingerprint for a store. None if the time ran out first."""
+        with (
+            listening(self.options.progress) as listener,
+            contextlib.suppress(Stopped),
+            Watcher(self.options, self.executor, listener).phase("reading the measures and costs"),
+        ):
+            plan = self.make_plan()
+            return plan, *self.prepared(plan), {} if self.options.store is None else self.fingerprint(plan)
+        return None
+
+    def _unsolved(self) -> PairwiseResult:
+        shape = self.problem.shape
+        one = matrices.unsolved((1, 1), self.options.debias)
+        arrays = {name: np.broadcast_to(value, shape) for name, value in one.items()}
+        total = math.prod(shape) if len(self.problem.sides) == 2 else math.comb(shape[0], 2)
+        tally = {"total": total or 1, "counts": {}, "iterations": 0, "marginal_error": 0.0, "reg": None}
+        layout = {"dimensions": DIMENSIONS, "tally": tally | {"uncertified": False}}
+        return PairwiseResult(
+            arrays | self.problem.labels(), {"settings": self.problem.settings(), "layout": layout} | NOT_BEGUN
+        )
 
     def solve(self) -> PairwiseResult:
         problem = self.problem
-        plan = self.make_plan()
+        if (ready := self.made_ready()) is None:
+            return self._unsolved()
+        plan, operator, template, fingerprint = ready
         request = self.outline.request
-        operator, template = self.prepared(plan)
-        cost_range = template.cost_range
         run = PairRun(
             executor=self.executor,
             sides=problem.sides,
             operator=operator,
             template=template,
-            matrices=matrices.Matrices(
-                {},
-                mirrored=len(problem.sides) == 1 and cost_range.symmetric and len(set(request.unbalanced or [0])) == 1,
-            ),
+            matrices=matrices.Matrices({}, mirrored=self.is_mirrored(template)),
             edge=plan.measures_per_chunk,
             debias=request.debias,
             deadline=Deadline.of(self.options.limits),
@@ -152,7 +185,7 @@ class PairwiseJob:
         )
         description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
         if self.options.store is not None:
-            identity = {"kind": "pairwise", "fingerprint": self.fingerprint(plan), **description}
+            identity = {"kind": "pairwise", "fingerprint": fingerprint, **description}
             return run_stored(run, self.options, identity, problem.labels())
         run.matrices.arrays = matrices.unsolved(problem.shape, request.debias)
         with listening(self.options.progress) as listener:

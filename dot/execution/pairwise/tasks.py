@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import HostArray
 from dot.devices import CPU, GPU
 from dot.errors import InputError
@@ -40,7 +41,7 @@ def hash_costs(_: Any, cost: Cost, left: list[Cloud], right: list[Cloud], firsts
     pairs = [(i, i) for i in range(len(left))] if kind else np.ndindex(len(left), len(right))
     return sum(
         fingerprints.of_pair(cost, (kind, firsts[0] + i, firsts[1] + j), left[i].points, right[j].points)
-        for i, j in pairs
+        for i, j in limits.heeded(pairs)
     )
 
 

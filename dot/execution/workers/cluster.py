@@ -16,6 +16,7 @@ import dask
 from dask import task_spec as spec
 from distributed import Client, Future, futures_of
 
+from dot import limits
 from dot.blockwise import from_graph, unique
 from dot.errors import InputError, JobError
 from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, culled, is_dask, usable_memory
@@ -177,6 +178,7 @@ class Cluster:
                 found = outcome.get(timeout=_LOOK_SECONDS)
                 break
             self.recent_workers()
+            limits.check()
         if isinstance(found, BaseException):
             self._present()  # a lost scheduler would explain it better
             with explained():
@@ -252,6 +254,8 @@ class Cluster:
                     future = finished.get(timeout=_LOOK_SECONDS)
                 except queue.Empty:
                     continue
+                finally:
+                    limits.check()
                 task, tries = running.pop(future)
                 try:
                     yield from self.gather([future])

@@ -14,10 +14,13 @@ import psutil
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from dot import limits
 from dot.chunks import with_idle_threads
 from dot.execution import signals
 from dot.execution.workers.allocator import reusing_freed_memory
 from dot.execution.workers.executor import Executor, Task, Worker, culled, is_dask
+
+_LOOK_SECONDS = 0.2  # not on every system does Ctrl-C end a wait
 
 
 @cache
@@ -74,15 +77,18 @@ class Threads:
 
         dismissed = threading.Event()
 
+        watch = limits.current().or_when(dismissed.is_set)
+
         def run(task: Task) -> Any:
-            with signals.dismissed_when(dismissed.is_set):
+            with signals.dismissed_when(dismissed.is_set), limits.watching(watch):
+                limits.check()
                 return task.function(shared, *computed(task.arguments, "synchronous"))
 
         with ThreadPoolExecutor(self._worker.threads) as pool:
             try:
                 running = {pool.submit(run, task) for task in itertools.islice(tasks, self._worker.threads)}
                 while running:
-                    done, running = wait(running, return_when=FIRST_COMPLETED)
+                    done, running = wait(running, _LOOK_SECONDS, return_when=FIRST_COMPLETED)
                     for future in done:
                         yield future.result()
                     running |= {pool.submit(run, task) for task in itertools.islice(tasks, len(done))}

@@ -1,5 +1,5 @@
 // The fused pass over two point sets, or over a matrix. The caller defines REAL, KIND and MODE, numbered as in
-// points.py. A thread has one output, and a block one run of the inputs, which it stages in shared memory.
+// pairs.py and points.py. A thread has one output, and a block one run of the inputs, which it stages in shared memory.
 
 #define EUCLIDEAN 1
 #define CITYBLOCK 2

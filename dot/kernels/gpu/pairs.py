@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from dot.kernels.formulas import MATRIX_ROWS, PLAIN, Formula
 from dot.kernels.gpu.launch import C_TYPES, blocks_for, launch, splits_for
-from dot.kernels.points import MATRIX_ROWS, MAXIMUM, MEAN_COST
+from dot.kernels.points import MAXIMUM, MEAN_COST
 from dot.kernels.products import CANCELLED
 
 _SHORTEST_RUN = 64
+_KINDS = *PLAIN, MATRIX_ROWS
 
 
-def _reduce(kind: int, mode: int, x: Any, y: Any, values: Any, size: int, reg: float, *layout: int) -> Any:
+def _reduce(kind: Formula, mode: int, x: Any, y: Any, values: Any, size: int, reg: float, *layout: int) -> Any:
     import cupy
 
     rows, count = values.shape
@@ -17,7 +19,7 @@ def _reduce(kind: int, mode: int, x: Any, y: Any, values: Any, size: int, reg: f
     splits = splits_for(blocks, count, _SHORTEST_RUN)
     sums = cupy.empty((3, splits, rows, size), x.dtype)
     out = cupy.empty((rows, 2 if mode == MEAN_COST else 1, size))
-    macros = {"REAL": C_TYPES[x.dtype.name], "KIND": kind, "MODE": mode}
+    macros = {"REAL": C_TYPES[x.dtype.name], "KIND": _KINDS.index(kind), "MODE": mode}
     values = cupy.ascontiguousarray(values, dtype="float64")
     launch(
         "pairs.cu", "sweep", blocks * splits, x, y, values, sums, rows, size, count, splits, *layout, 1 / reg, **macros
@@ -26,7 +28,7 @@ def _reduce(kind: int, mode: int, x: Any, y: Any, values: Any, size: int, reg: f
     return out
 
 
-def over_points(kind: int, mode: int, x: Any, y: Any, values: Any, reg: float) -> Any:
+def over_points(kind: Formula, mode: int, x: Any, y: Any, values: Any, reg: float) -> Any:
     """x and y are contiguous, (sets, d, n), with one set for all rows or one each."""
     steps = [points[0].size if len(points) > 1 else 0 for points in (x, y)]
     return _reduce(kind, mode, x, y, values, x.shape[2], reg, x.shape[1], *steps)
@@ -38,9 +40,9 @@ def over_matrix(mode: int, costs: Any, values: Any, reg: float) -> Any:
     return _reduce(MATRIX_ROWS, mode, costs, costs, values, len(costs), reg, 0, *steps)
 
 
-def mend(kind: int, costs: Any, x: Any, y: Any, lengths: Any) -> None:
+def mend(kind: Formula, costs: Any, x: Any, y: Any, lengths: Any) -> None:
     """As that of `kernels.products`."""
-    macros = {"REAL": C_TYPES[x.dtype.name], "KIND": kind, "MODE": MAXIMUM}
+    macros = {"REAL": C_TYPES[x.dtype.name], "KIND": _KINDS.index(kind), "MODE": MAXIMUM}
     launch(
         "pairs.cu", "mend", blocks_for(costs.size), costs, x, y, lengths, *costs.shape, x.shape[1], CANCELLED, **macros
     )

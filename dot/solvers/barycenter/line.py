@@ -14,6 +14,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.geometry.build import compiled_form
+from dot.kernels.formulas import Formula
 from dot.kernels.line import price_steps, staircase
 from dot.solvers.barycenter.chunk import BoundTerms, Measures, RowsOf
 from dot.solvers.barycenter.problem import Barycenter
@@ -28,7 +29,7 @@ _SECONDS = 1e-8  # per bin and halving
 
 
 class _Sorted(NamedTuple):
-    kernel: int
+    kernel: Formula
     x: HostArray
     rows: HostArray  # the bins in that order
     cumulative: HostArray  # of each measure

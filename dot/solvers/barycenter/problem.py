@@ -1,5 +1,6 @@
 """What the barycenter methods are given, and the bounds that they share."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,13 +13,17 @@ from dot.devices import CPU, Device
 from dot.geometry.cost_range import CostRange
 from dot.kernels import elementwise, history
 from dot.later import later
-from dot.problems.request import Request
+from dot.problems.request import MAX_ITER, Request
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import BoundTerms, Measures, RowsOf
 from dot.solvers.bounds import lower
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.annealed import Annealed, AnnealedState, Method
 from dot.solvers.problem import Certificate
+from dot.state import Status
+
+_POLISH = 4  # times the passes that met the goal, at most
+_SPARE_PASSES = 20  # in which to meet it again before max_iter
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,9 @@ class Barycenter:
     start: BarycenterStart | None = None
     support: Any = None  # the cost, in this process, where all measures share a grid or a set of points
     home: Device = CPU  # of the method's own vectors: the chunks' device, if they are in this process
+    grid: Any = None  # the space, if it is one
+    filled_bins: float = math.inf  # those with mass, in all measures together
+    pass_seconds: float = 0.0  # roughly, on one core
 
     @property
     def size(self) -> int:
@@ -132,6 +140,19 @@ class BarycenterSolver(Annealed):
         if problem.request.method == "auto":
             schedule.hurry()
         super().__init__(method, schedule, problem.start)
+        self._last_iteration = problem.request.max_iter or MAX_ITER
+
+    def step(self, state: AnnealedState) -> None:
+        goal = self.schedule.goal
+        if state.polish_until and state.iterations >= state.polish_until:
+            state.stage.target = goal.tol
+        super().step(state)
+        if goal.aim is None or state.status != Status.CONVERGED or state.polish_until:
+            return
+        state.polish_until = min(_POLISH * state.iterations, self._last_iteration - _SPARE_PASSES)
+        if state.report["marginal_error"] > goal.aim and state.iterations < state.polish_until:
+            state.stage.target = goal.aim
+            state.status = Status.UNSOLVED
 
     def _needs_bounds(self, state: AnnealedState) -> bool:
         return not self.method.is_coarse and super()._needs_bounds(state)

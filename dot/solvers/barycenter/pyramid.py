@@ -17,16 +17,18 @@ from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
 from dot.geometry.resampling import coarsened, interpolated, summed
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter import ibp, rounds
+from dot.solvers.barycenter import ibp, islands, rounds
 from dot.solvers.barycenter.chunk import Measures, RowsOf
 from dot.solvers.barycenter.ibp import Ibp, IbpState
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver
 from dot.solvers.barycenter.rounds import Rounds
 from dot.solvers.candidate import Outline
 from dot.solvers.entropic.annealed import AnnealedState
+from dot.solvers.entropic.islands import Pace
 from dot.solvers.problem import Certificate
 
 _PASSES = 40  # each of which takes about twice as long as a plain one
+_FIRST_WAIT = 10  # passes, over which the error should fall by more than half
 _NEAR = 2.0  # times the gap that is allowed: from this regularisation on, the bounds may meet it
 _BLUR_SHARE = 0.7  # of that gap; the rest is for the repair of the marginals
 _POINTS_DEPTH = 16  # the correction is rougher there, and the history is small beside the kernels
@@ -70,6 +72,7 @@ class Pyramid(Ibp):
         super().__init__(problem, depth, corrects=True)
         self.whole = problem
         self._rounds: Rounds | None = None
+        self._pace = Pace(_FIRST_WAIT)
         self._passes = 0, 0  # of the last stage, and of this one
 
     @property
@@ -106,7 +109,10 @@ class Pyramid(Ibp):
         self._passes = (self._passes[0], self._passes[1] + 1) if regs[0] == state.reg else (self._passes[1], 1)
         if self._rounds is None and regs[0] == state.reg and self._is_corrected(state):
             self._begin_rounds(state)
+        if regs[0] != state.reg:
+            self._pace = Pace(_FIRST_WAIT)
         if self._rounds is None or self._rounds.is_over:
+            self._settle_parts(state, float(regs[0]))
             return super().iterate(state, regs)
         assert state.offset is not None
         state.log_barycenter, state.offset = self._rounds.run(state.log_barycenter, state.offset)
@@ -114,6 +120,15 @@ class Pyramid(Ibp):
         if self._rounds.is_over:
             self._restart(state)
         return np.array([state.error])
+
+    def _settle_parts(self, state: IbpState, reg: float) -> None:
+        is_plain = type(self.problem.support) is GridOperator and not self.is_coarse and not self._debiases(state)
+        if not (is_plain and reg == state.reg and state.error is not None and self._pace.is_slow(state.error)):
+            return
+        if (offset := islands.settle(self.problem, reg, state.error, self._pace)) is not None:
+            state.offset = offset
+            state.log_barycenter = offset - log_total(offset)
+            self._restart(state)
 
     def _begin_rounds(self, state: IbpState) -> None:
         if state.error is not None and rounds.suits_rounds(self.whole, state.reg, state.error, max(self._passes)):

@@ -3,6 +3,7 @@
 The barycenter is a power mean of the column sums, which tends to IBP's geometric mean as rho grows.
 The plans' masses act only as weights in that mean, and the level of each measure's potential holds its weight.
 Plain scaling moves the levels by reg / rho of the way in a pass. Here they take a diagonal Newton step.
+Debiasing takes off half the cost of the barycenter with itself (Janati, Cuturi and Gramfort, 2022).
 """
 
 import math
@@ -15,7 +16,7 @@ from dot.arrays import HostArray, log_total
 from dot.chunks import deferred, in_place, read_only
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
-from dot.kernels import history
+from dot.kernels import elementwise, history
 from dot.kernels.soft_mean import soft_mean
 from dot.problems.marginals import Penalised
 from dot.problems.starts import BarycenterStart
@@ -138,12 +139,14 @@ def _fit_columns(
     return kept["weights"] @ errors, np.tensordot(kept["weights"], products, 1)
 
 
-def _bounds(chunk: Measures, now: _Pass, cost_range: CostRange) -> list[HostArray]:
+def _bounds(chunk: Measures, now: _Pass, cost_range: CostRange, log_debias: HostArray | None) -> list[HostArray]:
     """A row of numbers for each measure."""
     problem = _problem(chunk, now, cost_range)
     u = problem.rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
     rounded, value, error, objective = unbalanced.upper(problem, u, chunk.v, now.reg)
-    _, g, least, size = unbalanced.dual_point(problem, now.reg * chunk.v)
+    _, g, least, size = unbalanced.dual_point(
+        problem, now.reg * (chunk.v if log_debias is None else chunk.v - log_debias)
+    )
     chunk.kept["potentials"] = g - problem.columns.dual(g)[:, None]
     repair = np.maximum(rounded.repair, error * np.minimum(np.abs(value), min(now.rho)))
     return [np.column_stack([chunk.totals, value, objective, least, size, error, repair, rounded.noise])]
@@ -162,6 +165,9 @@ class UnbalancedState:
     reg: float = stored("reg")
     log_barycenter: HostArray = stored("log_barycenter")
     log_mass: float = stored("log_mass")
+    log_debias: HostArray | None = stored("log_debias", default=None)  # the potential of the barycenter with itself
+    debias_error: float = 0.0
+    debias_history: Any = None
     anderson: Any = None
 
 
@@ -193,28 +199,68 @@ class UnbalancedIbp(ChunkedMethod):
         chunks = self.problem.chunks
         weight, leads = chunks(_project, anderson.mix(), anderson.plain_weights, ratio, self._now(state))
         shape = state.log_barycenter + _straight(leads / weight, reg / (self.rho[1] + reg))
+        if debiases := self.problem.debiases_at(reg):
+            shape = shape - self._own_lead(state, ratio)
         log_scale = float(log_total(shape))
         state.log_barycenter = np.maximum(shape - log_scale, _LEAST_LOG)
 
         weight, excess = chunks(_weigh, log_scale, self._now(state))
         error, products = chunks(_fit_columns, anderson.slot, log_scale, excess / weight, self._now(state))
-        errors = np.array([error / weight])
+        if debiases:
+            products = products + weight * self._own_step(state)
+        errors = np.array([error / weight + self.problem.debias_part(state.debias_error)])
         # There is no objective between the calls, so the error stands in, and may double.
         anderson.choose(products[None] / weight, range(anderson.slot, anderson.slot + 1), errors, errors)
         return errors
 
-    def _masses(self, totals: HostArray, values: HostArray, reg: float) -> Masses:
+    def _itself(self, state: UnbalancedState) -> Penalised:
+        return Penalised(np.exp(state.log_barycenter)[None], self.rho[1], np.ones(1))
+
+    def _own_lead(self, state: UnbalancedState, ratio: float) -> HostArray:
+        """Mix the potential of the barycenter with itself as the others are. Returns its part in the next shape."""
+        if state.log_debias is None:
+            state.log_debias = np.zeros(self.problem.size)
+        if state.debias_history is None or ratio != 1:
+            state.debias_history = new_history(state.log_debias[None], _DEPTH)
+        anderson = state.anderson
+        plain = state.log_debias + state.debias_history[(anderson.passes - 1) % _DEPTH, 0]
+        mixed = history.advance(state.log_debias[None].copy(), state.debias_history, *anderson.mix())[0]
+        state.log_debias = elementwise.within_reach(mixed, plain)
+        softness = self._now(state).softness
+        leads = -state.log_debias / (1 - softness)
+        return leads + soft_mean(-leads, np.exp(state.log_barycenter), softness)
+
+    def _own_step(self, state: UnbalancedState) -> HostArray:
+        """Of the barycenter's transport to itself. Returns its products with the earlier ones."""
+        itself = self._itself(state)
+        regs = np.array([state.reg])
+        slot = state.anderson.slot
+        fitted = itself.fit(self.problem.chunks(Measures.blurred, state.log_debias, state.reg)[None], regs)
+        sums, log_sums = itself.sums_at(fitted, regs)
+        step = fitted - state.log_debias
+        state.debias_error = float(history.errors(step, sums, log_sums)[0])
+        history.keep(step / 2, state.debias_history, slot)
+        return np.asarray(history.products(state.debias_history[:_DEPTH], sums, range(slot, slot + 1))[0])
+
+    def _masses(self, totals: HostArray, values: HostArray, reg: float, own: float | None = None) -> Masses:
+        """`own` is the value of the barycenter with itself, whose plan must have the mean mass of the others."""
         votes, power = _votes(totals, values, self.rho, reg)
-        mass = np.exp(np.maximum(-soft_mean(-votes, self.problem.weights, power), _LEAST_LOG))
+        log_mass = -soft_mean(-votes, self.problem.weights, power)
+        if own is not None:
+            log_mass = (log_mass * (self.rho[0] + reg) + own) / self.rho[0]
+        mass = np.exp(np.maximum(log_mass, _LEAST_LOG))
         return Masses.best(self.rho, (totals, np.full(len(totals), mass)), values, reg)
 
     def certify(self, state: UnbalancedState, problems: HostArray) -> list[Certificate]:
         problem = self.problem
         weights = problem.weights
-        table = np.concatenate(problem.chunks(_bounds, self._now(state), problem.cost_range))
+        table = np.concatenate(problem.chunks(_bounds, self._now(state), problem.cost_range, state.log_debias))
         totals, value, objective, least, size, error, repair, noise = table.T
         is_regularised = problem.request.goal.reg is not None
-        chosen = self._masses(totals, objective, state.reg) if is_regularised else self._masses(totals, value, 0.0)
+        own = None
+        if state.log_debias is not None:
+            own = 2 * state.reg * float(self._itself(state).dual(state.log_debias[None], state.reg)[0])
+        chosen = self._masses(totals, objective, state.reg, own) if is_regularised else self._masses(totals, value, 0.0)
         costs = chosen.cost(value) * (1 + 8 * lower.ROUNDING)
         masses = weights * np.exp(chosen.log_mass)
 
@@ -229,7 +275,7 @@ class UnbalancedIbp(ChunkedMethod):
                 cost=lower.not_below(float(weights @ costs), bound, True, masses @ size),
                 lower=bound,
                 repair=float(masses @ repair),
-                error=float(masses @ error / max(masses.sum(), 1e-300)),
+                error=float(masses @ error / max(masses.sum(), 1e-300)) + state.debias_error,
                 reg=state.reg,
                 noise=float(masses @ noise),
                 barycenter=chosen.totals[1][0] * np.exp(state.log_barycenter),
@@ -264,4 +310,5 @@ UNBALANCED = Candidate(
     seconds=_seconds,
     copies=10,
     takes_unbalanced=True,
+    runs_on_gpu=True,
 )

@@ -13,8 +13,7 @@ from dot.geometry.costs import Cost
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import ALL, Operator
 from dot.geometry.periodic import PeriodicOperator
-from dot.kernels import pair_loop, simplex
-from dot.kernels import points as point_kernels
+from dot.kernels import formulas, pair_loop, simplex
 from dot.problems.request import Goal
 from dot.solvers.batch.data import OUTCOME, Side
 from dot.solvers.bounds.lower import ROUNDING, not_below
@@ -24,42 +23,44 @@ _LOOP_ENTRIES = 2**23  # between two looks at the clock
 _NONE = np.zeros(0)
 
 
-def _ragged(side: Side, bins: HostArray | None, cost: Cost) -> pair_loop.Ragged:
+def ragged(side: Side, bins: HostArray | None, cost: Cost) -> pair_loop.Ragged:
     """`bins` has the coordinates of a shared support; without them, a bin is known by its index."""
-    present = [np.flatnonzero(mass) for mass in side.masses]
-    if side.clouds is not None:
-        points = np.hstack([cost.columns(cloud.points[own]) for cloud, own in zip(side.clouds, present, strict=True)])
+    if side.clouds is None:
+        order = np.argsort(bins[0]) if bins is not None and len(bins) == 1 else np.arange(side.masses.shape[1])
+        rows, places = np.nonzero(side.masses[:, order])
+        points = places[None].astype(np.float64) if bins is None else bins[:, order[places]]
+        masses = side.masses[rows, order[places]]
     else:
-        points = np.concatenate(present)[None].astype(np.float64) if bins is None else bins[:, np.concatenate(present)]
-    masses = np.concatenate([mass[own] for mass, own in zip(side.masses, present, strict=True)])
-    counts = list(map(len, present))
-    if len(points) == 1:
-        order = np.lexsort((points[0], np.repeat(np.arange(len(counts)), counts)))
-        points = points[:, order]
-        masses = masses[order]
-    return pair_loop.Ragged(np.cumsum([0, *counts]), np.ascontiguousarray(points), masses)
+        present = [np.flatnonzero(mass) for mass in side.masses]
+        if side.clouds[0].points.shape[1] == 1:
+            present = [own[np.argsort(cloud.points[own, 0])] for cloud, own in zip(side.clouds, present, strict=True)]
+        points = cost.columns(
+            np.concatenate([cloud.points[own] for cloud, own in zip(side.clouds, present, strict=True)])
+        )
+        masses = np.concatenate([mass[own] for mass, own in zip(side.masses, present, strict=True)])
+    return pair_loop.Ragged(np.cumsum([0, *side.supports]), np.ascontiguousarray(points), masses)
 
 
 class SimplexLoop:
     """`form` is a kind of cost with the points of both sides, which clouds and matrices lack."""
 
     def __init__(
-        self, form: tuple[int, Any, Any], matrix: HostArray, cost: Cost, left: Side | None, right: Side
+        self, form: tuple[formulas.Formula, Any, Any], matrix: HostArray, cost: Cost, left: Side | None, right: Side
     ) -> None:
         self.kind = form[0]
         self.matrix = matrix
-        self._as_rows = partial(_ragged, bins=form[1], cost=cost)
-        self.sides: tuple[Any, Any] = left and self._as_rows(left), _ragged(right, form[2], cost)
-        self.on_a_line = self.kind != point_kernels.MATRIX_ROWS and len(self.sides[1].points) == 1 and cost.keeps_order
+        self._as_rows = partial(ragged, bins=form[1], cost=cost)
+        self.sides: tuple[Any, Any] = left and self._as_rows(left), ragged(right, form[2], cost)
+        self.on_a_line = self.kind != formulas.MATRIX_ROWS and len(self.sides[1].points) == 1 and cost.keeps_order
 
     @classmethod
     def of(cls, operator: Operator | None, cost: Cost, left: Side | None, right: Side) -> "SimplexLoop | None":
         """None for a cost that compiled code cannot evaluate. `operator` is None for clouds, which have `cost`."""
         if isinstance(operator, MatrixOperator):
-            return cls((point_kernels.MATRIX_ROWS, None, None), operator.cost, cost, left, right)
+            return cls((formulas.MATRIX_ROWS, None, None), operator.cost, cost, left, right)
         if isinstance(operator, PeriodicOperator) and math.prod(operator.shape) <= _LOOP_ENTRIES // 8:
             costs = operator._kept("costs", lambda: operator.block(ALL, ALL))
-            return cls((point_kernels.MATRIX_ROWS, None, None), costs, cost, left, right)
+            return cls((formulas.MATRIX_ROWS, None, None), costs, cost, left, right)
         of_clouds = None if cost.kernel is None else (cost.kernel, None, None)
         form = of_clouds if operator is None else compiled_form(operator)
         return None if form is None else cls(form, np.zeros((0, 0)), cost, left, right)

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray, finite_or
+from dot.problems.marginals import Penalised
 from dot.solvers.batch.compiled import SimplexLoop
 from dot.solvers.batch.data import OUTCOME, IsOver, Side
 from dot.solvers.batch.sketches import Sketches
 from dot.solvers.batch.solver import IN_LOOP, PairSolver
+from dot.solvers.bounds.unbalanced import Masses
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX
 from dot.solvers.select import select_each
 from dot.state import Status
@@ -30,8 +32,10 @@ class Index:
     def __init__(self, solver: PairSolver, candidates: Side) -> None:
         self.solver = solver
         self.candidates = candidates
-        self.sketches = Sketches.of(solver.operator, solver.cost, candidates)
-        self.loop = SimplexLoop.of(solver.operator, solver.cost, None, candidates)
+        is_balanced = solver.request.unbalanced is None
+        self.sketches = Sketches.of(solver.operator, solver.cost, candidates) if is_balanced else None
+        self.loop = SimplexLoop.of(solver.operator, solver.cost, None, candidates) if is_balanced else None
+        self.totals = None if is_balanced else np.array([masses.sum() for masses in candidates.masses])
 
 
 class Search:
@@ -46,6 +50,13 @@ class Search:
         self._sketches = None if index.sketches is None else index.sketches.of_rows(queries)
         self._request = index.solver.request
 
+    def _with_totals(self, row: int, alive: HostArray, values: Any) -> HostArray:
+        """The unbalanced bounds, from `values` that no plan of mass one can beat."""
+        assert self._request.unbalanced is not None and self.index.totals is not None
+        totals = np.full(len(alive), self.queries.masses[row].sum()), self.index.totals[alive]
+        bounds = Masses.best(self._request.unbalanced, totals, values).cost(values)
+        return bounds - 1e-12 * np.abs(bounds)
+
     def _raised(self, row: int, f: HostArray, alive: HostArray) -> HostArray:
         """The bounds that a row potential gives these candidates."""
         operator = self.index.solver.operator
@@ -55,8 +66,14 @@ class Search:
         (g,) = np.minimum(
             operator.c_transform(f[None], axis=0), np.max(np.abs(f[masses > 0])) + self.index.solver.cost_range.size
         )
-        own = f[masses > 0] @ masses[masses > 0]
         others = self.index.candidates.masses
+        if (rho := self._request.unbalanced) is not None:
+            rows = Penalised.of(masses[None], rho[0])
+            value = rows.dual(finite_or(f, 0.0)[None]) + Penalised.of(others[alive], rho[1]).dual(
+                np.tile(g, (len(alive), 1))
+            )
+            return self._with_totals(row, alive, value - 1e-13 * (np.abs(f[masses > 0]).max() + np.abs(g).max()))
+        own = f[masses > 0] @ masses[masses > 0]
         sums = others[alive] @ g if 4 * len(alive) < len(others) else (others @ g)[alive]
         return own + sums - 1e-13 * (np.abs(f[masses > 0]).max() + np.abs(g).max())
 
@@ -93,6 +110,10 @@ class Search:
         bounds = np.full(len(alive), -np.inf)
         if index.sketches is not None and self._sketches is not None:
             bounds = index.sketches.bounds(self._sketches[row])[alive]
+        elif (
+            index.totals is not None and len(alive) and (solver.operator is not None or solver.cost.kernel is not None)
+        ):
+            bounds = self._with_totals(row, alive, solver.cost_range.low)
         found = dict(known)
         best = np.sort([each["cost"] for each in known.values()])[: self.k]
         f = np.zeros(len(self.queries.masses[row])) if index.sketches is None else None

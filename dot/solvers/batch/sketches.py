@@ -13,8 +13,8 @@ from dot.geometry.costs import Cost
 from dot.geometry.grid import GridOperator, profiles
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
+from dot.kernels.formulas import SQEUCLIDEAN
 from dot.kernels.line import band_means
-from dot.kernels.points import SQEUCLIDEAN
 from dot.solvers.batch.data import Side
 
 _NUMBERS = 128  # for each measure, or else 4 for each axis
@@ -54,12 +54,13 @@ class Sketches:
 
     @classmethod
     def of(cls, operator: Operator | None, cost: Cost, measures: Side) -> "Sketches | None":
-        """None unless the cost is one of the norms, or the squared distance."""
+        """None unless the cost is a convex function of a norm."""
         if isinstance(operator, GridOperator | PointsOperator):
-            return cls(operator, operator.cost, _sketch(operator, operator.cost, measures, 1))
-        return (
-            cls(None, cost, _sketch(None, cost, measures, 1)) if operator is None and cost.kernel is not None else None
-        )
+            cost = operator.cost
+        elif operator is not None:
+            return None
+        is_convex = cost.kernel is not None and cost.power >= 1
+        return cls(operator, cost, _sketch(operator, cost, measures, 1)) if is_convex else None
 
     def of_rows(self, measures: Side) -> HostArray:
         return _sketch(self.operator, self.cost, measures, 0)

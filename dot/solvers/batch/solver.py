@@ -1,11 +1,13 @@
 """Many transport problems at once. Each pair goes to the solver that `select` expects to be fastest for it."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import HostArray
 from dot.devices import CPU, Device
 from dot.geometry.build import between_points
@@ -14,6 +16,7 @@ from dot.geometry.costs import Cost
 from dot.geometry.operator import Operator
 from dot.geometry.points import CloudPairs
 from dot.problems.request import MAX_ITER, Request
+from dot.solvers.batch import lines
 from dot.solvers.batch.compiled import SimplexLoop
 from dot.solvers.batch.data import INFEASIBLE, UNSOLVED, IsOver, Side, outcome
 from dot.solvers.batch.scaling import solve_batch
@@ -54,6 +57,18 @@ class PairSolver:
     def max_iter(self) -> int:
         return self.outline.request.max_iter or MAX_ITER
 
+    def at_once(self, left: Side, right: Side) -> tuple[HostArray, HostArray, HostArray] | None:
+        """For all pairs, if a closed form serves: both bounds, and where those are as close as a plan's would be."""
+        request = self.request
+        if not (
+            self.outline.geometry.is_a_line
+            and request.method == "auto"
+            and closed_forms.LINE.objection(request) is None
+        ):
+            return None
+        cost, lower = lines.bounds(self.operator, self.cost, left, right)
+        return cost, lower, cost - lower <= np.minimum(request.goal.allowed_gap(cost), 1e-9 * cost)
+
     def solve(self, left: Side, right: Side, pairs: HostArray, is_over: IsOver) -> HostArray:
         """The outcome for each pair of numbers. Once `is_over`, the rest stay unsolved."""
         out = np.full(len(pairs), UNSOLVED)
@@ -82,6 +97,20 @@ class PairSolver:
         self, candidate: Candidate, left: Side, right: Side, pairs: HostArray, sizes: HostArray, is_over: IsOver
     ) -> HostArray:
         out = np.full(len(pairs), UNSOLVED)
+        with limits.watching(limits.Watch(is_over, is_over)), contextlib.suppress(limits.Stopped):
+            self._fill(out, candidate, (left, right), pairs, sizes, is_over)
+        return out
+
+    def _fill(
+        self,
+        out: HostArray,
+        candidate: Candidate,
+        sides: tuple[Side, Side],
+        pairs: HostArray,
+        sizes: HostArray,
+        is_over: IsOver,
+    ) -> None:
+        left, right = sides
         if (
             candidate in IN_LOOP
             and self.request.mass is None
@@ -90,7 +119,7 @@ class PairSolver:
             for some in loop.runs(np.arange(len(pairs)), sizes):
                 if not is_over():
                     out[some] = loop.solve(pairs[some], self.request.goal, self.cost_range.low, self.max_iter)
-            return out
+            return
         batched = np.broadcast_to(candidate in _IN_BATCHES and self._can_batch(sizes), len(pairs))
         for some in self._batches(np.flatnonzero(batched), sizes):
             if not is_over():
@@ -99,7 +128,6 @@ class PairSolver:
         for row in np.flatnonzero(~batched):
             if not is_over():
                 out[row] = self._alone(candidate, left, right, pairs[row], is_over)
-        return out
 
     def _can_batch(self, sizes: HostArray) -> Any:
         if self.cost_range.forbidden or self.request.mass is not None:

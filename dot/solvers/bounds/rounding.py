@@ -25,6 +25,7 @@ from dot.arrays import (
 from dot.binwise import per_bin
 from dot.blockwise import persisted
 from dot.geometry.grid import GridOperator
+from dot.geometry.on_device import OnDevice
 from dot.geometry.periodic import PeriodicOperator
 from dot.kernels.elementwise import exp
 from dot.solvers.bounds import lower
@@ -102,7 +103,9 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, column_sums:
     kept, patch, missing, noise, error = map(to_host, (kept, patch, missing, noise, error))
 
     costs = problem.cost_range
-    is_grid = isinstance(operator, GridOperator | PeriodicOperator)
+    is_grid = isinstance(
+        operator.unsplit if isinstance(operator, OnDevice) else operator, GridOperator | PeriodicOperator
+    )
     if is_grid:  # a plan that moves nothing has only rounding to send across the grid
         stays = (kept <= 1e-13 * costs.least) & (missing <= 4 * noise)
         patch = np.where(stays, 0.0, patch)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.devices import CPU
-from dot.geometry.blocks import on_device
+from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import LocalOperator
 from dot.problems.starts import TransportStart
 from dot.solvers.bounds.lower import not_below
@@ -103,7 +103,7 @@ def _build(name: str, instance: Instance) -> Annealed:
     original = instance.problem
     request = instance.request
     if request.device != CPU and isinstance(original.operator, LocalOperator):  # blocks see to their own device
-        original = replace(original, operator=on_device(original.operator, request.device))
+        original = replace(original, operator=OnDevice(original.operator, request.device))
     problem = recipes.smoothed(original, request)
     dual_at: Callable[[float], Dual] = partial(AveragedDual if request.recipe else EntropicDual, problem)
     if request.regularizer is not None:

@@ -32,6 +32,7 @@ class Method(Protocol):
 class AnnealedState(Progress):
     stage: Stage = stored("stage")
     inner: Any = stored("inner")  # the method's
+    polish_until: int = stored("polish_until", default=0)  # see `Goal.aim`
 
 
 def _anneals(kind: type, state: Progress) -> bool:
@@ -49,6 +50,10 @@ class Annealed:
         self.schedule = schedule
         self.warm_start = warm_start
         self._bounds: tuple[int, Certificate] | None = None
+
+    @property
+    def last_bounds(self) -> Certificate | None:
+        return self._bounds and self._bounds[1]
 
     def start(self) -> AnnealedState:
         stage = self.schedule.first(self.warm_start)

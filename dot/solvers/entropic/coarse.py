@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import Array, HostArray, to_host
 from dot.geometry.clusters import Clusters, PointTree
 from dot.geometry.costs import Cost
@@ -68,6 +69,7 @@ def descend(solver: Annealed, sharpest: float) -> tuple[Stage, Array]:
     """The last stage that was run, and its row potential."""
     state = solver.start()
     while True:
+        limits.check()
         stage = copy.copy(state.stage)
         solver.step(state)
         if state.status != Status.UNSOLVED or state.stage.reg < sharpest or state.iterations >= _MOST_ITERATIONS:

@@ -2,20 +2,23 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, plus
+from dot.arrays import Array, HostArray, log, plus, to_device_of, to_host
+from dot.geometry.grid import GridOperator
 from dot.geometry.resampling import coarsened, interpolated, summed
 from dot.kernels import elementwise
 from dot.later import Later
 from dot.problems.marginals import Equal
 from dot.solvers.candidate import Instance, Outline
-from dot.solvers.entropic import coarse, recipes
+from dot.solvers.entropic import coarse, islands, recipes
 from dot.solvers.entropic.anderson import Anderson, rounding_of
 from dot.solvers.entropic.annealed import Annealed, AnnealedState
 from dot.solvers.entropic.diffusion import Correction, Diffusion
+from dot.solvers.entropic.islands import Pace
 from dot.solvers.entropic.schedule import Stage
 from dot.solvers.entropic.sinkhorn import MixedSinkhorn, SinkhornState
 from dot.solvers.problem import Transport
@@ -36,6 +39,42 @@ class CorrectedSinkhorn(MixedSinkhorn):
         self._reg = math.nan
         self._correction = Correction()
         self._diffusion: Diffusion | None = None
+        self._pace = Pace()
+
+    @cached_property
+    def _parts(self) -> list[HostArray | None]:
+        problem = self.problem
+        if type(problem.operator) is not GridOperator:
+            return [None, None]
+        return [islands.parts_of(problem.operator, to_host(mass)[0]) for mass in (problem.a, problem.b)]
+
+    def iterate(self, state: SinkhornState, regs: HostArray) -> HostArray:
+        if regs[0] != self._reg:
+            self._pace = Pace()
+        elif self._pace.is_slow(float(state.errors[0])) and any(parts is not None for parts in self._parts):
+            self._settle_parts(state)
+        return super().iterate(state, regs)
+
+    def _settle_parts(self, state: SinkhornState) -> None:
+        problem = self.problem
+        grid: Any = problem.operator
+        reg = self._reg
+        masses = to_host(problem.a)[0], to_host(problem.b)[0]
+        potential = to_host(state.fitted.u)[0]
+        shifts = []
+        for parts, (own, other) in zip(self._parts, (masses, masses[::-1]), strict=True):
+            if parts is not None:
+                levels = islands.levels_of(grid, potential, parts, reg)
+                shifts.append(islands.for_transport(levels, np.bincount(parts, own), other, 0.01 * state.errors[0]))
+                potential = potential + shifts[-1][parts]
+            v = potential
+            potential = elementwise.quotient(log(other), grid.logsumexp(potential[None], reg)[0])
+        if self._pace.has_gained(shifts):
+            assert state.anderson is not None
+            state.v = to_device_of(v[None], state.v)
+            state.anderson.forget(slice(None))
+            state.anderson.weights[:] = 0
+            self._correction = Correction()
 
     def _corrected(self, state: SinkhornState, step: Array, errors: Any) -> Array:
         problem = self.problem

@@ -9,7 +9,7 @@ from dot.arrays import HostArray, finite_or
 from dot.geometry.build import Compiled, compiled_form
 from dot.geometry.operator import ALL
 from dot.kernels import greenkhorn
-from dot.kernels.points import MATRIX_ROWS
+from dot.kernels.formulas import MATRIX_ROWS
 from dot.problems.starts import TransportStart
 from dot.solvers.bounds import rounding
 from dot.solvers.candidate import Candidate, Instance, Outline

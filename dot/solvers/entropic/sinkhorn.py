@@ -9,6 +9,7 @@ from dot.arrays import Array, HostArray, difference, finite_or, namespace, on_ho
 from dot.binwise import per_bin
 from dot.blockwise import persisted
 from dot.devices import CPU
+from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import LocalOperator
 from dot.kernels import history
 from dot.later import now
@@ -211,7 +212,10 @@ class MixedSinkhorn:
 
 
 def sinkhorn_for(original: Transport, request: Request) -> MixedSinkhorn:
-    if isinstance(original.operator, LocalOperator):  # blocks see to their own device
+    is_local = isinstance(original.operator, LocalOperator)  # blocks see to their own device
+    if is_local and request.unbalanced is not None and request.device != CPU:
+        original = replace(original, operator=OnDevice(original.operator, request.device))
+    elif is_local:
         original = original.on(request.device)
     elif not on_host(original.a):
         original = original.on(CPU)

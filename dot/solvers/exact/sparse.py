@@ -109,6 +109,10 @@ class Finished:
     def sequel(self) -> SparseSimplex:
         return SparseSimplex(replace(self._instance, problem=self._instance.problem.on(CPU), start=None))
 
+    @property
+    def last_bounds(self) -> Certificate | None:
+        return getattr(self.first, "last_bounds", None)
+
     def start(self) -> Progress:
         return self.first.start()
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dot import limits
 from dot.arrays import HostArray, finite_or
 from dot.kernels import cheapest, flows
 from dot.kernels.simplex import COST_ROUNDING, STRAY_MASS
@@ -153,6 +154,7 @@ class SparseNetwork:
 
     def _pivot(self, basis: Basis) -> tuple[int, bool]:
         assert self._pool is not None
+        limits.check()
         block = max(16, int(_BLOCK * math.sqrt(len(self._pool.costs))))
         floor = 1e-14 * float(np.median(np.abs(basis.values[flows.PRICE])))
         pivots, is_done = flows.improve(*self._pool, basis.tree, basis.values, block, floor, _MOST_WORK)

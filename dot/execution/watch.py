@@ -1,0 +1,57 @@
+"""Watching a phase of a job from within its loops, for the limits and for the user."""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Iterator
+
+from dot import limits
+from dot.execution import signals
+from dot.execution.deadline import Deadline
+from dot.execution.progress import Listener
+from dot.execution.workers.executor import Executor
+from dot.problems.options import RunOptions
+
+_GRACE = 1.0  # seconds in which a phase may still end by itself, or a hundredth of max_time if that is more
+_QUIET = 2.0  # seconds before a phase says that it is still running
+_LOOK = 0.05
+
+
+class Watcher:
+    """A user's function hears only of iterations. A bar, or lines, also of the phases between them."""
+
+    def __init__(self, options: RunOptions, executor: Executor | None, listener: Listener | None) -> None:
+        self.deadline = Deadline.of(options.limits)
+        self._executor = executor
+        self._listener = None if callable(options.progress) else listener
+        self._grace = max(_GRACE, 0.01 * (options.max_time or 0))
+        self._thread = threading.current_thread()
+
+    def is_up(self) -> bool:
+        return signals.requested() or self.deadline.has_passed(self._asked())
+
+    def _asked(self) -> Executor | None:
+        return self._executor if threading.current_thread() is self._thread else None
+
+    @contextlib.contextmanager
+    def phase(self, doing: str, may_stop: bool = True, graces: int = 1) -> Iterator[None]:
+        """Its loops raise `Stopped` a moment after the job's limit, unless that would lose work."""
+        quiet_until = time.time() + _QUIET
+        look_at = time.time() + _LOOK
+        last_call: Deadline | None = None
+
+        def must_stop() -> bool:
+            nonlocal look_at, last_call
+            if (now := time.time()) < look_at:
+                return False
+            if self._listener is not None and now > quiet_until:
+                self._listener({"doing": doing, "seconds": now - self.deadline.began})  # type: ignore[dict-item]
+            if may_stop and last_call is None and self.is_up():
+                last_call = Deadline(now, graces * self._grace)
+            has_passed = last_call is not None and last_call.has_passed(self._asked())
+            look_at = -math.inf if has_passed else now + _LOOK
+            return has_passed
+
+        with limits.watching(limits.Watch(self.is_up, must_stop)):
+            yield
