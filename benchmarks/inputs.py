@@ -64,3 +64,24 @@ def samples(count, dimensions, law="random"):
     """Two independent samples of one law."""
     draw = getattr(np.random.default_rng(SEED), law)
     return draw(size=(count, dimensions)), draw(size=(count, dimensions))
+
+
+def ellipses(count=10, side=60):
+    """Each image has two thin ellipses, one inside the other."""
+    random, places = np.random.default_rng(SEED), np.indices((side, side)).T / side
+    images = np.zeros((count, side, side))
+    for image in images:
+        centre, radii = random.uniform(0.4, 0.6, 2), random.uniform(0.2, 0.38, 2)
+        for axes in (radii, 0.45 * radii):
+            image += abs(np.linalg.norm((places - centre) / axes, axis=-1) - 1) * axes.mean() < 0.5 / side
+    return images
+
+
+def cells(before=17_800, after=13_300, dimensions=30):
+    """Twelve types, whose centres and shares change between two times."""
+    random = np.random.default_rng(SEED)
+    centres = random.normal(0, 2, (12, dimensions))
+    first = centres[random.integers(12, size=before)] + random.normal(size=(before, dimensions))
+    moved = centres + random.normal(0, 0.5, centres.shape)
+    second = moved[random.choice(12, after, p=random.dirichlet(np.full(12, 5)))]
+    return dot.Cloud(first), dot.Cloud(second + random.normal(size=second.shape))

@@ -3,10 +3,12 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from dot.api.barycenter import barycenter
+from dot.api.nearest import nearest
 from dot.api.pairwise import pairwise
 from dot.api.transport import transport
 from dot.errors import ConvergenceWarning
@@ -31,14 +33,36 @@ def _points(count: int, dimension: int) -> np.ndarray:
     return np.random.default_rng(0).random((2, count, dimension))
 
 
-def _between_clouds(count: int, dimension: int, reg: float | None = None) -> object:
+def _between_clouds(count: int, dimension: int, **options: Any) -> object:
     x, y = _points(count, dimension)
-    return transport(Cloud(x), Cloud(y), reg=reg)
+    return transport(Cloud(x), Cloud(y), **options)
 
 
-def _on_a_matrix(reg: float | None) -> object:
-    a, b = _points(50, 1)[..., 0]
-    return transport(a, b, Matrix(_points(50, 50)[0]), reg=reg)
+def _histograms() -> np.ndarray:
+    return _points(50, 1)[..., 0]
+
+
+def _matrices() -> list[Matrix]:
+    """As NumPy, pandas and SciPy hold them."""
+    from scipy import sparse
+
+    costs, read_only = _points(50, 50)
+    read_only.flags.writeable = False
+    return [Matrix(costs), Matrix(read_only), Matrix(sparse.csr_array(costs))]
+
+
+def _on_matrices() -> None:
+    a, b = _histograms()
+    for matrix in _matrices():
+        transport(a, b, matrix)
+        transport(a, b, matrix, reg=0.1)
+
+
+def _on_lines() -> None:
+    barycenter(_histograms(), rtol=0.01)
+    for cost in ("sqeuclidean", "euclidean"):
+        pairwise(_histograms(), cost=cost)
+    pairwise(list(map(Cloud, _points(50, 1))))
 
 
 FIRST: Jobs = {
@@ -52,13 +76,24 @@ MORE: Jobs = {
         barycenter(_points(count, 1)[..., 0], Points(_points(count, 2)[0]), max_iter=100) for count in (400, 1200)
     ],
     "free supports": lambda: barycenter(list(map(Cloud, _points(50, 2))), support=20),
-    "lines": lambda: [job(_points(50, 1)[..., 0], rtol=0.01) for job in (barycenter, pairwise)],
+    "debiased barycenters": lambda: barycenter(_pictures(), debias=True, max_iter=20),
+    "medians": lambda: [barycenter(_digits()[:3], cost=cost, rtol=0.01) for cost in ("euclidean", "cityblock")],
+    "exact barycenters": lambda: barycenter(_digits()[:2], rtol=1e-8),
+    "lines": _on_lines,
+    "nearest neighbours": lambda: [nearest(each, k=1) for each in (_digits()[:4], _points(50, 4)[0].T)],
+    "the papers' methods": lambda: [
+        transport(_histograms()[0], _histograms()[1], reg=50.0, method=method) for method in ("sinkhorn", "greenkhorn")
+    ],
     "distances between large pictures": lambda: [transport(*_pictures(), rtol=rtol) for rtol in (0.01, 1e-8)],
     "the Euclidean cost": lambda: transport(*_pictures(), cost="euclidean"),
     "clouds": lambda: [_between_clouds(3000, dimension) for dimension in (1, 2, 50)],
-    "regularised clouds": lambda: _between_clouds(500, 2, reg=0.01),
+    "regularised clouds": lambda: [
+        _between_clouds(500, dimension, reg=0.1, dtype=dtype)
+        for dimension in (2, 20)
+        for dtype in ("float32", "float64")
+    ],
     "unbalanced problems": lambda: transport(*_digits()[:2], unbalanced=10.0, reg=1.0),
-    "cost matrices": lambda: [_on_a_matrix(reg) for reg in (None, 0.1)],
+    "cost matrices": _on_matrices,
 }
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 
 from dot.devices import CPU
 from dot.errors import InputError
@@ -12,8 +13,9 @@ from dot.execution.placed import PlacedJob
 from dot.execution.plan import driver_has_room
 from dot.execution.transport import TransportJob
 from dot.execution.workers.executor import Executor
+from dot.execution.workers.threads import Threads
 from dot.geometry.build import is_a_line, is_separable
-from dot.geometry.spaces import Space, is_periodic, sizes
+from dot.geometry.spaces import Points, Space, is_periodic, sizes
 from dot.io.collection import Collection
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.options import Options
@@ -72,6 +74,22 @@ def barycenter_job(problem: BarycenterProblem, options: Options, executor: Execu
     return SplitBarycenterJob(problem, options, executor)
 
 
+def _where_it_fits(job: TransportJob) -> TransportJob:
+    """Clouds are in the driver anyway. If only that has room for their simplex, the workers would be far slower."""
+    options = job.options
+    if not job.executor.is_remote or not isinstance(job.space, Points) or options.device != "cpu":
+        return job
+    job.find_machines()
+    if not job.selection.lacks_memory:
+        return job
+    here = TransportJob(job.problem, options, Threads())
+    here.find_machines()
+    if here.selection.lacks_memory or options.checkpoint_every:
+        return job
+    here.choose(replace(here.selection, reason="it runs in the driver, since no worker has the memory for it"))
+    return here
+
+
 def transport_job(problem: TransportProblem, options: Options, executor: Executor) -> TransportJob:
     """Whole if it fits, since only then can the simplex take over."""
     job = TransportJob(problem, options, executor)
@@ -83,7 +101,7 @@ def transport_job(problem: TransportProblem, options: Options, executor: Executo
         return fits or options.chunks not in (None, "auto")
 
     if not _splits(job, fits_whole, [problem.space], *problem.sides):
-        return job
+        return _where_it_fits(job)
     from dot.execution.split.transport import SplitTransportJob
 
     return SplitTransportJob(problem, options, executor)

@@ -80,6 +80,9 @@ class PlacedJob(Job):
             self._selection = select(self.table, self._outline(), self._resources(self.machines))
         return self._selection
 
+    def choose(self, selection: Selection) -> None:
+        self._selection = selection
+
     @property
     def cost_range(self) -> CostRange:
         found: CostRange = self.built.facts.cost_range
@@ -216,7 +219,7 @@ class PlacedJob(Job):
             other = select(self.table, self._outline(), self._resources(self.machines), resuming=saved)
             if not other.solver.resumes(saved):
                 return False
-            self._selection = other
+            self.choose(other)
             self.place()
         return True
 

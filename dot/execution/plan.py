@@ -51,6 +51,7 @@ class ExecutionPlan:
     workers_missing: int = 0  # of `workers`: the job would wait for them
     is_one_task: bool = False  # on a cluster: the whole solver runs on one worker
     measures_per_run: int = 0  # of a chunk, that a thread works on at once
+    has_single_kernel: bool = False  # the cache holds the Gibbs kernel once, in single precision
 
     def __str__(self) -> str:
         lines = [f"{self.job} on {self.workers} worker(s) with {self.threads} thread(s) in all, device {self.device}"]

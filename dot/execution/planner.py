@@ -79,7 +79,7 @@ def _require_of_host(plan: ExecutionPlan, machines: Machines, size: float) -> No
 
 def _add_cache(plan: ExecutionPlan, space: Space, share: float = 1.0) -> None:
     """Keep the Gibbs kernel, once for each axis, if there is room; small ones at several stages."""
-    wanted = 16.0 * math.prod(sizes(space)) * share
+    wanted = (4.0 if plan.has_single_kernel else 16.0) * math.prod(sizes(space)) * share
     if plan.device == "cpu" and _is_pairwise(space) and wanted < plan.spare / 2:
         plan.cache_bytes = min(max(wanted, min(16 * wanted, 2**27)), plan.spare / 2)
         plan.memory_per_worker += plan.cache_bytes
@@ -163,11 +163,17 @@ def room_for_dense(space: Space, machines: Machines) -> float:
 
 
 def for_transport(
-    space: Space, machines: Machines, block: tuple[int, int] | None, dense_bytes: float | None, whole_columns: bool
+    space: Space,
+    machines: Machines,
+    block: tuple[int, int] | None,
+    dense_bytes: float | None,
+    whole_columns: bool,
+    has_single_kernel: bool = False,
 ) -> ExecutionPlan:
     """`dense_bytes` is what a method that cannot work on blocks holds; None for the other methods."""
     work, seconds = Geometry.of(space).pass_work()
     plan = new_plan("transport", machines, work)
+    plan.has_single_kernel = has_single_kernel
     message_bytes = 8.0 * sum(sizes(space))
     threads = machines.useful_threads(seconds / 2, message_bytes)
     plan.pass_seconds = 2 * machines.pass_seconds(seconds / 2, threads, message_bytes)

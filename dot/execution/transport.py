@@ -18,9 +18,12 @@ from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.executor import Executor
+from dot.geometry import single_kernel
 from dot.geometry.build import operator_for, stays_for_free
 from dot.geometry.cost_range import CostRange, range_of
+from dot.geometry.costs import cost_for
 from dot.geometry.operator import Operator
+from dot.geometry.products import is_by_products
 from dot.geometry.spaces import Points, is_stored, sizes, stored_entries
 from dot.problems import fingerprints
 from dot.problems.options import Options
@@ -38,6 +41,7 @@ from dot.solvers.problem import Certificate, Transport
 from dot.solvers.select import TRANSPORT, patience
 from dot.state import Progress, Status
 
+_MOST_IN_DOUBLE = 2**25  # entries of a Gibbs kernel
 _MOST_READ_WHOLE = 2**22  # entries of a stored cost that are worth bringing to one place
 
 
@@ -167,18 +171,31 @@ class TransportJob(PlacedJob):
         if solver.dense_bytes is None:
             regularizer = self.request.regularizer
             couples_rows = regularizer is not None and type(regularizer) is not SquaredNorm
-            return planner.for_transport(self.space, machines, self._block, None, couples_rows)
+            return planner.for_transport(
+                self.space, machines, self._block, None, couples_rows, self._suits_single_kernel()
+            )
         if self._block is not None:
             raise InputError(
                 f"Cannot use method={solver.method!r} with chunks: each of its steps needs all costs in one place."
             )
         return planner.for_transport(self.space, machines, None, solver.dense_bytes(self._outline()), False)
 
+    def _suits_single_kernel(self) -> bool:
+        space = self.space
+        goal = self.request.goal
+        if not isinstance(space, Points) or self.request.device == GPU:
+            return False
+        is_large = math.prod(sizes(space)) > _MOST_IN_DOUBLE
+        is_rough = self.selection.solver.takes_float32 and (goal.reg is None or goal.tol > 2 * single_kernel.ERROR)
+        return is_large and is_rough and is_by_products(cost_for(space.cost), space.x.shape[1])
+
     def _build(self) -> Built | InOneTask:
         is_exact = not self.selection.solver.takes_reg
         order = _Order(
             candidate=self.selection.solver,
-            request=self.request,
+            request=replace(self.request, dtype="mixed")
+            if self.plan.has_single_kernel and self.plan.cache_bytes
+            else self.request,
             a=self.a if self.request.device == GPU else to_host(self.a),
             b=self.b if self.request.device == GPU else to_host(self.b),
             start=self.problem.start,

@@ -1,5 +1,7 @@
 """Points of many dimensions, whose squared distances are a matrix product."""
 
+import math
+import threading
 from collections.abc import Callable
 from functools import partial
 
@@ -10,6 +12,7 @@ from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import ALL, Index
 from dot.geometry.points import PointsOperator
+from dot.geometry.single_kernel import SingleKernel
 from dot.kernels import cheapest, formulas, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.gpu import pairs as gpu
@@ -19,10 +22,13 @@ _FEWEST_DIMENSIONS = 16
 _TILE = 384  # points a side, so that the costs stay in cache
 
 
+def is_by_products(cost: Cost, dimensions: int) -> bool:
+    return dimensions >= _FEWEST_DIMENSIONS and cost.kernel in (formulas.SQEUCLIDEAN, formulas.EUCLIDEAN)
+
+
 def for_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0, threads: int = 1) -> PointsOperator:
     """x is (d, n) and y is (d, k)."""
-    by_products = len(x) >= _FEWEST_DIMENSIONS and cost.kernel in (formulas.SQEUCLIDEAN, formulas.EUCLIDEAN)
-    return (ProductOperator if by_products else PointsOperator)(cost, x, y, cache_bytes, threads)
+    return (ProductOperator if is_by_products(cost, len(x)) else PointsOperator)(cost, x, y, cache_bytes, threads)
 
 
 def _tiles(size: int) -> list[slice]:
@@ -88,6 +94,14 @@ class ProductOperator(PointsOperator):
             return table
 
         return np.concatenate(self._by_tiles(table_of, axis), axis=1)
+
+    def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
+        if dtype == "float32" and on_host(h) and len(h) == 1 and 4 * math.prod(self.shape) <= self.cache_bytes:
+            kernel = self._kept("single", lambda: SingleKernel(partial(self._host_strip, 1), self.shape))
+            with self._kept("lock", threading.Lock):
+                found = kernel.logsumexp(h[0], reg, axis)
+            return self._logsumexp(h, reg, axis, dtype) if found is None else found[None]
+        return super().logsumexp(h, reg, axis, dtype)
 
     def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:
         return reduce(h)  # in single precision, a product would cancel too often

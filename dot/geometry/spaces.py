@@ -28,7 +28,7 @@ def _coordinates(points: Any, what: str) -> HostArray:
     array = numbers(points, what)
     if array.ndim not in (1, 2) or array.size == 0:
         raise InputError(f"Expected {what} to have shape (n, d) with n, d >= 1, but the shape is {array.shape}.")
-    array = array.reshape(len(array), -1)
+    array = np.require(array.reshape(len(array), -1), requirements="W")  # a read-only one has kernels of its own
     if not (usable := np.abs(array) < _LARGEST_COORDINATE).all():
         row, column = first_place(~usable)
         value = "NaN" if np.isnan(array[row, column]) else array[row, column]

@@ -54,7 +54,7 @@ class ToeplitzOperator(PointsOperator):
                 sums += both.reshape(-1, width) @ kernels[offset].copy()
             return sums
 
-        sums = sum(in_threads(share, threads)).reshape(height, len(h), width).swapaxes(0, 1).reshape(h.shape)
+        sums = np.sum(in_threads(share, threads), axis=0).reshape(height, len(h), width).swapaxes(0, 1).reshape(h.shape)
         out = np.log(np.maximum(sums, 1.0)) + (top - _RANGE)
         if (is_rough := sums.min(axis=1) < math.exp(_DIGITS) * h.shape[1]).any():
             out[is_rough] = self._logsumexp(h[is_rough], reg, axis, dtype)

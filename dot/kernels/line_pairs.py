@@ -6,11 +6,10 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.kernels import simd
-from dot.kernels.formulas import Formula, along_a_line
+from dot.kernels.formulas import EUCLIDEAN, SQEUCLIDEAN, Formula, along_a_line
 from dot.kernels.jit import inlined, kernel
 
 ROWS = 4  # both kernels take the right side so many at a time
-_BELOW_ONE = 1 - 2.0**-53
 
 
 @inlined
@@ -41,18 +40,14 @@ def row_distances(left: HostArray, right: HostArray, is_squared: bool, out: Host
 def _next_level(kind: Formula, steps: HostArray, walk: tuple[Any, Any, float, float]) -> tuple[Any, Any, float, float]:
     """Without a branch, since none could be predicted. At the top it stands still."""
     i, j, below, total = walk
-    level = min(steps[i, 0], steps[j, 0])
-    total += (level - below) * along_a_line(kind, steps[i, 1] - steps[j, 1])
-    reached = min(level, _BELOW_ONE)
-    return i + np.uint64(steps[i, 0] <= reached), j + np.uint64(steps[j, 0] <= reached), level, total
+    level = min(steps[0, i], steps[0, j])
+    total += (level - below) * along_a_line(kind, steps[1, i] - steps[1, j])
+    return i + np.uint64(steps[2, i] <= level), j + np.uint64(steps[2, j] <= level), level, total
 
 
-@kernel
-def quantile_distances(kind: Formula, steps: HostArray, left: HostArray, right: HostArray, out: HostArray) -> None:
-    """A row of `steps` is a level of mass and the place up to it. The sides have each measure's first row and count.
-
-    Each step of a walk waits for the last, so four walks go together.
-    """
+@inlined
+def _walks(kind: Formula, steps: HostArray, left: HostArray, right: HostArray, out: HostArray) -> None:
+    """Each step of a walk waits for the last, so four walks go together."""
     for j in range(0, len(right), ROWS):
         longest = max(right[j, 1], right[j + 1, 1], right[j + 2, 1], right[j + 3, 1])
         for i in range(len(left)):
@@ -69,6 +64,20 @@ def quantile_distances(kind: Formula, steps: HostArray, left: HostArray, right: 
             out[i, j + 1] = second[3]
             out[i, j + 2] = third[3]
             out[i, j + 3] = fourth[3]
+
+
+@kernel
+def quantile_distances(kind: Formula, steps: HostArray, left: HostArray, right: HostArray, out: HostArray) -> None:
+    """A column of `steps` has a level of mass, the place up to it, and the level again, or 2 for the last.
+
+    The sides have each measure's first column and their count.
+    """
+    if kind.power == 2:  # as constants, so that each loop is compiled without the others' code
+        _walks(SQEUCLIDEAN, steps, left, right, out)
+    elif kind.power == 1:
+        _walks(EUCLIDEAN, steps, left, right, out)
+    else:
+        _walks(kind, steps, left, right, out)
 
 
 @kernel

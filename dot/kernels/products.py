@@ -1,10 +1,12 @@
-"""Squared distances that came from a matrix product, made as exact as those from differences."""
+"""Squared distances that came from a matrix product, made as exact as those from differences; and products
+of a matrix in single precision with vectors in double.
+"""
 
 import numpy as np
 
 from dot.arrays import HostArray
 from dot.kernels import simd
-from dot.kernels.jit import kernel
+from dot.kernels.jit import kernel, reduction
 
 CANCELLED = 1 / 16  # a result below this share of a point's squared length has lost too many digits
 
@@ -30,3 +32,21 @@ def mend(costs: HostArray, x: HostArray, y: HostArray, lengths: HostArray, is_ro
             if is_root:
                 root = simd.sqrt(simd.load_first(costs, i * count + start, count - start, 0))
                 simd.store_first(costs, i * count + start, count - start, root)
+
+
+@reduction
+def times(matrix: HostArray, vector: HostArray, out: HostArray) -> None:
+    for i in range(len(matrix)):
+        total = 0.0
+        for j in range(len(vector)):
+            total += matrix[i, j] * vector[j]
+        out[i] = total
+
+
+@reduction
+def times_transposed(matrix: HostArray, vector: HostArray, out: HostArray) -> None:
+    """Added to `out`."""
+    for i in range(len(matrix)):
+        factor = vector[i]
+        for j in range(len(out)):
+            out[j] += matrix[i, j] * factor

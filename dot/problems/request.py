@@ -48,7 +48,7 @@ class Request:
     anneal: bool = True
     recipe: bool = False
     prox_weight: float | None = None
-    dtype: str = "float64"
+    dtype: str = "float64"  # or "mixed", for passes with a `geometry.single_kernel`
     device: Device = CPU
     debias: bool = False
     regularizer: Regularizer | None = None  # None is entropy

@@ -10,12 +10,16 @@ import numpy as np
 from dot.arrays import HostArray, log
 from dot.errors import InputError
 from dot.geometry.build import operator_for
+from dot.geometry.dense import Cached
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Points, Space, is_stored
+from dot.kernels.points import gibbs_rows
 from dot.solvers.problem import TransportPlan
 from dot.stored import as_dask
 
 _BLOCK = 2048
+_STRIP = 128  # rows
+_MANY_COLUMNS = 8
 
 
 @dataclass
@@ -87,9 +91,26 @@ class PlanView:
             return out
         if is_stored(self.space):
             return (self.lazy() @ values).compute()
-        parts = log(np.maximum(np.concatenate([values.T, -values.T]), 0))
-        positive, negative = np.split(np.exp(plan.u + self._operator.logsumexp(plan.v + parts, plan.reg)), 2)
-        return out + self.mass * ((positive - negative).T + np.outer(plan.patch_rows, plan.patch_columns @ values))
+        if isinstance(self._operator, Cached) and values.shape[1] >= _MANY_COLUMNS:
+            scaled = self._by_strips(values)
+        else:
+            parts = log(np.maximum(np.concatenate([values.T, -values.T]), 0))
+            positive, negative = np.split(np.exp(plan.u + self._operator.logsumexp(plan.v + parts, plan.reg)), 2)
+            scaled = (positive - negative).T
+        return out + self.mass * (scaled + np.outer(plan.patch_rows, plan.patch_columns @ values))
+
+    def _by_strips(self, values: HostArray) -> HostArray:
+        """The entropic part, from its entries, each of which serves all columns."""
+        plan = self.plan
+        out = np.empty((self.shape[0], values.shape[1]))
+        v = np.array(plan.v)
+        for start in range(0, len(out), _STRIP):
+            rows = slice(start, start + _STRIP)
+            costs = np.ascontiguousarray(self._operator.block(rows, slice(None)))
+            entries, tops = np.empty_like(costs), np.empty(len(costs))
+            gibbs_rows(costs, v, plan.reg, 500.0, 0.0, entries, tops)
+            out[rows] = (entries @ values) * np.exp(plan.u[rows] + tops)[:, None]
+        return out
 
 
 def _block(view: PlanView, costs: HostArray | None = None, block_info: Any = None) -> HostArray:

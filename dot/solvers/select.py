@@ -60,6 +60,7 @@ BARYCENTER_METHODS = methods(BARYCENTER)
 class Selection:
     solver: Candidate
     reason: str
+    lacks_memory: bool = False  # for a much quicker solver
 
 
 def eligible(table: Sequence[Candidate], request: Request, has_start: bool = False) -> list[Candidate]:
@@ -106,7 +107,7 @@ def select(
             return Selection(candidate, "the store holds its checkpoint")
     (seconds, best), *others = ranked
     if seconds > _LONG_SECONDS and (advice := _with_more_memory(able, outline, resources, seconds)):
-        return Selection(best, advice)
+        return Selection(best, advice, lacks_memory=True)
     if not others:
         return Selection(best, f"no other solver takes {_obstacle(outline.request, resources)}")
     rivals = ", ".join(f"{rival.name} {_about(slower)}" for slower, rival in others[:2])

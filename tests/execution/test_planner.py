@@ -66,3 +66,9 @@ def test_peak_memory_is_within_the_estimate(job, arguments, options):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= job(*arguments, **options, dry_run=True).memory_per_worker
+
+
+def test_a_simplex_that_fits_no_worker_runs_in_the_driver(client):
+    a, b = map(dot.Cloud, np.random.default_rng(0).random((2, 100_000, 3)))
+    plan = dot.transport(a, b, client=client, memory_limit="120MB", dry_run=True)
+    assert plan.solver == "sparse-simplex" and "runs in the driver" in plan.reason

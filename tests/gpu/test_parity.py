@@ -18,6 +18,7 @@ from tests.oracles import assert_matches_the_dense_matrix, cubic_cost, dense, hi
 RANDOM = np.random.default_rng(0)
 SPACES = spaces() | {
     "circle": dot.Grid((6, 7), (1, 0.2), periodic=True),
+    "minkowski": dot.Points(RANDOM.random((20, 3)), RANDOM.random((31, 3)), dot.Minkowski(3, 1.5)),
     "long line": dot.Grid(300, 0.01),
     "many points": dot.Points(RANDOM.random((150, 2)), RANDOM.random((333, 2))),
     "40 axes": dot.Points(RANDOM.random((20, 40)) / 9, RANDOM.random((31, 40)) / 9, "cityblock"),
@@ -81,6 +82,14 @@ def test_the_multigrid_solvers():
     exact = dot.transport(*images[:2, ::4, ::4], rtol=1e-9).cost
     result = dot.transport(*images[:2, ::4, ::4], device="gpu")
     assert result.converged and result.lower <= exact * (1 + 1e-9) and exact <= result.cost * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("name", ["grid", "sqeuclidean"])
+def test_unbalanced_problems(name):
+    space, left, right = inputs(name)
+    assert_same(dot.transport, 2 * left[0], right[0], space, unbalanced=3.0)
+    assert_same(dot.barycenter, left * [[1], [2]], space, unbalanced=3.0)
+    assert_same(dot.pairwise, 2 * left, space, others=right, unbalanced=3.0)
 
 
 def test_the_other_paths():

@@ -67,6 +67,7 @@ class Barycenter:
         cheapest = float(to_host(terms.columns.min()))
         bound = float(max(terms.rows + cheapest - lower.ROUNDING * terms.size, self.cost_range.low))
         costs = np.concatenate(terms.costs)
+        bound = float(lower.beside_zero(self.weights @ costs, bound, self.cost_range))
         certified = bool(terms.uncertified == 0)
         return Certificate(
             cost=lower.not_below(self.weights @ costs, bound, certified, terms.size),

@@ -9,6 +9,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.geometry.build import compiled_form
+from dot.geometry.cost_range import CostRange
 from dot.geometry.costs import Cost
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import ALL, Operator
@@ -16,7 +17,7 @@ from dot.geometry.periodic import PeriodicOperator
 from dot.kernels import formulas, pair_loop, simplex
 from dot.problems.request import Goal
 from dot.solvers.batch.data import OUTCOME, Side
-from dot.solvers.bounds.lower import ROUNDING, not_below
+from dot.solvers.bounds.lower import ROUNDING, beside_zero, not_below
 from dot.state import Status
 
 _LOOP_ENTRIES = 2**23  # between two looks at the clock
@@ -76,7 +77,7 @@ class SimplexLoop:
         return np.split(rows, np.flatnonzero(np.diff(spent)) + 1) if rows.size else []
 
     def solve(
-        self, numbers: HostArray, goal: Goal, lowest_cost: float, max_iter: int, prices: HostArray = _NONE
+        self, numbers: HostArray, goal: Goal, costs: CostRange, max_iter: int, prices: HostArray = _NONE
     ) -> HostArray:
         """`prices`, if given, gets the last pair's potential on its rows with mass. A line leaves it alone."""
         found = np.empty((len(numbers), 6))
@@ -87,7 +88,7 @@ class SimplexLoop:
             pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found, prices)
         cost, lower, noise, stray, passes, optimal = found.T
         is_blocked = stray > simplex.STRAY_MASS
-        lower = np.maximum(lower, lowest_cost)
+        lower = beside_zero(cost, np.maximum(lower, costs.low), costs)
         cost = np.where(is_blocked, np.inf, not_below(cost, lower, ~is_blocked, noise / ROUNDING))
         out["cost"] = out["objective"] = cost
         out["lower"] = np.where(is_blocked & (optimal > 0), np.inf, lower)

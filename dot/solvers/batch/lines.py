@@ -52,7 +52,8 @@ def _by_quantiles(kind: Formula, left: Ragged, right: Ragged) -> HostArray:
         x, y = (side.points.reshape(-1, counts[0]) for side in (left, right))
         return _between_rows(x, y, kind.power == 2) / counts[0]
     starts = np.cumsum([0, *counts])
-    steps = np.column_stack([_levels(masses, starts), np.concatenate([left.points[0], right.points[0]])])
+    levels = _levels(masses, starts)
+    steps = np.array([levels, np.concatenate([left.points[0], right.points[0]]), levels + (levels == 1)])
     rows, columns = np.split(np.column_stack([starts[:-1], counts]).astype(np.uint64), [len(left.starts) - 1])
     out = np.empty((len(rows), len(padded := _padded(columns, 2))))
     line_pairs.quantile_distances(kind, steps, rows, padded, out)

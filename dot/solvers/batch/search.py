@@ -85,7 +85,7 @@ class Search:
             found, f = solver.with_potential(candidate, self.queries, self.index.candidates, pairs[0], self.is_over)
             return np.array([found], OUTCOME), f
         prices = np.zeros(self.queries.supports[row])
-        found = self._loop.solve(pairs, self._request.goal, solver.cost_range.low, solver.max_iter, prices)
+        found = self._loop.solve(pairs, self._request.goal, solver.cost_range, solver.max_iter, prices)
         for place in np.flatnonzero(found["status"] == Status.STALLED):
             found[place] = solver.with_potential(
                 SPARSE_SIMPLEX, self.queries, self.index.candidates, pairs[place], self.is_over

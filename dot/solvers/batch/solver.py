@@ -118,7 +118,7 @@ class PairSolver:
         ):
             for some in loop.runs(np.arange(len(pairs)), sizes):
                 if not is_over():
-                    out[some] = loop.solve(pairs[some], self.request.goal, self.cost_range.low, self.max_iter)
+                    out[some] = loop.solve(pairs[some], self.request.goal, self.cost_range, self.max_iter)
             return
         batched = np.broadcast_to(candidate in _IN_BATCHES and self._can_batch(sizes), len(pairs))
         for some in self._batches(np.flatnonzero(batched), sizes):

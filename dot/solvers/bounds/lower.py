@@ -7,6 +7,7 @@ import numpy as np
 from dot.arrays import Array, HostArray, finite_or, namespace, off_device, size_of, to_device_of, total
 from dot.binwise import per_bin
 from dot.errors import JobError
+from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.solvers.problem import Transport
 
@@ -20,6 +21,11 @@ class Bound(NamedTuple):
     size: Any  # of its terms
     f: HostArray
     g: HostArray
+
+
+def beside_zero(cost: Any, bound: Any, costs: CostRange) -> Any:
+    """The bound to report. A plan that costs nothing needs none, and its potentials may be as large as any cost."""
+    return np.where((cost == 0) & (bound <= 1e-13 * costs.high), np.minimum(bound, 0.0), bound)
 
 
 def not_below(cost: Any, bound: Any, certified: Any, size: Any) -> Any:

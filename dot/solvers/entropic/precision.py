@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dot.arrays import Array, HostArray, namespace, take
+from dot.geometry import single_kernel
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 
@@ -13,8 +14,8 @@ def precision(wanted: str, cost_range: CostRange, regs: HostArray, errors: HostA
     """Single precision serves only while the error is above what its rounding causes."""
     if wanted == "float64":
         return wanted
-    rounding = 2e-6 + 3e-8 * (cost_range.span + cost_range.size) / regs
-    return wanted if np.all(errors > rounding) else "float64"
+    rounding = single_kernel.ERROR if wanted == "mixed" else 2e-6 + 3e-8 * (cost_range.span + cost_range.size) / regs
+    return "float32" if np.all(errors > rounding) else "float64"
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,9 @@ def schedule_for(
         unit = 1.0 if request.regularizer is None else size / (request.regularizer.modulus * (request.mass or 1.0))
         schedule = Schedule(request.goal, cost_range, request.anneal, unit, prescribed)
     schedule.may_be_infeasible = request.unbalanced is None
+    schedule.keeps_record = request.dtype != "mixed"  # they would take as long as a hundred such passes
+    if request.dtype == "mixed" and request.method == "auto":  # each stage makes the kernel anew
+        schedule.hurry()
     if request.unbalanced and request.method == "auto" and max(request.unbalanced) <= _SOFT * (request.goal.reg or 0):
         schedule.hurry()
     if patience is not None and prescribed is None and request.unbalanced is None:

@@ -37,6 +37,7 @@ class Schedule:
     """
 
     may_be_infeasible = True
+    keeps_record = True  # of the bounds on the way, even where they cannot end the job
     patience: float | None = None  # where an exact solver stands ready: the iterations after which to stall
 
     def __init__(
@@ -117,6 +118,8 @@ class Schedule:
 
     def needs_bounds(self, stage: Stage, iteration: int) -> bool:
         """For a stage that has reached its target, or is due."""
+        if not self.keeps_record and self.goal.reg is not None:
+            return stage.reg == self.goal.reg and iteration < stage.due
         return iteration >= stage.due or self.goal.reg in (None, stage.reg)
 
     def advance(self, stage: Stage, iteration: int, error: float, bounds: Certificate | None) -> Status:
@@ -139,9 +142,9 @@ class Schedule:
                 if bounds.noise > max(goal.allowed_gap(bounds.cost), (bounds.cost - bounds.lower) / 2):
                     return Status.STALLED
                 self._close_gap(stage, iteration, error, bounds)
-        elif is_reached and stage.reg == goal.reg:
+        elif is_reached and stage.reg == goal.reg and bounds is not None:
             stage.target = error / 2  # the method's own measure of the error was too kind
-        elif is_reached:
+        elif is_reached and stage.reg != goal.reg:
             stage.reg = max(self._next_reg(stage, iteration, 1 / self.ratio), goal.reg or 0.0)
             stage.target = self._target_at(stage.reg)
         return Status.STALLED if stage.target < 1e-16 or self._is_too_fine(stage) else Status.UNSOLVED

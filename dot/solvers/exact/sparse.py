@@ -9,6 +9,7 @@ import numpy as np
 
 from dot.devices import CPU
 from dot.solvers.candidate import Candidate, Instance, Outline
+from dot.solvers.exact import sampled
 from dot.solvers.exact.metric import Surplus
 from dot.solvers.exact.vertex import certify_vertex
 from dot.solvers.network.levels import MOST_DIMENSIONS, MOST_HELD
@@ -42,8 +43,9 @@ class SparseSimplex:
         return SparseNetwork((self._surplus or self.instance).problem)
 
     def start(self) -> SparseState:
-        basis = self.network.first(self.instance.start)
-        return SparseState(basis=basis, is_plain=self.instance.start is None and not basis.level)
+        start = self.instance.start or sampled.start_for(self.network.problem)
+        basis = self.network.first(start)
+        return SparseState(basis=basis, is_plain=start is None and not basis.level)
 
     def step(self, state: SparseState) -> None:
         network = self.network
@@ -158,7 +160,7 @@ SPARSE_SIMPLEX = Candidate(
     build=SparseSimplex,
     resumes=lambda state: isinstance(state, SparseState),
     seconds=seconds,
-    dense_bytes=lambda outline: 1200.0 * np.add(outline.rows, outline.columns) + _held_bytes(outline),
+    dense_bytes=lambda outline: 800.0 * np.add(outline.rows, outline.columns) + _held_bytes(outline),
     takes_reg=False,
 )
 

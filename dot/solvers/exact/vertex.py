@@ -26,6 +26,7 @@ def bounded_vertex(
 ) -> Certificate:
     """For a sparse plan, and the bound of this one problem."""
     bound, size, f, g = found
+    bound = bound if cost else float(lower.beside_zero(cost, bound, problem.cost_range))
     cost = lower.not_below(cost, bound, is_whole, size)
     moves = 0.0
     if problem.cost_range.low < 0:  # only then can costs cancel

@@ -80,18 +80,21 @@ class SparseNetwork:
 
     def _anchored(self, number: int, level: Level, f: HostArray, g: HostArray | None, known: list[Arcs]) -> Basis:
         """A basis with all mass on the root. Without `g`, that is the c-transform of `f`."""
+        self._pool = None
         by_column = level.cheapest(f, _FIRST_ARCS, 0, self._slack)
         g = _least(by_column) if g is None else g
         by_row = level.cheapest(g, _FIRST_ARCS, 1, self._slack)
         self._level = number, level
         self._slack = _typical_step(by_row)
-        self._pool = _distinct([*known, *self._arcs(level, by_row, by_column)], len(f) + len(g) + 2)
+        # Prices will be off by the penalty, and their rounding must stay small beside the moves that are made.
+        moves = float(level.a @ np.abs(finite_or(by_row[cheapest.COST, :, 0], 0.0)) / level.a.sum())
+        arcs = [*known, *self._arcs(level, by_row, by_column)]
+        del by_row, by_column  # this is where memory peaks
+        self._pool = _distinct(arcs, len(f) + len(g) + 2)
         self._has_way = bool(known)
         self._best = None
         supply = np.concatenate([level.a, -level.b, [self.problem.columns.spare, -self.problem.rows.spare]])
         tree, values = flows.first_tree(supply, np.concatenate([f, -g, [-g.max(), f.max()]]))
-        # Prices will be off by the penalty, and their rounding must stay small beside the moves that are made.
-        moves = float(level.a @ np.abs(finite_or(by_row[cheapest.COST, :, 0], 0.0)) / level.a.sum())
         step = self._slack or self.problem.cost_range.cell
         basis = Basis(level=number, tree=tree, values=values, penalty=min(step, moves or 1e-3 * step) / 2)
         flows.reprice(tree, values, basis.penalty)
@@ -100,13 +103,12 @@ class SparseNetwork:
     def _arcs(self, level: Level, by_row: HostArray, by_column: HostArray) -> list[Arcs]:
         n = len(level.a)
         k = len(level.b)
-        rows = np.arange(n)
-        columns = n + np.arange(k)
+        rows = np.arange(n, dtype=np.uint32)
+        columns = np.arange(n, n + k, dtype=np.uint32)
+        targets, sources = (table[cheapest.INPUT].astype(np.uint32).ravel() for table in (by_row, by_column))
         arcs = [
-            Arcs(rows.repeat(by_row.shape[2]), n + by_row[cheapest.INPUT].ravel(), by_row[cheapest.COST].ravel()),
-            Arcs(
-                by_column[cheapest.INPUT].ravel(), columns.repeat(by_column.shape[2]), by_column[cheapest.COST].ravel()
-            ),
+            Arcs(rows.repeat(by_row.shape[2]), n + targets, by_row[cheapest.COST].flatten()),
+            Arcs(sources, columns.repeat(by_column.shape[2]), by_column[cheapest.COST].flatten()),
         ]
         if self.problem.columns.spare:
             arcs.append(Arcs(np.full(k, n + k), columns, np.zeros(k)))
@@ -295,10 +297,14 @@ def _typical_step(table: HostArray) -> float:
 
 
 def _distinct(parts: list[Arcs], nodes: int) -> Arcs:
-    """Without repeats and forbidden moves."""
-    sources, targets, costs = map(np.concatenate, zip(*parts, strict=True))
-    is_allowed = costs < np.inf
-    sources = sources[is_allowed].astype(np.uint32)
-    targets = targets[is_allowed].astype(np.uint32)
+    """Without repeats and forbidden moves. The list is emptied, to save memory."""
+    kinds = np.uint32, np.uint32, np.float64
+    columns = zip(kinds, zip(*parts, strict=True), strict=True)
+    sources, targets, costs = (np.concatenate(each, dtype=kind, casting="unsafe") for kind, each in columns)
+    del columns
+    parts.clear()
+    if costs.max(initial=0) == np.inf:  # a table with too few moves is filled up with repeats of the first bin
+        is_allowed = costs < np.inf
+        return _distinct([Arcs(sources[is_allowed], targets[is_allowed], costs[is_allowed])], nodes)
     kept = flows.distinct(sources, targets, nodes)
-    return Arcs(sources[kept], targets[kept], costs[is_allowed][kept])
+    return Arcs(sources[kept], targets[kept], costs[kept])
