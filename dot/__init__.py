@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from dot.errors import ConvergenceWarning, InputError, JobError
     from dot.execution.plan import ExecutionPlan
     from dot.geometry.costs import Minkowski
+    from dot.geometry.globe import Globe
+    from dot.geometry.graph import Graph
+    from dot.geometry.mesh import Mesh
     from dot.geometry.spaces import Cloud, Grid, Matrix, Points
     from dot.io.collection import Collection
     from dot.problems.regularizers import GroupLasso, Regularizer
@@ -32,11 +35,14 @@ __all__ = [
     "Collection",
     "ConvergenceWarning",
     "ExecutionPlan",
+    "Globe",
+    "Graph",
     "Grid",
     "GroupLasso",
     "InputError",
     "JobError",
     "Matrix",
+    "Mesh",
     "Minkowski",
     "NearestResult",
     "PairwiseResult",
@@ -61,6 +67,9 @@ if not TYPE_CHECKING:  # a type checker would take any name for one of these
         {
             "dot.errors": "ConvergenceWarning InputError JobError",
             "dot.geometry.costs": "Minkowski",
+            "dot.geometry.globe": "Globe",
+            "dot.geometry.graph": "Graph",
+            "dot.geometry.mesh": "Mesh",
             "dot.geometry.spaces": "Cloud Grid Matrix Points",
             "dot.io.collection": "Collection",
             "dot.api.read": "read",

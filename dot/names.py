@@ -4,6 +4,7 @@ Names that match in another order are aligned. Names that partly match are refus
 (0, 1, 2, ...) and wholly different ones go by position.
 """
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
@@ -32,6 +33,20 @@ def as_names(labels: Iterable[Any]) -> Names:
     return tuple(
         f"{label:.15g}" if isinstance(label, float | np.floating) else composed(str(label)) for label in labels
     )
+
+
+def bearings_of(array: Any) -> dict[str, str]:
+    """The axes of an xarray that are a "latitude" or a "longitude", by the CF conventions or by their names."""
+    found = {}
+    for name in (name for name in getattr(array, "dims", ()) if name in array.coords):
+        said = array[name].attrs
+        unit = str(said.get("units", "degrees")).lower()
+        called = str(said.get("standard_name", name)).lower()
+        for bearing, way in (("latitude", "north"), ("longitude", "east")):
+            is_called = called in (bearing, bearing[:3]) and unit.startswith("deg")
+            if is_called or re.fullmatch(f"degrees?[_ ]?({way}|{way[0]})", unit):
+                found[composed(str(name))] = bearing
+    return found
 
 
 def is_xarray(array: Any) -> bool:

@@ -61,6 +61,7 @@ def barycenter(
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
+    density: bool = False,
     rtol: float | None = None,
     atol: float | None = None,
     reg: float | None = None,
@@ -94,7 +95,7 @@ def barycenter(
     measures : array of shape (m, *shape), list, or path
         NumPy, Dask, Zarr or xarray; a list of arrays or of Clouds; or what `dot.read` takes or returns.
         Each is scaled to mass one, unless `unbalanced` is given.
-    space : Grid, Points or Matrix, or a list with one per measure, optional
+    space : Grid, Points, Matrix, Globe, Mesh or Graph, or a list with one per measure, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape.
     weights : array of shape (m,), optional
         They are scaled to sum to one. By default they are equal.

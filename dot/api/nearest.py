@@ -24,6 +24,7 @@ class SearchOptions(TypedDict, total=False):
     unbalanced: float | tuple[float, float] | None
     cost: str | Minkowski | CostFunction | None
     channels: int | str | None
+    density: bool
     rtol: float | None
     atol: float | None
     method: str
@@ -61,6 +62,7 @@ def nearest(
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
+    density: bool = False,
     rtol: float | None = None,
     atol: float | None = None,
     method: str = "auto",
@@ -86,7 +88,7 @@ def nearest(
     ----------
     measures : array of shape (m, *shape), list, or path
         As for `pairwise`.
-    space : Grid, Points or Matrix, optional
+    space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
     k : int
     others : array, list, or path, optional

@@ -50,6 +50,7 @@ def pairwise(
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
+    density: bool = False,
     rtol: float | None = None,
     atol: float | None = None,
     reg: float | None = None,
@@ -81,7 +82,7 @@ def pairwise(
     ----------
     measures, others : array of shape (m, *shape), list, or path
         As for `barycenter`. Clouds may differ in size.
-    space : Grid, Points or Matrix, optional
+    space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
     mass : float, optional
         Move only this much in each pair, with the masses as given for limits.

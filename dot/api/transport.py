@@ -57,6 +57,7 @@ def transport(
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
+    density: bool = False,
     rtol: float | None = None,
     atol: float | None = None,
     reg: float | None = None,
@@ -89,7 +90,7 @@ def transport(
     ----------
     a, b : array, Cloud or path
         Each is scaled to mass one, unless `mass` or `unbalanced` is given.
-    space : Grid, Points or Matrix, optional
+    space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
     mass : float, optional
         Move only this much, with `a` and `b` as limits.

@@ -65,6 +65,11 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "spacing": Key("floats", "the grid's step: one number, or one per axis as 1,1,2.5"),
         "points": Key("path", "a file with the coordinates of the bins"),
         "matrix": Key("path", "a file with the cost matrix"),
+        "globe": Key(bool, "the axes are latitudes and longitudes; costs are sqgreatcircle or greatcircle, in km"),
+        "mesh": Key("path", "a surface, with a bin at each vertex; costs are sqgeodesic or geodesic"),
+        "graph": Key("path", "a table of edges (node, node, length), or a sparse .npz; costs as on a mesh"),
+        "mask": Key("path", "of a grid or globe: mass goes around its NaN, or if it has none, around its zeros"),
+        "density": Key(bool, "the values are per area"),
         "support": Key(
             "support", "for a barycenter of clouds: a number of free points, or a file of fixed ones", _BARYCENTER
         ),
@@ -108,7 +113,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
             _PAIRWISE + _NEAREST,
         ),
         "export": Key(
-            "path", "write the main array as .npy, .csv, .png or .tif; a barycenter also as .nii, .nii.gz or .nc"
+            "path", "write the main array as .npy, .csv, .png or .tif; a barycenter also as .nii, .nc, .gii or .mgz"
         ),
         "plan": Key("path", "write the plan as a new Zarr array", _TRANSPORT),
     },

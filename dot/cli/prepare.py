@@ -10,10 +10,11 @@ import numpy as np
 import dot
 from dot.cli import report
 from dot.cli.job import Job
+from dot.cli.spaces import space_of
 from dot.errors import InputError
 from dot.execution.persistence import check_store
 from dot.geometry.costs import cost_for
-from dot.io.collection import Collection, has_clouds, shape_of
+from dot.io.collection import has_clouds, shape_of
 from dot.io.export import GRID_ENDINGS, ending_of, require_nifti
 from dot.io.numbers import read_numbers
 from dot.io.options import Reading
@@ -35,27 +36,6 @@ _PROBLEMS: dict[str, Any] = {
 }
 
 
-def _space(keys: dict[str, Any], measures: Collection) -> tuple[Any, str | None]:
-    """The space, and the cost if the space does not hold it."""
-    chosen: list[str] = [name for name in ("spacing", "points", "matrix") if name in keys]
-    cost = keys.get("cost")
-    if "periodic" in keys and "spacing" not in keys:
-        chosen.append("periodic")
-    if len(chosen) > 1 or (chosen and has_clouds(measures)) or (chosen == ["matrix"] and cost):
-        other = chosen[1] if len(chosen) > 1 else "clouds" if has_clouds(measures) else "cost"
-        raise InputError(f"The option {chosen[0]} does not go with {other}.")
-    if "matrix" in keys:
-        return dot.Matrix(read_numbers(keys["matrix"], "the cost matrix", is_costs=True)), None
-    if "points" in keys:
-        return dot.Points(read_numbers(keys["points"], "the points"), cost=cost or "sqeuclidean"), None
-    if chosen == ["periodic"] and measures._axes and measures.spacing is None:
-        raise InputError("The coordinates are not evenly spaced, so they are no periodic grid. Give --spacing too.")
-    if chosen:
-        spacing = keys.get("spacing", measures.spacing or 1.0)
-        return dot.Grid(shape_of(measures, 0), spacing, cost or "sqeuclidean", keys.get("periodic", False)), None
-    return None, cost
-
-
 def _weights(given: Any) -> Any:
     path = given if isinstance(given, str) else given[0]
     if not isinstance(path, str):
@@ -75,7 +55,8 @@ def check_options(job: Job) -> None:
     if job.kind == "scaling":
         return
     given = job["solver"] | {"cost": job["space"].get("cost"), "memory_limit": job["cluster"].get("memory_limit")}
-    cost_for(given["cost"])
+    if not {"mesh", "graph"} & set(job["space"]):
+        cost_for(given["cost"])
     own = {name: given[name] for name in ("mass", "regularizer") if name in given}
     request = _problem(job).request_of(Options.among(given), **own)
     if job.kind == "nearest" and "k" not in given:
@@ -90,7 +71,7 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     report.check_outputs(job["output"], job.paths("input", "space"))
     check_store(RunOptions(store=options.get("store")))
     if job.kind != "barycenter" and ending_of(job["output"].get("export", "")) in GRID_ENDINGS:
-        raise InputError("Only a barycenter is exported as NIfTI or NetCDF. Use .npy or .csv.")
+        raise InputError("Only a barycenter is exported as NIfTI, NetCDF or a surface's map. Use .npy or .csv.")
     if job.kind == "scaling":
         from dot.api.scaling import scaling_study
 
@@ -108,10 +89,11 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     else:
         sides = [read_sources(keys[name], reading) for name in ("measures", "others") if name in keys]
     layers = sides if channels is None else Channels.of(sides, channels).layers(0)
-    space, cost = _space(job["space"], layers[0])
+    space, cost = space_of(job["space"], layers[0])
     shared: dict[str, Any] = {name: value for name, value in options.items() if name in _OPTIONS} | {
         "cost": cost,
         "channels": channels,
+        "density": job["space"].get("density", False),
     }
     if "plan" in options and "store" not in options:
         shared.pop("overwrite", None)  # it is meant for the plan

@@ -23,13 +23,13 @@ from dot.execution.workers.executor import Executor, Task, WorkersLost, is_dask,
 from dot.execution.workers.visibility import shared_folder
 from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.points import PointsOperator
-from dot.geometry.spaces import Matrix, Points, Space
+from dot.geometry.spaces import Matrix, Points, Space, areas_of, domain_of
 from dot.io import collection as collections
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.measures import labels_of
 from dot.problems.options import Options
 from dot.problems.request import Goal
-from dot.results import previews
+from dot.results import domains, previews
 from dot.results.barycenter import BarycenterResult, layout_of, origins_of
 from dot.results.base import bound_variables, described
 from dot.solvers.barycenter import exact
@@ -96,8 +96,10 @@ class BarycenterJob(PlacedJob):
         self._layout, coordinates = layout_of(problem.measures._axes, problem.shape)
         self._layout |= origins_of(problem.measures, problem.shape)
         self._constants = coordinates | {"weights": problem.weights, "label": labels_of(problem.measures)}
-        if isinstance(self.spaces[0], Points):
+        if isinstance(self.spaces[0], Points) and domain_of(self.spaces[0]) is None:
             self._constants["support"] = self.spaces[0].y
+        self._constants |= domains.variables_of(self.spaces[0])
+        self._layout["dimensions"] |= domains.dimensions_of(self.spaces[0])
         self._last_potentials: Any = None
         self._was_finished = False
 
@@ -182,6 +184,14 @@ class BarycenterJob(PlacedJob):
         reg = self.request.goal.reg
         return isinstance(operator, PointsOperator) and operator.truncates(reg if reg and reg > 0 else 1e-300)
 
+    @cached_property
+    def _log_areas(self) -> Any:
+        """Debiasing takes out the blur, and with it what the areas would change."""
+        areas = areas_of(self.spaces[0])
+        if not self.request.density or self.request.debias or np.ndim(areas) == 0:
+            return None
+        return np.log(np.maximum(areas / areas.mean(), 1e-12))
+
     def _support(self) -> Space | bool:
         if not self.request.debias:
             return False
@@ -207,6 +217,7 @@ class BarycenterJob(PlacedJob):
                 wants_digests=self.options.store is not None,
                 keeps_totals=self.request.keeps_masses,
                 support=number == 0 and self._support(),
+                log_areas=self._log_areas,
             )
             operator = None if is_shared else costs.whole(self.spaces[number], plan.cache_bytes)
             tasks.append(Task(measures.load, (piece, operator, part)))
@@ -276,7 +287,13 @@ class BarycenterJob(PlacedJob):
         return (is_default and bool(variables["reg"] == 0)) or super().is_answered_by(variables)
 
     def _shaped(self, barycenter: Any) -> Any:
-        return barycenter.reshape(self.problem.shape)
+        return self._as_given(barycenter).reshape(self.problem.shape)
+
+    def _as_given(self, barycenter: Any) -> Any:
+        if self.request.density:
+            barycenter = barycenter / np.where((areas := areas_of(self.spaces[0])) > 0, areas, np.inf)
+        domain = domain_of(self.spaces[0])
+        return barycenter if domain is None else domain.unfolded(barycenter)
 
     def result(self, state: Any) -> Variables:
         if self.plan.is_one_task and self.options.store is None:
@@ -296,7 +313,7 @@ class BarycenterJob(PlacedJob):
             is_at_hand = on_host(iterate) and iterate.size == size
             barycenter = np.exp(iterate) if is_at_hand else np.broadcast_to(1 / size, size)
             bounds = replace(bounds, barycenter=barycenter, costs=np.full(count, bounds.cost))
-        found = {"barycenter": bounds.barycenter.reshape(self.problem.shape), "costs": bounds.costs}
+        found = {"barycenter": self._as_given(bounds.barycenter).reshape(self.problem.shape), "costs": bounds.costs}
         return found | bound_variables(bounds) | self._constants
 
     @property

@@ -16,7 +16,8 @@ from dot.geometry.build import operator_for
 from dot.geometry.cost_range import CostRange, range_of, step_within_support
 from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import LocalOperator, Operator
-from dot.geometry.spaces import Space
+from dot.geometry.spaces import Space, domain_of
+from dot.geometry.weighted import Weighted
 from dot.problems import fingerprints
 from dot.problems.measures import masses_of
 from dot.problems.request import Request
@@ -41,6 +42,7 @@ class Part:
     wants_digests: bool
     keeps_totals: bool
     support: Space | bool  # the cost within the barycenter's bins: a space, True for the chunk's own, or False
+    log_areas: HostArray | None = None  # see `Weighted`
 
 
 def load(_: Any, piece: Any, operator: Operator | None, part: Part) -> dict[str, Any]:
@@ -71,7 +73,8 @@ def chunks_of(shared: Operator, loads: list[dict[str, Any]]) -> list[Measures]:
             operator = OnDevice(operator, part.device)
         for number, log_mass in enumerate(loaded["log_masses"]):
             own = slice(number * part.run, (number + 1) * part.run)
-            chunk = _Chunk(part.first + own.start, log_mass, operator, part.weights[own])
+            weighted = operator if part.log_areas is None else Weighted(operator, part.log_areas)
+            chunk = _Chunk(part.first + own.start, log_mass, weighted, part.weights[own])
             chunk.neighbours = part.rows_here - len(log_mass)
             chunk.totals = None if loaded["totals"] is None else loaded["totals"][own]
             if number == 0:
@@ -142,6 +145,8 @@ def build(chunks: Any, order: Order) -> Built:
     # A barycenter never ends on a vertex, so between points too it needs a scale for a cost of zero.
     facts = Facts(replace(found, least=found.least or 1e-3 * default_reg), default_reg, digests, shown, filled)
     log_open = _open_bins(chunks) if found.forbidden else np.zeros(order.size)
+    if (domain := domain_of(order.space)) is not None:
+        log_open[~domain.is_open] = -np.inf
     support = operator_for(order.space, order.cache_bytes) if order.space and order.diffuses else None
     return solver_on(chunks, order, facts, log_open, support)
 

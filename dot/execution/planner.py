@@ -14,7 +14,9 @@ from dot.errors import InputError
 from dot.execution.machines import Machines
 from dot.execution.plan import DoesNotFit, ExecutionPlan
 from dot.execution.workers.threads import process_memory
+from dot.geometry import geodesic
 from dot.geometry.build import is_separable
+from dot.geometry.domain import Domain
 from dot.geometry.spaces import Grid, Matrix, Space, is_stored, sizes, stored_entries
 from dot.solvers.batch.solver import batch_size
 from dot.solvers.candidate import Geometry
@@ -51,7 +53,7 @@ def _busiest(addresses: list[str]) -> int:
 
 def _is_pairwise(space: Space) -> bool:
     """Whether a pass visits all pairs of bins."""
-    return not is_separable(space) and stored_entries(space) is None
+    return not is_separable(space) and stored_entries(space) is None and not isinstance(space, Domain)
 
 
 def working_bytes(space: Space) -> float:
@@ -62,6 +64,8 @@ def _whole_bytes(space: Space) -> float:
     """What a worker holds of a cost that is not split."""
     if (entries := stored_entries(space)) is not None:
         return 72.0 * entries  # both ways round, with what a pass makes of them
+    if isinstance(space, Domain):  # its edges, its coarse copies, and the searches or the costs of a small one
+        return 3000.0 * sizes(space)[0] + geodesic.held_bytes(min(sizes(space)[0], geodesic.ALWAYS_HELD))
     if isinstance(space, Matrix):
         return 8.0 * math.prod(sizes(space)) * (2 if is_stored(space) else 1)
     dimensions = len(space.shape) if isinstance(space, Grid) else space.x.shape[1]
@@ -79,6 +83,12 @@ def _require_of_host(plan: ExecutionPlan, machines: Machines, size: float) -> No
 
 def _add_cache(plan: ExecutionPlan, space: Space, share: float = 1.0) -> None:
     """Keep the Gibbs kernel, once for each axis, if there is room; small ones at several stages."""
+    if isinstance(space, Domain):
+        size = sizes(space)[0]
+        if geodesic.ALWAYS_HELD < size <= geodesic.MOST_HELD and share * geodesic.held_bytes(size) < 0.7 * plan.spare:
+            plan.cache_bytes = share * geodesic.held_bytes(size)
+            plan.memory_per_worker += plan.cache_bytes
+        return
     wanted = (4.0 if plan.has_single_kernel else 16.0) * math.prod(sizes(space)) * share
     if plan.device == "cpu" and _is_pairwise(space) and wanted < plan.spare / 2:
         plan.cache_bytes = min(max(wanted, min(16 * wanted, 2**27)), plan.spare / 2)
@@ -95,6 +105,10 @@ def _split_cost(
 ) -> None:
     if stored_entries(space) is not None:
         raise InputError("A sparse cost is held whole by each worker. Add memory, or leave out its blocks in chunks.")
+    if isinstance(space, Domain):
+        raise InputError(
+            "Shortest paths are searched on the whole graph, so their cost has no blocks. Leave chunks out."
+        )
     n, k = sizes(space)
     threads = machines.block_count(Geometry.of(space).pass_work()[1] / 2, threads)
     if isinstance(space, Matrix) and not is_stored(space):  # it must all be held, so memory may need more workers

@@ -31,6 +31,7 @@ from dot.problems.regularizers import GroupLasso, SquaredNorm
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.problems.transport import TransportProblem
+from dot.results import domains
 from dot.results.base import bound_variables, described
 from dot.results.transport import DIMENSIONS, SELF_TERM, TransportResult, origins_of, plan_variables
 from dot.solvers.bounds.divergence import divergence, term_name
@@ -125,7 +126,10 @@ class TransportJob(PlacedJob):
     def description(self) -> dict[str, Any]:
         return {
             "settings": self.problem.settings(),
-            "layout": {"dimensions": DIMENSIONS, "shapes": list(map(list, self.problem.shapes))}
+            "layout": {
+                "dimensions": DIMENSIONS | domains.dimensions_of(self.space),
+                "shapes": list(map(list, self.problem.shapes)),
+            }
             | origins_of(self.problem.sides),
             **described(self.selection.solver.name, self.selection.reason, self._was_finished),
         }
@@ -226,7 +230,7 @@ class TransportJob(PlacedJob):
             variables["position_b"] = self.problem.order_of_b
         if isinstance(self.space, Points) and not callable(self.space.cost):
             variables |= {"points_a": self.space.x, "points_b": self.space.y}
-        return variables
+        return variables | domains.variables_of(self.space)
 
     def completed(self, variables: Variables) -> Variables:
         """With the divergence OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2. It is NaN unless all three converged."""

@@ -8,15 +8,18 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.geometry.costs import Cost, Wrapped, cost_for, kernel_of
 from dot.geometry.dense import FormulaOperator, MatrixOperator
+from dot.geometry.domain import Domain
+from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator, coordinates
 from dot.geometry.operator import ALL, Index, Operator
 from dot.geometry.periodic import PeriodicOperator
 from dot.geometry.points import PointsOperator, spatial_order
 from dot.geometry.products import for_points
-from dot.geometry.spaces import Grid, Matrix, Points, Space, ground_cost, is_periodic, is_sparse
+from dot.geometry.spaces import Grid, Matrix, Points, Space, Sphere, ground_cost, is_periodic, is_sparse
 from dot.geometry.sparse import SparseOperator
+from dot.geometry.sphere import SphereOperator
 from dot.geometry.toeplitz import WIDEST, ToeplitzOperator
-from dot.kernels.formulas import SQEUCLIDEAN, Formula
+from dot.kernels.formulas import Formula, is_a_square
 
 
 class Compiled(NamedTuple):
@@ -35,12 +38,12 @@ def is_compiled(space: Space) -> bool:
 
 def is_squared(space: Space) -> bool:
     cost = ground_cost(space)
-    return cost is not None and cost.kernel == SQEUCLIDEAN
+    return space.power == 2 if isinstance(space, Domain) else cost is not None and is_a_square(cost.kernel)
 
 
 def is_a_line(space: Space) -> bool:
     """Whether the bins lie on one axis, under a cost that keeps their order."""
-    if isinstance(space, Matrix) or not (is_compiled(space) and cost_for(space.cost).keeps_order):
+    if isinstance(space, Matrix | Domain) or not (is_compiled(space) and cost_for(space.cost).keeps_order):
         return False
     if isinstance(space, Grid):
         return max(space.shape) == math.prod(space.shape)
@@ -64,7 +67,7 @@ def is_separable(space: Space) -> bool:
 
 def stays_for_free(space: Space) -> bool:
     """Whether it is known, without reading the costs, that no move costs less than staying."""
-    return (is_compiled(space) or is_periodic(space)) and (
+    return (is_compiled(space) or is_periodic(space) or isinstance(space, Domain)) and (
         not isinstance(space, Points) or np.array_equal(space.x, space.y)
     )
 
@@ -79,6 +82,10 @@ def between_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 
 def operator_for(space: Space, cache_bytes: float = 0, threads: int = 1) -> Operator:
     if isinstance(space, Matrix):
         return SparseOperator(space.cost) if is_sparse(space.cost) else MatrixOperator(space.cost, cache_bytes)
+    if isinstance(space, Domain):
+        return PathOperator(space.paths, space.power, cache_bytes, threads)
+    if isinstance(space, Sphere):
+        return SphereOperator(space.globe, cache_bytes, threads)
     cost = ground_cost(space)
     assert cost is not None
     if isinstance(space, Points):
@@ -101,6 +108,8 @@ def restricted(operator: Operator, rows: Index, columns: Index, cache_bytes: flo
         x = np.ascontiguousarray(operator.x[:, rows])
         y = np.ascontiguousarray(operator.y[:, columns])
         return for_points(operator.cost, x, y, cache_bytes)
+    if isinstance(operator, PathOperator):
+        return operator.between(rows, columns)
     if isinstance(operator, FormulaOperator):
         return FormulaOperator(operator.cost, operator.x[rows], operator.y[columns], cache_bytes)
     return MatrixOperator(operator.block(rows, columns), cache_bytes)

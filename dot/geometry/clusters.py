@@ -27,6 +27,9 @@ class PointTree:
         self.masses = mass[self.bins]
         self._cost = cost
 
+    def level(self, number: int) -> Clusters:
+        return self.clusters(4**number)
+
     def clusters(self, size: int) -> Clusters:
         """Of at most `size` points each."""
         firsts = np.flatnonzero(self._cut_sizes > size)

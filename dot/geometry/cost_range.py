@@ -9,12 +9,14 @@ from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.build import between_points
 from dot.geometry.costs import Cost, cost_for
+from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import ALL, Operator
 from dot.geometry.periodic import PeriodicOperator
 from dot.geometry.points import PointsOperator, box_range
-from dot.geometry.spaces import Grid, Points, Space
+from dot.geometry.spaces import Grid, Points, Space, Sphere
 from dot.geometry.sparse import SparseOperator
+from dot.geometry.sphere import SphereOperator
 from dot.kernels import cheapest
 from dot.kernels.scan import next_steps, scan
 
@@ -148,6 +150,16 @@ def range_of(operator: Operator) -> CostRange:
         high = sum(float(axis.cost(axis.period // 2 or axis.length - 1)) for axis in axes)
         steps = [float(axis.cost(1)) for axis in axes]
         return CostRange(0.0, high, float(np.median(steps)), symmetric=True, vanishes=True, least=min(steps))
+    if isinstance(operator, PathOperator):
+        graph = operator.paths
+        high, cell = graph.diameter**operator.power, graph.step**operator.power
+        least = np.min(graph.near.lengths, where=graph.near.lengths > 1e-9 * graph.step, initial=graph.step)
+        return CostRange(
+            0.0, high, cell, bool(np.ptp(graph.parts[graph.is_open])), True, True, least=least**operator.power
+        )
+    if isinstance(operator, SphereOperator):
+        cell = operator.globe.step**operator.globe.power
+        return replace(of_points(operator.cost, operator.x, operator.y, True), cell=cell)
     if isinstance(operator, PointsOperator):
         return of_points(operator.cost, operator.x, operator.y, np.array_equal(operator.x, operator.y))
     return _of_sparse(operator) if isinstance(operator, SparseOperator) else of_entries(operator)
@@ -155,7 +167,7 @@ def range_of(operator: Operator) -> CostRange:
 
 def step_within_support(space: Space, cost_range: CostRange) -> float:
     """The cost of a step of one cell among the columns, which is a barycenter's default regularisation."""
-    if isinstance(space, Points) and space.x.shape[1] == space.y.shape[1]:
+    if isinstance(space, Points) and not isinstance(space, Sphere) and space.x.shape[1] == space.y.shape[1]:
         sample = np.unique(np.linspace(0, len(space.y) - 1, 32).astype(int))
         costs = between_points(cost_for(space.cost), space.y[sample], space.y).block(ALL, ALL)
         return smallest_step(costs) or cost_range.span

@@ -18,7 +18,7 @@ from dot.kernels import formulas
 
 CostFunction: TypeAlias = Callable[[Any, Any], Any]
 
-_EARTH = 6371.0088  # its mean radius in km
+EARTH = 6371.0088  # its mean radius in km
 
 NAMED: dict[str, "Cost"] = {}
 _MINKOWSKI = re.compile(r"minkowski\((?:p=)?({0}),(?:power=)?({0})\)".format(r"inf|-?[0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?"))
@@ -223,16 +223,16 @@ class GreatCircle(Cost):
     """Kilometres on the Earth, between points that are (latitude, longitude) in degrees."""
 
     name = "greatcircle"
-    kernel = formulas.Formula(2.0, 1.0, _EARTH)
+    kernel = formulas.Formula(2.0, 1.0, EARTH)
     is_metric = True
 
     def embedded(self, points: HostArray) -> HostArray:
-        return _EARTH * _on_the_unit_sphere(points)
+        return EARTH * _on_the_unit_sphere(points)
 
     def between(self, x: Array, y: Array) -> Any:
         xp = namespace(x)
-        sines = xp.sqrt(_summed(xp.square, x, y)) / (2 * _EARTH)
-        return (2 * _EARTH * xp.asin(xp.where(sines < 1 - 5e-16, sines, 1.0))) ** self.power
+        sines = xp.sqrt(_summed(xp.square, x, y)) / (2 * EARTH)
+        return (2 * EARTH * xp.asin(xp.where(sines < 1 - 5e-16, sines, 1.0))) ** self.power
 
     def check(self, points: HostArray) -> None:
         if points.shape[1] != 2 or np.abs(points[:, 0]).max() > 90:
@@ -252,12 +252,12 @@ class GreatCircle(Cost):
         eastwards = np.stack([-np.sin(east), np.cos(east), 0 * east], axis=-1)
         away = _directions(np.stack([np.sum((own - other) * way, axis=-1) for way in (northwards, eastwards)], axis=-1))
         away[..., 1] *= np.cos(north)
-        return away * (self.power * (_EARTH * angles) ** (self.power - 1) * np.radians(_EARTH))[..., None]
+        return away * (self.power * (EARTH * angles) ** (self.power - 1) * np.radians(EARTH))[..., None]
 
 
 class SquaredGreatCircle(GreatCircle):
     name = "sqgreatcircle"
-    kernel = formulas.Formula(2.0, 2.0, _EARTH)
+    kernel = formulas.Formula(2.0, 2.0, EARTH)
     power = 2
     is_metric = False
 
@@ -273,7 +273,7 @@ class ReleasedArc(Cost):
 
     def between(self, x: Array, y: Array) -> Any:
         angles = 2 * np.atan2(np.sqrt(_summed(np.square, x, y)), np.sqrt(_summed(np.square, x, -y)))
-        return (_EARTH * angles) ** self.exponent
+        return (EARTH * angles) ** self.exponent
 
 
 @dataclass(frozen=True)
@@ -353,7 +353,8 @@ def plainly(given: Any) -> Any:
 
 def power_of(name: str) -> float:
     """Of the cost that a store names: it is a distance to this power."""
-    return 1 if name in ("function", "matrix") else cost_for(name).power
+    unnamed = {"function": 1, "matrix": 1, "geodesic": 1, "sqgeodesic": 2}
+    return unnamed.get(name) or cost_for(name).power
 
 
 def kernel_of(cost: Cost) -> formulas.Formula:

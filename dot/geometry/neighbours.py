@@ -1,10 +1,11 @@
 """The nearest neighbours of points, and diffusion along the graph that they form."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.kernels.paths import Arcs
 from dot.kernels.triangular import SIDES, solve_ldl
 
 _NEIGHBOURS = 8
@@ -28,26 +29,42 @@ def nearest(among: HostArray, points: HostArray, count: int) -> Neighbours:
     return Neighbours(numbers, among.T[numbers] - points.T[:, None], weights / weights.sum(axis=1, keepdims=True))
 
 
-class GraphDiffusion:
-    """The inverse of ``-div(mass * variance * grad)`` on points (d, n), which may lie on a curve or a surface.
+def among_points(points: HostArray, variance: float) -> Any:
+    """The conductances for unit mass on points (d, n), which may lie on a curve or a surface.
 
     Along its arcs, each point sees a smooth function's gradient through the covariance of those arcs.
     Dividing by a typical eigenvalue of that needs neither the points' density nor their dimension.
     """
+    from scipy import sparse
 
-    def __init__(self, points: HostArray, mass: HostArray, variance: float) -> None:
+    numbers, steps, weights = nearest(points, points, _NEIGHBOURS)
+    spread = np.einsum("nk,nkd,nke->nde", weights, steps, steps)
+    eigenvalue = np.einsum("nde,nde->n", spread, spread) / np.maximum(np.einsum("ndd->n", spread), 1e-300)
+    conductances = weights / np.maximum(eigenvalue, 1e-6 * variance)[:, None]
+    firsts = np.arange(0, numbers.size + 1, numbers.shape[1])
+    return sparse.csr_array((conductances.ravel(), numbers.ravel(), firsts), shape=(len(numbers),) * 2)
+
+
+def along_edges(near: Arcs, dimensions: int, step: float) -> Any:
+    """The same for edges that lead evenly in all directions."""
+    from scipy import sparse
+
+    degrees = np.diff(near.firsts)
+    conductances = dimensions / (degrees.repeat(degrees) * np.maximum(near.lengths, 0.01 * step) ** 2)
+    return sparse.csr_array((conductances, near.targets, near.firsts), shape=(len(degrees),) * 2)
+
+
+class GraphDiffusion:
+    """The inverse of ``-div(mass * variance * grad)``, on a space that is `width` across."""
+
+    def __init__(self, conductances: Any, mass: HostArray, variance: float, width: float) -> None:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        numbers, steps, weights = nearest(points, points, _NEIGHBOURS)
-        spread = np.einsum("nk,nkd,nke->nde", weights, steps, steps)
-        eigenvalue = np.einsum("nde,nde->n", spread, spread) / np.maximum(np.einsum("ndd->n", spread), 1e-300)
-        conductances = weights * (mass * variance / np.maximum(eigenvalue, 1e-6 * variance))[:, None]
-        firsts = np.arange(0, numbers.size + 1, numbers.shape[1])
-        arcs = sparse.csr_array((conductances.ravel(), numbers.ravel(), firsts), shape=(len(mass), len(mass)))
+        arcs = sparse.diags_array(mass * variance) @ conductances
         arcs = arcs + arcs.T
         # A leak, as weak as diffusion across all of the points, keeps the parts of a split graph from drifting.
-        leak = mass * variance / np.sum(np.ptp(points, axis=1) ** 2) / 10
+        leak = mass * variance / width**2 / 10
         laplacian = sparse.diags_array(arcs.sum(axis=1) + leak) - arcs
         factors = splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         # Without pivoting these are L and D L'. SuperLU's own solve takes ten times as long for many rows.

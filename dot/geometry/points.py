@@ -11,7 +11,7 @@ import numpy as np
 from dot import limits
 from dot.arrays import Array, HostArray, namespace, on_host
 from dot.chunks import in_threads
-from dot.geometry.costs import Cost, kernel_of
+from dot.geometry.costs import Cost, cost_for, kernel_of
 from dot.geometry.dense import SHARED_FROM, Cached, MatrixOperator, results_for
 from dot.geometry.operator import ALL, Index, Operator, Pairwise
 from dot.geometry.truncated import ENTRY_BYTES, Truncated
@@ -157,7 +157,7 @@ class PointsOperator(Cached):
 
     def truncates(self, reg: float) -> bool:
         """Whether so few pairs can matter to a sum that each row of a batch gets a sparse kernel of its own."""
-        if self.cost.kernel != formulas.SQEUCLIDEAN or len(self.x) > 3 or min(self.shape) < _SORT_FROM:
+        if not formulas.is_a_square(self.cost.kernel) or len(self.x) > 3 or min(self.shape) < _SORT_FROM:
             return False
         sample = self._kept("sample", lambda: self.y[:, :: -(-self.shape[1] // 256)].T)
         costs = self._kept("sample costs", lambda: np.sort(self.cost.between(sample, sample), axis=None))
@@ -223,7 +223,13 @@ class PointsOperator(Cached):
         return out
 
     def product_cost(self, rows: Array, columns: Array) -> Array:
-        if self.cost.kernel != formulas.SQEUCLIDEAN:
+        """For many points on a sphere, an upper bound that needs no pass: an arc is at most pi / 2 chords."""
+        kind = kernel_of(self.cost)
+        if kind.radius and math.prod(self.shape) > _PAIRS_AT_ONCE:
+            chords = PointsOperator(cost_for(None), self.x, self.y).product_cost(rows, columns)
+            mass = rows.sum(axis=1) * columns.sum(axis=1)
+            return (math.pi**2 / 4 * chords) ** (kind.power / 2) * mass ** (1 - kind.power / 2)
+        if kind != formulas.SQEUCLIDEAN:
             return super().product_cost(rows, columns)
         xp = namespace(rows)
         masses = []

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray, take, to_device_of
+from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.neighbours import nearest
 from dot.geometry.operator import Operator
+from dot.geometry.paths import Paths
 from dot.geometry.points import PointsOperator
 from dot.kernels.grid_tables import Axis
 
@@ -121,6 +123,45 @@ def by_parabolas(
 @interpolated.register
 def _on_finer_grid(coarse: GridOperator, values: HostArray, fine: GridOperator, is_smooth: bool = True) -> HostArray:
     return by_parabolas(values, coarse.axes, fine.axes, is_smooth, range(fine.lengths[0]))
+
+
+# A coarse vertex stands for those that are nearest to it
+
+
+@coarsened.register
+def _coarse_graph(whole: PathOperator, widest: float) -> Operator:
+    coarse = whole
+    while 2 * coarse.paths.step <= widest * (1 + 1e-9) and coarse.shape[0] >= 4 * _FEWEST_POINTS:
+        if (coarser := coarse.coarser()).shape[0] > coarse.shape[0] / 2 or coarser.paths.step > 1.4 * widest:
+            break
+        coarse = coarser
+    return coarse
+
+
+def _down_to(fine: PathOperator, coarse: PathOperator) -> list[Paths]:
+    """The graphs from one to the other, but for the last."""
+    graphs = [fine.paths]
+    while graphs[-1].name != coarse.paths.name:
+        graphs.append(graphs[-1].net.paths)
+    return graphs[:-1]
+
+
+@summed.register
+def _summed_on_graph(fine: PathOperator, masses: HostArray, coarse: PathOperator, side: int = 0) -> HostArray:
+    for graph in _down_to(fine, coarse):
+        masses = np.array([np.bincount(graph.net.homes, mass, graph.net.paths.size) for mass in masses])
+    return masses
+
+
+@interpolated.register
+def _on_finer_graph(coarse: PathOperator, values: HostArray, fine: PathOperator, is_smooth: bool = True) -> HostArray:
+    for graph in reversed(_down_to(fine, coarse)):
+        if is_smooth:
+            weights = graph.interpolation
+            values = np.array([np.einsum("nk,nk->n", row[graph.net.nearest], weights) for row in values])
+        else:
+            values = values[:, graph.net.homes]
+    return values
 
 
 # A coarse point is the mean of those in one box

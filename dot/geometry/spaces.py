@@ -14,6 +14,9 @@ from numpy.typing import ArrayLike
 from dot.arrays import HostArray, Shaped
 from dot.errors import InputError, require_choice
 from dot.geometry.costs import NAMED, Cost, CostFunction, Minkowski, Wrapped, cost_for, plainly
+from dot.geometry.domain import Domain, checked_mask
+from dot.geometry.globe import Globe
+from dot.geometry.masked_grid import NORMS, MaskedGrid
 from dot.geometry.values import check_masses, first_place, numbers
 from dot.names import Names, is_xarray, names_along, order_for
 from dot.stored import as_dask, is_lazy
@@ -57,6 +60,9 @@ class Grid:
     cost : {"sqeuclidean", "euclidean", "cityblock", "chebyshev"} or Minkowski
     periodic : bool or sequence of bool
         Whether an axis is a circle, on which the last bin is next to the first: one flag, or one per axis.
+    mask : array of bool, optional
+        True where mass may be and pass; elsewhere a measure must be 0 or NaN. Mass then goes around the rest, by
+        straight moves between near bins. On two axes such a path is at most 0.8% longer than a taut string.
 
     Examples
     --------
@@ -70,6 +76,7 @@ class Grid:
         spacing: float | Sequence[float] = 1.0,
         cost: str | Minkowski = "sqeuclidean",
         periodic: bool | Sequence[bool] = False,
+        mask: ArrayLike | None = None,
     ) -> None:
         try:
             self.shape = tuple(operator.index(length) for length in np.atleast_1d(shape))
@@ -95,10 +102,14 @@ class Grid:
                 f"Expected periodic to be True or False, once or for each of {len(self.shape)} axes, not {periodic!r}."
             )
         self.periodic: tuple[bool, ...] = tuple(np.broadcast_to(flags, len(self.shape)).tolist())
+        self.mask = checked_mask(mask, self.shape)
+        if self.mask is not None:
+            require_choice("cost on a grid with a mask", self.cost, NORMS)
 
     def __repr__(self) -> str:
         periodic = f", periodic={self.periodic}" if any(self.periodic) else ""
-        return f"Grid({self.shape}, spacing={self.spacing}, cost={self.cost!r}{periodic})"
+        masked = "" if self.mask is None else f", {np.count_nonzero(~self.mask)} bins masked"
+        return f"Grid({self.shape}, spacing={self.spacing}, cost={self.cost!r}{periodic}{masked})"
 
 
 class Points:
@@ -241,12 +252,36 @@ class Cloud:
         return cloud
 
 
-Space: TypeAlias = Grid | Points | Matrix
+class Sphere(Points):
+    """A globe without a mask, as the solvers take it."""
+
+    def __init__(self, globe: Globe) -> None:
+        super().__init__(globe.points, cost=globe.cost)
+        self.globe = globe
+
+
+Space: TypeAlias = Grid | Points | Matrix | Domain
+
+
+def resolved(space: Space) -> Space:
+    """In the form whose class says how its costs are found."""
+    if isinstance(space, Grid) and space.mask is not None:
+        return MaskedGrid(space.mask, np.array(space.spacing), np.array(space.periodic), space.cost)
+    return Sphere(space) if isinstance(space, Globe) and space.mask is None else space
+
+
+def domain_of(space: Space | None) -> Domain | None:
+    return space.globe if isinstance(space, Sphere) else space if isinstance(space, Domain) else None
+
+
+def areas_of(space: Space | None) -> Any:
+    """Of the bins, flat, or one number for all. None if they have none."""
+    return math.prod(space.spacing) if isinstance(space, Grid) else getattr(domain_of(space), "areas", None)
 
 
 def sides(space: Space) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The shapes of a measure on the rows of the cost, and of one on its columns."""
-    if isinstance(space, Grid):
+    if isinstance(space, Grid | Domain):
         return space.shape, space.shape
     if isinstance(space, Points):
         return (len(space.x),), (len(space.y),)
@@ -273,8 +308,8 @@ def is_periodic(space: Space) -> TypeGuard[Grid]:
 
 
 def ground_cost(space: Space) -> Cost | None:
-    """None for a matrix."""
+    """None for a matrix, and for shortest paths."""
     if is_periodic(space):
         lengths = np.array(space.shape) * space.spacing * space.periodic
         return Wrapped(cost_for(space.cost), tuple(lengths.tolist()))
-    return None if isinstance(space, Matrix) else cost_for(space.cost)
+    return None if isinstance(space, Matrix | Domain) else cost_for(space.cost)

@@ -91,6 +91,7 @@ class Collection:
     _names: dict[int, Names] = field(default_factory=dict)  # of the bins along some axes
     _frame: Frame | None = None
     _dates: tuple[str, ...] = ()  # the axes whose coordinates are days since 1970
+    _bearings: dict[str, str] = field(default_factory=dict)  # the axes that are a "latitude" or a "longitude"
 
     def __len__(self) -> int:
         return len(self._data) if isinstance(self._data, list) else int(self._data.shape[0])
@@ -192,6 +193,42 @@ def with_missing_as_zero(collection: Collection) -> Collection:
     else:
         data = data.map_blocks(_without_missing) if hasattr(data, "dask") else _without_missing(data)
     return replace(collection, _data=data)
+
+
+def _changed_block(values: HostArray, change: Callable[[Any, int], HostArray], block_info: Any = None) -> HostArray:
+    return change(values, block_info[0]["array-location"][0][0])
+
+
+def changed(collection: Collection, change: Callable[[Any, int], HostArray]) -> Collection:
+    """``change(measures, first)`` gets whole measures from that number on, and returns floats of their shape."""
+    data = collection._data
+    if isinstance(data, Lazy):
+        reader = data.reader
+        data = Lazy(
+            data.shape, lambda start, stop: partial(_read_changed, reader(start, stop), partial(change, first=start))
+        )  # type: ignore[call-arg]
+    elif isinstance(data, list):
+        data = [change(each[None], number)[0] for number, each in enumerate(data)]
+    elif hasattr(data, "dask"):
+        whole = data.rechunk(dict.fromkeys(range(1, data.ndim), -1))
+        data = whole.map_blocks(_changed_block, change, dtype=float, meta=np.empty((0,) * data.ndim))
+    else:
+        data = change(data, 0)
+    return replace(collection, _data=data)
+
+
+def transposed(collection: Collection) -> Collection:
+    """For measures of two axes."""
+    data = collection._data
+    if isinstance(data, Lazy):
+        reader = data.reader
+        swap = partial(np.swapaxes, axis1=1, axis2=2)
+        shape = data.shape[0], data.shape[2], data.shape[1]
+        data = Lazy(shape, lambda start, stop: partial(_read_changed, reader(start, stop), swap))
+    else:
+        data = data.swapaxes(1, 2)
+    axes = dict(reversed(collection._axes.items()))
+    return replace(collection, _data=data, _axes=axes, spacing=spacing_of(axes))
 
 
 def reordered(collection: Collection, axis: int, order: HostArray) -> Collection:

@@ -14,14 +14,17 @@ from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.locations import absolute, require_writable
 
-GRID_ENDINGS = (".nii", ".nii.gz", ".nc")
+CURVATURE_ENDINGS = (".curv", ".thickness", ".sulc", ".area", ".volume")
+MAP_ENDINGS = (".gii", ".gii.gz", ".mgz", ".mgh", *CURVATURE_ENDINGS)
+GRID_ENDINGS = (".nii", ".nii.gz", ".nc", *MAP_ENDINGS)
 ARRAY_ENDINGS = (".npy", ".csv", ".png", ".tif", ".tiff", *GRID_ENDINGS)
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _STRIP_NUMBERS = 2**23
 
 
 def ending_of(path: str | os.PathLike[str]) -> str:
-    return ".nii.gz" if os.fspath(path).lower().endswith(".nii.gz") else Path(path).suffix.lower()
+    name = os.fspath(path).lower()
+    return name[-7:] if name.endswith((".nii.gz", ".gii.gz")) else Path(name).suffix
 
 
 def check_file(path: str | os.PathLike[str], endings: Sequence[str]) -> None:

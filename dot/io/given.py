@@ -11,6 +11,7 @@ from dot.io import annotated, volumes
 from dot.io.collection import Collection, sparse_rows
 from dot.io.objects import collect, collect_one, measures_first, stacked
 from dot.io.options import Reading
+from dot.io.surface_maps import maps_in
 from dot.io.table import from_frame
 from dot.io.table_measures import has_a_layout, measures_in
 from dot.names import is_xarray
@@ -24,6 +25,9 @@ def _is_frame(given: Any) -> bool:
 
 def _plain(given: Any) -> Any:
     """A tensor as an array, and a table of Arrow or Polars as a data frame."""
+    if hasattr(given, "darrays"):  # a GIFTI image
+        maps = maps_in(given, "the image")
+        return maps[0] if len(maps) == 1 else maps
     is_table = hasattr(given, "to_pandas") and hasattr(given, "schema")
     return given.to_pandas() if is_table else from_tensor(given)
 

@@ -5,6 +5,8 @@ from decimal import Decimal
 from pathlib import PurePath
 
 from dot.errors import InputError
+from dot.io.export import MAP_ENDINGS
+from dot.io.surface_maps import is_of_a_hemisphere
 from dot.locations import absolute, filesystem, is_url, shown
 
 KINDS = {
@@ -15,6 +17,7 @@ KINDS = {
     "hierarchical": (".nc", ".nc4", ".cdf", ".h5", ".hdf5"),
     "nifti": (".nii", ".nii.gz"),
     "mrc": (".mrc", ".mrcs", ".map", ".rec"),
+    "surface": MAP_ENDINGS,
     "matlab": (".mat",),
     "anndata": (".h5ad",),
     "points": (".ply", ".obj", ".xyz"),
@@ -24,7 +27,8 @@ _HIDDEN = (".", "~$", "__MACOSX")
 
 
 def _kind(path: str) -> str | None:
-    return next((kind for kind, endings in KINDS.items() if path.lower().endswith(endings)), None)
+    other = "surface" if is_of_a_hemisphere(path) else None
+    return next((kind for kind, endings in KINDS.items() if path.lower().endswith(endings)), other)
 
 
 def stem_of(path: str) -> str:

@@ -15,7 +15,7 @@ from dot.io import words
 from dot.io.collection import Collection, check_size, check_stored, has_clouds, reordered, shape_of, spacing_of
 from dot.io.frames import same_spacing
 from dot.io.options import Unclear
-from dot.names import are_default, as_names, composed, indexes_of, is_xarray, order_for
+from dot.names import are_default, as_names, bearings_of, composed, indexes_of, is_xarray, order_for
 from dot.stored import as_dask, is_lazy
 
 _MOST_READ_AT_ONCE = 2**20  # bins; a larger measure may be for the workers to read
@@ -60,7 +60,9 @@ def _from_xarray(array: Any) -> Collection:
         if places is None:
             names[axis] = as_names(values)
     dates = tuple(str(name) for name in array.dims[1:] if array[name].dtype.kind == "M")
-    return _with_coordinates(replace(collect(array.data), labels=labels, _names=names, _dates=dates), axes)
+    bearings = {name: bearing for name, bearing in bearings_of(array).items() if name in axes}
+    found = replace(collect(array.data), labels=labels, _names=names, _dates=dates, _bearings=bearings)
+    return _with_coordinates(found, axes)
 
 
 def measures_first(array: Any, along: str | int | None, what: str) -> Any:

@@ -22,6 +22,7 @@ from dot.io.options import Reading, parsing
 from dot.io.resize import resized_collection, target_shape
 from dot.io.samples import read_sample
 from dot.io.stacks import from_arrays, require_alike, stems
+from dot.io.surface_maps import surface_map
 from dot.io.table import open_table
 from dot.io.table_measures import measures_in
 from dot.locations import is_url, shown
@@ -34,6 +35,7 @@ _OPENERS = {
     "matlab": arrays.matlab,
     "nifti": volumes.nifti,
     "mrc": volumes.mrc,
+    "surface": surface_map,
 }
 _OPTIONS = {
     "table": ("form", "variable", "header", "label", "columns", "group", "weight", "decimal", "encoding", "places"),
@@ -43,6 +45,7 @@ _OPTIONS = {
     "npy": ("form", "along"),
     "nifti": ("form",),
     "mrc": ("form",),
+    "surface": ("form",),
     "points": ("form",),
 }
 _IN_MEMORY = ("table", "anndata", "points")

@@ -21,7 +21,7 @@ def empty_table(outputs: int, count: int) -> HostArray:
 
 
 @inlined
-def _enter(table: HostArray, output: int, reduced: float, cost: float, number: float) -> float:
+def enter(table: HostArray, output: int, reduced: float, cost: float, number: float) -> float:
     """Returns what a further input must beat."""
     place = table.shape[2] - 1
     while place > 0 and table[REDUCED, output, place - 1] > reduced:
@@ -53,7 +53,7 @@ def _offer_line(
             for j in range(start, min(start + lanes, count)):
                 value = costs[j] - potential[j]
                 if value <= limit and value < worst:
-                    worst = _enter(table, output, value, costs[j], numbers[j])
+                    worst = enter(table, output, value, costs[j], numbers[j])
                     limit = min(limit, worst)
 
 
@@ -77,7 +77,7 @@ def offer_columns(costs: HostArray, potential: HostArray, numbers: HostArray, ta
                 if simd.any_reaches(simd.load_first(worst, start, count - start, -np.inf), reduced):
                     for j in range(start, min(start + lanes, count)):
                         if costs[row, j] - potential[row] < worst[j]:
-                            worst[j] = _enter(table, j, costs[row, j] - potential[row], costs[row, j], numbers[row])
+                            worst[j] = enter(table, j, costs[row, j] - potential[row], costs[row, j], numbers[row])
 
 
 @kernel
@@ -90,7 +90,7 @@ def offer_entries(
         for entry in range(firsts[row], firsts[row + 1]):
             reduced = costs[entry] - potential[inputs[entry]]
             if reduced < worst:
-                worst = _enter(table, row, reduced, costs[entry], float(inputs[entry]))
+                worst = enter(table, row, reduced, costs[entry], float(inputs[entry]))
 
 
 @kernel

@@ -28,6 +28,11 @@ MATRIX_ROWS = Formula(0.0, 0.0)
 MATRIX_COLUMNS = Formula(0.0, 1.0)
 
 
+def is_a_square(kind: Formula | None) -> bool:
+    """Of the distance in a flat space, or on a sphere."""
+    return kind is not None and kind.p == kind.power == 2
+
+
 @inlined
 def is_matrix(kind: Formula) -> bool:
     return kind.p == 0

@@ -9,12 +9,13 @@ import numpy as np
 from dot.arrays import HostArray, normalised
 from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Grid, Points, Space, in_order, sizes
+from dot.geometry.spaces import Grid, Points, Space, domain_of, in_order, sizes
 from dot.geometry.values import check_masses
 from dot.io.collection import Collection, has_clouds, shape_of
 from dot.names import names_along
 from dot.problems import fingerprints
 from dot.problems.alignment import align, labelled_space, weights_of
+from dot.problems.domains import as_masses
 from dot.problems.measures import measures_from
 from dot.problems.options import Options
 from dot.problems.request import Request
@@ -67,6 +68,11 @@ class BarycenterProblem:
             measures = [measure.to_numpy() if hasattr(measure, "iloc") else measure for measure in measures]
         collection = measures_from(measures)
         spaces = _spaces(collection, space, support, options.cost)
+        if len(spaces) > 1 and (request.density or any(map(domain_of, spaces))):
+            raise InputError(
+                "With density=True, and on a globe, mesh, graph or mask, all measures must share one space."
+            )
+        (collection,) = as_masses([collection], ["measure {}"], spaces[0], request)
         problem = cls(collection, spaces, shares_of(weights, collection), request)
         if request.debias:
             problem.support_space()
@@ -151,7 +157,8 @@ def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[S
                 f"Space {number} has {sizes(each)[1]} columns, but space 0 has {sizes(spaces[0])[1]}: all share "
                 "the barycenter's bins."
             )
-    check_shapes(measures, spaces, 0)
+    if not any(map(domain_of, spaces)):
+        check_shapes(measures, spaces, 0)
     return spaces
 
 

@@ -38,7 +38,7 @@ class Channels:
     def space(self, given: Any) -> Any:
         """A grid may have been given with the channels as an axis."""
         shape = shape_of(self.sides[0], 0)
-        if not isinstance(given, Grid) or given.shape != shape:
+        if not isinstance(given, Grid) or given.shape != shape or given.mask is not None:
             return given
         spacing, periodic = (np.delete(each, self.axis).tolist() for each in (given.spacing, given.periodic))
         return Grid(np.delete(shape, self.axis).tolist(), spacing, given.cost, periodic)

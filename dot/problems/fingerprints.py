@@ -11,7 +11,8 @@ from dot.arrays import HostArray, to_host
 from dot.geometry.build import between_points, operator_for
 from dot.geometry.cost_range import CostRange, hash_of, range_of
 from dot.geometry.costs import Cost, ReleasedArc, power_of
-from dot.geometry.spaces import Cloud, Grid, Matrix, Points, Space, is_periodic
+from dot.geometry.masked_grid import MaskedGrid
+from dot.geometry.spaces import Cloud, Grid, Matrix, Points, Space, domain_of, is_periodic
 from dot.problems.regularizers import GroupLasso, Regularizer, SquaredNorm
 
 
@@ -52,13 +53,20 @@ def describe(space: Space | None, cost: Any) -> dict[str, Any]:
     """The settings that a space adds to a job."""
     if space is not None:
         cost = "matrix" if isinstance(space, Matrix) else space.cost
-    grid = {name: list(getattr(space, name)) if isinstance(space, Grid) else None for name in ("shape", "spacing")}
+    grid: dict[str, Any] = {
+        name: list(getattr(space, name)) if isinstance(space, Grid) else None for name in ("shape", "spacing")
+    }
     grid["periodic"] = list(space.periodic) if space is not None and is_periodic(space) else None
+    if (domain := domain_of(space)) is not None:
+        grid["space"] = domain.kind
+    if isinstance(domain, MaskedGrid):
+        grid["spacing"] = domain.spacing.tolist()
     return {"cost": "function" if callable(cost) else cost or "sqeuclidean"} | grid
 
 
 def space_digest(spaces: Sequence[Space], cost_range: CostRange) -> str:
     parts = [(space.x, space.y) if isinstance(space, Points) else (repr(space),) for space in spaces]
+    parts += [(domain.digest,) for domain in map(domain_of, spaces) if domain is not None]
     costs = [str(describe(space, None)["cost"]) for space in spaces]
     return digest(str(cost_range.digest), *costs, *(part for each in parts for part in each))
 

@@ -93,6 +93,7 @@ class Options(RunOptions):
     memory_limit: Any = None
     dry_run: bool = False
     debias: bool = False
+    density: bool = False
     unbalanced: Any = None
     parts: int | None = field(default=None, init=False)  # of each measure, from ``chunks={"bins": parts}``
 
@@ -108,6 +109,8 @@ class Options(RunOptions):
         if self.rtol == 0 and not self.atol:
             raise InputError("Expected rtol or atol to be above 0: no solver can close the gap wholly.")
         require_choice("device", self.device, ("cpu", "gpu", "auto"))
+        if not isinstance(self.density, bool | np.bool_):
+            raise InputError(f"Expected density to be True or False, but got {self.density!r}.")
         self.cost = plainly(self.cost)
         if self.device == "gpu" and callable(self.cost) and not isinstance(self.cost, OnGpu):
             self.cost = OnGpu(self.cost)
@@ -174,6 +177,7 @@ class Options(RunOptions):
             dtype=self.dtype,
             device=GPU if self.device == "gpu" else CPU,
             debias=bool(self.debias),
+            density=bool(self.density),
             max_iter=self.max_iter,
             **more,
         )

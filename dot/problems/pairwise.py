@@ -14,6 +14,7 @@ from dot.geometry.spaces import Points, Space, sizes
 from dot.io.collection import Collection
 from dot.problems import fingerprints
 from dot.problems.alignment import align
+from dot.problems.domains import as_masses
 from dot.problems.measures import labels_of, measures_from
 from dot.problems.options import Options, check_number
 from dot.problems.request import Request
@@ -49,6 +50,7 @@ class PairwiseProblem:
         first, second, space, _ = align(sides[0], sides[-1], space, "the measures and the others")
         sides = [first, second][: len(sides)]
         space = space_for(sides[0], sides[-1], space, options.cost)
+        sides = as_masses(sides, ["measure {}", "other measure {}"][: len(sides)], space, request)
         problem = cls(sides, space, options.cost or "sqeuclidean", request)
         if space is None:
             for side in sides:

@@ -51,6 +51,7 @@ class Request:
     dtype: str = "float64"  # or "mixed", for passes with a `geometry.single_kernel`
     device: Device = CPU
     debias: bool = False
+    density: bool = False  # the values are per area
     regularizer: Regularizer | None = None  # None is entropy
     mass: float | None = None
     unbalanced: tuple[float, float] | None = None  # rho for the rows, and for the columns
@@ -106,4 +107,5 @@ class Request:
             "mass": self.mass,
             "unbalanced": self.unbalanced and [rho if rho < math.inf else "inf" for rho in self.unbalanced],
             "debias": self.debias,
+            **({"density": True} if self.density else {}),
         }

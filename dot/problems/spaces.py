@@ -10,7 +10,8 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError, warn
 from dot.geometry.costs import OnGpu
-from dot.geometry.spaces import Grid, Matrix, Points, Space, sides
+from dot.geometry.domain import Domain
+from dot.geometry.spaces import Grid, Matrix, Points, Space, resolved, sides
 from dot.io.collection import Collection, check_stored, has_clouds, shape_of
 from dot.io.frames import same_spacing
 from dot.io.objects import same_coordinates
@@ -19,10 +20,11 @@ from dot.problems.doubts import may_be_samples, warn_if_doubtful
 
 
 def check_space(space: Any) -> None:
-    if not isinstance(space, Grid | Points | Matrix):
+    if not isinstance(space, Space):
         hint = " For a cost matrix, pass dot.Matrix(cost)." if hasattr(space, "shape") else ""
         raise InputError(
-            f"Expected space to be a dot.Grid, dot.Points or dot.Matrix, but got {type(space).__name__}.{hint}"
+            f"Expected space to be a dot.Grid, dot.Points or dot.Matrix, or a Globe, Mesh or Graph, "
+            f"but got {type(space).__name__}.{hint}"
         )
     if isinstance(space, Matrix):
         check_stored(space.cost, "the cost")
@@ -42,7 +44,13 @@ def _longitudes(collection: Collection) -> list[HostArray]:
 
 def _hint_at_longitudes(rows: Collection, columns: Collection) -> None:
     found = _longitudes(rows) + _longitudes(columns)
-    if found and max(map(np.max, found)) - min(map(np.min, found)) > 180:
+    if any(len(set(side._bearings.values())) == 2 for side in (rows, columns)):
+        warn(
+            "The coordinates are latitudes and longitudes, but are taken as a flat image: in degrees, with a seam, and "
+            "with no poles. For great circles in km give dot.Globe.of(data) as the space, or --globe. To keep them "
+            "flat, give a dot.Grid, or --spacing."
+        )
+    elif found and max(map(np.max, found)) - min(map(np.min, found)) > 180:
         warn(
             "The longitudes span more than 180 degrees, but are taken to lie on a line, where 0 and 359 are 359 apart. "
             "For a globe give the cost 'greatcircle' or 'sqgreatcircle'; for a circle, a periodic grid (--periodic)."
@@ -65,7 +73,7 @@ def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> S
         return None
     if space is not None:
         check_space(space)
-        return space
+        return resolved(space)
     cost = cost or "sqeuclidean"
     located = [each for each in (rows, columns) if each._axes]
     apart = len(located) == 2 and not same_coordinates(rows, columns)
@@ -91,6 +99,8 @@ def for_device(space: Any, device: str) -> Any:
     if isinstance(space, list | tuple):
         made = {id(each): for_device(each, device) for each in space}
         return [made[id(each)] for each in space]
+    if device == "gpu" and isinstance(space, Grid | Domain) and isinstance(resolved(space), Domain):
+        raise InputError("Shortest paths are searched on the CPU alone, so this space does not go with device='gpu'.")
     if device == "gpu" and isinstance(space, Points) and callable(space.cost):
         space = copy.copy(space)
         space.cost = OnGpu(space.cost)

@@ -8,11 +8,12 @@ import numpy as np
 from dot.arrays import HostArray, on_gpu, to_host
 from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Cloud, Points, Space, sizes
+from dot.geometry.spaces import Cloud, Points, Space, Sphere, sizes
 from dot.geometry.values import check_masses, masses_in
 from dot.io.collection import Collection, shape_of
 from dot.problems import fingerprints
 from dot.problems.alignment import align
+from dot.problems.domains import as_masses
 from dot.problems.measures import exceeds, measure_from
 from dot.problems.options import Options, check_number
 from dot.problems.regularizers import Regularizer, SquaredNorm
@@ -50,6 +51,7 @@ class TransportProblem:
         space = space_for(first, second, space, options.cost)
         if space is None:
             space = Points(first.load()[0].points, second.load()[0].points, options.cost or "sqeuclidean")
+        first, second = as_masses([first, second], ["a", "b"], space, request)
         labels = (first.labels or ["a"])[0], (second.labels or ["b"])[0]
         problem = cls((first, second), labels, space, request, order)
         for side, name in enumerate("ab"):
@@ -105,7 +107,7 @@ class TransportProblem:
     def self_term(self, side: int) -> "TransportProblem":
         """From one of the measures to itself."""
         space = self.space
-        if isinstance(space, Points):
+        if isinstance(space, Points) and not isinstance(space, Sphere):
             space = Points((space.x, space.y)[side], cost=space.cost)
         request = replace(self.request, debias=False)
         masses = self.masses and (self.masses[side], self.masses[side])

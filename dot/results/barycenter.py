@@ -1,5 +1,6 @@
 """The result of `dot.barycenter`."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -7,9 +8,19 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.io import figures, plots
+from dot.io import domain_plots, figures, plots
 from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
-from dot.io.export import ARRAY_ENDINGS, GRID_ENDINGS, check_file, ending_of, require_nifti, write_netcdf, write_nifti
+from dot.io.export import (
+    ARRAY_ENDINGS,
+    GRID_ENDINGS,
+    MAP_ENDINGS,
+    check_file,
+    ending_of,
+    require_nifti,
+    write_netcdf,
+    write_nifti,
+)
+from dot.io.surface_maps import write_map
 from dot.problems.starts import BarycenterStart
 from dot.results.base import Bounded, Floats, Path
 
@@ -59,7 +70,11 @@ def origins_of(measures: Collection, shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _is_free(name: str) -> bool:
-    return name.isidentifier() and name not in _TAKEN and not name.startswith(("_", "history_", "preview", "marginal_"))
+    return (
+        name.isidentifier()
+        and name not in _TAKEN
+        and not name.startswith(("_", "space_", "history_", "preview", "marginal_"))
+    )
 
 
 class BarycenterResult(Bounded):
@@ -103,7 +118,10 @@ class BarycenterResult(Bounded):
         weights = self._array("weights")
         if replaces is not None and getattr(potentials, "location", None) == replaces:
             potentials = potentials[:]
-        log_barycenter = np.log(np.maximum(self.barycenter.ravel(), 1e-300))
+        masses = self.barycenter.ravel()
+        if "density" in self._settings:
+            masses = masses * (math.prod(self._settings["spacing"]) if self._domain is None else self._domain.areas)
+        log_barycenter = np.log(np.maximum(masses, 1e-300))
         return BarycenterStart(self.reg, self.marginal_error, self.cost, weights, log_barycenter, potentials)
 
     @property
@@ -154,6 +172,7 @@ class BarycenterResult(Bounded):
         """Write one array, by default the barycenter, as .npy, .csv, .png or .tif.
 
         The barycenter also goes to .nii or .nii.gz in the frame of the first input, and to .nc with its coordinates.
+        A map on a surface goes to .gii, .mgz, .mgh, or FreeSurfer's own format as .curv, .thickness and the like.
         """
         if ending_of(path) not in GRID_ENDINGS or array not in (None, "barycenter"):
             super().export(path, array)
@@ -162,6 +181,11 @@ class BarycenterResult(Bounded):
         values = self._ready(self.barycenter)
         if ending_of(path) == ".nc":
             write_netcdf(path, self._labelled(values))
+            return
+        if ending_of(path) in MAP_ENDINGS:
+            if values.ndim != 1:
+                raise InputError(f"{path} would hold a map on vertices, but this has shape {values.shape}. Use .nc.")
+            write_map(path, values)
             return
         require_nifti(values.ndim, is_of_points=False)
         steps = [*(self._settings["spacing"] or ()), 1, 1, 1][:3]
@@ -181,14 +205,19 @@ class BarycenterResult(Bounded):
 
     def _draw(self, canvas: Any, barycenter: HostArray) -> None:
         shown = self._variables.get("preview", ())
-        if self.support is not None and "preview_points" in self._variables:
+        if (domain := self._domain) is not None:
+            left, right = canvas.subfigures(1, 2, width_ratios=[1, 1.2])
+            inputs = [self._per_area(each.ravel()) for each in np.asarray(self._array("preview"))] if len(shown) else []
+            domain_plots.several(left, domain, inputs, self.labels, "First inputs")
+            domain_plots.with_scale(right, domain, barycenter.ravel(), "Barycenter", "density" in self._settings)
+        elif self.support is not None and "preview_points" in self._variables:
             table = self._array("preview_points")
             clouds = [table[table[:, 0] == number] for number in np.unique(table[:, 0])]
             names = self._layout.get("coordinate_names")
             if self.support.shape[1] > 1:
                 names = [axis.name for axis in self._axes()] if barycenter.ndim > 1 else names
-                inputs = [(cloud[:, 2:], cloud[:, 1]) for cloud in clouds]
-                plots.points(canvas.subplots(), self.support, barycenter.ravel(), inputs, self.labels, names)
+                points = [(cloud[:, 2:], cloud[:, 1]) for cloud in clouds]
+                plots.points(canvas.subplots(), self.support, barycenter.ravel(), points, self.labels, names)
                 return
             axis = self._axes()[0]
             axis = axis if axis.is_placed else figures.Axis((names or ["position"])[0], self.support[:, 0], None, True)

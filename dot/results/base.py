@@ -6,6 +6,7 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -13,7 +14,9 @@ from numpy.typing import NDArray
 
 from dot.errors import ConvergenceWarning, InputError, require_choice
 from dot.geometry.costs import power_of
+from dot.geometry.domain import Domain
 from dot.io.export import export
+from dot.results.domains import domain_in
 from dot.solvers.problem import Certificate
 from dot.state import Status
 from dot.stored import Unread
@@ -77,6 +80,17 @@ class Result(ABC):
         self._description = description
         self._settings = description["settings"]
         self._layout = description["layout"]
+
+    @cached_property
+    def _domain(self) -> Domain | None:
+        return domain_in(self._variables, self._settings)
+
+    def _per_area(self, masses: Any) -> Any:
+        """Flat masses in the form that the job's input had."""
+        if self._settings.get("density"):
+            areas: Any = math.prod(self._settings["spacing"]) if self._domain is None else self._domain.areas
+            masses = masses / np.where(areas > 0, areas, np.inf)
+        return masses if self._domain is None else self._domain.unfolded(masses)
 
     def _number(self, name: str) -> float:
         return float(self._variables.get(name, math.nan))

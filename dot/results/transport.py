@@ -9,9 +9,9 @@ import numpy as np
 
 from dot.errors import InputError, require_choice
 from dot.geometry.grid import coordinates
-from dot.geometry.spaces import Grid, Numbers, Points, Space
+from dot.geometry.spaces import Grid, Numbers, Points, Space, areas_of, resolved
 from dot.geometry.values import numbers
-from dot.io import figures, plots
+from dot.io import domain_plots, figures, plots
 from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
 from dot.io.words import axis_of
 from dot.problems.starts import TransportStart
@@ -95,7 +95,9 @@ class TransportResult(Bounded):
     ) -> None:
         super().__init__(variables, description)
         settings = self._settings
-        if space is None and settings["shape"] is not None:
+        if space is None and self._domain is not None:
+            space = resolved(self._domain)
+        elif space is None and settings["shape"] is not None:
             space = Grid(settings["shape"], settings["spacing"], settings["cost"], settings.get("periodic") or False)
         elif space is None and "points_a" in variables:
             space = Points(variables["points_a"], variables["points_b"], settings["cost"])
@@ -190,6 +192,8 @@ class TransportResult(Bounded):
         if self._settings["debias"] and of in "xy":
             own = self._self_term(side)._view
             found = found - (gradients.in_points(own, 0) + gradients.in_points(own, 1)) / 2
+        if of in "ab" and self._settings.get("density") and self._space is not None:
+            found = found * areas_of(self._space)
         found = found[self._as_given] if side else found
         return found.reshape(self._layout["shapes"][side]) if of in "ab" else found
 
@@ -295,6 +299,13 @@ class TransportResult(Bounded):
 
     def plot(self, path: Path | None = None) -> "Figure":
         """The plan, where the costs are at hand, and the bounds closing."""
+        if self._domain is not None and "mass_a" in self._variables:
+            sides = [self._per_area(self._array(f"mass_{side}")) for side in "ab"]
+            with figures.figure((10, 3.8), path) as figure:
+                left, right = figure.subfigures(1, 2, width_ratios=[2, 1])
+                domain_plots.several(left, self._domain, sides, list(self._array("label")), "From a to b")
+                plots.convergence(right, self.history)
+            return figure
         has_plan = self._space is not None or not self._view.plan.reg
         with figures.figure((8.5 if has_plan else 4, 3.8), path) as figure:
             if has_plan:

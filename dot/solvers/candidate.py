@@ -9,7 +9,9 @@ import numpy as np
 
 from dot.devices import CPU
 from dot.geometry.build import is_a_line, is_a_network, is_compiled, is_separable, is_squared
-from dot.geometry.spaces import Grid, Points, Space, sizes, stored_entries
+from dot.geometry.domain import Domain
+from dot.geometry.geodesic import MOST_HELD
+from dot.geometry.spaces import Grid, Points, Space, domain_of, sizes, stored_entries
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.solvers.problem import Transport
@@ -21,6 +23,7 @@ _PAIR_SECONDS = 1.5e-9  # per pair of bins
 _AXIS_SECONDS = 5e-11  # per pair of bins and dimension
 _ENTRY_SECONDS = 2e-8  # per entry of a sparse cost
 _PRODUCT_SECONDS = 1.5e-10  # per pair of bins, for each further row of a batch
+_IN_REACH = 1500  # vertices of a graph that a pass looks at for each output
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Geometry:
     stored_entries: int | None  # of a sparse cost
     is_a_network: bool  # a grid on which flows between near bins give the costs: see `geometry.stencil`
     diffuses: bool  # the cost is the squared distance, in few dimensions: see `entropic.diffusion`
+    has_neighbours: bool = False  # it is a `Domain`
+    has_paths: bool = False  # whose costs must be searched for
 
     @classmethod
     def of(cls, space: Space) -> "Geometry":
@@ -52,6 +57,8 @@ class Geometry:
             stored_entries=stored_entries(space),
             is_a_network=is_a_network(space),
             diffuses=is_squared(space) and (isinstance(space, Grid) or dimensions <= 3),
+            has_neighbours=domain_of(space) is not None,
+            has_paths=isinstance(space, Domain),
         )
 
     def pass_work(self, rows: int = 1) -> tuple[float, float]:
@@ -59,6 +66,9 @@ class Geometry:
         n, k = self.sizes
         if (shape := self.separable_shape) is not None:
             return 2.0 * rows * n * sum(shape), 2 * rows * n * len(shape) * _GRID_SECONDS
+        if self.has_paths:
+            pairs = 2.0 * rows * n * min(k, _IN_REACH)
+            return pairs, pairs * _PAIR_SECONDS * (1 if n <= MOST_HELD else 5)
         if (entries := self.stored_entries) is not None:
             return 2.0 * rows * entries, 2 * rows * entries * _ENTRY_SECONDS
         return 2.0 * rows * n * k, 2 * n * k * (

@@ -128,7 +128,10 @@ def suits_gpu(table: Sequence[Candidate], outline: Outline, resources: Resources
     """For ``device="auto"``. A simplex, a closed form, a small pass and a user's function stay on the CPU."""
     request = outline.request
     on_cpu = select(table, replace(outline, request=replace(request, device=CPU)), resources).solver
-    is_ours = not outline.geometry.calls_function and outline.geometry.stored_entries is None and request.mass is None
+    geometry = outline.geometry
+    is_ours = (
+        not (geometry.calls_function or geometry.has_paths) and geometry.stored_entries is None and not request.mass
+    )
     can = on_cpu.objection(replace(request, device=GPU)) is None
     return can and is_ours and batch * outline.pass_seconds > _LAUNCH_SECONDS
 

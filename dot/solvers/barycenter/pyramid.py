@@ -13,6 +13,7 @@ from dot.arrays import Array, HostArray, log, log_total
 from dot.blockwise import persisted
 from dot.chunks import Combine, add, deferred, read_only
 from dot.devices import CPU
+from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
 from dot.geometry.resampling import coarsened, interpolated, summed
@@ -183,7 +184,8 @@ class PyramidSolver(BarycenterSolver):
         is_next = self.method.is_coarse and stage.reg < state.inner.reg and stage.reg <= _NEAR * allowed
         if whole.request.goal.reg is None and is_next:
             support = whole.support
-            axes = len(support.axes if isinstance(support, GridOperator) else support.y)
+            is_graph = isinstance(support, PathOperator)
+            axes = support.paths.dimensions if is_graph else len(getattr(support, "axes", None) or support.y)
             stage.reg = min(_BLUR_SHARE * allowed / (axes / 2), state.inner.reg / 2)
             mean_move = whole.cost_range.span / 12  # between bins that are drawn at random, as in the repair
             stage.target = min(stage.target, (1 - _BLUR_SHARE) * allowed / mean_move)

@@ -12,6 +12,7 @@ from dot.geometry.build import compiled_form
 from dot.geometry.cost_range import CostRange
 from dot.geometry.costs import Cost
 from dot.geometry.dense import MatrixOperator
+from dot.geometry.geodesic import PathOperator
 from dot.geometry.operator import ALL, Operator
 from dot.geometry.periodic import PeriodicOperator
 from dot.kernels import formulas, pair_loop, simplex
@@ -59,7 +60,7 @@ class SimplexLoop:
         """None for a cost that compiled code cannot evaluate. `operator` is None for clouds, which have `cost`."""
         if isinstance(operator, MatrixOperator):
             return cls((formulas.MATRIX_ROWS, None, None), operator.cost, cost, left, right)
-        if isinstance(operator, PeriodicOperator) and math.prod(operator.shape) <= _LOOP_ENTRIES // 8:
+        if isinstance(operator, PeriodicOperator | PathOperator) and math.prod(operator.shape) <= _LOOP_ENTRIES // 8:
             costs = operator._kept("costs", lambda: operator.block(ALL, ALL))
             return cls((formulas.MATRIX_ROWS, None, None), costs, cost, left, right)
         of_clouds = None if cost.kernel is None else (cost.kernel, None, None)

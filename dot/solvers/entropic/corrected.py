@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import Array, HostArray, log, plus, to_device_of, to_host
+from dot.devices import CPU
 from dot.geometry.grid import GridOperator
 from dot.geometry.resampling import coarsened, interpolated, summed
 from dot.kernels import elementwise
@@ -107,12 +108,14 @@ class CoarseGridFirst(Annealed):
     def start(self) -> AnnealedState:
         problem = self.method.problem
         grid: Any = problem.operator
-        width = 2 * min(axis.spacing for axis in grid.axes)
+        is_grid = isinstance(grid, GridOperator)
+        width = 2 * (min(axis.spacing for axis in grid.axes) if is_grid else math.sqrt(problem.cost_range.cell))
         is_worth_it = grid.shape[0] >= _FEWEST_BINS and width**2 < self.schedule.first().reg
         if not is_worth_it or (small := coarsened(grid, width)) is grid:
             return super().start()
         a, b = (Equal(summed(grid, mass, small, side)) for side, mass in enumerate((problem.a, problem.b)))
-        method = CorrectedSinkhorn(Transport(small, a, b, problem.cost_range), self.method.dtype)
+        costs = problem.cost_range if is_grid else replace(problem.cost_range, cell=width**2)
+        method = CorrectedSinkhorn(Transport(small, a, b, costs), self.method.dtype)
         stage, u = coarse.descend(CoarseGridFirst(method, self.schedule), width**2)
         log_sums = interpolated(small, small.logsumexp(u, stage.reg, axis=0), grid)
         inner = self.method.begin_at(np.array([stage.reg]), log_sums)
@@ -130,7 +133,8 @@ def _build(instance: Instance) -> Annealed:
 
 def _seconds(outline: Outline) -> Any:
     geometry = outline.geometry
-    if not geometry.diffuses or geometry.separable_shape is None:
+    suits_graph = geometry.has_neighbours and outline.request.goal.reg is not None and outline.request.device == CPU
+    if not geometry.diffuses or (geometry.separable_shape is None and not suits_graph):
         return math.inf
     seconds = _PASS_SHARE * outline.passes * (2 * outline.pass_seconds + _PASS_OVERHEAD)
     return np.where(np.minimum(outline.rows, outline.columns) >= _FILLED * geometry.sizes[0], seconds, np.inf)

@@ -13,16 +13,20 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray, expectation, plus, to_device_of
+from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.multigrid import Multigrid
-from dot.geometry.neighbours import GraphDiffusion
+from dot.geometry.neighbours import GraphDiffusion, along_edges, among_points
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
+from dot.geometry.sphere import SphereOperator
 from dot.geometry.split_grid import SplitGrid
 from dot.geometry.split_multigrid import SplitMultigrid
 from dot.kernels.elementwise import exp
 
 _FLOOR = 0.1
+_ROUGH = 3.0  # times that floor, and
+_STIFF = 1.0  # twice the variance, where the neighbours are uneven
 _SHARPEST = 0.15  # in cells; with less regularisation the plan is nearly a tree, and nothing diffuses
 _NEW_STAGE_ERROR = 0.3
 _LARGEST_ERROR = 0.5  # beyond it, a linear model says nothing
@@ -66,10 +70,18 @@ class Diffusion:
         return kept["_inverse"].solve(sources)
 
     def _inverted(self, mass: Any) -> Multigrid | SplitMultigrid | GraphDiffusion:
-        if isinstance(self.support, PointsOperator):
-            points = self.support.y
+        support = self.support
+        if isinstance(support, PathOperator | SphereOperator):
+            space = support.paths if isinstance(support, PathOperator) else support.globe
+            width = support.paths.diameter if isinstance(support, PathOperator) else np.ptp(support.y, axis=1).max()
+            conductances = along_edges(space.near, space.dimensions, space.step)
+            return GraphDiffusion(conductances, self._floored(mass, _ROUGH * width), _STIFF * self.reg, width or 1.0)
+        if isinstance(support, PointsOperator):
+            sides = np.ptp(support.y, axis=1)
+            conductances = among_points(support.y, 2 * self.reg)
             # A higher floor and a quarter of the step: on irregular points and curved surfaces the model is rough.
-            return GraphDiffusion(points, self._floored(mass, 10 * np.ptp(points, axis=1).max()), 2 * self.reg)
+            mass = self._floored(mass, 10 * sides.max())
+            return GraphDiffusion(conductances, mass, 2 * self.reg, float(np.linalg.norm(sides)))
         assert isinstance(self.support, GridOperator)
         lengths, spacings, *_ = np.array(self.support.axes).T
         mass = self._floored(mass, np.max(lengths * spacings))

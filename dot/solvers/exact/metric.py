@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dot.arrays import HostArray, to_host
+from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.points import PointsOperator
 from dot.problems.marginals import Equal
@@ -28,7 +29,8 @@ class Surplus:
         """None where this does not apply."""
         operator = whole.operator.unsplit
         is_metric = isinstance(operator, GridOperator | PointsOperator) and operator.cost.is_metric
-        if not (is_metric and whole.cost_range.vanishes and whole.is_balanced):
+        is_metric |= isinstance(operator, PathOperator) and operator.power == 1 and operator.paths.is_open.all()
+        if not (is_metric and not whole.cost_range.forbidden and whole.cost_range.vanishes and whole.is_balanced):
             return None
         difference = to_host(whole.a) - to_host(whole.b)
         given = np.maximum(difference, 0)

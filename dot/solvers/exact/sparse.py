@@ -146,7 +146,7 @@ def seconds(outline: Outline) -> Any:
     geometry = outline.geometry
     bins = np.add(outline.rows, outline.columns, dtype=float)
     pivots = 8e-6 * bins * (1 + np.sqrt(bins / 1e4))
-    if geometry.is_compiled and geometry.dimensions <= 3:
+    if geometry.has_paths or (geometry.is_compiled and geometry.dimensions <= 3):
         return 5e-3 + 1.5 * pivots
     share = 1.0 if geometry.stored_entries is not None else outline.entries / math.prod(geometry.sizes)
     passes = np.where(outline.entries <= MOST_HELD, 1, _ROUNDS)
@@ -168,5 +168,6 @@ SPARSE_SIMPLEX = Candidate(
 def _held_bytes(outline: Outline) -> Any:
     """Costs that are read entry by entry are kept, up to a limit."""
     geometry = outline.geometry
-    is_cheap = geometry.stored_entries is not None or (geometry.is_compiled and geometry.dimensions <= MOST_DIMENSIONS)
+    is_near = geometry.has_paths or (geometry.is_compiled and geometry.dimensions <= MOST_DIMENSIONS)
+    is_cheap = is_near or geometry.stored_entries is not None
     return 0.0 if is_cheap else 8 * np.minimum(outline.entries, MOST_HELD)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from dot.arrays import HostArray, to_host
 from dot.geometry.build import restricted
 from dot.geometry.clusters import Clusters, PointTree
 from dot.geometry.dense import MatrixOperator
+from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import ALL, Operator
 from dot.geometry.points import PointsOperator
 from dot.geometry.products import for_points
 from dot.geometry.sparse import SparseOperator
 from dot.kernels import cheapest
+from dot.solvers.network.path_levels import PathTree, copies_of, operator_between
 from dot.solvers.problem import Transport
 
 _COARSEST = 150  # bins on each side
@@ -51,7 +54,7 @@ class Level:
 
 
 class Levels:
-    """Level 0 is the problem itself, with `rows` and `columns` as its bins. Only points have further levels."""
+    """Level 0 is the problem itself, with `rows` and `columns` as its bins. Points and graphs have further levels."""
 
     def __init__(self, problem: Transport) -> None:
         operator = problem.operator.unsplit
@@ -68,9 +71,16 @@ class Levels:
         if isinstance(operator, PointsOperator):
             self._cost = operator.cost
             self.power = operator.cost.power
-            self._trees = PointTree(operator.cost, operator.x, a), PointTree(operator.cost, operator.y, b)
+            self._trees: Any = PointTree(operator.cost, operator.x, a), PointTree(operator.cost, operator.y, b)
             self.rows, self.columns = (tree.bins for tree in self._trees)
             while len(operator.x) <= MOST_DIMENSIONS and max(map(self._count, range(2))) > _COARSEST:
+                self.coarsest += 1
+        elif isinstance(operator, PathOperator):
+            self.power = operator.power
+            self._graphs = copies_of(operator, _COARSEST)
+            self._trees = tuple(PathTree(self._graphs, *side) for side in zip(operator.sides, (a, b), strict=True))
+            self.rows, self.columns = (tree.bins for tree in self._trees)
+            while self.coarsest + 1 < len(self._graphs) and max(map(self._count, range(2))) > _COARSEST:
                 self.coarsest += 1
         else:
             self.rows = np.flatnonzero(a)
@@ -82,7 +92,7 @@ class Levels:
 
     def clusters(self, level: int) -> tuple[Clusters, Clusters]:
         if level not in self._clusters:
-            self._clusters[level] = self._trees[0].clusters(4**level), self._trees[1].clusters(4**level)
+            self._clusters[level] = self._trees[0].level(level), self._trees[1].level(level)
         return self._clusters[level]
 
     def spread(self, level: int) -> float:
@@ -94,6 +104,9 @@ class Levels:
             return self.finest
         rows = self.clusters(row_level)[0]
         columns = self.clusters(column_level)[1]
+        if isinstance(self._operator, PathOperator):
+            graph = operator_between(self._graphs, (row_level, rows.centres), (column_level, columns.centres))
+            return Level(graph, rows.masses, columns.masses)
         operator = PointsOperator(self._cost, rows.centres, columns.centres, threads=self._threads)
         return Level(operator, rows.masses, columns.masses)
 
@@ -103,6 +116,8 @@ class Levels:
         if isinstance(operator, PointsOperator):
             x, y = (tree.points for tree in self._trees)
             return Level(for_points(operator.cost, x, y, threads=self._threads), *self._masses)
+        if isinstance(operator, PathOperator):
+            return Level(operator.between(self.rows, self.columns), *self._masses)
         entries = len(self.rows) * len(self.columns)
         is_at_hand = isinstance(operator, MatrixOperator) and 2 * entries > operator.cost.size
         if is_at_hand or isinstance(operator, SparseOperator) or entries > MOST_HELD:

@@ -1,0 +1,171 @@
+"""The operator for the lengths of shortest paths, or their squares.
+
+A small graph holds all its costs. A large one searches in each pass, and only where a path can matter.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from dot import limits
+from dot.arrays import Array, HostArray
+from dot.chunks import in_threads
+from dot.geometry.operator import Index, Pairwise
+from dot.geometry.paths import Paths
+from dot.kernels import cheapest, path_passes, paths
+from dot.kernels.path_passes import WIDTH, Ceilings, Held
+from dot.kernels.points import MAXIMUM, MEAN_COST
+
+ALWAYS_HELD = 3000  # vertices
+MOST_HELD = 12_000
+_SLACK = 42.0  # a term this far below the largest of its sum is left out
+_ROWS = 8  # that share one search
+_PAIRS_AT_ONCE = 2**26  # between two looks at the job's limits
+
+
+def held_bytes(size: int) -> float:
+    return 9.0 * size**2
+
+
+class PathOperator(Pairwise):
+    """Between the vertices `rows` and `columns`, by default all. No move leads from one part to another."""
+
+    def __init__(self, graph: Paths, power: int, cache_bytes: float = 0, threads: int = 1) -> None:
+        super().__init__((graph.size, graph.size))
+        self.paths = graph
+        self.power = power
+        self.cache_bytes = cache_bytes
+        self.threads = threads
+        self.sides = np.arange(graph.size), np.arange(graph.size)
+
+    def between(self, rows: Index, columns: Index) -> "PathOperator":
+        """On some of its bins."""
+        part = copy.copy(self)
+        part.sides = self.sides[0][rows], self.sides[1][columns]
+        part.shape = len(part.sides[0]), len(part.sides[1])
+        return part
+
+    def coarser(self) -> "PathOperator":
+        return PathOperator(self.paths.net.paths, self.power, self.cache_bytes, self.threads)
+
+    def _shared(self, work: Callable[[HostArray], None], tiles: HostArray) -> None:
+        length = max(1, min(_PAIRS_AT_ONCE // (WIDTH * self.paths.size), 32))
+        runs = iter([tiles[start : start + length] for start in range(0, len(tiles), length)])
+        in_threads(lambda _: list(map(work, limits.heeded(runs))), self.threads if len(tiles) > 2 * length else 1)
+
+    @property
+    def held(self) -> Held | None:
+        graph = self.paths
+        size = graph.size
+        fits = size <= ALWAYS_HELD or (size <= MOST_HELD and held_bytes(size) <= self.cache_bytes)
+        with graph.lock:
+            if fits and self.power not in graph.held:
+                count = len(graph.tiles.radii)
+                held = Held(np.zeros(len(graph.tiles.members) * size + WIDTH), *np.full((2, count, size), np.inf))
+                fill = partial(path_passes.hold, graph.arcs, graph.tiles)
+                self._shared(lambda some: fill(some, self.power, graph.landmarks, held), np.arange(count))
+                graph.held = {self.power: held}
+            return graph.held.get(self.power)
+
+    def _ceilings(self, potentials: HostArray) -> Ceilings:
+        """Tangents lie so close together that they lose no more than the width of a tile does."""
+        graph = self.paths
+        members, firsts, radii = graph.tiles
+        unit = 5 * graph.step
+        places = unit * (np.arange(min(math.ceil(math.sqrt(graph.diameter / unit)) + 1, 24)) + 0.5) ** 2
+        slopes, offsets = (2 * places, places**2) if self.power == 2 else (np.ones(1), np.zeros(1))
+        values = np.empty((*potentials.shape, len(slopes)))
+        floors = np.empty((len(slopes), len(radii), len(potentials)))
+        centres = members[firsts[:-1]]
+        jobs = iter(list(np.ndindex(len(potentials), len(slopes))))
+
+        def fill(_: int) -> None:
+            for row, tangent in limits.heeded(jobs):
+                least, travelled = -potentials[row], np.zeros(graph.size)
+                paths.spread(graph.arcs, slopes[tangent], least, travelled)
+                values[row, :, tangent] = -least
+                way = travelled[centres]
+                floors[tangent, :, row] = slopes[tangent] * way - least[centres] - (way + radii) ** self.power
+
+        in_threads(fill, self.threads)
+        return Ceilings(values, slopes, offsets, floors.max(axis=0))
+
+    def _pass(self, mode: int, h: Array, reg: float, axis: int, slack: float, table: HostArray) -> HostArray:
+        graph = self.paths
+        outputs = self.sides[1 - axis]
+        given = np.full((len(h), graph.size), -np.inf)
+        given[:, self.sides[axis]] = h
+        given[:, ~graph.is_open] = -np.inf
+        out = np.zeros((len(h), 2 if mode == MEAN_COST else 1, graph.size))
+        out[:, 0] = -np.inf
+        tiles = np.unique(graph.lanes[0][outputs[graph.is_open[outputs]]])
+        if (held := self.held) is not None:
+            sweep = partial(path_passes.sweep_held, mode, held, graph.tiles)
+            self._shared(lambda some: sweep(some, given, float(reg), slack, out, table), tiles)
+            return out[:, :, outputs]
+        search = partial(path_passes.sweep_by_search, mode, graph.arcs, graph.tiles)
+        for start in range(0, len(h), _ROWS):
+            own = slice(start, start + _ROWS)
+            rest = given[own], float(reg), slack, self.power, self._ceilings(reg * given[own]), out[own], table
+            self._shared(lambda some, rest=rest: search(some, *rest), tiles)  # type: ignore[misc]
+        return out[:, :, outputs]
+
+    def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
+        return self._pass(mode, h, reg, axis, 0.0 if mode == MAXIMUM else _SLACK, np.empty((3, 0, 1)))
+
+    def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
+        return self._logsumexp(h, reg, axis, "float64")
+
+    def cheapest(self, g: HostArray, count: int, axis: int = 1, slack: float = 0.0) -> HostArray:
+        table = cheapest.empty_table(self.paths.size, count)
+        self._pass(MAXIMUM, g[None], 1.0, axis, max(slack, count * self.paths.step**self.power), table)
+        table = table[:, self.sides[1 - axis]]
+        numbers = np.zeros(self.paths.size)
+        numbers[self.sides[axis]] = np.arange(len(g))
+        table[cheapest.INPUT] = numbers[table[cheapest.INPUT].astype(int)]
+        return table
+
+    def _read(self, held: Held, sources: HostArray, goals: HostArray) -> HostArray:
+        firsts = self.paths.tiles.firsts
+        tiles, places = (each[sources] for each in self.paths.lanes)
+        found = held.costs[(firsts[tiles] * self.paths.size + goals * np.diff(firsts)[tiles] + places) * (tiles >= 0)]
+        return np.where(tiles >= 0, found, np.inf)
+
+    def at(self, rows: HostArray, columns: HostArray) -> HostArray:
+        graph = self.paths
+        sources, goals = self.sides[0][rows], self.sides[1][columns]
+        if (held := self.held) is not None:
+            return self._read(held, sources, goals)
+        tiles, places = (each[sources] for each in graph.lanes)
+        order = np.flatnonzero((graph.parts[sources] == graph.parts[goals]) & (tiles >= 0))
+        order = order[np.argsort(tiles[order], kind="stable")]
+        firsts = np.searchsorted(tiles[order], np.arange(len(graph.tiles.firsts)))
+        found = np.empty(len(order))
+        rest = self.power, graph.landmarks, firsts, places[order], goals[order], found
+        self._shared(
+            lambda some: path_passes.costs_of_moves(graph.arcs, graph.tiles, some, *rest), np.unique(tiles[order])
+        )
+        costs = np.full(len(sources), np.inf)
+        costs[order] = found
+        return costs
+
+    def block(self, rows: Index, columns: Index) -> HostArray:
+        sources, goals = self.sides[0][rows], self.sides[1][columns]
+        if (held := self.held) is not None:
+            return self._read(held, sources[:, None], goals)
+        few, many = sorted((sources, goals), key=len)
+        costs = np.array([self.paths.distances(vertex)[many] for vertex in few]).reshape(len(few), -1) ** self.power
+        costs[~self.paths.is_open[few]] = np.inf
+        return costs if few is sources else np.ascontiguousarray(costs.T)
+
+    def product_cost(self, rows: Array, columns: Array) -> Array:
+        """On a large graph, an upper bound that needs no pass: the cost by way of a landmark."""
+        if self.paths.size <= ALWAYS_HELD:
+            return super().product_cost(rows, columns)
+        there, back = (self.paths.landmarks[side] for side in self.sides)
+        totals = rows.sum(axis=1, keepdims=True), columns.sum(axis=1, keepdims=True)
+        costs = totals[1] * (rows @ there**self.power) + totals[0] * (columns @ back**self.power)
+        return np.min(costs + (self.power == 2) * 2 * (rows @ there) * (columns @ back), axis=1)
