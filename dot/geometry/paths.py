@@ -16,8 +16,8 @@ from dot.kernels.path_passes import WIDTH, Held, Tiles
 from dot.kernels.paths import Arcs
 
 _LANDMARKS = 8
-_REACH = 3.2  # radii of a net, within which its centres are linked
-_MOST_LINKS = 48
+_REACH = 5.0  # radii of a net, within which its centres are linked
+_MOST_LINKS = 100
 _FITTED = 6  # centres from which a value is interpolated
 _DETOUR = 1.002  # an edge is dropped if two shorter ones are no more than so many times as long
 

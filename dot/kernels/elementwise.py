@@ -88,7 +88,8 @@ def within_reach(mixed: Any, plain: Any) -> Any:
 
 @_fused("isfinite(log_q - log_d - blurred) ? (log_q - log_d - blurred) / 2 : 0.0")
 def debias_step(log_q: Any, log_d: Any, blurred: Any) -> Any:
-    return finite_or((log_q - log_d - blurred) / 2, 0.0)
+    with np.errstate(invalid="ignore"):  # closed bins
+        return finite_or((log_q - log_d - blurred) / 2, 0.0)
 
 
 @_fused("fabs(exp(fmin(log_d + blurred, 50.0)) - exp(fmin(log_q, 50.0)))")

@@ -7,8 +7,9 @@ import numpy as np
 from dot.arrays import Array, HostArray, finite_or, namespace, off_device, size_of, to_device_of, total
 from dot.binwise import per_bin
 from dot.errors import JobError
+from dot.geometry.build import restricted
 from dot.geometry.cost_range import CostRange
-from dot.geometry.operator import Operator
+from dot.geometry.operator import ALL, Operator
 from dot.solvers.problem import Transport
 
 ROUNDING = 2e-15  # of a sum, relative to the size of its terms
@@ -57,7 +58,19 @@ def transforms(operator: Operator, g: Array, a: Array) -> tuple[Array, Array]:
 
 def transport_bound(problem: Transport, g: Array) -> Bound:
     """From any column potential."""
-    f, g = map(off_device, transforms(problem.operator, _on_support(g, problem.b), problem.a))
+    return _bound(problem, *map(off_device, transforms(problem.operator, _on_support(g, problem.b), problem.a)))
+
+
+def one_pass_bound(problem: Transport, g: HostArray) -> Bound:
+    """For one problem whose passes are dear, and whose costs are not negative. Only rows with mass are looked at."""
+    rows = np.flatnonzero(problem.a[0])
+    g = _on_support(g, problem.b)
+    f = np.full(problem.a.shape, -g.max())
+    f[:, rows] = finite_or(restricted(problem.operator, rows, ALL).c_transform(g), 0.0)
+    return _bound(problem, f, finite_or(g, -f.max()))
+
+
+def _bound(problem: Transport, f: Array, g: Array) -> Bound:
     a = off_device(problem.a)
     b = off_device(problem.b)
     f = finite_or(f, 0.0)

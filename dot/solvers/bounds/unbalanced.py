@@ -19,8 +19,8 @@ from dot.solvers.problem import Certificate, Transport, TransportPlan
 
 def _excess(log_ratio: Any) -> Any:
     """kl(x | 1), from ln x."""
+    log_ratio = np.clip(log_ratio, -1e3, 600.0)
     small = log_ratio**2 * (1 / 2 + log_ratio * (1 / 3 + log_ratio / 8))
-    log_ratio = np.minimum(log_ratio, 600.0)
     return np.where(np.abs(log_ratio) < 1e-4, small, log_ratio * np.exp(log_ratio) - np.expm1(log_ratio))
 
 

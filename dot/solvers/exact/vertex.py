@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.geometry.geodesic import PathOperator
 from dot.solvers.bounds import lower
 from dot.solvers.candidate import Instance
 from dot.solvers.network.dense import Network
@@ -17,7 +18,9 @@ def certify_vertex(
     problem: Transport, entries: Entries, cost: float, potential: HostArray, is_whole: bool = True
 ) -> Certificate:
     """For a sparse plan and a column potential. A plan that is not whole may cost less than the bound."""
-    bound = lower.Bound(*(part[0] for part in lower.transport_bound(problem, potential)))
+    is_searched = isinstance(problem.operator, PathOperator) and problem.operator.held is None
+    found = (lower.one_pass_bound if is_searched else lower.transport_bound)(problem, potential)
+    bound = lower.Bound(*(part[0] for part in found))
     return bounded_vertex(problem, entries, cost, bound, is_whole)
 
 
