@@ -7,6 +7,8 @@ from dot.lazy import exports as _exports
 if TYPE_CHECKING:
     from dot import optimize
     from dot.api.barycenter import barycenter
+    from dot.api.embed import embed
+    from dot.api.kmeans import kmeans
     from dot.api.nearest import nearest
     from dot.api.open import open
     from dot.api.pairwise import pairwise
@@ -23,6 +25,9 @@ if TYPE_CHECKING:
     from dot.io.collection import Collection
     from dot.problems.regularizers import GroupLasso, Regularizer
     from dot.results.barycenter import BarycenterResult
+    from dot.results.embedding import EmbeddingResult
+    from dot.results.groups import GroupsResult
+    from dot.results.kmeans import KMeansResult
     from dot.results.nearest import NearestResult
     from dot.results.pairwise import PairwiseResult
     from dot.results.transport import TransportResult
@@ -34,13 +39,16 @@ __all__ = [
     "Cloud",
     "Collection",
     "ConvergenceWarning",
+    "EmbeddingResult",
     "ExecutionPlan",
     "Globe",
     "Graph",
     "Grid",
     "GroupLasso",
+    "GroupsResult",
     "InputError",
     "JobError",
+    "KMeansResult",
     "Matrix",
     "Mesh",
     "Minkowski",
@@ -51,6 +59,8 @@ __all__ = [
     "Status",
     "TransportResult",
     "barycenter",
+    "embed",
+    "kmeans",
     "nearest",
     "open",
     "optimize",
@@ -77,7 +87,13 @@ if not TYPE_CHECKING:  # a type checker would take any name for one of these
             "dot.results.barycenter": "BarycenterResult",
             "dot.api.nearest": "nearest",
             "dot.results.nearest": "NearestResult",
+            "dot.api.embed": "embed",
+            "dot.results.embedding": "EmbeddingResult",
+            "dot.results.groups": "GroupsResult",
+            "dot.api.kmeans": "kmeans",
+            "dot.results.kmeans": "KMeansResult",
             "dot.jax": "jax",
+            "dot.sklearn": "sklearn",
             "dot.torch": "torch",
             "dot.api.open": "open",
             "dot.api.pairwise": "pairwise",

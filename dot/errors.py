@@ -1,9 +1,11 @@
 """What the package raises and warns."""
 
+import contextlib
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -26,8 +28,23 @@ class ConvergenceWarning(UserWarning):
     """A job stopped before it reached the accuracy that was asked for. Its bounds still hold."""
 
 
+is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For a job inside another, which warns for it. Unlike a filter of warnings, this leaves other threads alone."""
+    token = is_quiet.set(True)
+    try:
+        yield
+    finally:
+        is_quiet.reset(token)
+
+
 def warn(message: str) -> None:
     """At the line of the user's program that called this package."""
+    if is_quiet.get():
+        return
     frame = sys._getframe()
     level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:

@@ -8,6 +8,7 @@ from typing import Any, Literal, Unpack, overload
 from numpy.typing import DTypeLike
 
 from dot.api.channels import by_channel
+from dot.api.groups import by_group
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public, require_result
 from dot.errors import InputError
 from dot.execution.free_support import FreeSupportJob
@@ -19,8 +20,10 @@ from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Numbers, Space
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.free_support import FreeSupportProblem, is_a_count
+from dot.problems.groups import are_rows
 from dot.problems.options import Options
 from dot.results.barycenter import BarycenterResult
+from dot.results.groups import GroupsResult
 from dot.solvers.select import BARYCENTER, eligible
 
 
@@ -39,8 +42,21 @@ def barycenter(
 @overload
 def barycenter(
     measures: Measures,
+    space: Space | None = None,
+    *,
+    groups: Any,
+    weights: Numbers | None = None,
+    support: Numbers | int | None = None,
+    masses: Literal["equal", "free"] = "equal",
+    dry_run: Literal[False] = False,
+    **options: Unpack[JobOptions],
+) -> GroupsResult: ...
+@overload
+def barycenter(
+    measures: Measures,
     space: Space | Sequence[Space] | None = None,
     *,
+    groups: Any = None,
     weights: Numbers | None = None,
     support: Numbers | int | None = None,
     masses: Literal["equal", "free"] = "equal",
@@ -56,6 +72,7 @@ def barycenter(
     weights: Numbers | None = None,
     support: Numbers | int | None = None,
     masses: Literal["equal", "free"] = "equal",
+    groups: Any = None,
     init: BarycenterResult | None = None,
     debias: bool = False,
     unbalanced: float | tuple[float, float] | None = None,
@@ -83,7 +100,7 @@ def barycenter(
     chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None = None,
     memory_limit: float | str | None = None,
     dry_run: bool = False,
-) -> BarycenterResult | ExecutionPlan:
+) -> BarycenterResult | GroupsResult | ExecutionPlan:
     """The Wasserstein barycenter: the measure that is nearest, on average, to all of `measures`.
 
     The problem is to minimise ``sum of weights[l] * OT(measures[l], q)`` over measures q on a fixed support.
@@ -97,8 +114,11 @@ def barycenter(
         Each is scaled to mass one, unless `unbalanced` is given.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, or a list with one per measure, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape.
-    weights : array of shape (m,), optional
-        They are scaled to sum to one. By default they are equal.
+    weights : array of shape (m,) or (k, m), optional
+        They are scaled to sum to one. By default they are equal. Several rows ask for a barycenter for each.
+    groups : array of shape (m,), Series, dict or str, optional
+        A label for each measure, or the name of a column of the input's table or of a coordinate of its dataset.
+        It asks for a barycenter for each label, in sorted order. A Series or a dict is aligned by name.
     support : array of shape (k, d), or int, optional
         Where the barycenter of Clouds lives. A number asks for so many free points. They move to a local optimum,
         until their step is below `tol` of the clouds' size; `lower` holds for any support.
@@ -119,7 +139,8 @@ def barycenter(
     Returns
     -------
     BarycenterResult
-        With `barycenter`, `cost` and `lower`. With `dry_run`, an ExecutionPlan.
+        With `barycenter`, `cost` and `lower`. For many barycenters, a GroupsResult, in which those have a leading
+        axis. With `dry_run`, an ExecutionPlan.
 
     Raises
     ------
@@ -139,6 +160,8 @@ def barycenter(
     >>> result.barycenter.round(2).tolist(), result.lower <= 4 <= result.cost
     ([0.0, 0.0, 1.0, 0.0, 0.0], True)
     """
+    if groups is not None or are_rows(weights):
+        return by_group(barycenter, locals())
     if channels is not None:
         return by_channel(barycenter, locals(), "barycenter")
     options = Options.among(locals())

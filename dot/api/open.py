@@ -1,6 +1,6 @@
 """`dot.open`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from dot.api.shared import Location
 from dot.errors import InputError
 from dot.results.barycenter import BarycenterResult
 from dot.results.channels import joined, store_of
+from dot.results.embedding import EmbeddingResult
+from dot.results.groups import GroupsResult
+from dot.results.kmeans import KMeansResult
 from dot.results.nearest import NearestResult
 from dot.results.pairwise import PairwiseResult
 from dot.results.solution import Solution
@@ -19,10 +22,22 @@ from dot.store.root import Store, attributes
 if TYPE_CHECKING:
     import xarray
 
+    Stored: TypeAlias = (
+        BarycenterResult
+        | GroupsResult
+        | TransportResult
+        | PairwiseResult
+        | NearestResult
+        | KMeansResult
+        | EmbeddingResult
+        | Solution
+        | xarray.Dataset
+    )
+
 
 def open(
     store: Location,
-) -> "BarycenterResult | TransportResult | PairwiseResult | NearestResult | Solution | xarray.Dataset":
+) -> "Stored":
     """The result that a job stored, finished or not. A job may still be running on the store.
 
     Parameters
@@ -63,6 +78,10 @@ def open(
         if not all(map(attributes, stores)):
             raise InputError("This job has not reached all its channels yet. Try again later, or run it again.")
         return joined(opened.attributes["settings"], shares, list(map(open, stores)))
+    if kind in ("groups", "kmeans"):
+        return (GroupsResult if kind == "groups" else KMeansResult).of(variables, opened.attributes)
+    if kind == "embedding":
+        return EmbeddingResult(variables, {"layout": {"dimensions": {}}} | opened.attributes)
     if kind == "scaling":
         return as_dataset(variables)
     if kind == "barycenter":

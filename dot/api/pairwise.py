@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 
 from dot.api.channels import by_channel
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public
+from dot.errors import InputError
 from dot.execution.pairwise.job import PairwiseJob
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
@@ -26,6 +27,7 @@ def pairwise(
     *,
     others: "Measures | None" = None,
     mass: float | None = None,
+    extend: bool = False,
     dry_run: Literal[False] = False,
     **options: Unpack[JobOptions],
 ) -> PairwiseResult: ...
@@ -36,6 +38,7 @@ def pairwise(
     *,
     others: "Measures | None" = None,
     mass: float | None = None,
+    extend: bool = False,
     dry_run: Literal[True],
     **options: Unpack[JobOptions],
 ) -> ExecutionPlan: ...
@@ -46,6 +49,7 @@ def pairwise(
     *,
     others: "Measures | None" = None,
     mass: float | None = None,
+    extend: bool = False,
     debias: bool = False,
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
@@ -86,6 +90,8 @@ def pairwise(
         Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
     mass : float, optional
         Move only this much in each pair, with the masses as given for limits.
+    extend : bool
+        Let the `store` grow: its own measures come first, unchanged, and only the pairs of the new ones are solved.
     debias : bool
         Also give the Sinkhorn divergences.
     method : str
@@ -119,6 +125,10 @@ def pairwise(
     >>> pairwise([[1, 0, 0], [0, 1, 0], [0, 0, 1]]).distance.round(6).tolist()
     [[0.0, 1.0, 2.0], [1.0, 0.0, 1.0], [2.0, 1.0, 0.0]]
     """
+    if extend and (store is None or overwrite or channels is not None):
+        raise InputError(
+            "The option extend adds to a store, so it needs one. It does not go with overwrite or channels."
+        )
     if channels is not None:
         return by_channel(pairwise, locals(), "pairwise")
     options = Options.among(locals())

@@ -13,6 +13,7 @@ from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.connect import connect
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Space
+from dot.io.collection import has_clouds
 from dot.problems.options import Options
 from dot.problems.regularizers import Regularizer
 from dot.problems.transport import TransportProblem
@@ -143,5 +144,6 @@ def transport(
         if dry_run:
             return job.make_plan()
         result = job.solve()
+    result._columns = [side._data[0]._columns if has_clouds(side) else {} for side in problem.sides]
     result._warn_if_short(stacklevel=3)
     return result

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dot.cli.keys import JOBS, PATH_KEYS, PLATFORMS, SECTIONS, Key
+from dot.cli.keys import COMMANDS, PATH_KEYS, PLATFORMS, SECTIONS, Key
 from dot.errors import InputError, require_choice, suggestion
 from dot.locations import is_url
 
@@ -77,7 +77,7 @@ def from_tables(tables: dict[str, Any], source: str, folder: Path) -> Job:
             )
     if kind is None:
         raise InputError(f'{source}: the first line should name the job, as in job = "barycenter".')
-    require_choice(f"job in {source}:", kind, (*JOBS, "scaling"))
+    require_choice(f"job in {source}:", kind, (*COMMANDS, "scaling"))
     job = Job(kind)
     for name, keys in SECTIONS.items():
         table = tables.get(name, {})

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 JOBS = ("barycenter", "transport", "pairwise", "nearest")
 
 
+LAYERS = ("kmeans", "embed")  # jobs that are made of those
+COMMANDS = JOBS + LAYERS
 # Spelt out, so that --help need not import the solvers. A test holds them equal.
 _OF_TRANSPORT = "sinkhorn greenkhorn aam aam-backtracking fgm apdagd apdamd prox-sinkhorn exact"
 METHODS = dict.fromkeys(JOBS, _OF_TRANSPORT) | {"barycenter": "ibp aam aam-backtracking prox-ibp"}
@@ -15,17 +17,17 @@ class Key(NamedTuple):
 
     kind: Any
     help: str
-    jobs: tuple[str, ...] = JOBS
+    jobs: tuple[str, ...] = COMMANDS
 
 
 _BARYCENTER = ("barycenter",)
 _TRANSPORT = ("transport",)
 _PAIRWISE = ("pairwise",)
 _NEAREST = ("nearest",)
-_MANY = _BARYCENTER + _PAIRWISE + _NEAREST
+_MANY = _BARYCENTER + _PAIRWISE + _NEAREST + LAYERS
 _SOLVES = _BARYCENTER + _TRANSPORT + _PAIRWISE
 _SCALING = ("scaling",)
-_ALL = (*JOBS, "scaling")
+_ALL = (*COMMANDS, "scaling")
 
 POSITIONAL = ("measures", "a", "b")
 SECTIONS: dict[str, dict[str, Key]] = {
@@ -34,7 +36,11 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "a": Key("path", "the first measure; FILE#3 is number 3 of a stack", _TRANSPORT),
         "b": Key("path", "the second measure", _TRANSPORT),
         "others": Key("paths", "compare with these, not with each other (may be repeated)", _PAIRWISE + _NEAREST),
-        "weights": Key("weights", "one per measure, as 1,3 or in a file", _BARYCENTER),
+        "weights": Key(
+            "weights", "one per measure, as 1,3 or in a file; with several rows, a barycenter for each", _BARYCENTER
+        ),
+        "groups": Key(str, "a barycenter for each label in this column or coordinate", _BARYCENTER),
+        "reference": Key("path", "an earlier embedding's store, or a measure; by default the barycenter", ("embed",)),
         "count": Key(int, "take the first N measures", _MANY),
         "digit": Key(int, "of sample:mnist, take only this digit"),
         "form": Key(str, "what a file holds: stack, single, cloud, or columns for a measure in each column"),
@@ -59,7 +65,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
             "sqeuclidean (default), euclidean, cityblock, chebyshev, 'minkowski(P,POWER)'; on points also cosine, "
             "greatcircle, sqgreatcircle",
         ),
-        "channels": Key(int, "the axis of colours, such as -1; each is solved by itself"),
+        "channels": Key(int, "the axis of colours, such as -1; each is solved by itself", JOBS),
         "masses": Key(str, "of the free points: equal (default) or free", _BARYCENTER),
         "periodic": Key("flags", "which axes of the grid are circles: true, or one per axis as false,true"),
         "spacing": Key("floats", "the grid's step: one number, or one per axis as 1,1,2.5"),
@@ -76,23 +82,26 @@ SECTIONS: dict[str, dict[str, Key]] = {
     },
     "solver": {
         "rtol": Key(float, "solve until cost - lower <= atol + rtol * cost"),
-        "atol": Key(float, "see rtol"),
+        "atol": Key(float, "see rtol", JOBS),
         "reg": Key(float, "solve the regularised problem instead; in units of the cost", _SOLVES),
         "tol": Key(float, "with reg, the L1 error of the marginals", _SOLVES),
-        "method": Key(str, "auto (default), or the name of a method"),
+        "method": Key(str, "auto (default), or the name of a method", JOBS),
         "debias": Key(bool, "take out the bias of the regularisation", _SOLVES),
         "mass": Key(float, "move only this much mass", _TRANSPORT + _PAIRWISE),
-        "unbalanced": Key("floats", "take the masses as given, at this price rho for a change; or two, as 1,inf"),
-        "k": Key(int, "how many neighbours", _NEAREST),
+        "unbalanced": Key("floats", "take the masses as given, at this price rho for a change; or two, as 1,inf", JOBS),
+        "k": Key(int, "how many neighbours, or clusters", (*_NEAREST, "kmeans")),
+        "seed": Key(int, "of the first centres", ("kmeans",)),
         "regularizer": Key(str, "entropy (default) or l2", _TRANSPORT),
         "anneal": Key(bool, "with reg, whether to come down to it in stages", _SOLVES),
         "recipe": Key(bool, "use the method's published recipe for the accuracy atol", _SOLVES),
         "prox_weight": Key(float, "a fixed L for the proximal methods", _SOLVES),
-        "max_iter": Key(int, "stop after this many iterations"),
+        "max_iter": Key(int, "stop after this many iterations", (*JOBS, "kmeans")),
         "max_time": Key(float, "stop after this many seconds"),
         "dtype": Key(str, "float64 (default) or float32", _SOLVES),
         "device": Key(str, "cpu (default), gpu or auto", _SOLVES),
-        "chunks": Key("chunks", "override the planner's chunks; bins=4 splits each measure of a grid into 4 parts"),
+        "chunks": Key(
+            "chunks", "override the planner's chunks; bins=4 splits each measure of a grid into 4 parts", JOBS
+        ),
     },
     "sweep": {
         "measures": Key("ints", "the numbers of measures to try", _SCALING),
@@ -109,12 +118,16 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "plot": Key("path", "write a picture: .png, .pdf or .svg"),
         "csv": Key(
             "path",
-            "write the matrix of costs, or of divergences, with its labels; or the neighbours' indices",
-            _PAIRWISE + _NEAREST,
+            "write the matrix of costs, or of divergences, with its labels; or the neighbours, clusters or vectors",
+            _PAIRWISE + _NEAREST + LAYERS,
         ),
         "export": Key(
-            "path", "write the main array as .npy, .csv, .png or .tif; a barycenter also as .nii, .nc, .gii or .mgz"
+            "path",
+            "write the main array as .npy, .csv, .png or .tif; a barycenter also as .nii, .nc, .gii or .mgz; "
+            "the frames of a transport as .gif",
         ),
+        "extend": Key(bool, "add the new measures, which come last, to the store", _PAIRWISE),
+        "transitions": Key(str, "print the mass that goes between the labels in this column of an h5ad", _TRANSPORT),
         "plan": Key("path", "write the plan as a new Zarr array", _TRANSPORT),
     },
     "cluster": {

@@ -6,13 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 from dot import __version__
-from dot.cli.keys import JOBS, METHODS, POSITIONAL, SECTIONS, Key
+from dot.cli.keys import COMMANDS, METHODS, POSITIONAL, SECTIONS, Key
 
 _SUMMARIES = {
     "barycenter": "the Wasserstein barycenter of many measures",
     "transport": "the cost, and the plan, between two measures",
     "pairwise": "the costs between all pairs of measures",
     "nearest": "the k nearest of each measure, without the whole matrix",
+    "kmeans": "clusters of measures, each around its barycenter",
+    "embed": "a vector for each measure, whose distances approach the Wasserstein distances",
     "run": "run a job file here",
     "submit": "send a job file to SLURM, or write its Kubernetes manifest",
     "show": "report on a store, finished or not",
@@ -92,7 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
         name: commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False)
         for name, text in _SUMMARIES.items()
     }
-    for job in JOBS:
+    for job in COMMANDS:
         own[job].usage = f"dask-ot {job} {'A B' if job == 'transport' else 'INPUT...'} [-o OUT.zarr] [options]"
         for section, keys in SECTIONS.items():
             group = own[job].add_argument_group(section)
@@ -102,7 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
                     group.add_argument(
                         name, help=key.help, nargs="+" if many else None, metavar="INPUT" if many else name.upper()
                     )
-                elif name == "method":
+                elif name == "method" and job in METHODS:
                     _add_flag(group, name, key._replace(help=f"{key.help}: {METHODS[job].replace(' ', ', ')}"))
                 elif job in key.jobs:
                     _add_flag(group, name, key)

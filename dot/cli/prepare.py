@@ -10,8 +10,9 @@ import numpy as np
 import dot
 from dot.cli import report
 from dot.cli.job import Job
+from dot.cli.keys import LAYERS
 from dot.cli.spaces import space_of
-from dot.errors import InputError
+from dot.errors import InputError, require_choice
 from dot.execution.persistence import check_store
 from dot.geometry.costs import cost_for
 from dot.io.collection import has_clouds, shape_of
@@ -22,6 +23,7 @@ from dot.io.read import read_sources
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.channels import Channels
 from dot.problems.free_support import FreeSupportProblem, is_a_count
+from dot.problems.groups import are_rows
 from dot.problems.options import Options, RunOptions
 from dot.problems.pairwise import PairwiseProblem
 from dot.problems.transport import TransportProblem
@@ -32,7 +34,7 @@ _PROBLEMS: dict[str, Any] = {
     "barycenter": BarycenterProblem,
     "transport": TransportProblem,
     "pairwise": PairwiseProblem,
-    "nearest": PairwiseProblem,
+    **dict.fromkeys(("nearest", *LAYERS), PairwiseProblem),
 }
 
 
@@ -57,6 +59,8 @@ def check_options(job: Job) -> None:
     given = job["solver"] | {"cost": job["space"].get("cost"), "memory_limit": job["cluster"].get("memory_limit")}
     if not {"mesh", "graph"} & set(job["space"]):
         cost_for(given["cost"])
+    if job.kind == "kmeans" and "k" not in given:
+        raise InputError("A clustering needs the number of clusters: give -k, or k in [solver].")
     own = {name: given[name] for name in ("mass", "regularizer") if name in given}
     request = _problem(job).request_of(Options.among(given), **own)
     if job.kind == "nearest" and "k" not in given:
@@ -70,6 +74,8 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     options = job["solver"] | job["output"] | job["cluster"]
     report.check_outputs(job["output"], job.paths("input", "space"))
     check_store(RunOptions(store=options.get("store")))
+    if job.kind != "transport" and ending_of(job["output"].get("export", "")) == ".gif":
+        raise InputError("Only the way from a to b of a transport is exported as a GIF.")
     if job.kind != "barycenter" and ending_of(job["output"].get("export", "")) in GRID_ENDINGS:
         raise InputError("Only a barycenter is exported as NIfTI, NetCDF or a surface's map. Use .npy or .csv.")
     if job.kind == "scaling":
@@ -111,11 +117,17 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
         own["others"] = sides[1]
     positional = sides if job.kind == "transport" else sides[:1]
     # A job that is submitted runs much later, so what is wrong with it must show here.
-    if channels is None:
+    if "groups" in keys:
+        own["groups"] = keys["groups"]
+    elif channels is None and not are_rows(own.get("weights")):
         _problem(job).of(*positional, space, Options(**shared), **own)
     if ending_of(options.get("export", "")).startswith(".nii"):
         require_nifti(len(shape_of(sides[0], 0)), has_clouds(sides[0]))
-    own |= {"k": options["k"]} if "k" in options else {}
+    own |= {name: given[name] for given in (options, keys) for name in ("k", "seed", "reference") if name in given}
+    if job.kind in LAYERS:
+        del shared["channels"]
+    for side in sides if "transitions" in options else ():
+        require_choice("column", options["transitions"], side._data[0]._columns if has_clouds(side) else ())
     notes = [note for side in sides for note in side.notes]
     if job.kind in ("pairwise", "nearest"):
         notes += report.loss_ahead(job["output"], len(sides[0]), options.get("k") or len(sides[-1]))

@@ -14,7 +14,7 @@ from dot.results.nearest import NearestResult
 from dot.results.pairwise import PairwiseResult
 from dot.store.failures import writing
 
-_ENDINGS = {"plot": PLOT_ENDINGS, "csv": (".csv",), "export": ARRAY_ENDINGS}
+_ENDINGS = {"plot": PLOT_ENDINGS, "csv": (".csv",), "export": (*ARRAY_ENDINGS, ".gif")}
 
 
 _MOST_PRINTED = 12  # rows or columns of a matrix
@@ -23,7 +23,7 @@ _MOST_PRINTED = 12  # rows or columns of a matrix
 def route_output(output: dict[str, Any], kind: str) -> None:
     """`-o out.csv` means that file, unless a store of that name is there to be resumed."""
     path = output.get("store", "")
-    name = "plot" if ending_of(path) in PLOT_ENDINGS else "export" if ending_of(path) in ARRAY_ENDINGS else None
+    name = "plot" if ending_of(path) in PLOT_ENDINGS else "export" if ending_of(path) in _ENDINGS["export"] else None
     if name is None:
         return
     files, root = filesystem(absolute(path))
@@ -144,6 +144,14 @@ def print_more(result: Any) -> None:
         names = result.other_labels
         cells = [[names[number] if number >= 0 else "" for number in row] for row in result.indices]
         _print_table("nearest", result.labels, [str(rank + 1) for rank in range(result.indices.shape[1])], cells)
+
+
+def print_transitions(table: Any, as_json: bool) -> None:
+    if as_json:
+        print(table.to_json(orient="index"))
+        return
+    cells = [[f"{mass:.4g}" for mass in row] for row in table.to_numpy()]
+    _print_table("from / to", list(map(str, table.index)), list(map(str, table.columns)), cells)
 
 
 def print_sweep(study: Any, as_json: bool) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 from dot.cli import report
 from dot.cli.clients import cluster_for
 from dot.cli.job import Job, from_tables, read_tables
-from dot.cli.keys import PATH_KEYS, SECTIONS
+from dot.cli.keys import LAYERS, PATH_KEYS, SECTIONS
 from dot.cli.prepare import prepare
 from dot.errors import InputError
 from dot.locations import shown
@@ -47,8 +47,8 @@ def command(given: Namespace) -> int:
     platform = getattr(given, "driver_on", None)
     if platform and job.kind != "scaling":
         job["cluster"].setdefault("worker_timeout", 7 * 86400.0)  # queues are slow, and the driver has a wall time
-    if job.kind == "scaling" and given.dry_run:
-        raise InputError("A scaling sweep has no single plan, so --dry-run does not apply.")
+    if job.kind in ("scaling", *LAYERS) and given.dry_run:
+        raise InputError(f"A {job.kind} job is made of many, and has no single plan, so --dry-run does not apply.")
     if not platform:
         report.route_output(job["output"], job.kind)
     call, notes = prepare(job)
@@ -59,7 +59,7 @@ def command(given: Namespace) -> int:
         if job.kind == "scaling":
             report.print_sweep(call(client=client), given.json)
             return 0
-        result = call(client=client, progress=given.progress, dry_run=given.dry_run)
+        result = call(client=client, progress=given.progress, **{"dry_run": True} if given.dry_run else {})
         if given.dry_run:
             plan = {name: value for name, value in asdict(result).items() if not name.endswith("addresses")}
             print(json.dumps(plan) if given.json else result)
@@ -76,6 +76,8 @@ def command(given: Namespace) -> int:
             )
         if not given.json:
             report.print_more(result)
+        if column := job["output"].get("transitions"):
+            report.print_transitions(result.transitions(column, column), given.json)
     if not result.converged:
         print(f"dask-ot: {result._shortfall()}", file=sys.stderr)
     return 0 if result.converged else 3

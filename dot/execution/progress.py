@@ -20,7 +20,7 @@ def describe(report: Report) -> str:
     if "total" in report:
         left = report["seconds_left"]
         remaining = timedelta(seconds=round(left)) if math.isfinite(left) else "?"
-        unit = "measures" if "solves" in report else "pairs"
+        unit = "measures" if "solves" in report else "groups" if "groups" in report else "pairs"
         return f"{report['done']:,.0f}/{report['total']:,.0f} {unit}, {report['rate']:,.1f} {unit}/s, {remaining} left"
     shown = {
         name: value for name, value in report.items() if name not in ("iteration", "seconds") and math.isfinite(value)

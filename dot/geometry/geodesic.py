@@ -7,6 +7,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class PathOperator(Pairwise):
         def fill(_: int) -> None:
             for row, tangent in limits.heeded(jobs):
                 least, travelled = -potentials[row], np.zeros(graph.size)
-                paths.spread(graph.arcs, slopes[tangent], least, travelled)
+                paths.spread(graph.arcs, float(slopes[tangent]), least, travelled)
                 values[row, :, tangent] = -least
                 way = travelled[centres]
                 floors[tangent, :, row] = slopes[tangent] * way - least[centres] - (way + radii) ** self.power
@@ -161,7 +162,7 @@ class PathOperator(Pairwise):
         costs[~self.paths.is_open[few]] = np.inf
         return costs if few is sources else np.ascontiguousarray(costs.T)
 
-    def product_cost(self, rows: Array, columns: Array) -> Array:
+    def product_cost(self, rows: Any, columns: Any) -> Array:
         """On a large graph, an upper bound that needs no pass: the cost by way of a landmark."""
         if self.paths.size <= ALWAYS_HELD:
             return super().product_cost(rows, columns)

@@ -71,6 +71,7 @@ def open_moves(
         is_clear = np.logical_and.reduce([shifted(cell) >= 0 for cell in _touched(offset)])
         targets[number] = np.where(is_clear & is_allowed, shifted(offset), -1)
         lengths[number] = length(offset)
-    targets, lengths = (each.reshape(len(offsets), -1).T for each in (targets, lengths))
-    is_move = targets >= 0
-    return Arcs(np.concatenate([[0], np.cumsum(is_move.sum(axis=1))]), targets[is_move], lengths[is_move])
+    by_bin = targets.reshape(len(offsets), -1).T
+    is_move = by_bin >= 0
+    firsts = np.concatenate([[0], np.cumsum(is_move.sum(axis=1))])
+    return Arcs(firsts, by_bin[is_move], lengths.reshape(len(offsets), -1).T[is_move])

@@ -16,7 +16,7 @@ def _loaded(path: Path) -> Any:
 
         # Left to itself it would merge, repeat and drop vertices, which are the bins.
         untouched = {"process": False, "maintain_order": True, "fix_texture": False, "group_material": False}
-        return trimesh.load(path, force="mesh", skip_materials=True, **untouched)  # type: ignore[arg-type]
+        return trimesh.load(path, force="mesh", skip_materials=True, **untouched)
     import nibabel
 
     with path.open("rb") as file:

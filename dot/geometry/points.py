@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dot import limits
-from dot.arrays import Array, HostArray, namespace, on_host
+from dot.arrays import Array, HostArray, namespace, on_host, total
 from dot.chunks import in_threads
 from dot.geometry.costs import Cost, cost_for, kernel_of
 from dot.geometry.dense import SHARED_FROM, Cached, MatrixOperator, results_for
@@ -227,7 +227,7 @@ class PointsOperator(Cached):
         kind = kernel_of(self.cost)
         if kind.radius and math.prod(self.shape) > _PAIRS_AT_ONCE:
             chords = PointsOperator(cost_for(None), self.x, self.y).product_cost(rows, columns)
-            mass = rows.sum(axis=1) * columns.sum(axis=1)
+            mass = total(rows) * total(columns)
             return (math.pi**2 / 4 * chords) ** (kind.power / 2) * mass ** (1 - kind.power / 2)
         if kind != formulas.SQEUCLIDEAN:
             return super().product_cost(rows, columns)
@@ -237,9 +237,9 @@ class PointsOperator(Cached):
         spreads = []
         for name, points, mass in (("x", self.x, rows), ("y", self.y, columns)):
             shifted = self._on_device_of(name, points - self.x[:, :1], mass)
-            total = xp.sum(mass, axis=1, keepdims=True)
-            share = mass / xp.where(total > 0, total, 1.0)
-            masses.append(total[:, 0])
+            whole = xp.sum(mass, axis=1, keepdims=True)
+            share = mass / xp.where(whole > 0, whole, 1.0)
+            masses.append(whole[:, 0])
             means.append(share @ shifted.T)
             steps = (shifted[None, axis, :] - means[-1][:, axis, None] for axis in range(len(points)))
             spreads.append(sum(xp.sum(share * step**2, axis=1) for step in steps))

@@ -231,6 +231,7 @@ class Cloud:
             np.full(count, 1 / count) if weights is None else numbers(weights, "a cloud's weights", masked=0.0)
         )
         self._axes = names_along(points, 1)
+        self._columns: dict[str, HostArray] = {}  # labels of its points, from the table that it came from
         if (
             order := order_for(names_along(weights, 0), names_along(points, 0), "the points and their weights")
         ) is not None:

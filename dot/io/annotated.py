@@ -35,11 +35,16 @@ def _measures(values: Any, name: str, cells: Any, bins: Any, reading: Reading, p
     bins = getattr(values, "columns", bins)
     values = values.to_memory() if hasattr(values, "to_memory") else values
     values = values.tocsr() if is_sparse(values) else np.asarray(values)
+    columns = {str(name): np.asarray(own) for name, own in cells.items() if own.dtype.kind != "f"}
     if reading.form == "stack":
         data = sparse_rows(values) if is_sparse(values) else values
         notes = [f"{path}: a histogram for each cell, from {name}."]
         return Collection(
-            data, list(map(str, cells.index)), notes=notes, _names={} if bins is None else {0: as_names(bins)}
+            data,
+            list(map(str, cells.index)),
+            notes=notes,
+            _columns=columns,
+            _names={} if bins is None else {0: as_names(bins)},
         )
     table = from_frame(cells, reading, path) if reading.group or reading.weight else None
     members = grouped(table, table.find(reading.group)) if table and reading.group else {"0": slice(None)}
@@ -48,6 +53,7 @@ def _measures(values: Any, name: str, cells: Any, bins: Any, reading: Reading, p
     for rows in members.values():
         points = values[rows].toarray() if is_sparse(values) else values[rows]
         clouds.append(Cloud(points, None if masses is None else masses[rows]))
+        clouds[-1]._columns = {name: own[rows] for name, own in columns.items()}
         clouds[-1]._axes = None if bins is None else as_names(bins)
     return Collection(clouds, list(members), notes=[f"{path}: {len(clouds)} cloud(s) of cells, placed by {name}."])
 

@@ -18,6 +18,7 @@ from dot.names import Names, are_default, as_names
 MAX_MEASURES = 10**7
 _MOST_NAMES = 10_000
 _MAX_CHUNKS = 10**6
+_MOST_AT_HAND = 2**25  # numbers
 
 
 def check_size(shape: Sequence[int], what: str) -> None:
@@ -92,6 +93,7 @@ class Collection:
     _frame: Frame | None = None
     _dates: tuple[str, ...] = ()  # the axes whose coordinates are days since 1970
     _bearings: dict[str, str] = field(default_factory=dict)  # the axes that are a "latitude" or a "longitude"
+    _columns: dict[str, Any] = field(default_factory=dict)  # what else the input says of each measure
 
     def __len__(self) -> int:
         return len(self._data) if isinstance(self._data, list) else int(self._data.shape[0])
@@ -172,7 +174,32 @@ def part(collection: Collection, start: int, stop: int) -> Collection:
         data = Lazy(shape, lambda low, high: collection._data.reader(start + low, start + high), sparse)
     else:
         data = data[start:stop]
-    return replace(collection, _data=data, labels=collection.labels and collection.labels[start:stop])
+    columns = {name: values[start:stop] for name, values in collection._columns.items()}
+    return replace(collection, _data=data, labels=collection.labels and collection.labels[start:stop], _columns=columns)
+
+
+def _read_each(reads: list[Callable[[], HostArray]]) -> HostArray:
+    return np.concatenate([read() for read in reads])
+
+
+def taken(collection: Collection, numbers: HostArray) -> Collection:
+    """Some of the measures."""
+    data = collection._data
+    if isinstance(data, Lazy) and data.sparse is not None:
+        data = sparse_rows(data.sparse[numbers])
+    elif isinstance(data, Lazy):
+        reads = [data.reader(number, number + 1) for number in numbers.tolist()]
+        data = Lazy((len(numbers), *data.shape[1:]), lambda start, stop: partial(_read_each, reads[start:stop]))
+    else:
+        data = [data[number] for number in numbers] if isinstance(data, list) else data[numbers]
+    labels = collection.labels and [collection.labels[number] for number in numbers]
+    return replace(collection, _data=data, labels=labels, _columns={})
+
+
+def at_hand(collection: Collection) -> Collection:
+    """For many jobs on the same files: in memory, if they are small."""
+    is_small = isinstance(collection._data, Lazy) and math.prod(collection._data.shape) <= _MOST_AT_HAND
+    return replace(collection, _data=collection.load()) if is_small else collection
 
 
 def _read_changed(read: Callable[[], HostArray], change: Callable[[HostArray], HostArray]) -> HostArray:
@@ -199,14 +226,14 @@ def _changed_block(values: HostArray, change: Callable[[Any, int], HostArray], b
     return change(values, block_info[0]["array-location"][0][0])
 
 
-def changed(collection: Collection, change: Callable[[Any, int], HostArray]) -> Collection:
+def changed(collection: Collection, change: Callable[..., HostArray]) -> Collection:
     """``change(measures, first)`` gets whole measures from that number on, and returns floats of their shape."""
     data = collection._data
     if isinstance(data, Lazy):
         reader = data.reader
         data = Lazy(
             data.shape, lambda start, stop: partial(_read_changed, reader(start, stop), partial(change, first=start))
-        )  # type: ignore[call-arg]
+        )
     elif isinstance(data, list):
         data = [change(each[None], number)[0] for number, each in enumerate(data)]
     elif hasattr(data, "dask"):

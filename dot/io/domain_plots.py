@@ -14,12 +14,12 @@ from dot.geometry.graph import Graph
 from dot.geometry.masked_grid import MaskedGrid
 from dot.geometry.mesh import Mesh
 from dot.geometry.paths import sources_of
+from dot.geometry.places import places_of
 from dot.io.figures import shortened
 from dot.io.plots import heaviest_slice
 
 _MASS = "YlGnBu"
 _CLOSED = "0.72"
-_PIVOTS = 24
 
 
 @singledispatch
@@ -35,7 +35,10 @@ def _map(globe: Globe, axes: Any, values: HostArray, top: float, has_ticks: bool
     axes.pcolormesh(east, globe.latitude, field, cmap=_MASS, vmin=0, vmax=top, rasterized=True)
     middle = math.radians(min(abs(globe.latitude.mean()), 70))
     axes.set(facecolor=_CLOSED, aspect=1 / math.cos(middle), ylim=np.clip(axes.get_ylim(), -90, 90))
-    axes.set(**({"xlabel": "degrees east", "ylabel": "degrees north"} if has_ticks else {"xticks": [], "yticks": []}))
+    if has_ticks:
+        axes.set(xlabel="degrees east", ylabel="degrees north")
+    else:
+        axes.set(xticks=[], yticks=[])
 
 
 @draw.register
@@ -72,23 +75,11 @@ def _surface(mesh: Mesh, axes: Any, values: HostArray, top: float, has_ticks: bo
     axes.set_axis_off()
 
 
-def _layout(graph: Graph) -> HostArray:
-    """Places whose distances are near those of the graph, from a few pivots (Brandes and Pich, 2007)."""
-    rows = [graph.paths.distances(0)]
-    while len(rows) < min(_PIVOTS, graph.shape[0]):
-        rows.append(graph.paths.distances(np.argmax(np.min(rows, axis=0))))
-    squares = np.minimum(rows, 1.5 * np.max(rows, where=np.isfinite(rows), initial=graph.step)) ** 2
-    squares -= squares.mean(axis=0)
-    squares -= squares.mean(axis=1, keepdims=True)
-    _, sizes, ways = np.linalg.svd(squares, full_matrices=False)
-    return np.resize(np.sqrt(sizes[:, None]) * ways, (2, graph.shape[0])).T
-
-
 @draw.register
 def _network(graph: Graph, axes: Any, values: HostArray, top: float, has_ticks: bool = False) -> None:
     from matplotlib.collections import LineCollection
 
-    places = _layout(graph)
+    places = np.pad(places_of(graph), ((0, 0), (0, 1)))[:, :2]
     ends = np.column_stack([sources_of(graph.near), graph.near.targets])
     lines = list(places[ends[ends[:, 0] < ends[:, 1]]])
     axes.add_collection(LineCollection(lines, linewidths=0.4, color=_CLOSED, zorder=0, rasterized=True))

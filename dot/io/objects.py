@@ -61,7 +61,10 @@ def _from_xarray(array: Any) -> Collection:
             names[axis] = as_names(values)
     dates = tuple(str(name) for name in array.dims[1:] if array[name].dtype.kind == "M")
     bearings = {name: bearing for name, bearing in bearings_of(array).items() if name in axes}
-    found = replace(collect(array.data), labels=labels, _names=names, _dates=dates, _bearings=bearings)
+    columns = {str(name): own.values for name, own in array.coords.items() if own.dims == array.dims[:1]}
+    found = replace(
+        collect(array.data), labels=labels, _columns=columns, _names=names, _dates=dates, _bearings=bearings
+    )
     return _with_coordinates(found, axes)
 
 

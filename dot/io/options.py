@@ -38,6 +38,7 @@ class Reading:
     missing: str | None = None
     along: str | int | None = None
     channel: int | None = None
+    groups: str | None = None  # a column that is set aside, for a job with `groups`
     keeps_colours: bool = False  # of pictures, for a job with `channels`
 
     def __post_init__(self) -> None:
@@ -56,7 +57,7 @@ class Reading:
         """An option that does not apply to a kind of file is an error, not ignored."""
         for name, value in vars(self).items():
             if (
-                name not in (*names, "resize", "count", "missing", "keeps_colours")
+                name not in (*names, "resize", "count", "missing", "groups", "keeps_colours")
                 and value is not None
                 and (value is not False or name == "header")
             ):

@@ -72,7 +72,8 @@ def read_sample(name: str, reading: Reading, at_least: int) -> Collection:
     count = reading.count or max(_COUNTS[name], at_least)
     if name == "mnist":
         images, labels = mnist(count, reading.digit)
-        digits = Collection(images, labels, notes=[f"{count} MNIST digits of 28 x 28."])
+        columns = {"digit": np.array([int(label[0]) for label in labels])}
+        digits = Collection(images, labels, notes=[f"{count} MNIST digits of 28 x 28."], _columns=columns)
         return digits if reading.resize is None else resized_collection(digits, reading.resize)
     # Generated samples are made at the size that is asked for.
     axes = 1 if name == "clouds" else max(2, np.size(reading.resize or 1))

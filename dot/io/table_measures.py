@@ -1,5 +1,6 @@
 """Tables as measures: a histogram in each row or column, one in each file, or clouds."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -173,6 +174,14 @@ def grouped(table: Table, group: int) -> dict[str, Any]:
     return dict(zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
 
 
+def _set_aside(table: Table) -> dict[str, Any]:
+    """Labels that are all whole numbers sort as numbers."""
+    if (name := table.reading.groups) is None:
+        return {}
+    labels = np.array(table.words(table.find(name)))
+    return {name: labels.astype(int) if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", each) for each in labels) else labels}
+
+
 def _clouds(table: Table) -> Collection:
     reading = table.reading
     group = None if reading.group is None else table.find(reading.group)
@@ -195,7 +204,9 @@ def _clouds(table: Table) -> Collection:
         "equal weights" if weight is None else f"weights from {table.title(weight)}",
     ]
     clouds = [Cloud(points[rows], None if masses is None else masses[rows]) for rows in members.values()]
-    for cloud in clouds:
+    aside = _set_aside(table)
+    for cloud, rows in zip(clouds, members.values(), strict=True):
+        cloud._columns = {name: values[rows] for name, values in aside.items()}
         cloud._axes = tuple(table.names[column] for column in columns) if table.names else None
     return Collection(clouds, list(members))
 
@@ -207,6 +218,9 @@ def has_a_layout(table: Table) -> bool:
 
 def measures_in(table: Table, is_alone: bool) -> Collection:
     reading = table.reading
+    if reading.groups is not None:
+        table.columns.remove(aside := table.find(reading.groups))
+        table.notes.append(f"groups from {table.title(aside)}")
     asks_for_clouds = reading.group is not None or reading.weight is not None
     if asks_for_clouds and reading.form not in (None, "cloud"):
         raise InputError(f"The options group and weight are for clouds, not for the form {reading.form!r}.")
@@ -221,5 +235,7 @@ def measures_in(table: Table, is_alone: bool) -> Collection:
         collection = _in_columns(table, placed)
     else:
         collection = _in_rows(table, is_alone)
+        if len(collection) == len(table):
+            collection._columns.update(_set_aside(table))
     collection.notes.append(f"{table.path.rpartition('/')[2]}: {', '.join(filter(None, dict.fromkeys(table.notes)))}.")
     return collection

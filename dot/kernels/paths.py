@@ -221,3 +221,38 @@ def has_detour(arcs: Arcs, stretch: float) -> HostArray:
         for arc in own:
             direct[arcs.targets[arc]] = -1
     return found
+
+
+@kernel
+def part_way(
+    arcs: Arcs, sources: HostArray, goals: HostArray, lengths: HostArray, masses: HostArray, share: float
+) -> HostArray:
+    """Where masses are after a `share` of their shortest paths, which have these lengths. Sources are sorted."""
+    distances = np.full(len(arcs.firsts) - 1, np.inf)
+    ranks = np.zeros(len(distances), np.int64)
+    heap = new_heap(arcs)
+    found = np.empty(len(distances), np.int64)
+    out = np.zeros(len(distances))
+    first = 0
+    while first < len(sources):
+        stop = np.searchsorted(sources, sources[first], "right")
+        count = ball(arcs, sources[first], lengths[first:stop].max() * (1 + 1e-9), len(found), distances, heap, found)
+        for rank in range(count):
+            ranks[found[rank]] = rank
+        for move in range(first, stop):
+            wanted = share * distances[goals[move]]
+            here = beyond = goals[move]
+            while distances[here] > wanted:
+                beyond, least = here, np.inf
+                for arc in range(arcs.firsts[beyond], arcs.firsts[beyond + 1]):
+                    target = arcs.targets[arc]
+                    # Of paths that are equally short, the one of short steps keeps nearest to a line.
+                    way = distances[target] + arcs.lengths[arc] * (1 + 1e-9 * arcs.lengths[arc] / distances[beyond])
+                    if way < least and ranks[target] < ranks[beyond]:
+                        here, least = target, way
+            further = (wanted - distances[here]) / max(distances[beyond] - distances[here], 1e-300)
+            out[here] += masses[move] * (1 - further)
+            out[beyond] += masses[move] * further
+        distances[found[:count]] = np.inf
+        first = stop
+    return out

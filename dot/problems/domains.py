@@ -50,7 +50,9 @@ class _AsMasses:
         assert self.domain is not None and self.shares is not None
         parts = self.domain.parts
         found = self.shares_in(rows)
-        if (is_off := (np.abs(found - self.shares) > _ROUNDING * self.shares) & (rows >= 0).all(axis=1)[:, None]).any():
+        if (
+            is_off := (np.abs(found - self.shares) > _ROUNDING * self.shares) & (rows.min(axis=1, keepdims=True) >= 0)
+        ).any():
             row = is_off.any(axis=1).argmax()
             number = min(np.flatnonzero(is_off[row]), key=np.bincount(parts + 1)[1:].__getitem__)
             raise InputError(

@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray, to_host
-from dot.geometry.spaces import Cloud
+from dot.geometry.spaces import Cloud, Space, domain_of
 from dot.geometry.values import NETCDF_FILL, check_masses, masses_in
 from dot.io.collection import Collection
 from dot.io.given import many, one
 from dot.io.options import Reading
 from dot.io.read import read_sources
 
+_DUST = 1e-3  # of the mass
 
-def measures_from(given: Any, keeps_colours: bool = False) -> Collection:
+
+def measures_from(given: Any, keeps_colours: bool = False, groups: str | None = None) -> Collection:
     paths = list(given) if isinstance(given, list | tuple) else [given]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
-        return read_sources([os.fspath(path) for path in paths], Reading(keeps_colours=keeps_colours))
-    return many(given, Reading())
+        return read_sources([os.fspath(path) for path in paths], Reading(keeps_colours=keeps_colours, groups=groups))
+    return many(given, Reading(groups=groups))
 
 
 def measure_from(given: Any, what: str, keeps_colours: bool = False) -> Collection:
@@ -45,6 +47,15 @@ def exceeds(mass: float, masses: HostArray) -> bool:
     with np.errstate(over="ignore"):
         rounding = 1e-6 if np.array_equal(masses, masses.astype(np.float32)) else 1e-9
     return bool(mass > masses.sum() * (1 + rounding))
+
+
+def without_dust(barycenter: HostArray, space: Space | None) -> HostArray:
+    """Without its lightest bins, which hold little mass but slow every exact solve. Parts must keep their masses."""
+    if domain_of(space) is not None:
+        return barycenter
+    ordered = np.sort(barycenter, axis=None)
+    kept = barycenter * (barycenter >= ordered[np.searchsorted(np.cumsum(ordered), _DUST * ordered.sum())])
+    return kept * (barycenter.sum() / kept.sum())
 
 
 def labels_of(collection: Collection) -> HostArray:

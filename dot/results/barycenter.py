@@ -1,6 +1,5 @@
 """The result of `dot.barycenter`."""
 
-import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -118,10 +117,7 @@ class BarycenterResult(Bounded):
         weights = self._array("weights")
         if replaces is not None and getattr(potentials, "location", None) == replaces:
             potentials = potentials[:]
-        masses = self.barycenter.ravel()
-        if "density" in self._settings:
-            masses = masses * (math.prod(self._settings["spacing"]) if self._domain is None else self._domain.areas)
-        log_barycenter = np.log(np.maximum(masses, 1e-300))
+        log_barycenter = np.log(np.maximum(self.barycenter.ravel() * self._areas, 1e-300))
         return BarycenterStart(self.reg, self.marginal_error, self.cost, weights, log_barycenter, potentials)
 
     @property

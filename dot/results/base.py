@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dot.errors import ConvergenceWarning, InputError, require_choice
+from dot.errors import ConvergenceWarning, InputError, is_quiet, require_choice
 from dot.geometry.costs import power_of
 from dot.geometry.domain import Domain
 from dot.io.export import export
@@ -85,11 +85,16 @@ class Result(ABC):
     def _domain(self) -> Domain | None:
         return domain_in(self._variables, self._settings)
 
+    @property
+    def _areas(self) -> Any:
+        """What the input's values were multiplied by."""
+        if not self._settings.get("density"):
+            return 1.0
+        return math.prod(self._settings["spacing"]) if self._domain is None else self._domain.areas
+
     def _per_area(self, masses: Any) -> Any:
         """Flat masses in the form that the job's input had."""
-        if self._settings.get("density"):
-            areas: Any = math.prod(self._settings["spacing"]) if self._domain is None else self._domain.areas
-            masses = masses / np.where(areas > 0, areas, np.inf)
+        masses = masses / np.where(self._areas > 0, self._areas, np.inf)
         return masses if self._domain is None else self._domain.unfolded(masses)
 
     def _number(self, name: str) -> float:
@@ -149,7 +154,7 @@ class Result(ABC):
         return ""
 
     def _warn_if_short(self, stacklevel: int) -> None:
-        if not self.converged:
+        if not self.converged and not is_quiet.get():
             warnings.warn(self._shortfall(), ConvergenceWarning, stacklevel=stacklevel + 1)
 
     def _shown(self) -> dict[str, str]:

@@ -142,6 +142,13 @@ class _Transport(_OfChannels, TransportResult):
         parts = zip(self.channels, self._shares, np.moveaxis(values, self._axis, 0), strict=True)
         return _stacked([result and share * result.apply(own) for result, share, own in parts], self._axis)
 
+    def _means(self, values: Any, side: int) -> Floats:
+        raise InputError("Each channel has a plan of its own to pull or push along: see `channels` of this result.")
+
+    def interpolate(self, t: Any) -> Floats:
+        frames = self._each(lambda result, share: share * result.interpolate(t))
+        return _stacked(frames, self._axis + np.ndim(t))
+
     def gradient(self, of: Any) -> Floats:
         raise InputError("Each channel has a gradient of its own: see `channels` of this result.")
 

@@ -76,12 +76,7 @@ class PlanView:
         return da.map_blocks(_block, dask.delayed(self, traverse=False), chunks=chunks, meta=meta, dtype=float)
 
     def column_sums(self) -> HostArray:
-        plan = self.plan
-        sums = self.sparse.sum(axis=0)
-        if not plan.reg:
-            return sums
-        scaled = np.exp(plan.v + self._operator.logsumexp(plan.u[None], plan.reg, 0)[0])
-        return sums + self.mass * (scaled + plan.patch_rows.sum() * plan.patch_columns)
+        return self.times_transposed(np.ones((self.shape[0], 1)))[:, 0]
 
     def times(self, values: HostArray) -> HostArray:
         """The plan times a matrix of shape (k, q)."""
@@ -98,6 +93,18 @@ class PlanView:
             positive, negative = np.split(np.exp(plan.u + self._operator.logsumexp(plan.v + parts, plan.reg)), 2)
             scaled = (positive - negative).T
         return out + self.mass * (scaled + np.outer(plan.patch_rows, plan.patch_columns @ values))
+
+    def times_transposed(self, values: HostArray) -> HostArray:
+        """The transposed plan times a matrix of shape (n, q)."""
+        plan = self.plan
+        out = self.sparse.T @ values
+        if not plan.reg:
+            return out
+        if is_stored(self.space):
+            return (self.lazy().T @ values).compute()
+        parts = log(np.maximum(np.concatenate([values.T, -values.T]), 0))
+        positive, negative = np.split(np.exp(plan.v + self._operator.logsumexp(plan.u + parts, plan.reg, 0)), 2)
+        return out + self.mass * ((positive - negative).T + np.outer(plan.patch_columns, plan.patch_rows @ values))
 
     def _by_strips(self, values: HostArray) -> HostArray:
         """The entropic part, from its entries, each of which serves all columns."""

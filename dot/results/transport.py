@@ -1,27 +1,33 @@
 """The result of `dot.transport`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from dot.errors import InputError, require_choice
+from dot.errors import InputError, require_choice, suggestion
+from dot.geometry.domain import Domain
 from dot.geometry.grid import coordinates
-from dot.geometry.spaces import Grid, Numbers, Points, Space, areas_of, resolved
+from dot.geometry.spaces import Grid, Numbers, Points, Space, Sphere, resolved
 from dot.geometry.values import numbers
-from dot.io import domain_plots, figures, plots
+from dot.io import collection_plots, domain_plots, figures, plots
+from dot.io.animation import write_gif
 from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
+from dot.io.export import ending_of
 from dot.io.words import axis_of
+from dot.problems.groups import coded
 from dot.problems.starts import TransportStart
 from dot.results import gradients
 from dot.results.base import Bounded, Floats, Path, as_distance
+from dot.results.interpolation import Interpolation, checked_times
 from dot.results.plan_view import PlanView
 from dot.solvers.problem import Entries, TransportPlan
 
 if TYPE_CHECKING:
     import dask.array
+    import pandas
     import scipy.sparse
     from matplotlib.figure import Figure
 
@@ -40,6 +46,8 @@ DIMENSIONS |= {
 }
 _PLAN_PIXELS = 400
 _MOST_LINES = 600
+_FRAMES = 25
+_LABELS_AT_ONCE = 64
 
 
 def plan_variables(plan: TransportPlan) -> dict[str, Any]:
@@ -89,6 +97,7 @@ class TransportResult(Bounded):
     """
 
     _kind = "transport"
+    _columns: Sequence[Mapping[str, Any]] = ({}, {})  # labels that the points of each side came with
 
     def __init__(
         self, variables: Mapping[str, Any], description: Mapping[str, Any], space: Space | None = None
@@ -144,21 +153,163 @@ class TransportResult(Bounded):
             raise InputError("An entropic plan is not sparse. Use `plan`, or solve with regularizer='l2'.")
         return self._view.sparse[:, self._as_given]
 
+    def _over_bins(self, values: Numbers, side: int) -> tuple[Floats, tuple[int, ...]]:
+        """As a row for each bin of one side, in the plan's order; and the shape of the like for the other side."""
+        values = numbers(values, "the values")
+        own, other = (tuple(self._layout["shapes"][each]) for each in (side, 1 - side))
+        size = math.prod(own)
+        if values.shape[: len(own)] == own:
+            shape = other + values.shape[len(own) :]
+        elif values.shape[:1] == (size,):
+            shape = (math.prod(other), *values.shape[1:])
+        else:
+            raise InputError(
+                f"Expected values with {size} rows, one per bin of {'ab'[side]}, but their shape is {values.shape}."
+            )
+        rows = values.reshape(size, -1)[self._variables.get("position_b", slice(None)) if side else slice(None)]
+        if self._domain is not None:
+            rows = np.where(self._domain.is_open[:, None], rows, 0.0)
+        if not np.isfinite(rows).all():
+            raise InputError("Expected the values to be finite.")
+        return rows, shape
+
     def apply(self, values: Numbers) -> Floats:
         """The plan times `values`, which has one number or one row for each bin of `b`."""
-        values = numbers(values, "the values")
-        rows, columns = map(tuple, self._layout["shapes"])
-        size = math.prod(columns)
-        if values.shape[: len(columns)] == columns:
-            shape = rows + values.shape[len(columns) :]
-        elif values.shape[:1] == (size,):
-            shape = (math.prod(rows), *values.shape[1:])
+        rows, shape = self._over_bins(values, 1)
+        return self._view.times(rows).reshape(shape)
+
+    def _means(self, values: Numbers, side: int) -> Floats:
+        rows, shape = self._over_bins(values, side)
+        times = self._view.times if side else self._view.times_transposed
+        sums = times(np.column_stack([rows, np.ones(len(rows))]))[slice(None) if side else self._as_given]
+        return (sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan)).reshape(shape)
+
+    def pull(self, values: Numbers) -> Floats:
+        """For each bin of `a`, the mean of `values` over where its mass goes; NaN if it sends none.
+
+        `values` has one number or one row for each bin of `b`.
+
+        Examples
+        --------
+        >>> import dot
+        >>> dot.transport([1, 0, 0], [0, 1, 1]).pull([0, 10, 20]).tolist()
+        [15.0, nan, nan]
+        """
+        return self._means(values, 1)
+
+    def push(self, values: Numbers) -> Floats:
+        """For each bin of `b`, the mean of `values` over where its mass comes from; NaN if it gets none.
+
+        `values` has one number or one row for each bin of `a`.
+        """
+        return self._means(values, 0)
+
+    def _coded(self, labels: Any, side: int) -> tuple[Any, Any]:
+        name = f"labels_{'ab'[side]}"
+        if isinstance(labels, str):
+            known = self._columns[side]
+            if labels not in known:
+                hint = suggestion(labels, known) if known else "Give a label for each bin instead."
+                raise InputError(f"The input {'ab'[side]} has no column {labels!r}. {hint}")
+            labels = known[labels]
+        shape = tuple(self._layout["shapes"][side])
+        return coded(
+            np.ravel(labels) if np.shape(labels) == shape and len(shape) > 1 else labels, math.prod(shape), name, "bin"
+        )
+
+    def transitions(self, labels_a: Any, labels_b: Any) -> "pandas.DataFrame":
+        """The mass that goes from each label of `a`, in the rows, to each label of `b`, in the columns.
+
+        Parameters
+        ----------
+        labels_a, labels_b : array or str
+            A label for each bin or point. For cells that were read from AnnData, the name of a column of `obs`.
+
+        Examples
+        --------
+        >>> import dot
+        >>> result = dot.transport(dot.Cloud([0, 1]), dot.Cloud([0, 1]))
+        >>> result.transitions(["stem", "stem"], ["blood", "skin"]).loc["stem"].tolist()
+        [0.5, 0.5]
+        """
+        import pandas
+
+        (rows, of_a), (columns, of_b) = self._coded(labels_a, 0), self._coded(labels_b, 1)
+        table = np.zeros((len(rows), len(columns)))
+        for start in range(0, len(columns), _LABELS_AT_ONCE):
+            some = np.arange(start, min(start + _LABELS_AT_ONCE, len(columns)))
+            sums = self.apply((of_b[:, None] == some) * 1.0)
+            table[:, some] = np.column_stack([np.bincount(of_a, own, len(rows)) for own in sums.T])
+        return pandas.DataFrame(table, pandas.Index(rows, name="from"), pandas.Index(columns, name="to"))
+
+    @cached_property
+    def _interpolation(self) -> Interpolation:
+        if (a := self._array("mass_a")) is None:
+            raise InputError("This result does not hold its masses: it is unfinished, split, or of an early release.")
+        b = self._array("mass_b")
+        is_scaled = self._settings["mass"] is None and not self._settings.get("unbalanced")
+        is_optimal = self._settings["reg"] is not None or self.cost - self.lower <= 1e-6 * abs(self.cost)
+        ends = (a / a.sum(), b / b.sum()) if is_scaled else (a, b)
+        return Interpolation(self._view, ends, is_optimal and not self._view.plan.reg)
+
+    def interpolate(self, t: float | Sequence[float] | Floats) -> Any:
+        """The measure at time `t`, as each mass goes its shortest way from `a`, at 0, to `b`, at 1.
+
+        Its mass is one; or, where the masses were taken as given, goes evenly from that of `a` to that of `b`.
+        A blurred plan would blur the picture, so the first call replaces it by the exact one with the same marginals.
+
+        Parameters
+        ----------
+        t : float, or a list of them
+
+        Returns
+        -------
+        array or Cloud
+            On a grid, globe, mesh or graph, an array shaped like `a`: a mass that ends between bins is shared among
+            them. For clouds and points, a Cloud. For several times, a stack of arrays or a list of Clouds.
+
+        Raises
+        ------
+        InputError
+            For a time outside 0 to 1, and for a Matrix, which knows of no places in between.
+
+        Examples
+        --------
+        >>> import dot
+        >>> dot.transport([1, 0, 0], [0, 0, 1]).interpolate(0.5).tolist()
+        [0.0, 1.0, 0.0]
+        """
+        times = checked_times(t)
+        space = self._space
+        if isinstance(space, Grid | Sphere | Domain):
+            frames = [self._per_area(self._interpolation.bins_at(space, each)) for each in times.ravel().tolist()]
+            return np.reshape(frames, (*times.shape, *self._layout["shapes"][0]))
+        if not isinstance(space, Points) or space.x.shape[1] != space.y.shape[1]:
+            raise InputError(
+                "These costs know of no places between the bins. Interpolation needs a space that has some."
+            )
+        clouds = [self._interpolation.cloud_at(space, each) for each in times.ravel().tolist()]
+        return clouds if times.ndim else clouds[0]
+
+    def export(self, path: Path, array: str | None = None) -> None:
+        """Write one array, by default the plan, as .npy, .csv, .png or .tif; or the way from a to b as a .gif."""
+        if ending_of(path) != ".gif" or array is not None:
+            super().export(path, array)
+            return
+        frames = self.interpolate(np.linspace(0, 1, _FRAMES))
+        domain = self._domain
+        if isinstance(frames, list):
+            box = collection_plots.box_of([frames[0].points, frames[-1].points])
+            top = max(cloud.weights.max() for cloud in frames)
+            write_gif(
+                path, frames, lambda axes, cloud: collection_plots.one(axes, cloud.weights, cloud.points, top, box)
+            )
+            return
+        top = frames[[0, -1]].max()
+        if domain is None:
+            write_gif(path, frames, lambda axes, frame: collection_plots.one(axes, frame, None, top))
         else:
-            raise InputError(f"Expected values with {size} rows, one per bin of b, but their shape is {values.shape}.")
-        if not np.isfinite(values).all():
-            raise InputError("Expected the values to be finite.")
-        positions = self._variables.get("position_b", slice(None))
-        return self._view.times(values.reshape(size, -1)[positions]).reshape(shape)
+            write_gif(path, frames, lambda axes, frame: domain_plots.draw(domain, axes, frame.ravel(), top))
 
     def gradient(self, of: Literal["a", "b", "x", "y"]) -> Floats:
         """The gradient of the value: of `divergence` with ``debias=True``, of `objective` with `reg`, else of `cost`.
@@ -192,8 +343,7 @@ class TransportResult(Bounded):
         if self._settings["debias"] and of in "xy":
             own = self._self_term(side)._view
             found = found - (gradients.in_points(own, 0) + gradients.in_points(own, 1)) / 2
-        if of in "ab" and self._settings.get("density") and self._space is not None:
-            found = found * areas_of(self._space)
+        found = found * self._areas if of in "ab" else found
         found = found[self._as_given] if side else found
         return found.reshape(self._layout["shapes"][side]) if of in "ab" else found
 

@@ -13,7 +13,7 @@ from dot.devices import GPU
 from dot.execution import costs, persistence, planner
 from dot.execution.deadline import Deadline
 from dot.execution.machines import Machines, machines_for
-from dot.execution.pairwise import tasks
+from dot.execution.pairwise import extension, tasks
 from dot.execution.pairwise.blocks import SLICE_SECONDS
 from dot.execution.pairwise.stored import history, recorded, run_stored
 from dot.execution.pairwise.stream import PairRun
@@ -86,8 +86,8 @@ class PairwiseJob:
             reason=f"for a typical pair, {reason}" if self.outline.request.method == "auto" else reason,
         ).logged()
 
-    def _inspect(self, side: int) -> tuple[str, HostArray]:
-        """Check every measure of a side. Returns the digest of all, and the number of bins with mass in each."""
+    def _inspect(self, side: int) -> tuple[bytes, HostArray]:
+        """Check every measure of a side. Returns the digests of all, and the number of bins with mass in each."""
         measures = self.problem.sides[side]
         what = ("measure", "other measure")[side]
         numbers = int(min(_INSPECTED_NUMBERS, self.resources.memory / 64))
@@ -102,7 +102,7 @@ class PairwiseJob:
         checks = (check(*numbered) for numbered in enumerate(collections.pieces(measures, rows)))
         found = sorted(self.executor.stream(checks, None), key=lambda result: result[0])
         _, digests, supports = zip(*found, strict=True)
-        return fingerprints.digest(b"".join(digests)), np.concatenate(supports)
+        return b"".join(digests), np.concatenate(supports)
 
     def _hash_costs(self, edge: int) -> str:
         """A user's function is known only by its values, so all are read. That takes a small part of the job's time."""
@@ -127,7 +127,7 @@ class PairwiseJob:
         return operator, PairSolver(None, problem.cloud_cost, self._cost_range, self.outline, self.resources)
 
     def fingerprint(self, plan: ExecutionPlan) -> dict[str, Any]:
-        found = self.problem.fingerprint(list(self._digests), self._cost_range)
+        found = self.problem.fingerprint(list(map(fingerprints.digest, self._digests)), self._cost_range)
         if self.problem.space is None and callable(self.problem.cost):
             found["costs"] = self._hash_costs(plan.measures_per_chunk)
         if not (isinstance(self.space, Points) and fingerprints.has_arcs(self.space.cost)):
@@ -186,7 +186,9 @@ class PairwiseJob:
         description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
         if self.options.store is not None:
             identity = {"kind": "pairwise", "fingerprint": fingerprint, **description}
-            return run_stored(run, self.options, identity, problem.labels())
+            if self.options.extend:
+                extension.take_over(self.options.store, identity, self._digests, problem.labels(), run.total)
+            return run_stored(run, self.options, identity, problem.labels(), self._digests)
         run.matrices.arrays = matrices.unsolved(problem.shape, request.debias)
         with listening(self.options.progress) as listener:
             run.run(listener, None)

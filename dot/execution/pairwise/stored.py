@@ -1,11 +1,12 @@
 """A pairwise job in its store: starting it, and taking it up again."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.execution.pairwise import released
+from dot.execution.pairwise import extension, released
 from dot.execution.pairwise.blocks import Tally
 from dot.execution.pairwise.stream import PairRun
 from dot.execution.persistence import finished_store
@@ -75,7 +76,9 @@ def _take_up(run: PairRun, store: "Store") -> None:
     run.entries = ledger.load(store.location, stamps)
 
 
-def run_stored(run: PairRun, options: Options, job: dict[str, Any], labels: dict[str, Any]) -> PairwiseResult:
+def run_stored(
+    run: PairRun, options: Options, job: dict[str, Any], labels: dict[str, Any], digests: Sequence[bytes]
+) -> PairwiseResult:
     from dot.store.root import Store, claim
 
     if (done := finished_store(options, job)) is not None:
@@ -95,6 +98,8 @@ def run_stored(run: PairRun, options: Options, job: dict[str, Any], labels: dict
                 chunks=(run.edge,) * 2,
             )
             store.add({name: ((name,), values) for name, values in labels.items()})
+        extension.make_room(store, list(dtypes), labels)
+        extension.keep_digests(store, digests)
         _attach(run, store)
         run.matrices.fence = store.fence
         if _is_released(store):

@@ -3,7 +3,7 @@
 import logging
 import math
 import sys
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from dot.execution.workers.executor import Executor
@@ -25,6 +25,8 @@ def _current_client() -> Any:
 def connect(options: Options) -> AbstractContextManager[Executor]:
     """The given client or address, else the current client, else threads."""
     client = options.client
+    if hasattr(client, "is_remote"):  # a job inside a task is given its share of that worker
+        return nullcontext(client)
     if client is None and "distributed" in sys.modules:
         client = _current_client()
     if client is None:

@@ -49,9 +49,11 @@ def computed(values: Sequence[Any], scheduler: str) -> list[Any]:
 class Threads:
     is_remote = False
 
-    def __init__(self) -> None:
+    def __init__(self, count: int | None = None, memory: float | None = None) -> None:
         self.before_tasks: Callable[[], object] = tuple
-        self._worker = Worker("this process", dask.config.get("num_workers", None) or CPU_COUNT, process_memory())
+        self._worker = Worker(
+            "this process", count or dask.config.get("num_workers", None) or CPU_COUNT, memory or process_memory()
+        )
 
     def workers(self, at_least: int = 1, why: str = "") -> list[Worker]:
         return [self._worker]

@@ -61,7 +61,7 @@ def transport_bound(problem: Transport, g: Array) -> Bound:
     return _bound(problem, *map(off_device, transforms(problem.operator, _on_support(g, problem.b), problem.a)))
 
 
-def one_pass_bound(problem: Transport, g: HostArray) -> Bound:
+def one_pass_bound(problem: Transport, g: Any) -> Bound:
     """For one problem whose passes are dear, and whose costs are not negative. Only rows with mass are looked at."""
     rows = np.flatnonzero(problem.a[0])
     g = _on_support(g, problem.b)
@@ -70,7 +70,7 @@ def one_pass_bound(problem: Transport, g: HostArray) -> Bound:
     return _bound(problem, f, finite_or(g, -f.max()))
 
 
-def _bound(problem: Transport, f: Array, g: Array) -> Bound:
+def _bound(problem: Transport, f: Any, g: Any) -> Bound:
     a = off_device(problem.a)
     b = off_device(problem.b)
     f = finite_or(f, 0.0)

@@ -29,7 +29,7 @@ class Surplus:
         """None where this does not apply."""
         operator = whole.operator.unsplit
         is_metric = isinstance(operator, GridOperator | PointsOperator) and operator.cost.is_metric
-        is_metric |= isinstance(operator, PathOperator) and operator.power == 1 and operator.paths.is_open.all()
+        is_metric |= isinstance(operator, PathOperator) and operator.power == 1 and bool(operator.paths.is_open.all())
         if not (is_metric and not whole.cost_range.forbidden and whole.cost_range.vanishes and whole.is_balanced):
             return None
         difference = to_host(whole.a) - to_host(whole.b)

@@ -1,0 +1,111 @@
+"""The result of `dot.barycenter` with `groups`, or with rows of `weights`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dot.errors import InputError
+from dot.results.barycenter import BarycenterResult
+from dot.results.base import Floats, Path
+from dot.results.several import OfSeveral
+from dot.state import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+OF_EACH = {"barycenter", "support", "cost", "lower", "certified", "marginal_error", "reg", "iterations", "status"}
+
+
+class GroupsResult(OfSeveral):
+    """Many barycenters. ``result[name]`` is the BarycenterResult of one group, without potentials or history.
+
+    Attributes
+    ----------
+    groups : array of shape (k,)
+        The labels in sorted order, or the numbers of the rows of weights. They name the leading axis.
+    barycenter : array of shape (k, *shape)
+        NaN for a group that is not solved.
+    support : array of shape (k, n, d), or None
+    cost, lower, status : arrays of shape (k,)
+    costs : array of shape (m,), or (k, m) for rows of weights
+        From each measure to its group's barycenter.
+    labels : list of str
+        Of the measures.
+    """
+
+    _kind = "groups"
+
+    @classmethod
+    def of(cls, variables: Mapping[str, Any], description: Mapping[str, Any]) -> "GroupsResult":
+        if not variables:
+            raise InputError("This job has stored nothing yet. Try again in a moment, or run it again.")
+        return cls(variables, {**description, "settings": description["layout"]["each"]})
+
+    @property
+    def groups(self) -> NDArray[Any]:
+        names = self._array("group")
+        return np.array(names.tolist()) if names.dtype.kind == "T" else names
+
+    @property
+    def barycenter(self) -> Floats:
+        return self._array("barycenter")
+
+    @property
+    def support(self) -> Floats | None:
+        return self._support
+
+    @property
+    def cost(self) -> Floats:
+        return self._array("cost")
+
+    @property
+    def lower(self) -> Floats:
+        return self._array("lower")
+
+    @property
+    def costs(self) -> Floats:
+        return self._array("costs")
+
+    @property
+    def status(self) -> NDArray[np.uint8]:
+        return self._array("status")
+
+    @property
+    def certified(self) -> bool:
+        """Whether every group has both bounds."""
+        return bool(self._array("certified").all())
+
+    @property
+    def iterations(self) -> int:
+        return int(self._array("iterations").max())
+
+    def __getitem__(self, name: Any) -> BarycenterResult:
+        number = {own: number for number, own in enumerate(self.groups.tolist())}[name]
+        variables = {key: values[number] if key in OF_EACH else values for key, values in self._variables.items()}
+        dimensions = {key: own[key in OF_EACH :] for key, own in self._layout["dimensions"].items()}
+        variables["history_iteration"] = np.array([variables["iterations"]])
+        variables |= {
+            f"history_{key}": np.array([variables[key]]) for key in ("reg", "marginal_error", "cost", "lower")
+        }
+        description = {**self._description, "layout": self._layout | {"dimensions": dimensions}}
+        return BarycenterResult(
+            {key: variables[key] for key in variables.keys() - {"costs", "label", "group"}}, description
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        counts = {"groups": len(self.status), "solved": int(np.count_nonzero(self.status))}
+        return counts | {"certified": self.certified} | super()._summary()
+
+    def _shortfall(self) -> str:
+        short = np.count_nonzero(self.status != Status.CONVERGED)
+        return f"{short:,} of the {len(self.status):,} barycenters did not converge: {self._status.message}."
+
+    def _exports(self) -> dict[str, tuple[list[str], ...]]:
+        names = list(map(str, self.groups))
+        return {"barycenter": (), "cost": (names,), "lower": (names,), "costs": ()}
+
+    def plot(self, path: Path | None = None) -> "Figure":
+        """The first barycenters, side by side."""
+        return self._plot_measures(self.barycenter, list(map(str, self.groups)), "Barycenters", path)
