@@ -178,7 +178,7 @@ class BarycenterJob(PlacedJob):
     @cached_property
     def _truncates(self) -> bool:
         """Whether each measure will get a sparse kernel. The default blur, like that for a gap, is sharp."""
-        if not self._outline().geometry.diffuses:
+        if not self._outline().geometry.diffuses or domain_of(self.spaces[0]) is not None:
             return False
         operator = operator_for(self.spaces[0])
         reg = self.request.goal.reg

@@ -17,7 +17,7 @@ from dot.execution.workers.threads import process_memory
 from dot.geometry import geodesic
 from dot.geometry.build import is_separable
 from dot.geometry.domain import Domain
-from dot.geometry.spaces import Grid, Matrix, Space, is_stored, sizes, stored_entries
+from dot.geometry.spaces import Grid, Matrix, Space, domain_of, is_stored, sizes, stored_entries
 from dot.solvers.batch.solver import batch_size
 from dot.solvers.candidate import Geometry
 
@@ -53,7 +53,7 @@ def _busiest(addresses: list[str]) -> int:
 
 def _is_pairwise(space: Space) -> bool:
     """Whether a pass visits all pairs of bins."""
-    return not is_separable(space) and stored_entries(space) is None and not isinstance(space, Domain)
+    return not is_separable(space) and stored_entries(space) is None and domain_of(space) is None
 
 
 def working_bytes(space: Space) -> float:

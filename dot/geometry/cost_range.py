@@ -159,7 +159,7 @@ def range_of(operator: Operator) -> CostRange:
         )
     if isinstance(operator, SphereOperator):
         cell = operator.globe.step**operator.globe.power
-        return replace(of_points(operator.cost, operator.x, operator.y, True), cell=cell)
+        return replace(of_points(operator.cost, operator.x, operator.y, True), cell=cell, least=cell)
     if isinstance(operator, PointsOperator):
         return of_points(operator.cost, operator.x, operator.y, np.array_equal(operator.x, operator.y))
     return _of_sparse(operator) if isinstance(operator, SparseOperator) else of_entries(operator)

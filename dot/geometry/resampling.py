@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray, take, to_device_of
+from dot.geometry import globe_resampling
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.neighbours import nearest
 from dot.geometry.operator import Operator
 from dot.geometry.paths import Paths
 from dot.geometry.points import PointsOperator
+from dot.geometry.sphere import SphereOperator
 from dot.kernels.grid_tables import Axis
 
 _SHORTEST = 4  # cells along an axis that has been coarsened
@@ -123,6 +125,29 @@ def by_parabolas(
 @interpolated.register
 def _on_finer_grid(coarse: GridOperator, values: HostArray, fine: GridOperator, is_smooth: bool = True) -> HostArray:
     return by_parabolas(values, coarse.axes, fine.axes, is_smooth, range(fine.lengths[0]))
+
+
+# A coarse globe is a globe
+
+
+@coarsened.register
+def _coarse_globe(whole: SphereOperator, widest: float) -> Operator:
+    globe = globe_resampling.thinned(whole.globe, widest)
+    return whole if globe is None else SphereOperator(globe, whole.cache_bytes, whole.threads)
+
+
+@summed.register
+def _summed_on_globe(fine: SphereOperator, masses: HostArray, coarse: SphereOperator, side: int = 0) -> HostArray:
+    rows, columns = (np.maximum(each, 0) for each in globe_resampling.weights(coarse.globe, fine.globe, 1))
+    return (rows.T @ masses.reshape(-1, *fine.globe.shape) @ columns).reshape(len(masses), -1)
+
+
+@interpolated.register
+def _on_finer_globe(
+    coarse: SphereOperator, values: HostArray, fine: SphereOperator, is_smooth: bool = True
+) -> HostArray:
+    rows, columns = globe_resampling.weights(coarse.globe, fine.globe, 3 if is_smooth else 1)
+    return (rows @ values.reshape(-1, *coarse.globe.shape) @ columns.T).reshape(len(values), -1)
 
 
 # A coarse vertex stands for those that are nearest to it

@@ -23,7 +23,7 @@ _PAIR_SECONDS = 1.5e-9  # per pair of bins
 _AXIS_SECONDS = 5e-11  # per pair of bins and dimension
 _ENTRY_SECONDS = 2e-8  # per entry of a sparse cost
 _PRODUCT_SECONDS = 1.5e-10  # per pair of bins, for each further row of a batch
-_IN_REACH = 1500  # vertices of a graph that a pass looks at for each output
+_IN_REACH = 1500  # bins of such a space that a pass looks at for each output
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,9 @@ class Geometry:
         n, k = self.sizes
         if (shape := self.separable_shape) is not None:
             return 2.0 * rows * n * sum(shape), 2 * rows * n * len(shape) * _GRID_SECONDS
-        if self.has_paths:
+        if self.has_neighbours:
             pairs = 2.0 * rows * n * min(k, _IN_REACH)
-            return pairs, pairs * _PAIR_SECONDS * (1 if n <= MOST_HELD else 5)
+            return pairs, pairs * _PAIR_SECONDS * (10 if self.has_paths and n > MOST_HELD else 1)
         if (entries := self.stored_entries) is not None:
             return 2.0 * rows * entries, 2 * rows * entries * _ENTRY_SECONDS
         return 2.0 * rows * n * k, 2 * n * k * (

@@ -168,6 +168,23 @@ def test_coarse_levels_lead_to_the_optimum(held, monkeypatch):
     assert result.lower < exact / 4 + result.reg and exact / 4 < result.cost and result.iterations < 200
 
 
+@pytest.mark.parametrize("longitude", [np.arange(36) * 10.0, np.linspace(100, -5, 43), np.linspace(-180, 180, 33)])
+@pytest.mark.parametrize("cost", ["sqgreatcircle", "greatcircle"])
+def test_a_pass_by_rings(longitude, cost):
+    globe = dot.Globe([90, 70, 65, 20, 0, -1, -50, -88], longitude, cost)
+    costs, operator = costs_of(globe), operator_for(resolved(globe))
+    random, size = np.random.default_rng(0), len(costs)
+    h = np.stack([random.random(size), np.arange(size) * 0.7, np.where(random.random(size) < 0.02, 0, -np.inf)])
+    for reg in costs.max() * np.array([1e-3, 0.3]):
+        sums = logsumexp(h[:, None] - costs / reg, axis=2)
+        np.testing.assert_allclose(operator.logsumexp(h, reg), sums, atol=1e-8)
+        plans = np.exp(h[:, None] - costs / reg - sums[..., None])
+        np.testing.assert_allclose(operator.plan_cost(-sums, h, reg), (plans * costs).sum(axis=(1, 2)))
+        np.testing.assert_allclose(
+            operator.c_transform(reg * h) / reg, (costs / reg - h[:, None]).min(axis=2), atol=1e-8
+        )
+
+
 def test_a_graph_is_its_shortest_paths():
     lengths = random_graph(30)
     found = dot.pairwise(np.eye(30), dot.Graph(lengths, "geodesic")).cost

@@ -29,6 +29,7 @@ _PASS_SHARE = 0.06  # of those without the correction
 _FILLED = 0.02  # of the bins must have mass; between scattered spikes nothing diffuses
 _PASS_OVERHEAD = 1e-3  # seconds in Python, on all levels of the multigrid
 _FEWEST_BINS = 4096  # of a grid that starts from a coarser one
+_SHARPEST = 0.2  # coarse cells. Off a grid a blurry pass is dear, so the coarse copy serves for longer.
 _SPLIT = 0.4  # cells: however sharp the plan, a bin's mass is split between neighbours, and that diffuses too
 
 
@@ -116,7 +117,8 @@ class CoarseGridFirst(Annealed):
         a, b = (Equal(summed(grid, mass, small, side)) for side, mass in enumerate((problem.a, problem.b)))
         costs = problem.cost_range if is_grid else replace(problem.cost_range, cell=width**2)
         method = CorrectedSinkhorn(Transport(small, a, b, costs), self.method.dtype)
-        stage, u = coarse.descend(CoarseGridFirst(method, self.schedule), width**2)
+        sharpest = width**2 * (1.0 if is_grid else _SHARPEST)
+        stage, u = coarse.descend(CoarseGridFirst(method, self.schedule), sharpest)
         log_sums = interpolated(small, small.logsumexp(u, stage.reg, axis=0), grid)
         inner = self.method.begin_at(np.array([stage.reg]), log_sums)
         return AnnealedState(stage=Stage(reg=stage.reg, target=stage.target), inner=inner)
@@ -133,10 +135,11 @@ def _build(instance: Instance) -> Annealed:
 
 def _seconds(outline: Outline) -> Any:
     geometry = outline.geometry
-    suits_graph = geometry.has_neighbours and outline.request.goal.reg is not None and outline.request.device == CPU
+    suits_graph = geometry.has_neighbours and outline.request.device == CPU
+    suits_graph &= outline.request.goal.reg is not None or not geometry.has_paths
     if not geometry.diffuses or (geometry.separable_shape is None and not suits_graph):
         return math.inf
-    seconds = _PASS_SHARE * outline.passes * (2 * outline.pass_seconds + _PASS_OVERHEAD)
+    seconds = _PASS_SHARE * outline.passes * ((0.7 if suits_graph else 2) * outline.pass_seconds + _PASS_OVERHEAD)
     return np.where(np.minimum(outline.rows, outline.columns) >= _FILLED * geometry.sizes[0], seconds, np.inf)
 
 
