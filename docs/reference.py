@@ -15,9 +15,30 @@ from dot.results.base import Bounded, Result, Transported
 PAGE = Path(__file__).with_name("api.md")
 JOBS = ("barycenter", "transport", "pairwise", "nearest")
 GROUPS = {
-    "Jobs": (*JOBS, "open"),
-    "Spaces and inputs": ("Grid", "Points", "Matrix", "Cloud", "read", "Collection"),
-    "Results": ("BarycenterResult", "TransportResult", "PairwiseResult", "NearestResult", "Status", "ExecutionPlan"),
+    "Jobs": (*JOBS, "kmeans", "embed", "open"),
+    "Spaces and inputs": (
+        "Grid",
+        "Points",
+        "Matrix",
+        "Globe",
+        "Mesh",
+        "Graph",
+        "Cloud",
+        "Minkowski",
+        "read",
+        "Collection",
+    ),
+    "Results": (
+        "BarycenterResult",
+        "TransportResult",
+        "PairwiseResult",
+        "NearestResult",
+        "GroupsResult",
+        "KMeansResult",
+        "EmbeddingResult",
+        "Status",
+        "ExecutionPlan",
+    ),
     "Errors": ("InputError", "JobError", "ConvergenceWarning"),
     "Regularisers": ("Regularizer", "GroupLasso"),
     "Scaling": ("scaling_study", "project_scaling"),
@@ -67,7 +88,7 @@ def entry(name, thing, left_out=()):
     blocks = [f"### {name}", call_of(name, thing)] if is_called else [f"### {name}"]
     blocks += described(thing.__doc__, left_out)
     for member, value in vars(thing).items() if inspect.isclass(thing) else ():
-        function = getattr(value, "fget", None) or getattr(value, "func", value)
+        function = getattr(value, "fget", None) or getattr(value, "func", None) or getattr(value, "__func__", value)
         if not member.startswith("_") and inspect.isfunction(function) and function.__doc__:
             title = call_of(member, function) if function is value else f"`{member}`"
             blocks += [f"**{title}**", *described(function.__doc__)]
@@ -85,6 +106,13 @@ def loss(library):
     tree = ast.parse(Path(importlib.util.find_spec(f"dot.{library}").origin).read_text())
     (function,) = (node for node in tree.body if getattr(node, "name", "") == "transport_cost")
     return [f"### {library}.transport_cost", *described(ast.get_docstring(function))]
+
+
+def estimators():
+    tree = ast.parse(Path(importlib.util.find_spec("dot.sklearn").origin).read_text())
+    public = [node for node in tree.body if getattr(node, "name", "").startswith("Wasserstein")]
+    blocks = (block for node in public for block in (f"### {node.name}", *described(ast.get_docstring(node))))
+    return [*described(ast.get_docstring(tree)), *blocks]
 
 
 def flags():
@@ -118,7 +146,7 @@ def page():
         blocks += [block for name in names for block in entry(name, getattr(dot, name), shared)]
         if title == "Jobs":
             blocks += ["### Options that the jobs share", "\n".join(shared)]
-    blocks += ["## Losses", *loss("torch"), *loss("jax"), "## dot.optimize"]
+    blocks += ["## Losses", *loss("torch"), *loss("jax"), "## dot.sklearn", *estimators(), "## dot.optimize"]
     blocks += [block for name in dot.optimize.__all__ for block in entry(name, getattr(dot.optimize, name))]
     return "\n\n".join([*blocks, "## The command", *flags()]) + "\n"
 

@@ -12,7 +12,8 @@ from dot.api.nearest import nearest
 from dot.api.pairwise import pairwise
 from dot.api.transport import transport
 from dot.errors import ConvergenceWarning
-from dot.geometry.spaces import Cloud, Matrix, Points
+from dot.geometry.globe import Globe
+from dot.geometry.spaces import Cloud, Grid, Matrix, Points
 from dot.io.samples import rings
 from dot.kernels import jit
 
@@ -58,6 +59,16 @@ def _on_matrices() -> None:
         transport(a, b, matrix, reg=0.1)
 
 
+def _on_domains() -> None:
+    for side in (20, 60):  # with all costs held, and by search
+        mask = np.ones((side, side), bool)
+        mask[0, 0] = False
+        a, b = measures = rings(2, mask.shape) * mask
+        barycenter(measures, Grid(mask.shape, mask=mask), max_iter=20)
+        transport(a, b, Grid(mask.shape, mask=mask)).interpolate(0.5)
+    barycenter(rings(2, (33, 36)), Globe(np.linspace(-80, 80, 33), np.arange(36) * 10), max_iter=20)
+
+
 def _on_lines() -> None:
     barycenter(_histograms(), rtol=0.01)
     for cost in ("sqeuclidean", "euclidean"):
@@ -79,6 +90,7 @@ MORE: Jobs = {
     "debiased barycenters": lambda: barycenter(_pictures(), debias=True, max_iter=20),
     "medians": lambda: [barycenter(_digits()[:3], cost=cost, rtol=0.01) for cost in ("euclidean", "cityblock")],
     "exact barycenters": lambda: barycenter(_digits()[:2], rtol=1e-8),
+    "globes, meshes, graphs and masks": _on_domains,
     "lines": _on_lines,
     "nearest neighbours": lambda: [nearest(each, k=1) for each in (_digits()[:4], _points(50, 4)[0].T)],
     "the papers' methods": lambda: [

@@ -135,11 +135,10 @@ def _build(instance: Instance) -> Annealed:
 
 def _seconds(outline: Outline) -> Any:
     geometry = outline.geometry
-    suits_graph = geometry.has_neighbours and outline.request.device == CPU
-    suits_graph &= outline.request.goal.reg is not None or not geometry.has_paths
+    suits_graph = geometry.has_neighbours and outline.request.goal.reg is not None and outline.request.device == CPU
     if not geometry.diffuses or (geometry.separable_shape is None and not suits_graph):
         return math.inf
-    seconds = _PASS_SHARE * outline.passes * ((0.7 if suits_graph else 2) * outline.pass_seconds + _PASS_OVERHEAD)
+    seconds = _PASS_SHARE * outline.passes * (2 * outline.pass_seconds + _PASS_OVERHEAD)
     return np.where(np.minimum(outline.rows, outline.columns) >= _FILLED * geometry.sizes[0], seconds, np.inf)
 
 
