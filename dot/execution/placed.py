@@ -199,7 +199,7 @@ class PlacedJob(Job):
         )
 
     def _with_released_space(self, fingerprint: dict[str, Any], spaces: Sequence[Space]) -> dict[str, Any]:
-        if not all(isinstance(each, Points) and fingerprints.has_arcs(each.cost) for each in spaces):
+        if not all(type(each) is Points and fingerprints.has_arcs(each.cost) for each in spaces):
             return fingerprint
         return persistence.as_released(self.options, fingerprint, lambda: fingerprints.released_digest(spaces, spaces))
 

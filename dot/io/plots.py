@@ -162,7 +162,7 @@ def convergence(canvas: Any, history: Mapping[str, HostArray]) -> None:
     if has_error and 0 < known.sum() < 3 < len(steps):  # so few bounds say more as numbers
         axes = canvas.subplots()
         _errors(axes, history)
-        axes.set(title=f"The optimum lies in [{lower[-1]:.4g}, {cost[-1]:.4g}]", xlabel="iteration")
+        axes.set(title=f"The optimum lies in\n[{lower[-1]:.4g}, {cost[-1]:.4g}]", xlabel="iteration")
         axes.xaxis.get_major_locator().set_params(integer=True)
         return
     panels = canvas.subplots(1 + has_error, 1, sharex=True, squeeze=False)[:, 0]

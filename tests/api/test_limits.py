@@ -1,6 +1,7 @@
 """Every phase of every job heeds max_time and Ctrl-C. The cost function is the clock, so load cannot fail these."""
 
 import _thread
+import signal
 import time
 
 import numpy as np
@@ -41,8 +42,16 @@ def test_max_time_stops_the_reading_of_the_costs(job, tmp_path):
     assert "status" in repr(result) and not (tmp_path / "out").exists()
 
 
+@pytest.fixture
+def keyboard():
+    """A shell starts a background job with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("job", JOBS)
-def test_ctrl_c_stops_it_too(job):
+def test_ctrl_c_stops_it_too(job, keyboard):
     with pytest.raises(KeyboardInterrupt):
         JOBS[job](dot.Points(POINTS, cost=(cost := Slow(interrupt_at=5))))
     assert cost.calls < 200

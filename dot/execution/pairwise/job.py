@@ -130,7 +130,7 @@ class PairwiseJob:
         found = self.problem.fingerprint(list(map(fingerprints.digest, self._digests)), self._cost_range)
         if self.problem.space is None and callable(self.problem.cost):
             found["costs"] = self._hash_costs(plan.measures_per_chunk)
-        if not (isinstance(self.space, Points) and fingerprints.has_arcs(self.space.cost)):
+        if not (type(self.space) is Points and fingerprints.has_arcs(self.space.cost)):
             return found
         spaces = scanned = [self.space]
         if self.problem.space is None:
