@@ -26,6 +26,7 @@ from dot.geometry.spaces import Cloud, Space
 from dot.geometry.values import masses_in
 from dot.io.collection import Collection, has_clouds, part, shape_of, taken
 from dot.problems import fingerprints
+from dot.problems.domains import oriented
 from dot.problems.measures import labels_of, measure_from, measures_from, without_dust
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
@@ -176,7 +177,7 @@ def embed(
     3.0
     """
     options = Options.among(locals())
-    collection = measures_from(measures)
+    collection = oriented(measures_from(measures), space)
     placed = PairwiseProblem.of(collection, space, options).space
     name = fingerprints.describe(placed, options.cost)["cost"]
     if (name not in ("matrix", "function", "cosine") and power_of(name) != 2) or (

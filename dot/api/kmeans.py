@@ -24,6 +24,7 @@ from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Cloud, Space
 from dot.geometry.values import is_missing, masses_in
 from dot.io.collection import Collection, at_hand, has_clouds, taken
+from dot.problems.domains import oriented
 from dot.problems.measures import labels_of, measures_from, without_dust
 from dot.problems.options import Options, check_number
 from dot.problems.pairwise import PairwiseProblem
@@ -267,7 +268,7 @@ def kmeans(
     True
     """
     options = Options.among(locals())
-    collection = measures_from(measures)
+    collection = oriented(measures_from(measures), space)
     k, seed = check_number("k", k or 0, whole=True), check_number("seed", seed, zero=True, whole=True) or 0
     if k > len(collection):
         raise InputError(f"Expected k to be at most {len(collection):,}, the number of measures, but got {k:,}.")

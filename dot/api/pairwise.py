@@ -139,6 +139,6 @@ def pairwise(
         job = PairwiseJob(problem, options, executor)
         if dry_run:
             return job.make_plan()
-        result = job.solve()
+        result = job.solve(extend)
     result._warn_if_short(stacklevel=3)
     return result

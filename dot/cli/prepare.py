@@ -123,7 +123,9 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
         _problem(job).of(*positional, space, Options(**shared), **own)
     if ending_of(options.get("export", "")).startswith(".nii"):
         require_nifti(len(shape_of(sides[0], 0)), has_clouds(sides[0]))
-    own |= {name: given[name] for given in (options, keys) for name in ("k", "seed", "reference") if name in given}
+    own |= {
+        name: given[name] for given in (options, keys) for name in ("k", "seed", "reference", "extend") if name in given
+    }
     if job.kind in LAYERS:
         del shared["channels"]
     for side in sides if "transitions" in options else ():

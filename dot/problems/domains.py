@@ -66,9 +66,10 @@ class _AsMasses:
         return rows * factors[:, parts]
 
 
-def _on_globe(side: Collection, globe: Globe) -> Collection:
-    """Measures that bring their own latitudes and longitudes must have the globe's."""
-    if len(side._axes) != 2 or len(side._bearings) != 2:
+def oriented(side: Collection, space: Space | None) -> Collection:
+    """On a globe, measures that bring their own coordinates must have the globe's. Latitude is put first."""
+    globe = domain_of(space)
+    if not isinstance(globe, Globe) or len(side._axes) != 2 or len(side._bearings) != 2:
         return side
     if side._bearings[next(iter(side._axes))] == "longitude":
         side = transposed(side)
@@ -90,8 +91,7 @@ def as_masses(sides: list[Collection], names: list[str], space: Space | None, re
         raise InputError("density=True needs bins that have an area: a Grid, a Globe or a Mesh.")
     if domain is None and areas is None:
         return sides
-    if isinstance(domain, Globe):
-        sides = [_on_globe(side, domain) for side in sides]
+    sides = [oriented(side, space) for side in sides]
     for side, name in zip(sides, names, strict=True):
         for number in range(len(side) if domain and isinstance(side._data, list) else bool(domain)):
             if domain and shape_of(side, number) not in (domain.shape, domain.is_open.shape):

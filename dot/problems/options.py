@@ -94,7 +94,6 @@ class Options(RunOptions):
     dry_run: bool = False
     debias: bool = False
     density: bool = False
-    extend: bool = False
     unbalanced: Any = None
     parts: int | None = field(default=None, init=False)  # of each measure, from ``chunks={"bins": parts}``
 

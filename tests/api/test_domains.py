@@ -277,6 +277,7 @@ def test_a_dataset_in_degrees(cli):
     exact = dot.transport(*fields.values, SPACES["globe"]()).cost
     globe = dot.Globe.of(fields.to_dataset())
     assert dot.pairwise(fields.transpose("time", "x", "y"), globe).cost[0, 1] == pytest.approx(exact)
+    assert dot.kmeans(fields.transpose("time", "x", "y"), globe, k=1).barycenter.shape == (1, 6, 8)
     with pytest.raises(dot.InputError, match="latitude -90 where the globe has 90"):
         dot.pairwise(fields[:, ::-1], globe)
     fields.where(walled(8)[2:]).to_netcdf("sea.nc")

@@ -252,6 +252,13 @@ def test_a_store_is_extended_by_the_new_pairs_alone(has_others, tmp_path, client
     assert dot.open(tmp_path / "s").converged
 
 
+def test_extending_on_the_command_line(cli):
+    np.save("all.npy", IMAGES)
+    assert cli("pairwise", "all.npy", "--count", 4, "-o", "d.zarr")[0] == 0
+    assert cli("pairwise", "all.npy", "-o", "d.zarr")[0] == 2
+    assert cli("pairwise", "all.npy", "-o", "d.zarr", "--extend")[0] == 0 and dot.open("d.zarr").cost.shape == (9, 9)
+
+
 def test_a_kill_before_there_is_room_loses_nothing(tmp_path, monkeypatch):
     first = dot.pairwise(IMAGES[:5], store=tmp_path / "s").cost
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -9,6 +9,7 @@ import dot
 from dot.execution.machines import Machines
 from dot.execution.planner import Demand, for_barycenter, for_pairwise
 from dot.execution.workers.executor import Worker
+from tests.chaos import small_cluster
 
 RANDOM = np.random.default_rng(0)
 
@@ -68,7 +69,8 @@ def test_peak_memory_is_within_the_estimate(job, arguments, options):
     assert peak <= job(*arguments, **options, dry_run=True).memory_per_worker
 
 
-def test_a_simplex_that_fits_no_worker_runs_in_the_driver(client):
+def test_a_simplex_that_fits_no_worker_runs_in_the_driver():
     a, b = map(dot.Cloud, np.random.default_rng(0).random((2, 100_000, 3)))
-    plan = dot.transport(a, b, client=client, memory_limit="120MB", dry_run=True)
+    with small_cluster(1, memory_limit="600MB") as client:
+        plan = dot.transport(a, b, client=client, dry_run=True)
     assert plan.solver == "sparse-simplex" and "runs in the driver" in plan.reason

@@ -81,8 +81,8 @@ def test_a_new_cost_needs_only_its_class(monkeypatch):
 
 def test_the_simplex_gets_all_the_memory_that_is_left_and_a_lack_is_told():
     clouds = list(map(dot.Cloud, np.random.default_rng(3).random((2, 100_000, 3))))
-    roomy = dot.transport(*clouds, memory_limit=400e6, dry_run=True)
-    assert roomy.solver == "sparse-simplex" and 300e6 < roomy.memory_per_worker < 400e6
+    roomy = dot.transport(*clouds, memory_limit=300e6, dry_run=True)
+    assert roomy.solver == "sparse-simplex" and 250e6 < roomy.memory_per_worker < 300e6
     tight = dot.transport(*clouds, memory_limit=200e6, dry_run=True)
     assert tight.solver == "sinkhorn-anderson"
     lacking = int(re.fullmatch(r"sparse-simplex should be quicker, but a solve lacks (\d+) MB .*", tight.reason)[1])

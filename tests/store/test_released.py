@@ -68,3 +68,13 @@ def test_a_split_job_resumes_split(name, tmp_path):
 def test_a_scaling_study_opens(tmp_path):
     shutil.unpack_archive(HERE / "format_1/scaling-finished.zip", tmp_path)
     assert dot.open(tmp_path).measures.values.tolist() == [2, 4]
+
+
+@pytest.mark.parametrize("state", ["finished", "unfinished"])
+@pytest.mark.parametrize("version", JOBS)
+def test_it_can_be_extended(version, state, tmp_path):
+    shutil.unpack_archive(HERE / version / f"pairwise-{state}.zip", tmp_path)
+    job = JOBS[version]["pairwise"]
+    more = np.concatenate([job.args[0], np.asarray(job.args[0])[:2] ** 2])
+    result = dot.pairwise(more, store=tmp_path, extend=True, **job.keywords)
+    np.testing.assert_allclose(result.divergence, dot.pairwise(more, **job.keywords).divergence, atol=1e-4)

@@ -164,7 +164,7 @@ class PairwiseJob:
             arrays | self.problem.labels(), {"settings": self.problem.settings(), "layout": layout} | NOT_BEGUN
         )
 
-    def solve(self) -> PairwiseResult:
+    def solve(self, extend: bool = False) -> PairwiseResult:
         problem = self.problem
         if (ready := self.made_ready()) is None:
             return self._unsolved()
@@ -186,7 +186,7 @@ class PairwiseJob:
         description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
         if self.options.store is not None:
             identity = {"kind": "pairwise", "fingerprint": fingerprint, **description}
-            if self.options.extend:
+            if extend:
                 extension.take_over(self.options.store, identity, self._digests, problem.labels(), run.total)
             return run_stored(run, self.options, identity, problem.labels(), self._digests)
         run.matrices.arrays = matrices.unsolved(problem.shape, request.debias)
