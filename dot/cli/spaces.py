@@ -1,5 +1,6 @@
 """The space that a job's keys describe."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from dot.io.collection import Collection, has_clouds, shape_of, transposed
 from dot.io.numbers import read_numbers
 from dot.io.options import Reading, parsing
 from dot.io.read import read_sources
+from dot.io.words import folded
+
+_NODE = re.compile(r"from|to|source|target|start|end|origin|destination|[uvij]|node ?[12ab]")
 
 
 def _mask(path: str) -> HostArray:
@@ -29,7 +33,10 @@ def _edges(path: str, size: int) -> Any:
     if path.lower().endswith(".npz"):
         with parsing(path):
             return sparse.load_npz(path)
-    table = numbers(read_numbers(path, "the edges"), "the edges")
+    given = read_numbers(path, "the edges")
+    table = numbers(given, "the edges")
+    if names := list(map(folded, getattr(given, "columns", ()))):  # the lengths go last, wherever they stand
+        table = table[:, np.argsort([not _NODE.fullmatch(name) for name in names], kind="stable")]
     if table.ndim != 2 or table.shape[1] != 3 or not np.isin(table[:, :2], np.arange(size)).all():
         raise InputError(
             f"Expected {path} to have a row for each edge: two nodes, numbered from 0 to {size - 1}, and its length."

@@ -378,9 +378,10 @@ def test_maps_go_back_into_the_format_that_came_in(ending, surface, cli):
     assert code == 2 and "--mesh" in error
 
 
-def test_a_graph_from_a_table(cli):
+@pytest.mark.parametrize("text", ["from,to,km\n0,1,2\n1,2,3\n", "km,Source,Target\n2,0,1\n3,1,2\n"])
+def test_a_graph_from_a_table(text, cli):
     with open("roads.csv", "w") as file:
-        file.write("from,to,km\n0,1,2\n1,2,3\n")
+        file.write(text)
     np.save("towns.npy", np.eye(3))
     assert cli("pairwise", "towns.npy", "--graph", "roads.csv", "--cost", "geodesic", "-o", "d.zarr")[0] == 0
     assert dot.open("d.zarr").cost[0, 2] == pytest.approx(5)
