@@ -14,6 +14,8 @@ import numpy as np
 
 from dot import limits
 from dot.arrays import HostArray, finite_or
+from dot.geometry.geodesic import PathOperator
+from dot.geometry.sphere import SphereOperator
 from dot.kernels import cheapest, flows
 from dot.kernels.simplex import COST_ROUNDING, STRAY_MASS
 from dot.problems.starts import TransportStart
@@ -163,11 +165,19 @@ class SparseNetwork:
         flows.reprice(basis.tree, basis.values, basis.penalty)
         return pivots, is_done
 
+    def _pivot_on(self, basis: Basis) -> tuple[int, bool]:
+        """Where pricing takes far longer than a round of pivots, it waits until the pool has no more to give."""
+        pivots, is_done = self._pivot(basis)
+        while not is_done and isinstance(self.problem.operator, PathOperator | SphereOperator):
+            more, is_done = self._pivot(basis)
+            pivots += more
+        return pivots, is_done
+
     def improve(self, basis: Basis) -> Round:
         """One round: solve on the pool, and price all arcs."""
         if self._pool is None:  # after a checkpoint
             self._price(basis)
-        pivots, is_done = self._pivot(basis)
+        pivots, is_done = self._pivot_on(basis)
         costs = self.problem.cost_range
         hopeless = 4 * basis.tree.shape[1] * (costs.span + costs.size)  # more than any detour
         is_blocked = False
@@ -177,7 +187,7 @@ class SparseNetwork:
             flows.reprice(basis.tree, basis.values, basis.penalty)
             if not self._has_way or is_blocked:
                 break
-            pivots, is_done = self._pivot(basis)
+            pivots, is_done = self._pivot_on(basis)
             pivots += 1
             self._has_way = basis.penalty < 1e4 * self._slack
         self._price(basis)
