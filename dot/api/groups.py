@@ -100,7 +100,8 @@ def by_group(job: Callable[..., Any], given: dict[str, Any]) -> Any:
         return Piece(number, own, {"weights": groups.weights[number]})
 
     check_store(options)
-    plan = job(piece(0).measures, **shared, **piece(0).options, **layers.resources_of(options), dry_run=True)
+    first = piece(0)
+    plan = job(first.measures, **shared, **first.options, **layers.resources_of(options), dry_run=True)
     if options.dry_run:
         return replace(plan, reason=f"{plan.reason}; for the first of {len(groups.names):,} groups")
     settings = {name: getattr(options, name, given[name]) for name in _DEFINING}

@@ -54,9 +54,9 @@ class Record:
             self._unsaved[name] = set(range(len(values)))
         self.save(variables=list(self.variables), **description)
 
-    def put(self, name: str, rows: Any, values: Any) -> None:
+    def put(self, name: str, rows: int | HostArray, values: Any) -> None:
         self.variables[name][rows] = values
-        self._unsaved[name].update(np.ravel(np.arange(len(self.variables[name]))[rows]).tolist())
+        self._unsaved[name].update(np.ravel(rows).tolist())
 
     def save_if_due(self) -> None:
         if time.monotonic() > self._saved + _SAVE_SECONDS:

@@ -76,35 +76,26 @@ class PlanView:
         return da.map_blocks(_block, dask.delayed(self, traverse=False), chunks=chunks, meta=meta, dtype=float)
 
     def column_sums(self) -> HostArray:
-        return self.times_transposed(np.ones((self.shape[0], 1)))[:, 0]
+        return self.times(np.ones((self.shape[0], 1)), axis=0)[:, 0]
 
-    def times(self, values: HostArray) -> HostArray:
-        """The plan times a matrix of shape (k, q)."""
+    def times(self, values: HostArray, axis: int = 1) -> HostArray:
+        """The plan times a matrix of shape (k, q); or with `axis` 0, the transposed plan times one of (n, q)."""
         plan = self.plan
-        out = self.sparse @ values
+        out = (self.sparse if axis else self.sparse.T) @ values
         if not plan.reg:
             return out
         if is_stored(self.space):
-            return (self.lazy() @ values).compute()
-        if isinstance(self._operator, Cached) and values.shape[1] >= _MANY_COLUMNS:
+            return ((self.lazy() if axis else self.lazy().T) @ values).compute()
+        potentials = plan.u, plan.v
+        patches = plan.patch_rows, plan.patch_columns
+        if axis and isinstance(self._operator, Cached) and values.shape[1] >= _MANY_COLUMNS:
             scaled = self._by_strips(values)
         else:
             parts = log(np.maximum(np.concatenate([values.T, -values.T]), 0))
-            positive, negative = np.split(np.exp(plan.u + self._operator.logsumexp(plan.v + parts, plan.reg)), 2)
+            log_sums = self._operator.logsumexp(potentials[axis] + parts, plan.reg, axis)
+            positive, negative = np.split(np.exp(potentials[1 - axis] + log_sums), 2)
             scaled = (positive - negative).T
-        return out + self.mass * (scaled + np.outer(plan.patch_rows, plan.patch_columns @ values))
-
-    def times_transposed(self, values: HostArray) -> HostArray:
-        """The transposed plan times a matrix of shape (n, q)."""
-        plan = self.plan
-        out = self.sparse.T @ values
-        if not plan.reg:
-            return out
-        if is_stored(self.space):
-            return (self.lazy().T @ values).compute()
-        parts = log(np.maximum(np.concatenate([values.T, -values.T]), 0))
-        positive, negative = np.split(np.exp(plan.v + self._operator.logsumexp(plan.u + parts, plan.reg, 0)), 2)
-        return out + self.mass * ((positive - negative).T + np.outer(plan.patch_columns, plan.patch_rows @ values))
+        return out + self.mass * (scaled + np.outer(patches[1 - axis], patches[axis] @ values))
 
     def _by_strips(self, values: HostArray) -> HostArray:
         """The entropic part, from its entries, each of which serves all columns."""

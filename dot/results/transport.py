@@ -180,8 +180,8 @@ class TransportResult(Bounded):
 
     def _means(self, values: Numbers, side: int) -> Floats:
         rows, shape = self._over_bins(values, side)
-        times = self._view.times if side else self._view.times_transposed
-        sums = times(np.column_stack([rows, np.ones(len(rows))]))[slice(None) if side else self._as_given]
+        sums = self._view.times(np.column_stack([rows, np.ones(len(rows))]), side)
+        sums = sums if side else sums[self._as_given]
         return (sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan)).reshape(shape)
 
     def pull(self, values: Numbers) -> Floats:
