@@ -80,8 +80,6 @@ def test_a_stale_task_cannot_write_wherever_it_stalls(stalls_in, s3, monkeypatch
     dot.pairwise(IMAGES, store=store, chunks=4)
     cost = zarr.open_group(store, mode="r+")["cost"]
     before = cost[:]
-    killed = fence.fenced(store)
-    stale = killed.__enter__().around(cost)
     files = filesystem(store)[0]
     real = getattr(files, stalls_in)
 
@@ -90,10 +88,11 @@ def test_a_stale_task_cannot_write_wherever_it_stalls(stalls_in, s3, monkeypatch
         with fence.fenced(store):  # the next job
             return real(*arguments)
 
-    monkeypatch.setattr(files, stalls_in, late)
-    monkeypatch.setattr(fence, "filesystem", lambda _: (files, store.removeprefix("s3://")))
-    with pytest.raises((dot.JobError, FileNotFoundError)):
-        stale[:] = 7
+    with fence.fenced(store) as killed:
+        monkeypatch.setattr(files, stalls_in, late)
+        monkeypatch.setattr(fence, "filesystem", lambda _: (files, store.removeprefix("s3://")))
+        with pytest.raises((dot.JobError, FileNotFoundError)):
+            killed.around(cost)[:] = 7
     np.testing.assert_array_equal(cost[:], before)
 
 
