@@ -17,7 +17,7 @@ from dot.chunks import in_threads
 from dot.geometry.operator import Index, Pairwise
 from dot.geometry.paths import Paths
 from dot.kernels import cheapest, path_passes, paths
-from dot.kernels.path_passes import WIDTH, Ceilings, Held
+from dot.kernels.path_passes import WIDTH, Ceilings, Held, Tiles
 from dot.kernels.points import MAXIMUM, MEAN_COST
 
 ALWAYS_HELD = 3000  # vertices
@@ -33,6 +33,8 @@ def held_bytes(size: int) -> float:
 
 class PathOperator(Pairwise):
     """Between the vertices `rows` and `columns`, by default all. No move leads from one part to another."""
+
+    prices_slowly = True
 
     def __init__(self, graph: Paths, power: int, cache_bytes: float = 0, threads: int = 1) -> None:
         super().__init__((graph.size, graph.size))
@@ -70,6 +72,10 @@ class PathOperator(Pairwise):
                 self._shared(lambda some: fill(some, self.power, graph.landmarks, held), np.arange(count))
                 graph.held = {self.power: held}
             return graph.held.get(self.power)
+
+    @property
+    def searches(self) -> bool:
+        return self.held is None
 
     def _ceilings(self, potentials: HostArray) -> Ceilings:
         """Tangents lie so close together that they lose no more than the width of a tile does."""
@@ -117,6 +123,16 @@ class PathOperator(Pairwise):
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
         return self._pass(mode, h, reg, axis, 0.0 if mode == MAXIMUM else _SLACK, np.empty((3, 0, 1)))
 
+    def c_transform(self, g: Array, axis: int = 1) -> Array:
+        if self.power == 2 or not self.searches:
+            return super().c_transform(g, axis)
+        least = np.full((len(g), self.paths.size), np.inf)
+        least[:, self.sides[axis]] = -g
+        least[:, ~self.paths.is_open] = np.inf
+        for row in limits.heeded(least):
+            paths.spread(self.paths.arcs, 1.0, row, np.zeros(self.paths.size))
+        return least[:, self.sides[1 - axis]]
+
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
         return self._logsumexp(h, reg, axis, "float64")
 
@@ -140,17 +156,21 @@ class PathOperator(Pairwise):
         sources, goals = self.sides[0][rows], self.sides[1][columns]
         if (held := self.held) is not None:
             return self._read(held, sources, goals)
-        tiles, places = (each[sources] for each in graph.lanes)
-        order = np.flatnonzero((graph.parts[sources] == graph.parts[goals]) & (tiles >= 0))
-        order = order[np.argsort(tiles[order], kind="stable")]
-        firsts = np.searchsorted(tiles[order], np.arange(len(graph.tiles.firsts)))
-        found = np.empty(len(order))
-        rest = self.power, graph.landmarks, firsts, places[order], goals[order], found
+        return self.by_way_of(graph.tiles, graph.lanes[0][sources], sources, goals)
+
+    def by_way_of(self, tiles: Tiles, chosen: HostArray, sources: HostArray, goals: HostArray) -> HostArray:
+        """The costs of moves between vertices, each of which must pass through a member of its `chosen` tile."""
+        graph = self.paths
+        order = np.flatnonzero((graph.parts[sources] == graph.parts[goals]) & (chosen >= 0))
+        order = order[np.argsort(chosen[order], kind="stable")]
+        firsts = np.searchsorted(chosen[order], np.arange(len(tiles.firsts)))
+        lengths = np.full(len(order), np.inf)
+        rest = graph.landmarks, firsts, sources[order], goals[order], lengths
         self._shared(
-            lambda some: path_passes.costs_of_moves(graph.arcs, graph.tiles, some, *rest), np.unique(tiles[order])
+            lambda some: path_passes.lengths_of_moves(graph.arcs, tiles, some, *rest), np.unique(chosen[order])
         )
         costs = np.full(len(sources), np.inf)
-        costs[order] = found
+        costs[order] = lengths**self.power
         return costs
 
     def block(self, rows: Index, columns: Index) -> HostArray:

@@ -59,6 +59,12 @@ def _costs_in_strip(
 
 class Operator(ABC):
     shape: tuple[int, int]
+    prices_slowly = False  # `cheapest` takes far longer than a round of the simplex's pivots
+
+    @property
+    def searches(self) -> bool:
+        """Whether each pass must search a graph for its costs."""
+        return False
 
     @abstractmethod
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:

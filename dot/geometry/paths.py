@@ -42,9 +42,15 @@ def sources_of(arcs: Arcs) -> HostArray:
     return np.arange(len(arcs.firsts) - 1).repeat(np.diff(arcs.firsts))
 
 
+def arcs_among(arcs: Arcs, is_kept: HostArray) -> Arcs:
+    if is_kept.all():
+        return arcs
+    kept = np.flatnonzero(is_kept)
+    return Arcs(np.searchsorted(kept, arcs.firsts), arcs.targets[kept], arcs.lengths[kept])
+
+
 def without_detours(arcs: Arcs) -> Arcs:
-    is_kept = ~paths.has_detour(arcs, _DETOUR)
-    return Arcs(np.concatenate([[0], np.cumsum(is_kept)])[arcs.firsts], arcs.targets[is_kept], arcs.lengths[is_kept])
+    return arcs_among(arcs, ~paths.has_detour(arcs, _DETOUR))
 
 
 def parts_of(arcs: Arcs) -> HostArray:

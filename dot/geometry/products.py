@@ -97,7 +97,8 @@ class ProductOperator(PointsOperator):
 
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
         if dtype == "float32" and on_host(h) and len(h) == 1 and 4 * math.prod(self.shape) <= self.cache_bytes:
-            kernel = self._kept("single", lambda: SingleKernel(partial(self._host_strip, 1), self.shape))
+            self._kept("factors", self._factors)
+            kernel = self._kept("single", lambda: SingleKernel(partial(self._host_strip, 1), self.shape, self._shared))
             with self._kept("lock", threading.Lock):
                 found = kernel.logsumexp(h[0], reg, axis)
             return self._logsumexp(h, reg, axis, dtype) if found is None else found[None]

@@ -5,6 +5,7 @@ are wrong by about 1e-8.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +23,11 @@ _ROWS = 64
 
 
 class SingleKernel:
-    """`strip(rows)` gives the costs of some rows."""
+    """`strip(rows)` gives the costs of some rows, and ``shared(work, rows)`` has threads work on runs of them."""
 
-    def __init__(self, strip: Callable[[slice], HostArray], shape: tuple[int, int]) -> None:
+    def __init__(self, strip: Callable[[slice], HostArray], shape: tuple[int, int], shared: Callable[..., Any]) -> None:
         self._strip = strip
+        self._shared = shared
         self._entries = np.empty(shape, np.float32)
         self._tops = np.empty(shape[0])
         self._reference = np.zeros(shape[1])
@@ -34,11 +36,15 @@ class SingleKernel:
     def _absorb(self, v: HostArray, reg: float) -> None:
         self._reg = np.nan
         self._reference = v.copy()
-        for start in limits.heeded(range(0, len(self._tops), _ROWS)):
-            rows = slice(start, start + _ROWS)
-            costs = self._strip(rows)
-            gibbs_rows(costs, self._reference, reg, _FLOOR, _GAIN, costs, self._tops[rows])
-            self._entries[rows] = costs
+
+        def fill(run: slice) -> None:
+            for start in limits.heeded(range(run.start, run.stop, _ROWS)):
+                rows = slice(start, min(start + _ROWS, run.stop))
+                costs = self._strip(rows)
+                gibbs_rows(costs, self._reference, reg, _FLOOR, _GAIN, costs, self._tops[rows])
+                self._entries[rows] = costs
+
+        self._shared(fill, len(self._tops))
         self._reg = reg
 
     def _sums(self, h: HostArray, axis: int) -> HostArray | None:
@@ -48,8 +54,10 @@ class SingleKernel:
         if not np.isfinite(top := levels.max()) or (axis and (h[~is_seen] > -np.inf).any()):
             return None
         factors = np.exp(np.maximum(levels - top, -500.0))
-        sums = np.zeros(self._entries.shape[1 - axis])
-        (times if axis else times_transposed)(self._entries, factors, sums)
+        if axis:
+            sums = np.concatenate(self._shared(lambda run: times(self._entries[run], factors), len(self._tops)))
+        else:
+            sums = sum(self._shared(lambda run: times_transposed(self._entries[run], factors[run]), len(self._tops)))
         if sums[slice(None) if axis else is_seen].min() < _SAFE * factors.sum():
             return None
         return np.log(np.maximum(sums, _SAFE)) + (top - _GAIN * LN_2) + (self._tops if axis else -reference)

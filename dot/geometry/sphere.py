@@ -18,6 +18,8 @@ def has_rings(globe: Globe) -> bool:
 
 
 class SphereOperator(PointsOperator):
+    prices_slowly = True
+
     def __init__(self, globe: Globe, cache_bytes: float = 0, threads: int = 1) -> None:
         cost = cost_for(globe.cost)
         points = cost.columns(globe.points)

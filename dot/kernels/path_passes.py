@@ -66,6 +66,29 @@ def _raised(distance: float, power: int) -> float:
     return distance * distance if power == 2 else distance
 
 
+@inlined
+def _pass_on(arcs: Arcs, vertex: int, places: HostArray, is_due: HostArray, costs: HostArray) -> int:
+    """Offer a vertex's distances to its neighbours. Returns the first place that may now be due."""
+    place = np.int64(places[vertex])
+    following = place + 1
+    is_due[place] = False
+    for arc in range(arcs.firsts[vertex], arcs.firsts[vertex + 1]):
+        other = places[np.uintp(arcs.targets[np.uintp(arc)])]
+        if other < 0:
+            continue
+        length = arcs.lengths[np.uintp(arc)]
+        gain = simd.filled(simd.load(costs, 0), 0)
+        for lane in range(0, WIDTH, simd.lanes(costs)):
+            known = simd.load(costs, other * WIDTH + lane)
+            offer = simd.load(costs, place * WIDTH + lane) + length
+            gain = simd.maximum(known - offer, gain)
+            simd.store(costs, other * WIDTH + lane, simd.minimum(known, offer))
+        if simd.any_reaches(gain, 1e-300):
+            is_due[other] = True
+            following = min(following, other)
+    return following
+
+
 @kernel
 def _measure(arcs: Arcs, sources: HostArray, region: HostArray, power: int, work: Work) -> Strip:
     """By paths inside the region, which is sorted by the distance from the first source: few lead backwards."""
@@ -77,28 +100,15 @@ def _measure(arcs: Arcs, sources: HostArray, region: HostArray, power: int, work
         places[region[place]] = place
     for lane in range(WIDTH):
         place = places[sources[min(lane, len(sources) - 1)]]
-        costs[place * WIDTH + lane] = 0.0
-        is_due[place] = True
+        if place >= 0:
+            costs[place * WIDTH + lane] = 0.0
+            is_due[place] = True
+    for place in range(count - 1, -1, -1):  # all lanes come inwards together, and not each by itself
+        if is_due[place]:
+            _pass_on(arcs, region[place], places, is_due, costs)
     place = 0
     while place < count:
-        following = place + 1
-        if is_due[place]:
-            is_due[place] = False
-            for arc in range(arcs.firsts[region[place]], arcs.firsts[region[place] + 1]):
-                other = places[np.uintp(arcs.targets[np.uintp(arc)])]
-                if other < 0:
-                    continue
-                length = arcs.lengths[np.uintp(arc)]
-                gain = simd.filled(simd.load(costs, 0), 0)
-                for lane in range(0, WIDTH, lanes):
-                    known = simd.load(costs, other * WIDTH + lane)
-                    offer = simd.load(costs, place * WIDTH + lane) + length
-                    gain = simd.maximum(known - offer, gain)
-                    simd.store(costs, other * WIDTH + lane, simd.minimum(known, offer))
-                if simd.any_reaches(gain, 1e-300):
-                    is_due[other] = True
-                    following = min(following, other)
-        place = following
+        place = _pass_on(arcs, region[place], places, is_due, costs) if is_due[place] else place + 1
     for place in range(count):
         places[region[place]] = -1
         low = high = simd.load(costs, place * WIDTH)
@@ -316,18 +326,31 @@ def hold(arcs: Arcs, tiles: Tiles, some: HostArray, power: int, landmarks: HostA
 
 
 @kernel
-def costs_of_moves(
-    arcs: Arcs, tiles: Tiles, some: HostArray, power: int, landmarks: HostArray,
-    firsts: HostArray, lanes: HostArray, goals: HostArray, out: HostArray,
+def _lengths_to(arcs: Arcs, tiles: Tiles, tile: int, goals: HostArray, landmarks: HostArray, work: Work) -> HostArray:
+    """(goals, WIDTH): from each member of a tile."""
+    region = _search_towards(arcs, tiles, tile, goals, landmarks, work)
+    strip = _measure(arcs, tiles.members[tiles.firsts[tile] : tiles.firsts[tile + 1]], region, 1, work)
+    for place, vertex in enumerate(region):
+        work.places[vertex] = place
+    lengths = np.empty((len(goals), WIDTH))
+    for number, goal in enumerate(goals):
+        for lane in range(WIDTH):
+            lengths[number, lane] = strip.costs[work.places[goal] * WIDTH + lane]
+    work.places[region] = -1
+    return lengths
+
+
+@kernel
+def lengths_of_moves(
+    arcs: Arcs, tiles: Tiles, some: HostArray, landmarks: HostArray,
+    firsts: HostArray, sources: HostArray, goals: HostArray, out: HostArray,
 ) -> None:  # fmt: skip
-    """The moves are sorted by the tile that they start from."""
+    """Of the shortest paths through any member of a tile. The moves are sorted by their tiles."""
     work = _new_work(arcs)
-    places = np.empty(len(landmarks), np.int64)
     for tile in some:
-        outputs = tiles.members[tiles.firsts[tile] : tiles.firsts[tile + 1]]
-        region = _search_towards(arcs, tiles, tile, goals[firsts[tile] : firsts[tile + 1]], landmarks, work)
-        strip = _measure(arcs, outputs, region, power, work)
-        for place, vertex in enumerate(region):
-            places[vertex] = place
-        for move in range(firsts[tile], firsts[tile + 1]):
-            out[move] = strip.costs[places[goals[move]] * WIDTH + lanes[move]]
+        own = slice(firsts[tile], firsts[tile + 1])
+        lengths = _lengths_to(arcs, tiles, tile, goals[own], landmarks, work)
+        lengths += _lengths_to(arcs, tiles, tile, sources[own], landmarks, work)
+        for move in range(len(lengths)):
+            for lane in range(WIDTH):
+                out[firsts[tile] + move] = min(out[firsts[tile] + move], lengths[move, lane])

@@ -225,14 +225,18 @@ def has_detour(arcs: Arcs, stretch: float) -> HostArray:
 
 @kernel
 def part_way(
-    arcs: Arcs, sources: HostArray, goals: HostArray, lengths: HostArray, masses: HostArray, share: float
-) -> HostArray:
-    """Where masses are after a `share` of their shortest paths, which have these lengths. Sources are sorted."""
+    arcs: Arcs, sources: HostArray, goals: HostArray, lengths: HostArray, share: float
+) -> tuple[HostArray, HostArray]:
+    """After a `share` of shortest paths of these lengths: the two ends of the edge, and how far along it that is.
+
+    The sources are sorted.
+    """
     distances = np.full(len(arcs.firsts) - 1, np.inf)
     ranks = np.zeros(len(distances), np.int64)
     heap = new_heap(arcs)
     found = np.empty(len(distances), np.int64)
-    out = np.zeros(len(distances))
+    edges = np.empty((2, len(sources)), np.int64)
+    further = np.empty(len(sources))
     first = 0
     while first < len(sources):
         stop = np.searchsorted(sources, sources[first], "right")
@@ -250,9 +254,9 @@ def part_way(
                     way = distances[target] + arcs.lengths[arc] * (1 + 1e-9 * arcs.lengths[arc] / distances[beyond])
                     if way < least and ranks[target] < ranks[beyond]:
                         here, least = target, way
-            further = (wanted - distances[here]) / max(distances[beyond] - distances[here], 1e-300)
-            out[here] += masses[move] * (1 - further)
-            out[beyond] += masses[move] * further
+            edges[0, move] = here
+            edges[1, move] = beyond
+            further[move] = (wanted - distances[here]) / max(distances[beyond] - distances[here], 1e-300)
         distances[found[:count]] = np.inf
         first = stop
-    return out
+    return edges, further

@@ -35,18 +35,21 @@ def mend(costs: HostArray, x: HostArray, y: HostArray, lengths: HostArray, is_ro
 
 
 @reduction
-def times(matrix: HostArray, vector: HostArray, out: HostArray) -> None:
+def times(matrix: HostArray, vector: HostArray) -> HostArray:
+    out = np.empty(len(matrix))
     for i in range(len(matrix)):
         total = 0.0
         for j in range(len(vector)):
             total += matrix[i, j] * vector[j]
         out[i] = total
+    return out
 
 
 @reduction
-def times_transposed(matrix: HostArray, vector: HostArray, out: HostArray) -> None:
-    """Added to `out`."""
+def times_transposed(matrix: HostArray, vector: HostArray) -> HostArray:
+    out = np.zeros(matrix.shape[1])
     for i in range(len(matrix)):
         factor = vector[i]
         for j in range(len(out)):
             out[j] += matrix[i, j] * factor
+    return out

@@ -90,7 +90,7 @@ class Interpolation:
             Equal((np.maximum(own, 0) * (end > 0) / own.sum())[None]) for own, end in zip(sums, self.ends, strict=True)
         )
         network = SparseNetwork(Transport(view._operator, a, b, range_of(view._operator)))
-        return network.answer(network.solve())[0]
+        return network.answer(network.solve()).entries
 
     def _masses(self, t: float) -> tuple[Entries, list[HostArray]]:
         """A move's mass changes so as to be right at both ends. What takes part in no move fades where it is."""
@@ -120,7 +120,8 @@ class Interpolation:
         elif isinstance(space, Domain):
             rows, columns, masses = (part[np.argsort(moves.rows)] for part in moves)
             lengths = self.view._operator.at(rows, columns) ** (1 / space.power)
-            moved = part_way(space.paths.arcs, rows.astype(np.int64), columns.astype(np.int64), lengths, masses, t)
+            edges, further = part_way(space.paths.arcs, rows.astype(np.int64), columns.astype(np.int64), lengths, t)
+            moved = np.bincount(edges.ravel(), np.ravel([1 - further, further] * masses), space.paths.size)
         else:
             start, end = (np.array(np.unravel_index(bins, space.shape)) for bins in moves[:2])
             periods = np.multiply(space.shape, space.periodic)[:, None]

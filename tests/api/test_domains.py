@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 import dot
 from dot.geometry import geodesic
 from dot.geometry.build import operator_for
+from dot.geometry.path_bounds import transform_below
 from dot.geometry.spaces import resolved
 from tests.oracles import assert_brackets, lp_barycenter, lp_transport
 
@@ -151,6 +152,47 @@ def test_a_search_finds_what_the_whole_matrix_holds(seed, monkeypatch):
     )
     rows, columns = random.integers(size, size=(2, 200))
     np.testing.assert_allclose(operator.at(rows, columns), costs[rows, columns], atol=1e-9 * cell)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_transform_in_layers_is_a_close_lower_bound(seed):
+    random = np.random.default_rng(seed)
+    mask = random.random((24, 27)) > 0.15
+    space = [
+        dot.Grid(mask.shape, (1, 1 + seed), mask=mask),
+        dot.Graph(random_graph(500, seed)),
+        dot.Globe(np.linspace(-90, 90, 24), np.linspace(0, 360, 27), mask=mask),
+    ][seed % 3]
+    graph, costs = resolved(space).paths, costs_of(space)
+    far = costs[np.isfinite(costs)].max()
+    g = np.where(graph.is_open & (random.random(graph.size) < 0.02), far * random.random(graph.size) / 4, -np.inf)
+    exact = (costs - g).min(axis=1)
+    for longest in (np.sqrt(far) / 100, np.sqrt(far) / 5, np.sqrt(far)):  # a wrong guess only loosens it
+        found = transform_below(graph, g, longest / 4, longest, threads=2)
+        assert (found <= exact).all() and (np.isfinite(found) == np.isfinite(exact)).all()
+    assert np.mean(exact[np.isfinite(exact)] - found[np.isfinite(exact)]) < 0.002 * far
+
+
+@pytest.mark.parametrize("options", [{}, {"mass": 0.7}])
+@pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean"])
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_a_large_graph_is_certified_from_its_clusters(cost, is_cut, options, monkeypatch):
+    import ot
+
+    monkeypatch.setattr(geodesic, "ALWAYS_HELD", 0)
+    monkeypatch.setattr(geodesic, "MOST_HELD", 0)
+    monkeypatch.setattr("dot.solvers.exact.sparse._ALWAYS_EXACT", 0)
+    mask = walled(30)
+    mask[25] = not is_cut
+    space = dot.Grid(mask.shape, 3.0, cost, mask=mask)
+    y, x = np.indices(mask.shape)
+    a = (np.exp(-((y - 9) ** 2 + (x - 7) ** 2) / 30) + 0.002) * (mask & mask[:, ::-1])
+    rows, costs = flat(np.array([a, a[:, ::-1]])), np.minimum(costs_of(space), 1e6)
+    exact = ot.partial.partial_wasserstein2(*rows, costs, 0.7) if options else ot.emd2(*rows, costs)
+    result = dot.transport(*rows.reshape(2, 30, 30), space, rtol=0.2, **options)
+    assert result.converged and result.lower <= exact <= result.cost
+    assert result.cost > exact * (1 + 1e-6), "it stopped on clusters"
+    assert (result.plan.compute() * costs).sum() <= result.cost
 
 
 @pytest.mark.parametrize("held", [0, 3000])

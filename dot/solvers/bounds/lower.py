@@ -61,12 +61,13 @@ def transport_bound(problem: Transport, g: Array) -> Bound:
     return _bound(problem, *map(off_device, transforms(problem.operator, _on_support(g, problem.b), problem.a)))
 
 
-def one_pass_bound(problem: Transport, g: Any) -> Bound:
-    """For one problem whose passes are dear, and whose costs are not negative. Only rows with mass are looked at."""
-    rows = np.flatnonzero(problem.a[0])
+def one_pass_bound(problem: Transport, g: Any, f: Any = None) -> Bound:
+    """For one problem whose passes are dear, and whose costs are not negative. An `f` must be feasible beside `g`."""
     g = _on_support(g, problem.b)
-    f = np.full(problem.a.shape, -g.max())
-    f[:, rows] = finite_or(restricted(problem.operator, rows, ALL).c_transform(g), 0.0)
+    if f is None:
+        rows = np.flatnonzero(problem.a[0])
+        f = np.full(problem.a.shape, -g.max())
+        f[:, rows] = finite_or(restricted(problem.operator, rows, ALL).c_transform(g), 0.0)
     return _bound(problem, f, finite_or(g, -f.max()))
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray, finite_or, to_host
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.points import PointsOperator
@@ -29,7 +29,7 @@ class Surplus:
         """None where this does not apply."""
         operator = whole.operator.unsplit
         is_metric = isinstance(operator, GridOperator | PointsOperator) and operator.cost.is_metric
-        is_metric |= isinstance(operator, PathOperator) and operator.power == 1 and bool(operator.paths.is_open.all())
+        is_metric |= isinstance(operator, PathOperator) and operator.power == 1
         if not (is_metric and not whole.cost_range.forbidden and whole.cost_range.vanishes and whole.is_balanced):
             return None
         difference = to_host(whole.a) - to_host(whole.b)
@@ -43,7 +43,7 @@ class Surplus:
         """For the whole, from an answer to `problem`. A c-transform f under a metric is feasible beside -f."""
         (a,) = to_host(self.whole.a)
         (b,) = to_host(self.whole.b)
-        (f,) = self.whole.operator.c_transform(g)
+        (f,) = finite_or(self.whole.operator.c_transform(g), 0.0)  # closed bins have none
         f -= f @ np.abs(a - b) / (2 * self.share)
         size = np.abs(f) @ np.abs(a - b) + cost * self.share
         staying = np.flatnonzero(np.minimum(a, b))

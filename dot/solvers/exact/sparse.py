@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -89,8 +89,11 @@ class SparseSimplex:
 
     def finish(self, state: SparseState) -> Certificate:
         if self._bounds is None or self._bounds[0] != state.iterations:
-            certify = self._surplus.certify if self._surplus else partial(certify_vertex, self.instance.problem)
-            self._bounds = state.iterations, certify(*self.network.answer(state.basis))
+            answer = self.network.answer(state.basis)
+            if self._surplus:
+                self._bounds = state.iterations, self._surplus.certify(answer.entries, answer.cost, answer.g)
+            else:
+                self._bounds = state.iterations, certify_vertex(self.instance.problem, *answer)
         bounds = self._bounds[1]
         state.report |= {name: bounds.report()[name] for name in ("cost", "lower")}
         return bounds

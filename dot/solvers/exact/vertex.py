@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.geometry.geodesic import PathOperator
 from dot.solvers.bounds import lower
 from dot.solvers.candidate import Instance
 from dot.solvers.network.dense import Network
@@ -15,11 +14,10 @@ from dot.state import Progress
 
 
 def certify_vertex(
-    problem: Transport, entries: Entries, cost: float, potential: HostArray, is_whole: bool = True
+    problem: Transport, entries: Entries, cost: float, g: HostArray, f: HostArray | None = None, is_whole: bool = True
 ) -> Certificate:
-    """For a sparse plan and a column potential. A plan that is not whole may cost less than the bound."""
-    is_searched = isinstance(problem.operator, PathOperator) and problem.operator.held is None
-    found = (lower.one_pass_bound if is_searched else lower.transport_bound)(problem, potential)
+    """For a sparse plan and potentials. A plan that is not whole may cost less than the bound."""
+    found = lower.one_pass_bound(problem, g, f) if problem.operator.searches else lower.transport_bound(problem, g)
     bound = lower.Bound(*(part[0] for part in found))
     return bounded_vertex(problem, entries, cost, bound, is_whole)
 
@@ -63,7 +61,7 @@ def certify_arcs(
         size = np.abs(f) @ network.a + np.abs(prices) @ network.b
         bound = max(f @ network.a + prices @ network.b - lower.ROUNDING * size, problem.cost_range.low)
         return bounded_vertex(problem, entries, cost, lower.Bound(bound, size, f, prices), is_whole)
-    return certify_vertex(problem, entries, cost, network.column_potential(prices), is_whole)
+    return certify_vertex(problem, entries, cost, network.column_potential(prices), is_whole=is_whole)
 
 
 class OneStep(ABC):

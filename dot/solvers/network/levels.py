@@ -7,21 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
-from dot.geometry.build import restricted
+from dot.arrays import HostArray
 from dot.geometry.clusters import Clusters, PointTree
 from dot.geometry.dense import MatrixOperator
-from dot.geometry.geodesic import PathOperator
-from dot.geometry.grid import GridOperator
-from dot.geometry.operator import ALL, Operator
+from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
 from dot.geometry.products import for_points
 from dot.geometry.sparse import SparseOperator
 from dot.kernels import cheapest
-from dot.solvers.network.path_levels import PathTree, copies_of, operator_between
-from dot.solvers.problem import Transport
 
-_COARSEST = 150  # bins on each side
+COARSEST = 150  # bins on each side
 MOST_DIMENSIONS = 6  # beyond, a cluster is hardly smaller than the cloud
 MOST_HELD = 2**25  # costs that are read once and kept
 
@@ -54,41 +49,24 @@ class Level:
 
 
 class Levels:
-    """Level 0 is the problem itself, with `rows` and `columns` as its bins. Points and graphs have further levels."""
+    """Level 0 is the problem itself, with `rows` and `columns` as its bins. Subclasses have further levels."""
 
-    def __init__(self, problem: Transport) -> None:
-        operator = problem.operator.unsplit
-        a = to_host(problem.a)[0]
-        b = to_host(problem.b)[0]
-        self._threads = operator.threads if isinstance(operator, GridOperator | PointsOperator) else 1
-        if isinstance(operator, GridOperator):
-            operator = restricted(operator, ALL, ALL)
-        if isinstance(operator, PointsOperator) and len(operator.x) > MOST_DIMENSIONS:
-            operator = operator.held() if math.prod(operator.shape) <= MOST_HELD else operator
+    coarsest = 0
+    power: float = 1
+    _trees: Any
+
+    def __init__(self, operator: Operator, a: HostArray, b: HostArray) -> None:
         self._operator = operator
         self._clusters: dict[int, tuple[Clusters, Clusters]] = {}
-        self.coarsest = 0
-        if isinstance(operator, PointsOperator):
-            self._cost = operator.cost
-            self.power = operator.cost.power
-            self._trees: Any = PointTree(operator.cost, operator.x, a), PointTree(operator.cost, operator.y, b)
-            self.rows, self.columns = (tree.bins for tree in self._trees)
-            while len(operator.x) <= MOST_DIMENSIONS and max(map(self._count, range(2))) > _COARSEST:
-                self.coarsest += 1
-        elif isinstance(operator, PathOperator):
-            self.power = operator.power
-            self._graphs = copies_of(operator, _COARSEST)
-            self._trees = tuple(PathTree(self._graphs, *side) for side in zip(operator.sides, (a, b), strict=True))
-            self.rows, self.columns = (tree.bins for tree in self._trees)
-            while self.coarsest + 1 < len(self._graphs) and max(map(self._count, range(2))) > _COARSEST:
-                self.coarsest += 1
-        else:
-            self.rows = np.flatnonzero(a)
-            self.columns = np.flatnonzero(b)
+        self.rows, self.columns = self._bins(a, b)
         self._masses = a[self.rows], b[self.columns]
 
-    def _count(self, side: int) -> int:
-        return len(self.clusters(self.coarsest)[side].masses)
+    def _bins(self, a: HostArray, b: HostArray) -> tuple[HostArray, HostArray]:
+        return np.flatnonzero(a), np.flatnonzero(b)
+
+    def _coarsen(self, most_levels: float) -> None:
+        while self.coarsest < most_levels and max(len(side.masses) for side in self.clusters(self.coarsest)) > COARSEST:
+            self.coarsest += 1
 
     def clusters(self, level: int) -> tuple[Clusters, Clusters]:
         if level not in self._clusters:
@@ -99,27 +77,42 @@ class Levels:
         """What the clusters of a level hide."""
         return sum(side.spread for side in self.clusters(level)) if level else 0.0
 
+    def _between_centres(self, row_level: int, column_level: int) -> Operator:
+        raise NotImplementedError
+
     def between(self, row_level: int, column_level: int) -> Level:
         if not row_level and not column_level:
             return self.finest
-        rows = self.clusters(row_level)[0]
-        columns = self.clusters(column_level)[1]
-        if isinstance(self._operator, PathOperator):
-            graph = operator_between(self._graphs, (row_level, rows.centres), (column_level, columns.centres))
-            return Level(graph, rows.masses, columns.masses)
-        operator = PointsOperator(self._cost, rows.centres, columns.centres, threads=self._threads)
-        return Level(operator, rows.masses, columns.masses)
+        masses = self.clusters(row_level)[0].masses, self.clusters(column_level)[1].masses
+        return Level(self._between_centres(row_level, column_level), *masses)
 
     @cached_property
     def finest(self) -> Level:
         operator = self._operator
-        if isinstance(operator, PointsOperator):
-            x, y = (tree.points for tree in self._trees)
-            return Level(for_points(operator.cost, x, y, threads=self._threads), *self._masses)
-        if isinstance(operator, PathOperator):
-            return Level(operator.between(self.rows, self.columns), *self._masses)
         entries = len(self.rows) * len(self.columns)
         is_at_hand = isinstance(operator, MatrixOperator) and 2 * entries > operator.cost.size
         if is_at_hand or isinstance(operator, SparseOperator) or entries > MOST_HELD:
             return Level(operator, *self._masses, self.rows, self.columns)
         return Level(MatrixOperator(operator.block(self.rows, self.columns)), *self._masses)
+
+
+class PointLevels(Levels):
+    """The clusters are those of k-d trees."""
+
+    _operator: PointsOperator
+
+    def _bins(self, a: HostArray, b: HostArray) -> tuple[HostArray, HostArray]:
+        operator = self._operator
+        self.power = operator.cost.power
+        self._trees = PointTree(operator.cost, operator.x, a), PointTree(operator.cost, operator.y, b)
+        self._coarsen(math.inf if len(operator.x) <= MOST_DIMENSIONS else 0)
+        return self._trees[0].bins, self._trees[1].bins
+
+    def _between_centres(self, row_level: int, column_level: int) -> Operator:
+        x, y = self.clusters(row_level)[0].centres, self.clusters(column_level)[1].centres
+        return PointsOperator(self._operator.cost, x, y, threads=self._operator.threads)
+
+    @cached_property
+    def finest(self) -> Level:
+        x, y = (tree.points for tree in self._trees)
+        return Level(for_points(self._operator.cost, x, y, threads=self._operator.threads), *self._masses)

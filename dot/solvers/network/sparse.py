@@ -13,13 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dot import limits
-from dot.arrays import HostArray, finite_or
+from dot.arrays import HostArray, finite_or, to_host
+from dot.geometry.build import restricted
 from dot.geometry.geodesic import PathOperator
-from dot.geometry.sphere import SphereOperator
+from dot.geometry.grid import GridOperator
+from dot.geometry.operator import ALL
+from dot.geometry.points import PointsOperator
 from dot.kernels import cheapest, flows
 from dot.kernels.simplex import COST_ROUNDING, STRAY_MASS
 from dot.problems.starts import TransportStart
-from dot.solvers.network.levels import Level, Levels
+from dot.solvers.network.levels import MOST_DIMENSIONS, MOST_HELD, Level, Levels, PointLevels
+from dot.solvers.network.path_levels import PathLevels
 from dot.solvers.problem import Entries, Transport
 from dot.state import record, stored
 
@@ -53,13 +57,33 @@ class Round(NamedTuple):
     is_final: bool
 
 
+class Answer(NamedTuple):
+    """A whole plan between the problem's bins. Its cost is inf if it needs a forbidden move, which is left out."""
+
+    entries: Entries
+    cost: float
+    g: HostArray  # a batch of one
+    f: HostArray | None = None  # feasible beside g, where the c-transform would take too long
+
+
+def _levels_of(problem: Transport) -> Levels:
+    operator = problem.operator.unsplit
+    if isinstance(operator, GridOperator):
+        operator = restricted(operator, ALL, ALL)
+    if isinstance(operator, PointsOperator) and len(operator.x) > MOST_DIMENSIONS:
+        operator = operator.held() if math.prod(operator.shape) <= MOST_HELD else operator
+    kind = PointLevels if isinstance(operator, PointsOperator) else Levels
+    kind = PathLevels if isinstance(operator, PathOperator) else kind
+    return kind(operator, to_host(problem.a)[0], to_host(problem.b)[0])
+
+
 class SparseNetwork:
     """For one problem. Up to `stray` of its mass is rounding, and need not move."""
 
     def __init__(self, problem: Transport, stray: float = STRAY_MASS) -> None:
         self.problem = problem
         self.stray = stray
-        self.levels = Levels(problem)
+        self.levels = _levels_of(problem)
         self._level: tuple[int, Level] | None = None
         self._pool: Arcs | None = None
         self._slack = 0.0
@@ -168,7 +192,7 @@ class SparseNetwork:
     def _pivot_on(self, basis: Basis) -> tuple[int, bool]:
         """Where pricing takes far longer than a round of pivots, it waits until the pool has no more to give."""
         pivots, is_done = self._pivot(basis)
-        while not is_done and isinstance(self.problem.operator, PathOperator | SphereOperator):
+        while not is_done and self.problem.operator.prices_slowly:
             more, is_done = self._pivot(basis)
             pivots += more
         return pivots, is_done
@@ -258,23 +282,31 @@ class SparseNetwork:
             return _least(self.levels.between(basis.level, 0).cheapest(f, 1, 0))
         return g if self._best is None else self._best[1]
 
-    def answer(self, basis: Basis) -> tuple[Entries, float, HostArray]:
-        """A whole plan between the problem's bins, its cost, and a column potential as a batch of one.
-
-        The cost is inf if the plan needs a forbidden move, and such moves are left out.
-        """
-        level = self.levels.finest
+    def answer(self, basis: Basis) -> Answer:
+        """From any level."""
+        if isinstance(self.levels, PathLevels) and basis.level and self.problem.operator.searches:
+            return self._rough_answer(self.levels, basis)
         g = self._fine_potential(basis)
         plan = self._completed(self._shared_out(basis, 0), g)
-        spent = plan.masses * level.at(plan.rows, plan.columns)
+        return self._answer(plan, plan.masses * self.levels.finest.at(plan.rows, plan.columns), g)
+
+    def _rough_answer(self, levels: PathLevels, basis: Basis) -> Answer:
+        """With no search from single vertices. The cost is a little above the plan's own."""
+        plan = self._completed(self._shared_out(basis, 0), None)
+        costs = levels.costs_at_most(basis.level, plan)
+        f, g = levels.feasible_pair(basis.level, self.potentials(basis)[0], finite_or(costs, 0.0), plan.masses)
+        found = self._answer(plan, plan.masses * costs, g)
+        return found._replace(cost=found.cost + 2 * self.stray * self.problem.cost_range.high, f=f[None])
+
+    def _answer(self, plan: Entries, spent: HostArray, g: HostArray) -> Answer:
         is_allowed = np.isfinite(spent)
         potential = np.full((1, self.problem.operator.shape[1]), -np.inf)
         potential[0, self.levels.columns] = g
         entries = Entries(self.levels.rows[plan.rows], self.levels.columns[plan.columns], plan.masses)
         cost = float(spent.sum() + COST_ROUNDING * np.abs(spent).sum())
-        return Entries(*(part[is_allowed] for part in entries)), cost, potential
+        return Answer(Entries(*(part[is_allowed] for part in entries)), cost, potential)
 
-    def _completed(self, plan: Entries, g: HostArray) -> Entries:
+    def _completed(self, plan: Entries, g: HostArray | None) -> Entries:
         level = self.levels.finest
         if not self.problem.is_balanced:  # while the spare mass is not all placed, too much may move
             plan = plan._replace(masses=plan.masses / max(plan.masses.sum(), 1.0))
@@ -285,7 +317,7 @@ class SparseNetwork:
         # A bin that is lighter than the others' rounding finds no partner, and yet its move may be dear.
         rows = np.flatnonzero(row_room > 1e-6 * level.a)
         columns = np.flatnonzero(column_room > 1e-6 * level.b)
-        if not self.problem.is_balanced or not (rows.size or columns.size):
+        if g is None or not self.problem.is_balanced or not (rows.size or columns.size):
             return plan
         by_row = level.cheapest(g, 1, 1)
         by_column = level.cheapest(_least(by_row), 1, 0)
