@@ -14,6 +14,8 @@ from dot import limits
 from dot.arrays import Array, HostArray, to_host
 from dot.geometry.clusters import Clusters, PointTree
 from dot.geometry.costs import Cost
+from dot.geometry.grid import GridOperator
+from dot.geometry.periodic import PeriodicOperator
 from dot.geometry.points import PointsOperator
 from dot.problems.marginals import Equal
 from dot.solvers.candidate import Instance
@@ -24,6 +26,8 @@ from dot.solvers.entropic.sinkhorn import SINKHORN, MixedSinkhorn, sinkhorn_for
 from dot.solvers.problem import Transport
 from dot.state import Status
 
+_DEEP = 32  # passes to mix where each visits all pairs. Every cluster of points has a slow mode of its own.
+_DEEP_SIZES = 2**10, 2**16  # bins, for which that history is small beside a pass, and beside the job's memory
 _FEWEST_POINTS = 2048
 _SMALLEST_CLUSTER = 12
 _MOST_CLUSTERS = 6000
@@ -80,6 +84,9 @@ def _build(instance: Instance) -> Annealed:
     method = sinkhorn_for(instance.problem, instance.request)
     schedule = recipes.schedule_of(instance)
     points = instance.problem.operator.unsplit
+    is_grid = isinstance(points, GridOperator | PeriodicOperator)
+    if not is_grid and _DEEP_SIZES[0] <= min(points.shape) and max(points.shape) <= _DEEP_SIZES[1]:
+        method.depth = _DEEP
     is_cold = instance.start is None and instance.request.anneal
     if is_cold and instance.problem.is_balanced and isinstance(points, PointsOperator):
         return CoarseFirst(method, schedule, points)

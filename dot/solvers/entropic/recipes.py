@@ -50,6 +50,7 @@ def schedule_for(
     schedule.keeps_record = request.dtype != "mixed"  # they would take as long as a hundred such passes
     if request.dtype == "mixed" and request.method == "auto":  # each stage makes the kernel anew
         schedule.hurry()
+        schedule.last_target *= 0.7  # leaves room for its rounding, so that the bounds are not evaluated in vain
     if request.unbalanced and request.method == "auto" and max(request.unbalanced) <= _SOFT * (request.goal.reg or 0):
         schedule.hurry()
     if patience is not None and prescribed is None and request.unbalanced is None:

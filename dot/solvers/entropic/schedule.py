@@ -54,6 +54,7 @@ class Schedule:
         self.unit = unit
         self.prescribed = prescribed
         self.ratio = 2.0  # of the regularisations of two stages
+        self.last_target = goal.tol
         # Errors left at a blurry stage are slow to remove at a sharp one, so those stages go far too.
         self.early_target = min(max(4 * goal.tol, 1e-4), _FIRST_TARGET)
 
@@ -75,7 +76,7 @@ class Schedule:
     def _target_at(self, reg: float) -> float:
         if self.goal.reg is None:
             return _FIRST_TARGET
-        return self.goal.tol if reg == self.goal.reg else self.early_target
+        return self.last_target if reg == self.goal.reg else self.early_target
 
     def first(self, start: WarmStart | None = None) -> Stage:
         if self.prescribed is not None:
