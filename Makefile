@@ -26,7 +26,7 @@ test-gpu: $(VENV)/has-test $(if $(MOCK),$(VENV)/mock-cupy,$(VENV)/has-cuda$(CUDA
 
 # The same tests on the lowest Dask, Numba and Zarr that pyproject.toml allows.
 test-lowest:
-	$(MAKE) VENV=$(VENV)/lowest PINS="$$(sed -nE 's/^ *"(dask|distributed|numba|zarr)(\[array\])?>=(.*)",/\1==\3/p' pyproject.toml | xargs)" $(VENV)/lowest/has-test
+	$(MAKE) VENV=$(VENV)/lowest PINS="$$(sed -nE 's/^ *"(dask|distributed|numba|zarr)(\[array\])?>=([0-9.]*).*/\1==\3/p' pyproject.toml | xargs)" $(VENV)/lowest/has-test
 	$(VENV)/lowest/$(subst $(VENV)/,,$(PYTEST)) -m "not slow"
 
 lint: $(VENV)/has-test

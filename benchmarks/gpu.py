@@ -8,7 +8,7 @@ import numpy as np
 import dot
 from benchmarks.common import digits, say, timed
 from benchmarks.inputs import photographs, samples
-from dot.devices import gpu_memory
+from dot.arrays.devices import gpu_memory
 
 REG = 1e-3
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from dot.lazy import exports as _exports
+from dot._lazy import exports as _exports
 
 if TYPE_CHECKING:
     from dot import optimize
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from dot.results.nearest import NearestResult
     from dot.results.pairwise import PairwiseResult
     from dot.results.transport import TransportResult
-    from dot.state import Status
+    from dot.solvers.state import Status
 
 __version__ = "0.1.0"
 __all__ = [
@@ -104,6 +104,6 @@ if not TYPE_CHECKING:  # a type checker would take any name for one of these
             "dot.optimize": "optimize",
             "dot.problems.regularizers": "GroupLasso Regularizer",
             "dot.execution.plan": "ExecutionPlan",
-            "dot.state": "Status",
+            "dot.solvers.state": "Status",
         },
     )

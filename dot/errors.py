@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -51,6 +52,15 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, stacklevel=level)
+
+
+def nothing_stored() -> InputError:
+    return InputError("This job has stored nothing yet. Try again in a moment, or run it again.")
+
+
+def shown(text: object) -> str:
+    """For messages and logs: without the passwords and tokens that URLs can hold."""
+    return re.sub(r"(://\S*?)\?\S*=\S*", r"\1", re.sub(r"://\S*@", "://", str(text)))
 
 
 def suggestion(given: object, known: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 import dot
-from dot.arrays import to_host
+from dot.arrays.functions import to_host
 from dot.geometry.build import operator_for
 
 LINE = np.linspace(0, 1, 41)

@@ -11,8 +11,8 @@ from dot.api.channels import by_channel
 from dot.api.groups import by_group
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public, require_result
 from dot.errors import InputError
+from dot.execution.dispatch import barycenter_job
 from dot.execution.free_support import FreeSupportJob
-from dot.execution.jobs import barycenter_job
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.connect import connect
@@ -169,7 +169,7 @@ def barycenter(
     make_job = (_on_free_points if is_a_count(support) else _on_bins)(
         measures, space, options, (weights, support, masses), earlier
     )
-    check_store(options)
+    check_store(options.storage)
     with connect(options) as executor:
         job = make_job(options, executor)
         if dry_run:
@@ -185,7 +185,7 @@ def _on_bins(
     problem = BarycenterProblem.of(measures, space, options, *own)
     eligible(BARYCENTER, problem.request, has_start=earlier is not None)
     if earlier is not None:
-        problem = problem.starting_from(earlier._warm_start(replaces=options.store))
+        problem = problem.starting_from(earlier._warm_start(replaces=options.storage.store))
     return partial(barycenter_job, problem)
 
 

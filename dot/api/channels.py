@@ -42,7 +42,7 @@ def by_channel(job: Callable[..., Any], given: dict[str, Any], kind: str) -> Any
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return job(**given | own | {"overwrite": False} | changes)
 
-    check_store(options)
+    check_store(options.storage)
     with connect(options) as executor:
         shares = shares_of_mass(executor, channels)
     present = np.flatnonzero(shares[0][0]).tolist()
@@ -50,10 +50,10 @@ def by_channel(job: Callable[..., Any], given: dict[str, Any], kind: str) -> Any
     if options.dry_run:
         return replace(plan, reason=f"{plan.reason}; once for each of {len(present)} channels")
     identity = {"kind": "channels", "settings": settings, "fingerprint": {"measures": fingerprints.digest(*shares)}}
-    with holding(options, identity, shares) as results:
+    with holding(options.storage, identity, shares) as results:
         for turn, number in enumerate(present):
-            left = None if options.max_time is None else max(options.began + options.max_time - time.time(), 0.0)
-            store = options.store and store_of(options.store, number)
+            left = None if options.limits.max_time is None else max(options.limits.ends - time.time(), 0.0)
+            store = options.storage.store and store_of(options.storage.store, number)
             results.append(solve(number, store=store, max_time=left and left / (len(present) - turn)))
     result = joined(settings, shares, results)
     result._warn_if_short(stacklevel=4)

@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from dot.api import layers
+from dot.api import composite
 from dot.api.barycenter import barycenter
-from dot.api.layers import Piece
+from dot.api.composite import Piece
 from dot.api.open import open as open_store
 from dot.api.pairwise import pairwise
 from dot.api.shared import Client, Listener, Location, Measure, Measures, public
 from dot.api.transport import transport
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.errors import InputError, quietly
 from dot.execution.deadline import Deadline
 from dot.execution.persistence import check_store
-from dot.execution.progress import listening
-from dot.execution.record import Record, recording, unsolved
+from dot.execution.progress import counting, listening
+from dot.execution.record import Recording, recording, unsolved
 from dot.geometry.costs import cost_for, power_of
 from dot.geometry.places import places_of
 from dot.geometry.spaces import Cloud, Space
@@ -31,7 +32,7 @@ from dot.problems.measures import labels_of, measure_from, measures_from, withou
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
 from dot.results.embedding import EmbeddingResult
-from dot.state import Status
+from dot.solvers.state import Status
 
 _AVERAGED = 500  # measures whose barycenter is the default reference
 _MOST_POINTS = 1000  # of that, for clouds
@@ -100,7 +101,7 @@ def _errors(measures: Collection, vectors: HostArray, options: dict[str, Any]) -
     return pdist(vectors[some])[costs > 0] / np.sqrt(costs[costs > 0]) - 1
 
 
-def _begin(record: Record, measures: Collection, reference: Any) -> None:
+def _begin(record: Recording, measures: Collection, reference: Any) -> None:
     own = (
         {"reference": reference.weights, "support": reference.points}
         if has_clouds(measures)
@@ -191,18 +192,18 @@ def embed(
         isinstance(given, Cloud) != has_clouds(collection) or (placed and given.shape != shape_of(collection, 0))
     ):
         raise InputError(f"Expected the reference to be like one of the measures, which are a {collection!r}.")
-    check_store(options)
+    check_store(options.storage)
     inputs = [] if given is None else [fingerprints.row_digests([given])]
-    identity = layers.identity_of(
-        "embedding", collection, space, options, {"rtol": options.rtol, "method": "auto"}, *inputs
+    identity = composite.identity_of(
+        "embedding", collection, space, options, {"rtol": options.accuracy.rtol, "method": "auto"}, *inputs
     )
     problem = {"space": space, "cost": options.cost, "density": density}
     deadline = Deadline.of(options.limits)
 
     def whole() -> dict[str, Any]:
-        return problem | layers.resources_of(options) | {"max_time": layers.seconds_left(deadline)}
+        return problem | composite.resources_of(options.resources) | {"max_time": composite.seconds_left(deadline)}
 
-    with recording(options, identity) as record, listening(progress) as listener:
+    with recording(options.storage, identity) as record, listening(progress) as listener:
         if not record.variables:
             _begin(record, collection, _default_reference(collection, placed, whole()) if given is None else given)
         count = len(collection)
@@ -213,8 +214,8 @@ def embed(
         work = (Piece(number, taken(named, run), {}) for number, run in enumerate(runs))
         shared = problem | {"rtol": rtol, "reference": EmbeddingResult(record.variables, record.description).reference}
         shared["places"] = places_of(placed) if placed and runs else None
-        advance = layers.counting(listener, count - len(waiting), count, "solves")
-        for number, (vectors, statuses) in layers.as_tasks(_vectors, shared, work, options):
+        advance = counting(listener, count - len(waiting), count, "solves")
+        for number, (vectors, statuses) in composite.as_tasks(_vectors, shared, work, options):
             if statuses and "vectors" not in record.variables:
                 record.add({"vectors": unsolved(count, vectors[0])})
             if statuses:

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dot.api import layers
-from dot.api.layers import Piece
+from dot.api import composite
+from dot.api.composite import Piece
 from dot.errors import InputError, quietly
 from dot.execution.deadline import Deadline
 from dot.execution.persistence import check_store
-from dot.execution.progress import listening
-from dot.execution.record import Record, recording, unsolved
+from dot.execution.progress import counting, listening
+from dot.execution.record import Recording, recording, unsolved
+from dot.execution.workers.connect import connect
 from dot.geometry.spaces import is_stored
 from dot.io.collection import shape_of, taken
 from dot.problems import fingerprints
@@ -44,25 +45,28 @@ def barycenters(
     job: Callable[..., Any], shared: Mapping[str, Any], work: list[Piece], options: Options, spreads: bool = True
 ) -> Iterator[tuple[int, Solved]]:
     """Each is a task. Those too large for that, or too few if `spreads`, get the whole cluster in turn."""
-    threads, memory = layers.share_of_memory(options)
+    with connect(options) as executor:
+        threads, memory = composite.share_of_memory(executor, options.resources)
     numbers = max((len(piece.measures) * math.prod(shape_of(piece.measures, 0)) for piece in work), default=0)
     is_large = 8 * _COPIES * numbers > memory or (spreads and len(work) < 2 * threads and numbers > _LARGE)
-    if not (is_large or is_stored(shared["space"]) or options.device != "cpu" or options.checkpoint_every):
-        yield from layers.as_tasks(partial(_solved, job), shared, work, options)
+    if not (
+        is_large or is_stored(shared["space"]) or options.resources.device != "cpu" or options.storage.checkpoint_every
+    ):
+        yield from composite.as_tasks(partial(_solved, job), shared, work, options)
         return
     deadline = Deadline.of(options.limits)
     for count, piece in enumerate(work):
         if count and deadline.has_passed():
             return
-        own = layers.resources_of(options) | {"max_time": layers.seconds_left(deadline)}
-        if spreads and options.store is not None:
-            own |= {"store": f"{options.store}/group_{piece.number}"}
+        own = composite.resources_of(options.resources) | {"max_time": composite.seconds_left(deadline)}
+        if spreads and options.storage.store is not None:
+            own |= {"store": f"{options.storage.store}/group_{piece.number}"}
         with quietly():
             found = _solved(job, piece.measures, **shared, **piece.options, **own)
         yield piece.number, found
 
 
-def _begin(record: Record, groups: Groups, labels: Any, first: Solved) -> None:
+def _begin(record: Recording, groups: Groups, labels: Any, first: Solved) -> None:
     variables, description = first
     count = len(groups.names)
     own = {name: unsolved(count, values) for name, values in variables.items() if name in OF_EACH}
@@ -92,25 +96,27 @@ def by_group(job: Callable[..., Any], given: dict[str, Any]) -> Any:
     labels = labels_of(measures)
     named = replace(measures, labels=labels.tolist())  # so that an error names a measure as the user knows it
     shared = {
-        name: value for name, value in given.items() if name not in (*_OF_THE_WHOLE, *layers.resources_of(options))
+        name: value
+        for name, value in given.items()
+        if name not in (*_OF_THE_WHOLE, *composite.resources_of(options.resources))
     }
 
     def piece(number: int) -> Piece:
         own = named if groups.overlap else taken(named, groups.members[number])
         return Piece(number, own, {"weights": groups.weights[number]})
 
-    check_store(options)
+    check_store(options.storage)
     first = piece(0)
-    plan = job(first.measures, **shared, **first.options, **layers.resources_of(options), dry_run=True)
+    plan = job(first.measures, **shared, **first.options, **composite.resources_of(options.resources), dry_run=True)
     if options.dry_run:
         return replace(plan, reason=f"{plan.reason}; for the first of {len(groups.names):,} groups")
-    settings = {name: getattr(options, name, given[name]) for name in _DEFINING}
+    settings = {name: getattr(options.accuracy, name, given[name]) for name in _DEFINING}
     inputs = [*groups.names.astype(str).tolist(), *groups.members, *(own for own in groups.weights if own is not None)]
     inputs += [fingerprints.digest(0 if own is None else own) for own in (given["support"], options.unbalanced)]
-    identity = layers.identity_of("groups", measures, given["space"], options, settings, *inputs)
-    with recording(options, identity) as record, listening(options.progress) as listener:
+    identity = composite.identity_of("groups", measures, given["space"], options, settings, *inputs)
+    with recording(options.storage, identity) as record, listening(options.progress) as listener:
         waiting = record.open_pieces(len(groups.names))
-        advance = layers.counting(listener, len(groups.names) - len(waiting), len(groups.names), "groups")
+        advance = counting(listener, len(groups.names) - len(waiting), len(groups.names), "groups")
         for number, found in barycenters(job, shared, list(map(piece, waiting)), options):
             if not record.variables:
                 _begin(record, groups, labels, found)

@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.api import layers
+from dot.api import composite
 from dot.api.barycenter import barycenter
+from dot.api.composite import Piece
 from dot.api.groups import barycenters
-from dot.api.layers import Piece
 from dot.api.nearest import nearest
 from dot.api.pairwise import pairwise
 from dot.api.shared import Client, Listener, Location, Measures, public
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.errors import InputError, JobError, quietly
 from dot.execution.deadline import Deadline
 from dot.execution.persistence import check_store
 from dot.execution.progress import listening
-from dot.execution.record import Record, recording
+from dot.execution.record import Recording, recording
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Cloud, Space
 from dot.geometry.values import is_missing, masses_in
@@ -30,7 +31,7 @@ from dot.problems.options import Options, check_number
 from dot.problems.pairwise import PairwiseProblem
 from dot.results import domains
 from dot.results.kmeans import KMeansResult
-from dot.state import Status
+from dot.solvers.state import Status
 
 _RTOL = 0.005
 _ROUNDS = 100
@@ -39,7 +40,7 @@ _MOST_PASSES = 300
 _ROUGH = 3e-3  # its marginal error. The next assignment measures what the centre is worth.
 
 
-class _OutOfTime(Exception):
+class _Unfinished(Exception):
     pass
 
 
@@ -61,11 +62,11 @@ class _Lloyd:
 
     def _against(self, job: Any, centres: list[Any], **more: Any) -> Any:
         others = replace(self.measures, _data=centres if has_clouds(self.measures) else np.array(centres), labels=None)
-        more |= layers.resources_of(self.options) | {"max_time": layers.seconds_left(self.deadline)}
+        more |= composite.resources_of(self.options.resources) | {"max_time": composite.seconds_left(self.deadline)}
         with quietly():
-            result = job(self.measures, others=others, rtol=self.options.rtol, **self.problem, **more)
+            result = job(self.measures, others=others, rtol=self.options.accuracy.rtol, **self.problem, **more)
         if np.isnan(result.cost).any() or (not result.converged and self.deadline.has_passed()):
-            raise _OutOfTime
+            raise _Unfinished
         return result
 
     def _measure(self, number: int) -> Any:
@@ -137,7 +138,7 @@ class _Lloyd:
             centres[number] = self._measure(dearest)
             own = taken(self.measures, np.array([dearest]))
             with quietly():
-                itself = pairwise(own, others=own, rtol=self.options.rtol, **self.problem)
+                itself = pairwise(own, others=own, rtol=self.options.accuracy.rtol, **self.problem)
             found.assignment[dearest], found.costs[dearest], found.lowers[dearest] = (
                 number,
                 itself.cost[0, 0],
@@ -156,7 +157,7 @@ def _variables(found: _Clustering, measures: Collection) -> dict[str, HostArray]
     return variables | {"barycenter": np.array(masses), "support": np.array(points)}
 
 
-def _keep(record: Record, found: _Clustering, lloyd: _Lloyd, moved: list[int], began: float) -> None:
+def _keep(record: Recording, found: _Clustering, lloyd: _Lloyd, moved: list[int], began: float) -> None:
     """Two copies take turns, so that a kill leaves the last round whole."""
     layout = record.description.get("layout", {"costs": [], "seconds": [], "solves": 0})
     variables = _variables(found, lloyd.measures)
@@ -184,25 +185,27 @@ def _keep(record: Record, found: _Clustering, lloyd: _Lloyd, moved: list[int], b
     lloyd.solves = 0
 
 
-def _iterate(record: Record, lloyd: _Lloyd, k: int, seed: int, listener: Listener | None) -> Status:
+def _iterate(record: Recording, lloyd: _Lloyd, k: int, seed: int, listener: Listener | None) -> Status:
     options = lloyd.options
     if not record.description.get("layout", {}).get("costs"):
-        _keep(record, lloyd.seeded(k, seed), lloyd, list(range(k)), options.began)
+        _keep(record, lloyd.seeded(k, seed), lloyd, list(range(k)), options.limits.began)
     while True:
         result = KMeansResult.of(record.variables, record.description)
         last = _Clustering(result.centres, result.assignment.copy(), result.costs.copy(), result._array("lowers"))
         if listener is not None:
-            listener({"iteration": result.iterations, "seconds": time.time() - options.began, "cost": result.cost})
+            listener(
+                {"iteration": result.iterations, "seconds": time.time() - options.limits.began, "cost": result.cost}
+            )
         if not (moved := record.description["layout"]["moved"]):
             return Status.CONVERGED
-        if result.iterations >= (options.max_iter or _ROUNDS):
+        if result.iterations >= (options.limits.max_iter or _ROUNDS):
             return Status.MAX_ITER
         found = lloyd.improved(last, moved)
         if not (gain := result.cost - found.costs.mean()) > 0:
             return Status.CONVERGED
-        has_moved = (found.assignment != last.assignment) & (gain > (options.rtol or 0) * result.cost)
+        has_moved = (found.assignment != last.assignment) & (gain > (options.accuracy.rtol or 0) * result.cost)
         moved = np.union1d(found.assignment[has_moved], last.assignment[has_moved]).tolist()
-        _keep(record, found, lloyd, moved, options.began)
+        _keep(record, found, lloyd, moved, options.limits.began)
 
 
 @public
@@ -275,14 +278,14 @@ def kmeans(
     if has_clouds(collection) and options.cost not in (None, "sqeuclidean"):
         raise InputError("The centres of clouds are on free points, which need the cost 'sqeuclidean'.")
     lloyd = _Lloyd(collection, space, options)
-    check_store(options)
-    settings = {"k": k, "seed": seed, "rtol": options.rtol, "method": "auto"}
-    identity = layers.identity_of("kmeans", collection, space, options, settings)
-    with recording(options, identity) as record, listening(progress) as listener:
+    check_store(options.storage)
+    settings = {"k": k, "seed": seed, "rtol": options.accuracy.rtol, "method": "auto"}
+    identity = composite.identity_of("kmeans", collection, space, options, settings)
+    with recording(options.storage, identity) as record, listening(progress) as listener:
         if record.open_pieces(1):
             try:
                 status = _iterate(record, lloyd, k, seed, listener)
-            except _OutOfTime:
+            except _Unfinished:
                 status = Status.MAX_TIME
             if not record.variables:
                 raise JobError("The max_time ran out before every measure had a cluster. Raise it.")

@@ -128,7 +128,7 @@ def nearest(
     problem = PairwiseProblem.of(measures, space, options, others)
     eligible(TRANSPORT, problem.request)
     count = check_number("k", k or 0, whole=True)
-    check_store(options)
+    check_store(options.storage)
     with connect(options) as executor:
         job = NearestJob(problem, count, options, executor)
         if dry_run:

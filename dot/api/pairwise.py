@@ -134,7 +134,7 @@ def pairwise(
     options = Options.among(locals())
     problem = PairwiseProblem.of(measures, space, options, others, mass)
     eligible(TRANSPORT, problem.request)
-    check_store(options)
+    check_store(options.storage)
     with connect(options) as executor:
         job = PairwiseJob(problem, options, executor)
         if dry_run:

@@ -13,7 +13,7 @@ from dot.errors import InputError
 from dot.execution import persistence, timing
 from dot.execution.machines import FAN_IN, tasks_per_call, tree_levels
 from dot.execution.workers.connect import connect
-from dot.problems.options import Options, RunOptions, check_number
+from dot.problems.options import Options, Resources, Storage, check_number
 
 if TYPE_CHECKING:
     import xarray
@@ -74,7 +74,7 @@ def scaling_study(
         name: [check_number(name, value, whole=True) for value in values]
         for name, values in {"measures": measures, "sides": sides, "workers": workers}.items()
     }
-    given = RunOptions(store=store, overwrite=overwrite)
+    given = Storage(store, overwrite)
     passes = check_number("passes", passes, whole=True)
     job = {"kind": "scaling", "settings": sweep | {"passes": passes}, "fingerprint": {}}
     persistence.check_store(given)
@@ -82,7 +82,7 @@ def scaling_study(
         from dot.store.checkpoint import stored_variables
 
         return as_dataset(stored_variables(done))
-    with connect(Options(client=client)) as executor:
+    with connect(Options(resources=Resources(client))) as executor:
         if len(executor.workers(at_least=max(workers))) < max(workers):
             raise InputError(f"The sweep needs {max(workers)} workers, but there is only this process. Give a client.")
         overheads = timing.overheads(executor)

@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from dot.api.channels import by_channel
 from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measure, public, require_result
-from dot.execution.jobs import transport_job
+from dot.execution.dispatch import transport_job
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.connect import connect
@@ -138,7 +138,7 @@ def transport(
     eligible(TRANSPORT, problem.request, has_start=init is not None)
     if init is not None:
         problem = problem.starting_from(require_result(init, TransportResult, "transport")._warm_start())
-    check_store(options)
+    check_store(options.storage)
     with connect(options) as executor:
         job = transport_job(problem, options, executor)
         if dry_run:

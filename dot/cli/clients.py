@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from dot.cli.job import Job
-from dot.devices import gpu_memory
+from dot.arrays.devices import gpu_memory
+from dot.cli.job_file import JobFile
 from dot.errors import InputError
 from dot.problems.options import byte_count
 
@@ -39,7 +39,7 @@ def client_for(cluster: dict[str, Any], gpu: bool = False) -> Iterator[Any]:
             yield None
 
 
-def cluster_for(job: Job, platform: str | None) -> contextlib.AbstractContextManager[Any]:
+def cluster_for(job: JobFile, platform: str | None) -> contextlib.AbstractContextManager[Any]:
     if platform == "slurm":
         from dot.cli.slurm_workers import workers
 

@@ -10,10 +10,10 @@ import numpy as np
 from dask.utils import format_bytes
 
 import dot
+from dot.arrays.devices import gpu_memory
 from dot.cli.clients import client_for
-from dot.devices import gpu_memory
 from dot.execution.workers.connect import connect
-from dot.problems.options import Options
+from dot.problems.options import Options, Resources
 
 _PACKAGES = ("dask", "numpy", "numba", "zarr")
 _AGREEMENT = 1e-7
@@ -53,7 +53,7 @@ def command(given: Namespace) -> int:
     cluster = {name: getattr(given, name) for name in ("workers", "scheduler") if getattr(given, name) is not None}
     with (
         client_for(cluster, gpu="workers" in cluster and bool(gpu_memory()[0])) as client,
-        connect(Options(client=client, worker_timeout=10 if cluster else None)) as executor,
+        connect(Options(resources=Resources(client, worker_timeout=10 if cluster else None))) as executor,
     ):
         found = executor.on_each(_describe)
         workers = [

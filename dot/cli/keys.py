@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 JOBS = ("barycenter", "transport", "pairwise", "nearest")
 
 
-LAYERS = ("kmeans", "embed")  # jobs that are made of those
-COMMANDS = JOBS + LAYERS
+COMPOSITE = ("kmeans", "embed")  # jobs that are made of those
+COMMANDS = JOBS + COMPOSITE
 # Spelt out, so that --help need not import the solvers. A test holds them equal.
 _OF_TRANSPORT = "sinkhorn greenkhorn aam aam-backtracking fgm apdagd apdamd prox-sinkhorn exact"
 METHODS = dict.fromkeys(JOBS, _OF_TRANSPORT) | {"barycenter": "ibp aam aam-backtracking prox-ibp"}
@@ -24,7 +24,7 @@ _BARYCENTER = ("barycenter",)
 _TRANSPORT = ("transport",)
 _PAIRWISE = ("pairwise",)
 _NEAREST = ("nearest",)
-_MANY = _BARYCENTER + _PAIRWISE + _NEAREST + LAYERS
+_MANY = _BARYCENTER + _PAIRWISE + _NEAREST + COMPOSITE
 _SOLVES = _BARYCENTER + _TRANSPORT + _PAIRWISE
 _SCALING = ("scaling",)
 _ALL = (*COMMANDS, "scaling")
@@ -119,7 +119,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "csv": Key(
             "path",
             "write the matrix of costs, or of divergences, with its labels; or the neighbours, clusters or vectors",
-            _PAIRWISE + _NEAREST + LAYERS,
+            _PAIRWISE + _NEAREST + COMPOSITE,
         ),
         "export": Key(
             "path",

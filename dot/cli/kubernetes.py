@@ -9,11 +9,11 @@ from typing import Any
 import yaml
 
 from dot.cli import tls
-from dot.cli.job import Job
-from dot.errors import InputError
+from dot.cli.job_file import JobFile
+from dot.errors import InputError, shown
 from dot.execution.workers.launch import LOOPBACK
 from dot.io.export import replacing
-from dot.locations import is_url, shown
+from dot.io.locations import is_url
 from dot.problems.options import byte_count
 
 _DEFAULTS = {"workers": 2, "cores": 1, "memory": "4GB", "gpus": 0, "driver_memory": "2GB", "tls": True}
@@ -24,7 +24,7 @@ _NAME = re.compile(r"[a-z0-9]([-a-z0-9.]*[a-z0-9])?")
 _HEADING = "# Written by dask-ot submit.\n"
 
 
-def _check(job: Job, settings: dict[str, Any]) -> None:
+def _check(job: JobFile, settings: dict[str, Any]) -> None:
     if "image" not in settings:
         raise InputError("cluster.kubernetes needs an image that holds dask-ot. cluster/Dockerfile builds one.")
     for name in ("namespace", "volume", "secret"):
@@ -115,7 +115,7 @@ def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dic
     }
 
 
-def submit(job: Job, tables: dict[str, Any], path: Path, dry_run: bool) -> str | dict[str, Any]:
+def submit(job: JobFile, tables: dict[str, Any], path: Path, dry_run: bool) -> str | dict[str, Any]:
     settings: dict[str, Any] = _DEFAULTS | job["kubernetes"]
     _check(job, settings)
     name = f"ot-{re.sub(r'[^a-z0-9]+', '-', path.stem.lower())}"[:30].strip("-")

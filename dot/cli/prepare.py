@@ -9,8 +9,8 @@ import numpy as np
 
 import dot
 from dot.cli import report
-from dot.cli.job import Job
-from dot.cli.keys import LAYERS
+from dot.cli.job_file import JobFile
+from dot.cli.keys import COMPOSITE
 from dot.cli.spaces import space_of
 from dot.errors import InputError, require_choice
 from dot.execution.persistence import check_store
@@ -24,17 +24,16 @@ from dot.problems.barycenter import BarycenterProblem
 from dot.problems.channels import Channels
 from dot.problems.free_support import FreeSupportProblem, is_a_count
 from dot.problems.groups import are_rows
-from dot.problems.options import Options, RunOptions
+from dot.problems.options import Options, Storage
 from dot.problems.pairwise import PairwiseProblem
 from dot.problems.transport import TransportProblem
 from dot.solvers.select import BARYCENTER, TRANSPORT, eligible
 
-_OPTIONS = {each.name for each in fields(Options)}
 _PROBLEMS: dict[str, Any] = {
     "barycenter": BarycenterProblem,
     "transport": TransportProblem,
     "pairwise": PairwiseProblem,
-    **dict.fromkeys(("nearest", *LAYERS), PairwiseProblem),
+    **dict.fromkeys(("nearest", *COMPOSITE), PairwiseProblem),
 }
 
 
@@ -48,11 +47,11 @@ def _weights(given: Any) -> Any:
     return np.ravel(weights) if 1 in weights.shape else weights
 
 
-def _problem(job: Job) -> Any:
+def _problem(job: JobFile) -> Any:
     return FreeSupportProblem if is_a_count(job["space"].get("support")) else _PROBLEMS[job.kind]
 
 
-def check_options(job: Job) -> None:
+def check_options(job: JobFile) -> None:
     """What can be refused without the input, which may lie where only the cluster sees it."""
     if job.kind == "scaling":
         return
@@ -68,12 +67,12 @@ def check_options(job: Job) -> None:
     eligible(BARYCENTER if job.kind == "barycenter" else TRANSPORT, request)
 
 
-def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
+def prepare(job: JobFile) -> tuple[Callable[..., Any], list[str]]:
     """The call that does the job, once its inputs are opened and its options checked; and notes on the reading."""
     keys = job["input"]
     options = job["solver"] | job["output"] | job["cluster"]
     report.check_outputs(job["output"], job.paths("input", "space"))
-    check_store(RunOptions(store=options.get("store")))
+    check_store(Storage(options.get("store")))
     if job.kind != "transport" and ending_of(job["output"].get("export", "")) == ".gif":
         raise InputError("Only the way from a to b of a transport is exported as a GIF.")
     if job.kind != "barycenter" and ending_of(job["output"].get("export", "")) in GRID_ENDINGS:
@@ -96,7 +95,7 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
         sides = [read_sources(keys[name], reading) for name in ("measures", "others") if name in keys]
     layers = sides if channels is None else Channels.of(sides, channels).layers(0)
     space, cost = space_of(job["space"], layers[0])
-    shared: dict[str, Any] = {name: value for name, value in options.items() if name in _OPTIONS} | {
+    shared: dict[str, Any] = {name: value for name, value in options.items() if name in Options.defaults()} | {
         "cost": cost,
         "channels": channels,
         "density": job["space"].get("density", False),
@@ -120,13 +119,13 @@ def prepare(job: Job) -> tuple[Callable[..., Any], list[str]]:
     if "groups" in keys:
         own["groups"] = keys["groups"]
     elif channels is None and not are_rows(own.get("weights")):
-        _problem(job).of(*positional, space, Options(**shared), **own)
+        _problem(job).of(*positional, space, Options.among(shared), **own)
     if ending_of(options.get("export", "")).startswith(".nii"):
         require_nifti(len(shape_of(sides[0], 0)), has_clouds(sides[0]))
     own |= {
         name: given[name] for given in (options, keys) for name in ("k", "seed", "reference", "extend") if name in given
     }
-    if job.kind in LAYERS:
+    if job.kind in COMPOSITE:
         del shared["channels"]
     for side in sides if "transitions" in options else ():
         require_choice("column", options["transitions"], side._data[0]._columns if has_clouds(side) else ())

@@ -6,9 +6,9 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.io.export import ARRAY_ENDINGS, PLOT_ENDINGS, check_file, ending_of
-from dot.locations import absolute, filesystem, require_writable, shown
+from dot.io.locations import absolute, filesystem, require_writable
 from dot.results.base import Bounded
 from dot.results.nearest import NearestResult
 from dot.results.pairwise import PairwiseResult

@@ -10,17 +10,16 @@ from pathlib import Path
 
 from dot.cli import report
 from dot.cli.clients import cluster_for
-from dot.cli.job import Job, from_tables, read_tables
-from dot.cli.keys import LAYERS, PATH_KEYS, SECTIONS
+from dot.cli.job_file import JobFile, from_tables, read_tables
+from dot.cli.keys import COMPOSITE, PATH_KEYS, SECTIONS
 from dot.cli.prepare import prepare
-from dot.errors import InputError
-from dot.locations import shown
+from dot.errors import InputError, shown
 
 
-def _job(given: Namespace) -> Job:
+def _job(given: Namespace) -> JobFile:
     flags = {name: value for name, value in vars(given).items() if value is not None}
     if given.command != "run":
-        job = Job(given.command)
+        job = JobFile(given.command)
     elif given.driver_on == "kubernetes":
         job = from_tables(json.loads(given.file), "the job", Path.cwd())
     else:
@@ -47,7 +46,7 @@ def command(given: Namespace) -> int:
     platform = getattr(given, "driver_on", None)
     if platform and job.kind != "scaling":
         job["cluster"].setdefault("worker_timeout", 7 * 86400.0)  # queues are slow, and the driver has a wall time
-    if job.kind in ("scaling", *LAYERS) and given.dry_run:
+    if job.kind in ("scaling", *COMPOSITE) and given.dry_run:
         raise InputError(f"A {job.kind} job is made of many, and has no single plan, so --dry-run does not apply.")
     if not platform:
         report.route_output(job["output"], job.kind)

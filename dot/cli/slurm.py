@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dot.cli.job import Job
+from dot.cli.job_file import JobFile
 from dot.errors import InputError
 from dot.execution.workers.launch import LOOPBACK
 from dot.problems.options import byte_count
@@ -25,7 +25,7 @@ _PLAIN = re.compile(r"[\w.,:@=+/-]+", re.ASCII)
 LOGS = "dask-ot-logs"
 
 
-def settings_of(job: Job) -> dict[str, Any]:
+def settings_of(job: JobFile) -> dict[str, Any]:
     settings: dict[str, Any] = _DEFAULTS | job["slurm"]
     for name in ("walltime", "driver_walltime", "queue", "driver_queue", "account", "interface", "host", "directives"):
         for value in settings[name] if name == "directives" else [settings.get(name, "unset")]:
@@ -70,7 +70,7 @@ def worker_options(settings: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def submit(job: Job, path: Path, changes: Sequence[str], dry_run: bool) -> str | dict[str, Any]:
+def submit(job: JobFile, path: Path, changes: Sequence[str], dry_run: bool) -> str | dict[str, Any]:
     settings = settings_of(job)
     if importlib.util.find_spec("dask_jobqueue") is None:
         raise InputError("Submitting to SLURM needs dask-jobqueue: install dask-ot with the extra [slurm].")

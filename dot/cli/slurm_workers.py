@@ -13,7 +13,7 @@ from typing import Any
 import dask
 
 from dot.cli import tls
-from dot.cli.job import Job
+from dot.cli.job_file import JobFile
 from dot.cli.slurm import LOGS, settings_of, worker_options
 from dot.errors import JobError
 from dot.execution.workers.launch import KEEP_LOST_WORKERS, LOOPBACK
@@ -72,7 +72,7 @@ def _keep_staffed(cluster: Any, count: int, stop: threading.Event, gave_up: list
 
 
 @contextlib.contextmanager
-def workers(job: Job) -> Iterator[Any]:
+def workers(job: JobFile) -> Iterator[Any]:
     """In the driver job, whose working directory is the job file's folder."""
     from dask_jobqueue import SLURMCluster
     from distributed import Client, Security

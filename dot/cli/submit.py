@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from dot.cli import kubernetes, report, slurm
-from dot.cli.job import from_tables, read_tables
+from dot.cli.job_file import from_tables, read_tables
 from dot.cli.keys import PLATFORMS
 from dot.cli.prepare import check_options, prepare
 from dot.errors import InputError

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.arrays import on_host
-from dot.blockwise import is_chunked
-from dot.devices import CPU
+from dot.arrays.blockwise import is_chunked
+from dot.arrays.devices import CPU
+from dot.arrays.functions import on_host
 from dot.errors import InputError, warn
 from dot.execution import costs, measures, persistence, planner
 from dot.execution.chunks.local import LocalChunks
-from dot.execution.chunks.whole import Built, InOneTask, finished
+from dot.execution.chunks.whole import InOneTask, LoadedSolver, finished
 from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
-from dot.execution.workers.executor import Executor, Task, WorkersLost, is_dask, joined
+from dot.execution.workers.executor import Executor, Task, WorkersLost, as_cluster, is_dask, joined
 from dot.execution.workers.visibility import shared_folder
 from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.points import PointsOperator
@@ -33,9 +33,9 @@ from dot.results import domains, previews
 from dot.results.barycenter import BarycenterResult, layout_of, origins_of
 from dot.results.base import bound_variables, described
 from dot.solvers.barycenter import exact
-from dot.solvers.candidate import Geometry, Outline, Resources
+from dot.solvers.candidate import Outline, Placement, SpaceTraits
 from dot.solvers.select import BARYCENTER
-from dot.state import Progress, map_arrays
+from dot.solvers.state import Progress, map_arrays
 
 if TYPE_CHECKING:
     from dot.store.checkpoint import Rows, Slot
@@ -44,29 +44,31 @@ _MOST_GATHERED = 2**22  # potentials that are brought from a cluster that shares
 _FEWEST_WRITTEN = 2**16  # and from any cluster, since they are not worth a folder
 
 
-def _in_one_process(shared: Any, task: Any, threads: int, order: measures.Order, *arguments: Any) -> Built:
+def _in_one_process(
+    shared: Any, task: Any, threads: int, spec: measures.BarycenterSpec, *arguments: Any
+) -> LoadedSolver:
     tasks = [Task(_as_a_list, (loaded,)) for loaded in task(shared, *arguments)]
-    return measures.build(LocalChunks(tasks, shared, measures.chunks_of, threads), order)
+    return measures.build(LocalChunks(tasks, shared, measures.chunks_of, threads), spec)
 
 
 def _as_a_list(_: Any, loaded: Any) -> list[Any]:
     return [loaded]
 
 
-def _potentials(built: Built, _: Any, shape: tuple[int, int]) -> Any:
+def _potentials(built: LoadedSolver, _: Any, shape: tuple[int, int]) -> Any:
     return built.chunks.rows(built.solver.potentials(), shape)
 
 
-def _with_potentials(built: Built, state: Progress) -> tuple[Any, ...]:
+def _with_potentials(built: LoadedSolver, state: Progress) -> tuple[Any, ...]:
     bounds, report = finished(built, state)
     return bounds, report, _potentials(built, state, (len(bounds.costs), bounds.barycenter.size))
 
 
-def _write_potentials(built: Built, _: Any, target: "Rows") -> None:
+def _write_potentials(built: LoadedSolver, _: Any, target: "Rows") -> None:
     built.chunks.store(built.solver.potentials(), target)
 
 
-def _write_checkpoint(built: Built, state: Progress, target: "Rows") -> Progress:
+def _write_checkpoint(built: LoadedSolver, state: Progress, target: "Rows") -> Progress:
     if not built.solver.saves_rows:
         return state
     saved, rows_of = built.solver.save(state)
@@ -74,7 +76,7 @@ def _write_checkpoint(built: Built, state: Progress, target: "Rows") -> Progress
     return saved
 
 
-def _read_checkpoint(built: Built, saved: Progress, source: Any) -> Progress:
+def _read_checkpoint(built: LoadedSolver, saved: Progress, source: Any) -> Progress:
     state = map_arrays(lambda array: array.copy(), saved)  # Dask may run this again
     if built.solver.saves_rows:
         built.chunks.load(source)
@@ -116,7 +118,7 @@ class BarycenterJob(PlacedJob):
 
     def _lasting_potentials(self) -> Any:
         """Without a store. In a temporary folder they pass no driver, hold no worker, and outlive the cluster."""
-        executor: Any = self.executor
+        executor = self.executor
         count = math.prod(self.shape)
         is_large = count > _FEWEST_WRITTEN if executor.is_remote else self.plan.chunks_streamed > 0
         if is_large and (folder := shared_folder(executor)):
@@ -127,10 +129,10 @@ class BarycenterJob(PlacedJob):
         potentials = self.built.ask(_potentials, None, self.shape)
         if not is_chunked(potentials):
             return potentials
-        if count <= _MOST_GATHERED or not executor.is_remote:
+        if count <= _MOST_GATHERED or (cluster := as_cluster(executor)) is None:
             return executor.compute(potentials)[0]
-        (potentials,) = executor.persist(potentials)
-        executor.disown(potentials)
+        (potentials,) = cluster.persist(potentials)
+        cluster.disown(potentials)
         return potentials
 
     def description(self) -> dict[str, Any]:
@@ -146,16 +148,18 @@ class BarycenterJob(PlacedJob):
         )
 
     def _outline(self) -> Outline:
-        geometry = Geometry.of(self.spaces[0])
+        geometry = SpaceTraits.of(self.spaces[0])
         if len(self.spaces) > 1:
             geometry = replace(geometry, diffuses=False, is_a_network=False, is_a_line=all(map(is_a_line, self.spaces)))
         return Outline(self.request, geometry, measures=len(self.problem.weights))
 
-    def _resources(self, machines: Machines) -> Resources:
-        return Resources(machines.memory)
+    def _placement(self, machines: Machines) -> Placement:
+        return Placement(machines.memory)
 
     def chunk_sizes(self) -> tuple[int | None, ...]:
-        return self.options.chunk_sizes("measures per chunk, or that and the side of a block of the cost", 2, True)
+        return self.options.resources.chunk_sizes(
+            "measures per chunk, or that and the side of a block of the cost", 2, True
+        )
 
     def _plan(self, machines: Machines) -> ExecutionPlan:
         rows, edge = self.chunk_sizes()
@@ -214,7 +218,7 @@ class BarycenterJob(PlacedJob):
                 rows_here=rows * math.ceil(plan.measure_chunks / len(set(plan.addresses))) if is_shared else 1,
                 labels=given.labels and given.labels[own],
                 device=self.request.device,
-                wants_digests=self.options.store is not None,
+                wants_digests=self.options.storage.store is not None,
                 keeps_totals=self.request.keeps_masses,
                 support=number == 0 and self._support(),
                 log_areas=self._log_areas,
@@ -223,9 +227,9 @@ class BarycenterJob(PlacedJob):
             tasks.append(Task(measures.load, (piece, operator, part)))
         return tasks
 
-    def _order(self, is_with_chunks: bool) -> measures.Order:
+    def _spec(self, is_with_chunks: bool) -> measures.BarycenterSpec:
         """The method's own vectors are on the device only if it runs in one process with the chunks."""
-        return measures.Order(
+        return measures.BarycenterSpec(
             candidate=self.selection.solver,
             request=self.request,
             weights=self.problem.weights,
@@ -237,11 +241,11 @@ class BarycenterJob(PlacedJob):
             needs_symmetry=self._support() is True,
             preview_shape=previews.shape_for(self.problem),
             cache_bytes=self.plan.cache_bytes,
-            home=self.request.device if is_with_chunks else CPU,
+            device=self.request.device if is_with_chunks else CPU,
             pass_seconds=self._outline().pass_seconds,
         )
 
-    def _build(self) -> Built | InOneTask:
+    def _build(self) -> LoadedSolver | InOneTask:
         plan = self.plan
         shared: Any = None
         if plan.cost_block is not None:
@@ -253,18 +257,18 @@ class BarycenterJob(PlacedJob):
         loads = self._loads()
         if plan.is_one_task:
             task, arguments = joined(loads)
-            order = self._order(is_with_chunks=True)
-            if order.start is not None:
-                order = replace(order, start=replace(order.start, potentials=self._here(order.start.potentials)))
-            return self._whole(_with_potentials, _in_one_process, shared, task, len(plan.addresses), order, *arguments)
+            spec = self._spec(is_with_chunks=True)
+            if spec.start is not None:
+                spec = replace(spec, start=replace(spec.start, potentials=self._here(spec.start.potentials)))
+            return self._whole(_with_potentials, _in_one_process, shared, task, len(plan.addresses), spec, *arguments)
         each = 1 if len(self.spaces) == 1 else plan.measures_per_chunk
         tasks = [joined(loads[start : start + each]) for start in range(0, len(loads), each)]
         if plan.cost_block is not None and self.executor.is_remote:  # only the driver can call on the blocks
             tasks = [Task(function, tuple(map(self._here, arguments))) for function, arguments in tasks]
-            return measures.build(LocalChunks(tasks, shared, measures.chunks_of), self._order(is_with_chunks=True))
+            return measures.build(LocalChunks(tasks, shared, measures.chunks_of), self._spec(is_with_chunks=True))
         rows = np.diff([*range(0, self.shape[0], plan.measures_per_chunk), self.shape[0]]).tolist()
         chunks = self._chunks("measures", tasks, shared, measures.chunks_of, rows)
-        return measures.build(chunks, self._order(is_with_chunks=not self.executor.is_remote))
+        return measures.build(chunks, self._spec(is_with_chunks=not self.executor.is_remote))
 
     def _here(self, value: Any) -> Any:
         return self.executor.compute(value)[0] if is_dask(value) else value
@@ -290,13 +294,11 @@ class BarycenterJob(PlacedJob):
         return self._as_given(barycenter).reshape(self.problem.shape)
 
     def _as_given(self, barycenter: Any) -> Any:
-        if self.request.density:
-            barycenter = barycenter / np.where((areas := areas_of(self.spaces[0])) > 0, areas, np.inf)
-        domain = domain_of(self.spaces[0])
-        return barycenter if domain is None else domain.unfolded(barycenter)
+        space = self.spaces[0]
+        return domains.per_area(barycenter, areas_of(space) if self.request.density else None, domain_of(space))
 
     def result(self, state: Any) -> Variables:
-        if self.plan.is_one_task and self.options.store is None:
+        if self.plan.is_one_task and self.options.storage.store is None:
             bounds, state.report, self._last_potentials = self.built.ask(_with_potentials, state)
         else:
             bounds, state.report = self.built.ask(finished, state)

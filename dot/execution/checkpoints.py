@@ -6,11 +6,11 @@ import math
 from typing import TYPE_CHECKING, TypeAlias
 
 from dot.arrays import HostArray
-from dot.blockwise import is_chunked
+from dot.arrays.blockwise import is_chunked
+from dot.arrays.stored import Unread
 from dot.errors import InputError
 from dot.execution.job import Job, Variables
-from dot.state import Progress, Status
-from dot.stored import Unread
+from dot.solvers.state import Progress, Status
 
 if TYPE_CHECKING:  # Zarr is slow to import, and many jobs never need it
     from dot.store.root import Store

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.chunks import apply
-from dot.devices import Device
+from dot.arrays.devices import Device
+from dot.arrays.stored import as_dask, is_persisted
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.executor import Task
-from dot.geometry.blocks import Block, BlockOperator
+from dot.geometry.blocks import BlockOperator, CostBlock
 from dot.geometry.build import column_groups, operator_for, restricted
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Matrix, Space, is_stored, sizes
 from dot.geometry.values import numbers
-from dot.stored import as_dask, is_persisted
+from dot.parallel.chunks import apply
 
 Groups = tuple[list[HostArray], list[HostArray]]
 
@@ -43,13 +43,15 @@ class _Reread:
         return _matrix(self.block.compute(scheduler="synchronous", optimize_graph=False), 0)
 
 
-def _make(shared: Operator | None, place: tuple[Any, ...], source: Any, cache_bytes: float, device: Device) -> Block:
+def _make(
+    shared: Operator | None, place: tuple[Any, ...], source: Any, cache_bytes: float, device: Device
+) -> CostBlock:
     groups, bins = place
     if shared is not None:
         source = restricted(shared, bins[0], bins[1], cache_bytes)
     elif not isinstance(source, _Reread):
         source = _matrix(source, cache_bytes)
-    return Block(groups, bins, source, device)
+    return CostBlock(groups, bins, source, device)
 
 
 def _runs(size: int, length: int) -> list[HostArray]:

@@ -10,15 +10,15 @@ import numpy as np
 from dot.errors import JobError
 from dot.execution import signals
 from dot.execution.checkpoints import Checkpoints, History
-from dot.execution.chunks.whole import Burst
+from dot.execution.chunks.whole import TaskProgress
 from dot.execution.job import Job, Variables
 from dot.execution.progress import Listener
 from dot.execution.watch import Watcher
 from dot.execution.workers.executor import WorkersLost
 from dot.kernels import compiling
-from dot.limits import Stopped
-from dot.problems.options import RunOptions
-from dot.state import Progress, Status
+from dot.parallel.limits import Stopped
+from dot.problems.options import Options
+from dot.solvers.state import Progress, Status
 
 if TYPE_CHECKING:
     from dot.store.root import Store
@@ -35,9 +35,10 @@ _FULL_HISTORY = 1000  # beyond this many iterations the history thins out
 
 
 class Driver:
-    def __init__(self, job: Job, options: RunOptions, listener: Listener | None) -> None:
+    def __init__(self, job: Job, options: Options, listener: Listener | None) -> None:
         self.job = job
         self.limits = options.limits
+        self._checkpoint_every = options.storage.checkpoint_every
         self.listener = listener
         self.checkpoints: Checkpoints | None = None
         self._watcher = Watcher(options, job.executor, listener)
@@ -108,7 +109,7 @@ class Driver:
         self._rows = [dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)]
         now = time.monotonic()
         began = now - (self._rows[-1]["seconds"] if self._rows else 0.0)
-        checkpoint_due = now + (self.limits.checkpoint_every or _CHECKPOINT_SECONDS)
+        checkpoint_due = now + (self._checkpoint_every or _CHECKPOINT_SECONDS)
         look_due = now + _LOOK_SECONDS
         while True:
             state = self._step(state)
@@ -156,12 +157,12 @@ class Driver:
         began = time.monotonic()
         self._save(state, result)
         ended = time.monotonic()
-        return ended + (self.limits.checkpoint_every or max(_CHECKPOINT_SECONDS, (ended - began) / _CHECKPOINT_SHARE))
+        return ended + (self._checkpoint_every or max(_CHECKPOINT_SECONDS, (ended - began) / _CHECKPOINT_SHARE))
 
     def _limit_reached(self, state: Progress) -> Status:
         if signals.requested():
             return Status.INTERRUPTED
-        if state.iterations >= self.limits.max_iter:
+        if state.iterations >= self.limits.most_iterations:
             return Status.MAX_ITER
         # Where passes are slow, those that the bounds take must start before the time is up.
         ahead = max(_BOUND_PASSES * min(self._paces) - 1, 0) if state.report.get("reg") else 0
@@ -169,7 +170,7 @@ class Driver:
 
     def _note_step(self, state: Progress, seconds: float) -> None:
         self._furthest = max(self._furthest, state.iterations)
-        for passed in state.passed if isinstance(state, Burst) else ():
+        for passed in state.passed if isinstance(state, TaskProgress) else ():
             self._note(passed.iteration, passed.report, seconds - passed.seconds_ago)
         self._note(state.iterations, state.report, seconds)
 
@@ -201,7 +202,7 @@ class Driver:
     def _interim(self, state: Progress) -> Variables | None:
         """A result to look at, unless it would slow the job."""
         is_cheap = state.iterations >= self._shown_at + _RESULT_EVERY
-        if not (is_cheap or self.limits.checkpoint_every):
+        if not (is_cheap or self._checkpoint_every):
             return None
         self._shown_at = state.iterations
         return self._result(state, Status.UNSOLVED)

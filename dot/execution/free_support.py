@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import normalised
-from dot.chunks import Chunks
+from dot.arrays.functions import normalised
 from dot.execution import persistence, planner
 from dot.execution.chunks.local import LocalChunks
-from dot.execution.chunks.whole import Built, InOneTask, finished
+from dot.execution.chunks.whole import InOneTask, LoadedSolver, finished
 from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.executor import Executor, Task
 from dot.geometry.spaces import Points
+from dot.parallel.chunks import Chunks
 from dot.problems.free_support import FreeSupportProblem
 from dot.problems.measures import labels_of
 from dot.problems.options import Options
@@ -27,9 +27,9 @@ from dot.results.base import bound_variables
 from dot.solvers.barycenter import free
 from dot.solvers.barycenter.free import FREE_SUPPORT, FreeBarycenter, Member
 from dot.solvers.bounds.any_support import lower_bound
-from dot.solvers.candidate import Geometry, Outline, Resources
+from dot.solvers.candidate import Outline, Placement, SpaceTraits
 from dot.solvers.problem import Certificate
-from dot.state import Progress
+from dot.solvers.state import Progress
 
 _NODE_BYTES = 200  # of a tree, or of a sparse simplex's start
 
@@ -39,9 +39,9 @@ def _members(_: None, members: list[Member]) -> list[Member]:
     return [Member(member.points, member.masses, member.weight) for member in members]
 
 
-def _built(chunks: Chunks | list[Task], threads: int, *problem: Any) -> Built:
+def _built(chunks: Chunks | list[Task], threads: int, *problem: Any) -> LoadedSolver:
     members = chunks if callable(chunks) else LocalChunks(chunks, None, _members, threads)
-    return Built(FREE_SUPPORT.build(FreeBarycenter(members, *problem)), None)
+    return LoadedSolver(FREE_SUPPORT.build(FreeBarycenter(members, *problem)), None)
 
 
 class FreeSupportJob(PlacedJob):
@@ -83,13 +83,13 @@ class FreeSupportJob(PlacedJob):
 
     def _outline(self) -> Outline:
         largest = max((member.points for member in self.members), key=len)
-        return Outline(self.request, Geometry.of(Points(largest, self._first)), measures=len(self.members))
+        return Outline(self.request, SpaceTraits.of(Points(largest, self._first)), measures=len(self.members))
 
-    def _resources(self, machines: Machines) -> Resources:
-        return Resources(machines.memory)
+    def _placement(self, machines: Machines) -> Placement:
+        return Placement(machines.memory)
 
     def _plan(self, machines: Machines) -> ExecutionPlan:
-        (rows,) = self.options.chunk_sizes("the clouds in a chunk", 1)
+        (rows,) = self.options.resources.chunk_sizes("the clouds in a chunk", 1)
         count = len(self.members)
         points = sum(len(member.points) for member in self.members)
         plan = planner.new_plan(self.kind, machines, float(points * self.problem.count))
@@ -114,7 +114,7 @@ class FreeSupportJob(PlacedJob):
         plan.require((held + working) * max(map(plan.addresses.count, set(plan.addresses))), "Add workers or memory.")
         return plan
 
-    def _build(self) -> Built | InOneTask:
+    def _build(self) -> LoadedSolver | InOneTask:
         rows = self.plan.measures_per_chunk
         groups = [self.members[start : start + rows] for start in range(0, len(self.members), rows)]
         chunks = [Task(_members, (group,)) for group in groups]

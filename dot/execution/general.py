@@ -9,7 +9,7 @@ from dot.arrays import HostArray
 from dot.execution import persistence
 from dot.execution.job import Job, Variables
 from dot.problems import fingerprints
-from dot.problems.options import RunOptions
+from dot.problems.options import Options
 from dot.results.solution import Solution
 from dot.solvers.first_order.stopping import General
 
@@ -27,8 +27,8 @@ class GeneralJob(Job):
         self._probe = probe
         self._settings = {"method": name, **settings}
 
-    def solve(self, options: RunOptions) -> Solution:
-        persistence.check_store(options)
+    def solve(self, options: Options) -> Solution:
+        persistence.check_store(options.storage)
         variables, description, *_ = persistence.run(self, options)
         return Solution(variables, description)
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from dot.execution.workers.executor import Executor
-from dot.state import Progress, Solver
+from dot.solvers.state import Progress, Solver
 
 if TYPE_CHECKING:
     from dot.store.checkpoint import Slot

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
-from dot.devices import CPU, GPU, Device, gpu_memory
+from dot.arrays.devices import CPU, GPU, Device, gpu_memory
 from dot.errors import InputError
 from dot.execution.workers.executor import Executor, Worker
-from dot.problems.options import Options
+from dot.problems.options import Resources
 from dot.solvers.select import GPU_SPEED
 
 FAN_IN = 8  # of the tree that sums the results of a pass
@@ -98,14 +98,14 @@ class Machines:
         return replace(self, workers=self.workers + more)
 
 
-def machines_for(executor: Executor, options: Options, wants_gpus: bool) -> Machines:
+def machines_for(executor: Executor, resources: Resources, wants_gpus: bool) -> Machines:
     """The workers that are there now. They, and not the client, say whether there are GPUs."""
     workers = executor.workers()
     machines = Machines(workers, executor.is_remote)
     if wants_gpus:
         gpus = executor.on_each(gpu_memory)
         lacking = [f"{address}: {reason}" for address, (memory, reason) in gpus.items() if not memory]
-        if lacking and options.device == "gpu":
+        if lacking and resources.device == "gpu":
             raise InputError(
                 f"device='gpu' needs a GPU on every worker, but on {lacking[0]}. Use device='cpu', or start GPU "
                 "workers with the extra [cuda12] or [cuda13]. `dask-ot doctor` shows what each worker has."
@@ -114,5 +114,6 @@ def machines_for(executor: Executor, options: Options, wants_gpus: bool) -> Mach
             machines = replace(machines, device=GPU, host_memory=machines.memory)
             workers = [Worker(address, 1, _USABLE * memory) for address, (memory, _) in gpus.items()]
     return replace(
-        machines, workers=[replace(each, memory=min(each.memory, options.memory_limit or math.inf)) for each in workers]
+        machines,
+        workers=[replace(each, memory=min(each.memory, resources.memory_limit or math.inf)) for each in workers],
     )

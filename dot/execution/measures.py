@@ -7,24 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, log, normalised, to_host
-from dot.chunks import Chunks, read_only
-from dot.devices import CPU, Device
+from dot.arrays import HostArray
+from dot.arrays.devices import CPU, Device
+from dot.arrays.functions import log, normalised, to_host
 from dot.errors import InputError
-from dot.execution.chunks.whole import Built
+from dot.execution.chunks.whole import LoadedSolver
 from dot.geometry.build import operator_for
 from dot.geometry.cost_range import CostRange, range_of, step_within_support
 from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import LocalOperator, Operator
 from dot.geometry.spaces import Space, domain_of
 from dot.geometry.weighted import Weighted
+from dot.parallel.chunks import Chunks, read_only
 from dot.problems import fingerprints
 from dot.problems.measures import masses_of
 from dot.problems.request import Request
 from dot.problems.starts import BarycenterStart
 from dot.results import previews
 from dot.solvers.barycenter import exact
-from dot.solvers.barycenter.chunk import Measures
+from dot.solvers.barycenter.chunk import MeasureChunk
 from dot.solvers.barycenter.problem import Barycenter
 from dot.solvers.candidate import Candidate
 
@@ -59,13 +60,13 @@ def load(_: Any, piece: Any, operator: Operator | None, part: Part) -> dict[str,
     }
 
 
-class _Chunk(Measures):
+class _Chunk(MeasureChunk):
     digests = b""
 
 
-def chunks_of(shared: Operator, loads: list[dict[str, Any]]) -> list[Measures]:
+def chunks_of(shared: Operator, loads: list[dict[str, Any]]) -> list[MeasureChunk]:
     """A `View` of what `load` gave."""
-    chunks: list[Measures] = []
+    chunks: list[MeasureChunk] = []
     for loaded in loads:
         part = loaded["part"]
         operator = loaded["operator"] or shared
@@ -84,7 +85,7 @@ def chunks_of(shared: Operator, loads: list[dict[str, Any]]) -> list[Measures]:
     return chunks
 
 
-class Facts(NamedTuple):
+class BarycenterFacts(NamedTuple):
     cost_range: CostRange
     default_reg: float
     digests: bytes
@@ -93,7 +94,7 @@ class Facts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Order:
+class BarycenterSpec:
     """All of a problem but its measures and costs."""
 
     candidate: Candidate
@@ -107,7 +108,7 @@ class Order:
     needs_symmetry: bool
     preview_shape: tuple[int, ...] | None
     cache_bytes: float
-    home: Device
+    device: Device
     pass_seconds: float
 
 
@@ -124,42 +125,46 @@ def _inspect(chunk: _Chunk, costs_of: int, shape: tuple[int, ...] | None, counts
 
 
 def _open_bins(chunks: Chunks) -> HostArray:
-    log_open = np.where(np.isfinite(chunks(Measures.closed_columns)), 0.0, -np.inf)
-    if stuck := chunks(Measures.stuck, log_open):
+    log_open = np.where(np.isfinite(chunks(MeasureChunk.closed_columns)), 0.0, -np.inf)
+    if stuck := chunks(MeasureChunk.stuck, log_open):
         raise InputError(
             f"The problem is infeasible: measure {stuck[0]} has mass that can reach no bin open to all measures."
         )
     return log_open
 
 
-def build(chunks: Any, order: Order) -> Built:
+def build(chunks: Any, spec: BarycenterSpec) -> LoadedSolver:
     """Learn what only the loaded measures and costs can tell, and make the solver."""
     (found, *others), digests, shown, filled = chunks(
-        _inspect, 1 if order.is_shared else len(order.weights), order.preview_shape, exact.can_finish(order.request)
+        _inspect, 1 if spec.is_shared else len(spec.weights), spec.preview_shape, exact.can_finish(spec.request)
     )
     for other in others:
         found = found.joined(other)
-    if order.needs_symmetry and not found.symmetric:
+    if spec.needs_symmetry and not found.symmetric:
         raise InputError("debias=True needs a symmetric cost.")
-    default_reg = found.cell if order.space is None else step_within_support(order.space, found)
+    default_reg = found.cell if spec.space is None else step_within_support(spec.space, found)
     # A barycenter never ends on a vertex, so between points too it needs a scale for a cost of zero.
-    facts = Facts(replace(found, least=found.least or 1e-3 * default_reg), default_reg, digests, shown, filled)
-    log_open = _open_bins(chunks) if found.forbidden else np.zeros(order.size)
-    if (domain := domain_of(order.space)) is not None:
+    facts = BarycenterFacts(
+        replace(found, least=found.least or 1e-3 * default_reg), default_reg, digests, shown, filled
+    )
+    log_open = _open_bins(chunks) if found.forbidden else np.zeros(spec.size)
+    if (domain := domain_of(spec.space)) is not None:
         log_open[~domain.is_open] = -np.inf
-    support = operator_for(order.space, order.cache_bytes) if order.space and order.diffuses else None
-    return solver_on(chunks, order, facts, log_open, support)
+    support = operator_for(spec.space, spec.cache_bytes) if spec.space and spec.diffuses else None
+    return solver_on(chunks, spec, facts, log_open, support)
 
 
-def solver_on(chunks: Any, order: Order, facts: Facts, log_open: HostArray, support: Operator | None) -> Built:
-    request = order.request.scaled(facts.cost_range, facts.default_reg)
-    start = order.start
+def solver_on(
+    chunks: Any, spec: BarycenterSpec, facts: BarycenterFacts, log_open: HostArray, support: Operator | None
+) -> LoadedSolver:
+    request = spec.request.scaled(facts.cost_range, facts.default_reg)
+    start = spec.start
     if start is not None:
         chunks.load(start.potentials)
         start = replace(start, potentials=None)
-    problem = Barycenter(chunks, order.weights, log_open, facts.cost_range, request, start, support, order.home)
-    problem = replace(problem, grid=order.space, filled_bins=facts.filled_bins, pass_seconds=order.pass_seconds)
-    solver: Any = order.candidate.build(problem)
+    problem = Barycenter(chunks, spec.weights, log_open, facts.cost_range, request, start, support, spec.device)
+    problem = replace(problem, grid=spec.space, filled_bins=facts.filled_bins, pass_seconds=spec.pass_seconds)
+    solver: Any = spec.candidate.build(problem)
     if solver.saves_rows and facts.filled_bins < math.inf:
-        solver = exact.Finished(solver, problem)
-    return Built(solver, facts, chunks)
+        solver = exact.ThenProgram(solver, problem)
+    return LoadedSolver(solver, facts, chunks)

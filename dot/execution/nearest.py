@@ -23,8 +23,8 @@ from dot.execution.pairwise.stream import held_pieces
 from dot.execution.pairwise.tasks import is_over, side_of
 from dot.execution.persistence import finished_store
 from dot.execution.plan import ExecutionPlan
-from dot.execution.progress import listening
-from dot.execution.workers.executor import Executor, OutOfTime, Task, is_dask
+from dot.execution.progress import counted, listening
+from dot.execution.workers.executor import RETURN_SECONDS, Executor, OutOfTime, Task, is_dask
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import sizes
 from dot.io import collection as collections
@@ -32,14 +32,13 @@ from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
 from dot.results.nearest import DIMENSIONS, NearestResult, read_rows, unsolved
 from dot.solvers.batch.data import OUTCOME
-from dot.solvers.batch.search import Index, Search
+from dot.solvers.batch.search import Search, SearchIndex
 from dot.solvers.batch.solver import PairSolver
-from dot.state import Status
+from dot.solvers.state import Status
 from dot.store.failures import writing
 
 _SOLVES = 12  # for each neighbour, typically
 _TASK_SECONDS = 1.0
-_RETURN_SECONDS = 5.0
 _SAVE_SECONDS = 5.0
 _STORED_ROWS = 4096
 _FEWEST_TASKS = 16  # for each thread, so that later ones can use what earlier ones solved
@@ -48,7 +47,7 @@ _PAIR = np.dtype([("query", "i8"), ("candidate", "i8"), ("outcome", OUTCOME)])
 
 
 @dataclass(frozen=True)
-class _Order:
+class _SearchSpec:
     first: int  # the number of the run's first query
     queries: list[int]
     k: int
@@ -63,23 +62,23 @@ class _Found(NamedTuple):
     pairs: HostArray  # that were solved
 
 
-def _index(operator: Operator | None, template: PairSolver, piece: Any) -> Index:
-    return Index(replace(template, operator=operator), side_of(piece, template.request))
+def _index(operator: Operator | None, template: PairSolver, piece: Any) -> SearchIndex:
+    return SearchIndex(replace(template, operator=operator), side_of(piece, template.request))
 
 
-def _search(index: Index, piece: Any, order: _Order) -> _Found:
-    search = Search(index, side_of(piece, index.solver.request), order.k, partial(is_over, order.deadline))
+def _search(index: SearchIndex, piece: Any, spec: _SearchSpec) -> _Found:
+    search = Search(index, side_of(piece, index.solver.request), spec.k, partial(is_over, spec.deadline))
     known: dict[int, dict[int, Any]] = defaultdict(dict)
-    for pair in order.known:
+    for pair in spec.known:
         known[int(pair["candidate"])][int(pair["query"])] = pair["outcome"]
     rows = {}
     pairs = []
     began = time.monotonic()
-    for query in order.queries:
-        found = search.solved(query - order.first, query if order.is_among_themselves else None, known[query])
+    for query in spec.queries:
+        found = search.solved(query - spec.first, query if spec.is_among_themselves else None, known[query])
         if found is None:
             break
-        nearest = sorted(found, key=lambda number: (found[number]["cost"], number))[: order.k]
+        nearest = sorted(found, key=lambda number: (found[number]["cost"], number))[: spec.k]
         # A pair that stopped short might be nearer than these.
         short = [
             each["status"]
@@ -94,9 +93,9 @@ def _search(index: Index, piece: Any, order: _Order) -> _Found:
         )
         for number in found.keys() - known[query].keys():
             pairs.append((query, number, found[number]))
-            if order.is_mirrored and number in order.queries:
+            if spec.is_mirrored and number in spec.queries:
                 known[number][query] = found[number]
-        if time.monotonic() > began + _RETURN_SECONDS:
+        if time.monotonic() > began + RETURN_SECONDS:
             break
     return _Found(rows, np.array(pairs, _PAIR))
 
@@ -142,7 +141,7 @@ class NearestJob(PairwiseJob):
             )
         self.plan, self.operator, self.template, fingerprint = ready
         description = {"settings": settings, "solver": self.plan.solver, "reason": self.plan.reason}
-        if self.options.store is not None:
+        if self.options.storage.store is not None:
             return self._solve_in_store({"kind": "nearest", "fingerprint": fingerprint, **description})
         self._run(lambda _: None)
         return NearestResult(self.arrays | problem.labels(), description | {"layout": self._layout()})
@@ -163,9 +162,9 @@ class NearestJob(PairwiseJob):
     def _solve_in_store(self, job: dict[str, Any]) -> NearestResult:
         from dot.store.root import Store, claim
 
-        if (done := finished_store(self.options, job)) is not None:
+        if (done := finished_store(self.options.storage, job)) is not None:
             return NearestResult.in_store(done)
-        with claim(self.options.store, job, self.options.overwrite) as store:
+        with claim(self.options.storage.store, job, self.options.storage.overwrite) as store:
             labels = self.problem.labels()
             if store.attributes["variables"]:
                 self.arrays = read_rows(store)
@@ -187,7 +186,7 @@ class NearestJob(PairwiseJob):
 
             self._run(save)
             store.consolidate()
-        return NearestResult.in_store(Store(self.options.store))
+        return NearestResult.in_store(Store(self.options.storage.store))
 
     def _open_queries(self) -> HostArray:
         return np.flatnonzero(np.isin(self.arrays["status"][:, 0], (Status.UNSOLVED, Status.MAX_ITER)))
@@ -218,8 +217,8 @@ class NearestJob(PairwiseJob):
                     return
                 known = np.concatenate([np.zeros(0, _PAIR), *passed_on.pop(run, ())])
                 room += len(known)
-                order = _Order(run * rows, list(queries), self.k, len(sides) == 1, is_mirrored, known, deadline)
-                yield Task(_search, (pieces[run], order))
+                spec = _SearchSpec(run * rows, list(queries), self.k, len(sides) == 1, is_mirrored, known, deadline)
+                yield Task(_search, (pieces[run], spec))
 
         before = math.inf
         while 0 < len(waiting) < before:
@@ -243,7 +242,7 @@ class NearestJob(PairwiseJob):
         unsaved: set[int] = set()
         with contextlib.ExitStack() as stack:
             listener = stack.enter_context(listening(self.options.progress))
-            stack.enter_context(signals.deferred(self.options.store is not None))
+            stack.enter_context(signals.deferred(self.options.storage.store is not None))
             stack.callback(save, unsaved)
             stack.enter_context(contextlib.suppress(OutOfTime))
             for found in stack.enter_context(contextlib.closing(self._results())):
@@ -262,18 +261,7 @@ class NearestJob(PairwiseJob):
                 done += len(found.rows)
                 now = time.monotonic()
                 if listener is not None:
-                    rate = (done - before) / (now - began)
-                    left = (total - done) / rate if rate else math.inf
-                    listener(
-                        {
-                            "done": done,
-                            "total": total,
-                            "seconds": now - began,
-                            "rate": rate,
-                            "seconds_left": left,
-                            "solves": self.solves,
-                        }
-                    )
+                    listener(counted(done, total, done - before, now - began) | {"solves": self.solves})
                 if now > saved + _SAVE_SECONDS:
                     save(unsaved)
                     unsaved.clear()

@@ -5,17 +5,17 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from dot.blockwise import is_chunked
+from dot.arrays.blockwise import is_chunked
 from dot.errors import InputError
 from dot.execution.driver import Driver
 from dot.execution.job import Job, Variables
 from dot.execution.progress import listening
-from dot.execution.workers.executor import WorkersLost
+from dot.execution.workers.executor import WorkersLost, as_cluster
 from dot.execution.workers.visibility import require_workers_see, workers_see
-from dot.limits import Stopped
-from dot.problems.options import RunOptions
+from dot.parallel.limits import Stopped
+from dot.problems.options import Options, Storage
 from dot.results.base import dimensions_of
-from dot.state import Status
+from dot.solvers.state import Status
 
 if TYPE_CHECKING:  # Zarr is slow to import, and many jobs never need it
     from dot.store.root import Store
@@ -23,55 +23,54 @@ if TYPE_CHECKING:  # Zarr is slow to import, and many jobs never need it
 logger = logging.getLogger("dot")
 
 
-class Outcome(NamedTuple):
+class JobOutput(NamedTuple):
     variables: Variables
     description: Mapping[str, Any]
     store: "Store | None" = None
     was_stopped: bool = False  # within a pass, so that it has no potentials
 
 
-def check_store(options: RunOptions) -> None:
+def check_store(storage: Storage) -> None:
     """Refuse an output that cannot be used, before any work."""
-    if options.store is not None:
+    if storage.store is not None:
         from dot.store.root import check_target
 
-        check_target(options.store)
+        check_target(storage.store)
 
 
-def as_released(options: RunOptions, fingerprint: dict[str, Any], released: Callable[[], str]) -> dict[str, Any]:
+def as_released(storage: Storage, fingerprint: dict[str, Any], released: Callable[[], str]) -> dict[str, Any]:
     """For great circles, whose space release 59a105c knew by a hash of all its costs. That is `released`."""
     from dot.store.root import attributes
 
-    found = None if options.overwrite else attributes(options.store)
+    found = None if storage.overwrite else attributes(storage.store)
     is_same = found is None or found["fingerprint"].get("space") == fingerprint["space"]
     return fingerprint if is_same else fingerprint | {"space": released()}
 
 
-def finished_store(options: RunOptions, job: Mapping[str, Any]) -> "Store | None":
+def finished_store(storage: Storage, job: Mapping[str, Any]) -> "Store | None":
     """The store, if it already holds this job's answer. That needs no lock and no right to write."""
     from dot.store.root import Store, attributes, require_same_job
 
-    if options.overwrite or (found := attributes(options.store)) is None:
+    if storage.overwrite or (found := attributes(storage.store)) is None:
         return None
-    require_same_job(options.store, found, job)
-    return Store(options.store) if found["finished"] else None
+    require_same_job(storage.store, found, job)
+    return Store(storage.store) if found["finished"] else None
 
 
-def run(job: Job, options: RunOptions) -> Outcome:
-    cluster: Any = job.executor
-    if options.store is None and options.checkpoint_every is not None:
-        if cluster is None or not cluster.is_remote:
+def run(job: Job, options: Options) -> JobOutput:
+    if options.storage.store is None and options.storage.checkpoint_every is not None:
+        if (cluster := as_cluster(job.executor)) is None:
             raise InputError("The option checkpoint_every needs a store, or a cluster. Give one, or leave it out.")
-        cluster.lineage.seconds = options.checkpoint_every
+        cluster.lineage.seconds = options.storage.checkpoint_every
     with listening(options.progress) as listener:
         driver = Driver(job, options, listener)
         try:
-            fingerprint = driver.place(with_fingerprint=options.store is not None)
-            if options.store is not None:
+            fingerprint = driver.place(with_fingerprint=options.storage.store is not None)
+            if options.storage.store is not None:
                 return _run_in_store(driver, options, fingerprint)
-            return Outcome(_drive(driver, None), job.description())
+            return JobOutput(_drive(driver, None), job.description())
         except Stopped:
-            return Outcome(driver.so_far(), job.description(), was_stopped=True)
+            return JobOutput(driver.so_far(), job.description(), was_stopped=True)
 
 
 def _drive(driver: Driver, store: "Store | None") -> Variables:
@@ -81,37 +80,37 @@ def _drive(driver: Driver, store: "Store | None") -> Variables:
     return driver.job.completed(variables)
 
 
-def _run_in_store(driver: Driver, options: RunOptions, fingerprint: dict[str, Any]) -> Outcome:
+def _run_in_store(driver: Driver, options: Options, fingerprint: dict[str, Any]) -> JobOutput:
     from dot.store.checkpoint import stored_variables
     from dot.store.root import VERSION, claim
 
     job = driver.job
     identity = {"kind": job.kind, "fingerprint": fingerprint, **job.description()}
-    overwrite = options.overwrite
-    if (done := finished_store(options, identity)) is not None:
+    overwrite = options.storage.overwrite
+    if (done := finished_store(options.storage, identity)) is not None:
         earlier = _confirmed(job, done, stored_variables(done))
         if done.attributes["format_version"] == VERSION or job.is_answered_by(earlier):
-            return Outcome(earlier, done.attributes, done)
+            return JobOutput(earlier, done.attributes, done)
         logger.warning("The result in the store is less accurate than was asked for, so it is solved again.")
         overwrite = True
     if job.executor is not None and job.workers_write:
-        require_workers_see(job.executor, options.store)
-    with claim(options.store, identity, overwrite) as store:
+        require_workers_see(job.executor, options.storage.store)
+    with claim(options.storage.store, identity, overwrite) as store:
         if store.attributes["variables"]:
             earlier = _confirmed(job, store, stored_variables(store))
-            if store.attributes["finished"] or earlier["iterations"] >= options.limits.max_iter:
-                return Outcome(earlier, store.attributes, store)
+            if store.attributes["finished"] or earlier["iterations"] >= options.limits.most_iterations:
+                return JobOutput(earlier, store.attributes, store)
         store.upgrade(identity["fingerprint"])
         with _lineage_in(store, job):
             variables = _drive(driver, store)
             _store_result(job, store, variables)
     unread = {name: store.unread(name) for name in store.attributes["in_parts"]}
-    return Outcome(variables | unread, store.attributes, store)
+    return JobOutput(variables | unread, store.attributes, store)
 
 
 def _lineage_in(store: "Store", job: Job) -> contextlib.AbstractContextManager[None]:
-    cluster: Any = job.executor
-    if cluster is None or not cluster.is_remote or not (job.workers_write or workers_see(cluster, store.location)):
+    cluster = as_cluster(job.executor)
+    if cluster is None or not (job.workers_write or workers_see(cluster, store.location)):
         return contextlib.nullcontext()
     return cluster.lineage.kept_in(store.fence.scratch)
 

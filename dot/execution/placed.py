@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from dot.arrays import to_host
-from dot.devices import GPU
+from dot.arrays.devices import GPU
+from dot.arrays.functions import to_host
 from dot.execution import costs, persistence
 from dot.execution.chunks.local import LocalChunks, View, as_they_are
-from dot.execution.chunks.whole import Built, InOneTask
+from dot.execution.chunks.whole import InOneTask, LoadedSolver
 from dot.execution.job import Job, Variables
 from dot.execution.machines import Machines, machines_for
 from dot.execution.plan import DoesNotFit, ExecutionPlan
 from dot.execution.spilling import require_scratch
 from dot.execution.workers.allocator import reuse_freed_memory_for_a_while
-from dot.execution.workers.executor import Executor, Task, joined, spread
+from dot.execution.workers.executor import Executor, Task, as_cluster, joined, spread
 from dot.execution.workers.threads import computed
 from dot.geometry.blocks import BlockOperator
 from dot.geometry.build import is_compiled
@@ -28,10 +28,10 @@ from dot.geometry.spaces import Points, Space, sizes
 from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.problems.request import Goal, Request
-from dot.solvers.candidate import Candidate, Outline, Resources
+from dot.solvers.candidate import Candidate, Outline, Placement
 from dot.solvers.problem import Certificate
 from dot.solvers.select import Selection, select, suits_gpu
-from dot.state import Progress, map_arrays
+from dot.solvers.state import Progress, map_arrays
 
 if TYPE_CHECKING:
     from dot.store.checkpoint import Slot
@@ -40,17 +40,17 @@ _ROOMY = 0.75
 _BLOCK_ENTRIES = 2**24  # of the cost, in one task
 
 
-def _saved(_: Built, state: Progress) -> Progress:
+def _saved(_: LoadedSolver, state: Progress) -> Progress:
     return map_arrays(to_host, state)
 
 
-def _resumed(_: Built, saved: Progress) -> Progress:
+def _resumed(_: LoadedSolver, saved: Progress) -> Progress:
     return map_arrays(np.array, saved)  # a copy, since Dask may run this again
 
 
 class PlacedJob(Job):
     executor: Executor
-    built: Built | InOneTask
+    built: LoadedSolver | InOneTask
     solver: Any
 
     def __init__(self, table: Sequence[Candidate], request: Request, options: Options, executor: Executor) -> None:
@@ -64,20 +64,20 @@ class PlacedJob(Job):
     def _outline(self) -> Outline: ...
 
     @abstractmethod
-    def _resources(self, machines: Machines) -> Resources: ...
+    def _placement(self, machines: Machines) -> Placement: ...
 
     @abstractmethod
     def _plan(self, machines: Machines) -> ExecutionPlan: ...
 
     @abstractmethod
-    def _build(self) -> Built | InOneTask:
+    def _build(self) -> LoadedSolver | InOneTask:
         """Follow `self.plan`, and make the solver."""
 
     @property
     def selection(self) -> Selection:
         """Once made it stays, since a checkpoint fits one solver."""
         if self._selection is None:
-            self._selection = select(self.table, self._outline(), self._resources(self.machines))
+            self._selection = select(self.table, self._outline(), self._placement(self.machines))
         return self._selection
 
     def choose(self, selection: Selection) -> None:
@@ -91,10 +91,10 @@ class PlacedJob(Job):
     def find_machines(self) -> None:
         """The device is chosen once, like the solver."""
         wants_gpus = self.request.device == GPU
-        if self.options.device == "auto" and self._selection is None:
-            on_cpus = machines_for(self.executor, self.options, False)
-            wants_gpus = suits_gpu(self.table, self._outline(), self._resources(on_cpus))
-        self.machines = machines_for(self.executor, self.options, wants_gpus)
+        if self.options.resources.device == "auto" and self._selection is None:
+            on_cpus = machines_for(self.executor, self.options.resources, False)
+            wants_gpus = suits_gpu(self.table, self._outline(), self._placement(on_cpus))
+        self.machines = machines_for(self.executor, self.options.resources, wants_gpus)
         if self.machines.device != self.request.device:
             self.request = replace(self.request, device=self.machines.device)
 
@@ -156,13 +156,14 @@ class PlacedJob(Job):
         chunks = plan.cost_blocks if plan.cost_block else max(plan.measure_chunks, 1) * plan.parts
         self.executor.ask_for(1 if plan.is_one_task else chunks)
 
-    def _whole(self, answer: Callable[..., Any], build: Callable[..., Built], *arguments: Any) -> Built | InOneTask:
+    def _whole(
+        self, answer: Callable[..., Any], build: Callable[..., LoadedSolver], *arguments: Any
+    ) -> LoadedSolver | InOneTask:
         """``build(*arguments)`` in this process, or else in one task. See `InOneTask` for the `answer`."""
-        if not self.plan.is_one_task:
+        if not self.plan.is_one_task or (cluster := as_cluster(self.executor)) is None:
             return build(*computed(arguments, "threads"))
         from dot.execution.workers.tasks import Call
 
-        cluster: Any = self.executor
         return InOneTask(cluster, Call(build, *arguments), answer, self.options)
 
     def _chunks(
@@ -170,10 +171,9 @@ class PlacedJob(Job):
     ) -> Any:
         """What these tasks load, on the job's threads or workers. With `rows`, those are measures."""
         plan = self.plan
-        if self.executor.is_remote:
+        if (cluster := as_cluster(self.executor)) is not None:
             from dot.execution.chunks.arrays import DaskChunks
 
-            cluster: Any = self.executor
             return DaskChunks(cluster, name, tasks, shared, view, rows)
         threads = len(plan.addresses if rows else plan.cost_addresses)
         held = (plan.measure_chunks - plan.chunks_streamed) // threads if rows and plan.chunks_streamed else None
@@ -201,7 +201,9 @@ class PlacedJob(Job):
     def _with_released_space(self, fingerprint: dict[str, Any], spaces: Sequence[Space]) -> dict[str, Any]:
         if not all(type(each) is Points and fingerprints.has_arcs(each.cost) for each in spaces):
             return fingerprint
-        return persistence.as_released(self.options, fingerprint, lambda: fingerprints.released_digest(spaces, spaces))
+        return persistence.as_released(
+            self.options.storage, fingerprint, lambda: fingerprints.released_digest(spaces, spaces)
+        )
 
     def _goal(self) -> Goal:
         return self.request.scaled(self.cost_range).goal
@@ -216,7 +218,7 @@ class PlacedJob(Job):
     def _can_resume(self, saved: Progress) -> bool:
         """Change to the solver that wrote `saved`, unless other chunks or memory rule that out."""
         if not self.selection.solver.resumes(saved):
-            other = select(self.table, self._outline(), self._resources(self.machines), resuming=saved)
+            other = select(self.table, self._outline(), self._placement(self.machines), resuming=saved)
             if not other.solver.resumes(saved):
                 return False
             self.choose(other)

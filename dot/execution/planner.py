@@ -8,8 +8,8 @@ from functools import cached_property
 
 from dask.utils import format_bytes
 
-from dot import binwise
-from dot.devices import GPU
+from dot.arrays import binwise
+from dot.arrays.devices import GPU
 from dot.errors import InputError
 from dot.execution.machines import Machines
 from dot.execution.plan import DoesNotFit, ExecutionPlan
@@ -19,7 +19,7 @@ from dot.geometry.build import is_separable
 from dot.geometry.domain import Domain
 from dot.geometry.spaces import Grid, Matrix, Space, domain_of, is_stored, sizes, stored_entries
 from dot.solvers.batch.solver import batch_size
-from dot.solvers.candidate import Geometry
+from dot.solvers.candidate import SpaceTraits
 
 CHUNK_NUMBERS = 2**17  # per array of a chunk of measures, so that a pass stays in cache
 _SHARED_NUMBERS = 2**21  # the same where a larger batch shares the exponentials of the costs
@@ -110,7 +110,7 @@ def _split_cost(
             "Shortest paths are searched on the whole graph, so their cost has no blocks. Leave chunks out."
         )
     n, k = sizes(space)
-    threads = machines.block_count(Geometry.of(space).pass_work()[1] / 2, threads)
+    threads = machines.block_count(SpaceTraits.of(space).pass_work()[1] / 2, threads)
     if isinstance(space, Matrix) and not is_stored(space):  # it must all be held, so memory may need more workers
         threads = max(threads, min(math.ceil(2.02 * _whole_bytes(space) / max(plan.spare, 1.0)), len(machines.workers)))
     if block is None and is_stored(space):
@@ -185,7 +185,7 @@ def for_transport(
     has_single_kernel: bool = False,
 ) -> ExecutionPlan:
     """`dense_bytes` is what a method that cannot work on blocks holds; None for the other methods."""
-    work, seconds = Geometry.of(space).pass_work()
+    work, seconds = SpaceTraits.of(space).pass_work()
     plan = new_plan("transport", machines, work)
     plan.has_single_kernel = has_single_kernel
     message_bytes = 8.0 * sum(sizes(space))
@@ -251,7 +251,7 @@ class Demand:
     @cached_property
     def work(self) -> tuple[float, float]:
         """Operations and seconds of a pass."""
-        each = [Geometry.of(space).pass_work(self.count // len(self.spaces)) for space in self.spaces]
+        each = [SpaceTraits.of(space).pass_work(self.count // len(self.spaces)) for space in self.spaces]
         return sum(work for work, _ in each), sum(seconds for _, seconds in each)
 
     def splits_cost(self, machines: Machines, threads: int) -> bool:
@@ -380,7 +380,7 @@ def for_pairwise(
             f"A matrix of {counts[0]:,} x {counts[1]:,} needs {format_bytes(int(result_bytes))} of memory. "
             "Give a store."
         )
-    plan = new_plan("pairwise", machines, Geometry.of(space).pass_work()[0])
+    plan = new_plan("pairwise", machines, SpaceTraits.of(space).pass_work()[0])
     bins = max(sizes(space))
     if edge is None:
         seconds = pair_seconds * counts[0] * counts[1] / 2

@@ -11,9 +11,9 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.execution.persistence import finished_store
-from dot.problems.options import RunOptions
+from dot.problems.options import Storage
 from dot.results.base import dimensions_of
-from dot.state import Status
+from dot.solvers.state import Status
 
 if TYPE_CHECKING:
     from dot.store.root import Store
@@ -22,7 +22,7 @@ _SAVE_SECONDS = 5.0
 _CHUNK_NUMBERS = 2**18
 
 
-class Record:
+class Recording:
     """Its `status` has an entry for each piece of work. That is written last, so a piece counts only when whole."""
 
     def __init__(self, store: "Store | None", description: Mapping[str, Any]) -> None:
@@ -87,15 +87,15 @@ def unsolved(count: int, like: HostArray) -> HostArray:
 
 
 @contextlib.contextmanager
-def recording(options: RunOptions, job: Mapping[str, Any]) -> Iterator[Record]:
+def recording(storage: Storage, job: Mapping[str, Any]) -> Iterator[Recording]:
     """`job` has the kind, the settings and the fingerprint. Whatever ends the body, what was put is saved."""
-    if options.store is None or (done := finished_store(options, job)) is not None:
-        yield Record(None if options.store is None else done, job)
+    if storage.store is None or (done := finished_store(storage, job)) is not None:
+        yield Recording(None if storage.store is None else done, job)
         return
     from dot.store.root import claim
 
-    with claim(options.store, job, options.overwrite) as store:
-        record = Record(store, job)
+    with claim(storage.store, job, storage.overwrite) as store:
+        record = Recording(store, job)
         try:
             yield record
         except BaseException:

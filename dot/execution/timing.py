@@ -12,7 +12,6 @@ from typing import Any
 import dask
 import numpy as np
 
-from dot.chunks import Combine, add, in_place
 from dot.execution.barycenter import BarycenterJob
 from dot.execution.machines import Machines
 from dot.execution.plan import ExecutionPlan
@@ -20,8 +19,9 @@ from dot.execution.workers.executor import Executor, Task
 from dot.geometry.spaces import Grid
 from dot.io.collection import Collection, Lazy
 from dot.io.samples import rings
+from dot.parallel.chunks import Combine, add, in_place
 from dot.problems.barycenter import BarycenterProblem
-from dot.problems.options import Options
+from dot.problems.options import Accuracy, Options
 
 _FREE: Any = {"thread_seconds": 0.0, "round_trip_seconds": 0.0, "task_seconds": 0.0, "bytes_per_second": math.inf}
 _IDLE_TASKS = 64
@@ -94,12 +94,12 @@ def overheads(executor: Executor) -> dict[str, float]:
 
 def time_passes(executor: Executor, measures: int, side: int, workers: int, passes: int) -> dict[str, float]:
     images = Lazy((measures, side, side), lambda start, stop: partial(rings, stop - start, (side, side), start))
-    options = Options(reg=2e-3, tol=1e-300, anneal=False)
+    options = Options(Accuracy(reg=2e-3, tol=1e-300, anneal=False))
     job = _Metered(BarycenterProblem.of(Collection(images), Grid((side, side), 1 / side), options), options, executor)
     job.count = workers
     job.place()
     solver: Any = job.solver
-    one_pass = partial(solver.method.iterate, solver.start().inner, np.array([options.reg]))
+    one_pass = partial(solver.method.iterate, solver.start().inner, np.array([options.accuracy.reg]))
     one_pass()  # loads the kernels
     job.meter.counts.clear()
     seconds = _median_seconds(one_pass, passes)

@@ -1,6 +1,5 @@
 """One transport problem on its workers: whole on one of them, or with its cost in blocks."""
 
-import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, off_device, to_host
-from dot.devices import GPU
+from dot.arrays import HostArray
+from dot.arrays.devices import GPU
+from dot.arrays.functions import off_device, to_host
 from dot.errors import InputError
 from dot.execution import costs, persistence, planner
-from dot.execution.chunks.whole import Built, InOneTask, finished
+from dot.execution.chunks.whole import InOneTask, LoadedSolver, finished
 from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
@@ -26,7 +26,7 @@ from dot.geometry.operator import Operator
 from dot.geometry.products import is_by_products
 from dot.geometry.spaces import Points, is_stored, sizes, stored_entries
 from dot.problems import fingerprints
-from dot.problems.options import Options
+from dot.problems.options import Options, Storage
 from dot.problems.regularizers import GroupLasso, SquaredNorm
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
@@ -35,19 +35,19 @@ from dot.results import domains
 from dot.results.base import bound_variables, described
 from dot.results.transport import DIMENSIONS, SELF_TERM, TransportResult, origins_of, plan_variables
 from dot.solvers.bounds.divergence import divergence, term_name
-from dot.solvers.candidate import Candidate, Geometry, Outline, Resources
+from dot.solvers.candidate import Candidate, Outline, Placement, SpaceTraits
 from dot.solvers.dual.regularized import RegularizedDual
 from dot.solvers.prepared import PreparedTransport
 from dot.solvers.problem import Certificate, Transport
 from dot.solvers.select import TRANSPORT, patience
-from dot.state import Progress, Status
+from dot.solvers.state import Progress, Status
 
 _MOST_IN_DOUBLE = 2**25  # entries of a Gibbs kernel
 _MOST_READ_WHOLE = 2**22  # entries of a stored cost that are worth bringing to one place
 
 
 @dataclass(frozen=True)
-class _Order:
+class _TransportSpec:
     """What a worker needs to build the solver."""
 
     candidate: Candidate
@@ -59,16 +59,16 @@ class _Order:
     patience: float
 
 
-class Facts(NamedTuple):
+class TransportFacts(NamedTuple):
     cost_range: CostRange
 
 
-def _built(operator: Operator, order: _Order) -> Built:
+def _built(operator: Operator, spec: _TransportSpec) -> LoadedSolver:
     cost_range = range_of(operator.unsplit)
-    prepared = PreparedTransport(order.candidate, operator, cost_range, order.request, order.patience)
-    if reason := prepared.infeasibility(order.a, order.b, order.overwrites):
+    prepared = PreparedTransport(spec.candidate, operator, cost_range, spec.request, spec.patience)
+    if reason := prepared.infeasibility(spec.a, spec.b, spec.overwrites):
         raise InputError(f"The problem is infeasible: {reason}.")
-    return Built(prepared.solver(order.a, order.b, order.start), Facts(cost_range))
+    return LoadedSolver(prepared.solver(spec.a, spec.b, spec.start), TransportFacts(cost_range))
 
 
 def variables_of(bounds: Certificate, request: Request) -> Variables:
@@ -101,8 +101,10 @@ class TransportJob(PlacedJob):
         self._was_finished = False
         self._operator: Operator | None = None  # a cost in blocks
         self.has_sequel = problem.request.debias
-        rows, columns = options.chunk_sizes("the side of a block of the cost, or its rows and columns", 2, True)
-        if rows is not None and options.parts is not None:
+        rows, columns = options.resources.chunk_sizes(
+            "the side of a block of the cost, or its rows and columns", 2, True
+        )
+        if rows is not None and options.resources.parts is not None:
             raise InputError("A transport has one measure on each side, so its chunks take only the key 'bins'.")
         self._block = None if rows is None else (rows, columns or rows)
 
@@ -158,17 +160,17 @@ class TransportJob(PlacedJob):
     def _first_outline(self) -> Outline:
         return Outline(
             self.request,
-            Geometry.of(self.space),
+            SpaceTraits.of(self.space),
             has_start=self.problem.start is not None,
             rows=int(np.count_nonzero(self.a)),
             columns=int(np.count_nonzero(self.b)),
             stays_put=stays_for_free(self.space) and bool(np.array_equal(self.a, self.b)),
         )
 
-    def _resources(self, machines: Machines) -> Resources:
+    def _placement(self, machines: Machines) -> Placement:
         entries = stored_entries(self.space) or math.prod(sizes(self.space))
         in_blocks = self._block is not None or (is_stored(self.space) and entries > _MOST_READ_WHOLE)
-        return Resources(planner.room_for_dense(self.space, machines), in_blocks)
+        return Placement(planner.room_for_dense(self.space, machines), in_blocks)
 
     def _plan(self, machines: Machines) -> ExecutionPlan:
         solver = self.selection.solver
@@ -193,9 +195,9 @@ class TransportJob(PlacedJob):
         is_rough = self.selection.solver.takes_float32 and (goal.reg is None or goal.tol > 2 * single_kernel.ERROR)
         return is_large and is_rough and is_by_products(cost_for(space.cost), space.x.shape[1])
 
-    def _build(self) -> Built | InOneTask:
+    def _build(self) -> LoadedSolver | InOneTask:
         is_exact = not self.selection.solver.takes_reg
-        order = _Order(
+        spec = _TransportSpec(
             candidate=self.selection.solver,
             request=replace(self.request, dtype="mixed")
             if self.plan.has_single_kernel and self.plan.cache_bytes
@@ -203,15 +205,15 @@ class TransportJob(PlacedJob):
             a=self.a if self.request.device == GPU else to_host(self.a),
             b=self.b if self.request.device == GPU else to_host(self.b),
             start=self.problem.start,
-            overwrites=self.options.overwrite,
-            patience=math.inf if is_exact else patience(self._outline(), self._resources(self.machines)),
+            overwrites=self.options.storage.overwrite,
+            patience=math.inf if is_exact else patience(self._outline(), self._placement(self.machines)),
         )
         if self.plan.cost_block is None:
             return self._whole(
-                finished, _built, costs.whole(self.space, self.plan.cache_bytes, self._lone_threads), order
+                finished, _built, costs.whole(self.space, self.plan.cache_bytes, self._lone_threads), spec
             )
         self._operator = self._split_cost(self.space)
-        return _built(self._operator, order)
+        return _built(self._operator, spec)
 
     def result(self, state: Progress) -> Variables:
         bounds, state.report = self.built.ask(finished, state)
@@ -236,8 +238,7 @@ class TransportJob(PlacedJob):
         """With the divergence OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2. It is NaN unless all three converged."""
         if not self.request.debias:
             return variables
-        options = copy.copy(self.options)
-        options.store = options.progress = options.checkpoint_every = None
+        options = replace(self.options, storage=Storage(), progress=None)
         solves = [variables]
         for side in range(2):
             if solves[-1]["status"] == Status.CONVERGED:

@@ -6,12 +6,12 @@ import threading
 import time
 from collections.abc import Iterator
 
-from dot import limits
 from dot.execution import signals
 from dot.execution.deadline import Deadline
 from dot.execution.progress import Listener
 from dot.execution.workers.executor import Executor
-from dot.problems.options import RunOptions
+from dot.parallel import limits
+from dot.problems.options import Options
 
 _GRACE = 1.0  # seconds in which a phase may still end by itself, or a hundredth of max_time if that is more
 _QUIET = 2.0  # seconds before a phase says that it is still running
@@ -21,11 +21,11 @@ _LOOK = 0.05
 class Watcher:
     """A user's function hears only of iterations. A bar, or lines, also of the phases between them."""
 
-    def __init__(self, options: RunOptions, executor: Executor | None, listener: Listener | None) -> None:
+    def __init__(self, options: Options, executor: Executor | None, listener: Listener | None) -> None:
         self.deadline = Deadline.of(options.limits)
         self._executor = executor
         self._listener = None if callable(options.progress) else listener
-        self._grace = max(_GRACE, 0.01 * (options.max_time or 0))
+        self._grace = max(_GRACE, 0.01 * (options.limits.max_time or 0))
         self._thread = threading.current_thread()
 
     def is_up(self) -> bool:

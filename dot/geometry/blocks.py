@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, to_device_of, to_host
-from dot.chunks import Chunks, Combine, add, merge
-from dot.devices import Device
+from dot.arrays import Array, HostArray
+from dot.arrays.devices import Device
+from dot.arrays.functions import to_device_of, to_host
 from dot.geometry.operator import Index, Operator
+from dot.parallel.chunks import Chunks, Combine, add, merge
 
 
 @dataclass
-class Block:
+class CostBlock:
     """The costs between one group of rows and one group of columns."""
 
     groups: tuple[int, int]
@@ -71,7 +72,7 @@ class BlockOperator(Operator):
         return self._unsplit or self
 
     def _reduce(self, name: str, combine: Combine, vectors: Array, axis: int, **options: Any) -> Array:
-        parts = self.blocks(Block.reduce, name, to_host(vectors), axis, options, combine=partial(merge, combine))
+        parts = self.blocks(CostBlock.reduce, name, to_host(vectors), axis, options, combine=partial(merge, combine))
         out = np.empty((vectors.shape[0], self.shape[1 - axis]))
         for group, part in parts.items():
             out[:, self.groups[1 - axis][group]] = part
@@ -84,18 +85,18 @@ class BlockOperator(Operator):
         return self._reduce("c_transform", np.minimum, g, axis)
 
     def plan_cost(self, u: Array, v: Array, reg: float) -> Array:
-        return to_device_of(self.blocks(Block.total, "plan_cost", to_host(u), to_host(v), reg), u)
+        return to_device_of(self.blocks(CostBlock.total, "plan_cost", to_host(u), to_host(v), reg), u)
 
     def product_cost(self, rows: Array, columns: Array) -> Array:
-        return to_device_of(self.blocks(Block.total, "product_cost", to_host(rows), to_host(columns)), rows)
+        return to_device_of(self.blocks(CostBlock.total, "product_cost", to_host(rows), to_host(columns)), rows)
 
     def fold(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
-        return self.blocks(Block.fold, function, args, combine, combine=combine)
+        return self.blocks(CostBlock.fold, function, args, combine, combine=combine)
 
     def block(self, rows: Index, columns: Index) -> HostArray:
         rows = np.arange(self.shape[0])[rows]
         columns = np.arange(self.shape[1])[columns]
         out = np.empty((len(rows), len(columns)))
-        for to_rows, to_columns, costs in self.blocks(Block.entries, rows, columns):
+        for to_rows, to_columns, costs in self.blocks(CostBlock.entries, rows, columns):
             out[np.ix_(to_rows, to_columns)] = costs
         return out

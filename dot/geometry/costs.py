@@ -11,8 +11,9 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, namespace, on_host, to_host
-from dot.devices import GPU, gpu_memory
+from dot.arrays import Array, HostArray
+from dot.arrays.devices import GPU, gpu_memory
+from dot.arrays.functions import namespace, on_host, to_host
 from dot.errors import InputError, require_choice
 from dot.kernels import formulas
 

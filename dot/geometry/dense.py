@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import Array, HostArray, on_host
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import on_host
 from dot.geometry.costs import Cost
 from dot.geometry.gibbs import GibbsCache
 from dot.geometry.operator import ALL, Index, Pairwise
 from dot.kernels import cheapest, formulas, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.gpu import pairs as gpu
+from dot.parallel import limits
 
 SHARED_FROM = 3  # rows in a batch from which one exponentiated strip serves all faster
 
@@ -34,7 +35,7 @@ class Cached(Pairwise):
         stable = partial(self._logsumexp, reg=reg, axis=axis, dtype=dtype)
         cache = self._kept("gibbs", lambda: GibbsCache(self.shape, self.cache_bytes))
         if on_host(h) and self._products_pay(len(h), cache.fits(dtype) > 0):
-            return cache.get(partial(self._host_strip, axis), reg, axis, dtype).logsumexp(h, stable)
+            return cache.get(reg, axis, dtype).logsumexp(h, partial(self._host_strip, axis), stable)
         return stable(h)
 
 

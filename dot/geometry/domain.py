@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.errors import InputError
 from dot.geometry.paths import Paths, digest_of, parts_of
 from dot.kernels.paths import Arcs

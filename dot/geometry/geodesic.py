@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from dot import limits
 from dot.arrays import Array, HostArray
-from dot.chunks import in_threads
 from dot.geometry.operator import Index, Pairwise
 from dot.geometry.paths import Paths
 from dot.kernels import cheapest, path_passes, paths
 from dot.kernels.path_passes import WIDTH, Ceilings, Held, Tiles
 from dot.kernels.points import MAXIMUM, MEAN_COST
+from dot.parallel import limits
+from dot.parallel.chunks import in_threads
 
 ALWAYS_HELD = 3000  # vertices
 MOST_HELD = 12_000

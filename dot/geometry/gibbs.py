@@ -10,14 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import HostArray, finite_or
+from dot.arrays import HostArray
+from dot.arrays.functions import finite_or
 from dot.kernels.points import gibbs_rows
 from dot.kernels.powers import LN_2
+from dot.parallel import limits
 
 # Both factors span this many binary orders, centred on 1, so no product is denormal or infinite.
 _RANGE = {"float64": 960.0, "float32": 100.0}
 _STRIP_ENTRIES = 2**17
+
+# The costs from some outputs to all inputs. It is not kept: a cycle with its operator would delay freeing the kernel.
+Strip = Callable[[slice], HostArray]
 
 
 class _Kernel(NamedTuple):
@@ -29,12 +33,10 @@ class _Kernel(NamedTuple):
 class Gibbs:
     """The kernel for sums along one axis, at one regularisation.
 
-    `strip(outputs)` gives the costs from some outputs to all inputs. With `keep`, the kernel is
-    held between calls; without, each strip is exponentiated once per call for the whole batch.
+    With `keep`, it is held between calls; without, each strip is exponentiated once per call for the whole batch.
     """
 
-    def __init__(self, strip: Callable[[slice], HostArray], size: int, reg: float, dtype: str, keep: bool) -> None:
-        self._strip = strip
+    def __init__(self, size: int, reg: float, dtype: str, keep: bool) -> None:
         self._size = size
         self._reg = reg
         self._dtype = dtype
@@ -43,25 +45,27 @@ class Gibbs:
         self._lock = threading.Lock()
         self._credit = 3.0  # earned by products that held, spent by those that did not
 
-    def _strips(self, reference: HostArray) -> Iterator[tuple[slice, HostArray, HostArray]]:
+    def _strips(self, strip: Strip, reference: HostArray) -> Iterator[tuple[slice, HostArray, HostArray]]:
         height = max(16, _STRIP_ENTRIES // len(reference))
         span = _RANGE[self._dtype]
         for start in limits.heeded(range(0, self._size, height)):
             outputs = slice(start, min(start + height, self._size))
-            cost = np.ascontiguousarray(self._strip(outputs))
+            cost = np.ascontiguousarray(strip(outputs))
             entries = np.empty_like(cost)
             tops = np.empty(len(cost))
             gibbs_rows(cost, reference, self._reg, span, span / 2, entries, tops)
             yield outputs, entries, tops
 
-    def _absorb(self, reference: HostArray) -> _Kernel:
+    def _absorb(self, strip: Strip, reference: HostArray) -> _Kernel:
         kernel = _Kernel(reference, np.empty((self._size, len(reference)), self._dtype), np.empty(self._size))
-        for outputs, entries, tops in self._strips(reference):
+        for outputs, entries, tops in self._strips(strip, reference):
             kernel.entries[outputs] = entries
             kernel.tops[outputs] = tops
         return kernel
 
-    def _multiply(self, h: HostArray, reference: HostArray, kernel: _Kernel | None) -> tuple[HostArray, HostArray]:
+    def _multiply(
+        self, strip: Strip, h: HostArray, reference: HostArray, kernel: _Kernel | None
+    ) -> tuple[HostArray, HostArray]:
         span = _RANGE[self._dtype] * LN_2
         level = h - finite_or(reference, 0.0)
         top = finite_or(level.max(axis=1, keepdims=True), 0.0)
@@ -73,7 +77,7 @@ class Gibbs:
         else:
             sums = np.empty((len(h), self._size))
             tops = np.empty(self._size)
-            for outputs, entries, strip_tops in self._strips(reference):
+            for outputs, entries, strip_tops in self._strips(strip, reference):
                 sums[:, outputs] = factors @ entries.T
                 tops[outputs] = strip_tops
         # At this scale, what one term lost is at most 1.
@@ -82,11 +86,11 @@ class Gibbs:
             accurate &= (h[:, unseen] == -np.inf).all(axis=1)
         return np.log(np.maximum(sums, 1.0), dtype=np.float64) + (top - span) + tops, accurate
 
-    def logsumexp(self, h: HostArray, stable: Callable[[HostArray], HostArray]) -> HostArray:
+    def logsumexp(self, h: HostArray, strip: Strip, stable: Callable[[HostArray], HostArray]) -> HostArray:
         if self._credit <= 0:
             return stable(h)
         if (kernel := self._kernel) is not None:
-            out, accurate = self._multiply(h, kernel.reference, kernel)
+            out, accurate = self._multiply(strip, h, kernel.reference, kernel)
             if accurate.all():
                 self._credit = min(self._credit + 0.25, 8.0)
                 return out
@@ -98,9 +102,9 @@ class Gibbs:
             with self._lock:
                 if self._kernel is kernel:
                     self._kernel = kernel = None
-                    self._kernel = self._absorb(reference)
+                    self._kernel = self._absorb(strip, reference)
                 kernel = self._kernel
-        out, accurate = self._multiply(h, reference if kernel is None else kernel.reference, kernel)
+        out, accurate = self._multiply(strip, h, reference if kernel is None else kernel.reference, kernel)
         if not accurate.all():
             self._credit -= 2 * (1 - accurate.mean())
             out[~accurate] = stable(h[~accurate])
@@ -120,7 +124,7 @@ class GibbsCache:
         """How many regularisations can be held at once, for both axes."""
         return int(self._budget // (2 * self._shape[0] * self._shape[1] * np.dtype(dtype).itemsize))
 
-    def get(self, strip: Callable[[slice], HostArray], reg: float, axis: int, dtype: str) -> Gibbs:
+    def get(self, reg: float, axis: int, dtype: str) -> Gibbs:
         # A batch of pairs is at several stages at once; a large problem is at one.
         most = 2 * max(1, min(self.fits(dtype), 2**23 // (self._shape[0] * self._shape[1]), 16))
         with self._lock:
@@ -128,5 +132,5 @@ class GibbsCache:
             kernel = self._kernels.pop(key, None)
             while len(self._kernels) >= most:
                 del self._kernels[next(iter(self._kernels))]
-            self._kernels[key] = kernel or Gibbs(strip, self._shape[1 - axis], reg, dtype, self.fits(dtype) > 0)
+            self._kernels[key] = kernel or Gibbs(self._shape[1 - axis], reg, dtype, self.fits(dtype) > 0)
             return self._kernels[key]

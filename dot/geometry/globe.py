@@ -11,9 +11,9 @@ from dot.errors import InputError, require_choice
 from dot.geometry import masks
 from dot.geometry.costs import EARTH
 from dot.geometry.domain import Domain, checked_mask
+from dot.geometry.names import bearings_of
 from dot.geometry.values import numbers
 from dot.kernels.paths import Arcs
-from dot.names import bearings_of
 
 _CLOSE = 1e-4  # degrees; coordinates often come in single precision
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import Array, HostArray, namespace, on_host, total
-from dot.binwise import over_bins, per_bin
-from dot.chunks import in_threads
+from dot.arrays import Array, HostArray
+from dot.arrays.binwise import over_bins, per_bin
+from dot.arrays.functions import namespace, on_host, total
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Index, LocalOperator
 from dot.geometry.points import PointsOperator
@@ -17,6 +16,8 @@ from dot.kernels import grid
 from dot.kernels.elementwise import exp
 from dot.kernels.gpu import grid as gpu
 from dot.kernels.grid_tables import Axis, Packed, cost_tables, gibbs_tables
+from dot.parallel import limits
+from dot.parallel.chunks import in_threads
 
 _BINS_PER_THREAD = 2**14  # below this, handing work to a thread takes longer than doing it
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from dot import limits
 from dot.arrays import HostArray
 from dot.kernels.paths import Arcs
+from dot.parallel import limits
 
 Offset = tuple[int, ...]
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dot import limits
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.paths import arcs_of, digest_of, without_detours
 from dot.kernels.paths import Arcs
+from dot.parallel import limits
 
 _RINGS = 4
 _FEWEST_KEPT = 1000  # vertices; a smaller mesh is not worth a file

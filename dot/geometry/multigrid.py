@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, on_host
-from dot.binwise import LONG, in_strips
+from dot.arrays import HostArray
+from dot.arrays.binwise import LONG, in_strips
+from dot.arrays.functions import on_host
 from dot.kernels import stencils
 from dot.kernels.gpu import stencils as gpu
 

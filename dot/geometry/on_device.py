@@ -1,7 +1,8 @@
 """An operator whose passes run on a GPU, for a method that keeps its vectors on the host."""
 
-from dot.arrays import Array, HostArray, to_host
-from dot.devices import Device
+from dot.arrays import Array, HostArray
+from dot.arrays.devices import Device
+from dot.arrays.functions import to_host
 from dot.geometry.operator import Index, Operator
 
 

@@ -10,12 +10,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import Array, HostArray, expectation, finite_or, log, namespace, on_host, to_device_of
-from dot.chunks import Combine, add
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import expectation, finite_or, log, namespace, on_host, to_device_of
 from dot.kernels import cheapest
 from dot.kernels.points import LOGSUMEXP, MAXIMUM, MEAN_COST
 from dot.kernels.tiles import TILE_ENTRIES
+from dot.parallel import limits
+from dot.parallel.chunks import Combine, add
 
 Index: TypeAlias = slice | Array
 ALL = slice(None)

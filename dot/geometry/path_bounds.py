@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from dot import limits
 from dot.arrays import HostArray
-from dot.chunks import in_threads
 from dot.geometry.paths import Paths, arcs_among
 from dot.kernels import path_bounds, paths
+from dot.parallel import limits
+from dot.parallel.chunks import in_threads
 
 _LOSS = 0.01  # interpolation loses about a sixth of this share of a typical cost
 _MOST_LAYERS = 2000

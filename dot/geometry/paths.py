@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot import limits
 from dot.arrays import HostArray
 from dot.kernels import paths
 from dot.kernels.path_passes import WIDTH, Held, Tiles
 from dot.kernels.paths import Arcs
+from dot.parallel import limits
 
 _LANDMARKS = 8
 _REACH = 5.0  # radii of a net, within which its centres are linked

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, namespace, take, total
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import namespace, take, total
 from dot.geometry.costs import Wrapped
 from dot.geometry.grid import GridOperator, coordinates
 from dot.geometry.operator import Index, LocalOperator

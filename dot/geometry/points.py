@@ -8,9 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import Array, HostArray, namespace, on_host, total
-from dot.chunks import in_threads
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import namespace, on_host, total
 from dot.geometry.costs import Cost, cost_for, kernel_of
 from dot.geometry.dense import SHARED_FROM, Cached, MatrixOperator, results_for
 from dot.geometry.operator import ALL, Index, Operator, Pairwise
@@ -19,6 +18,8 @@ from dot.kernels import cheapest, formulas, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.gpu import pairs as gpu
 from dot.kernels.trees import split_in_space
+from dot.parallel import limits
+from dot.parallel.chunks import in_threads
 
 T = TypeVar("T")
 

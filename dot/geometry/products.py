@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, finite_or, on_host
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import finite_or, on_host
 from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import ALL, Index
@@ -95,10 +96,15 @@ class ProductOperator(PointsOperator):
 
         return np.concatenate(self._by_tiles(table_of, axis), axis=1)
 
+    def _single_kernel(self) -> SingleKernel:
+        """On a twin. In a cycle with this operator, it would outlast the job until the collector came."""
+        twin = ProductOperator(self.cost, self.x, self.y, threads=self.threads)
+        twin._derived["factors"] = self._kept("factors", self._factors)
+        return SingleKernel(partial(twin._host_strip, 1), self.shape, twin._shared)
+
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
         if dtype == "float32" and on_host(h) and len(h) == 1 and 4 * math.prod(self.shape) <= self.cache_bytes:
-            self._kept("factors", self._factors)
-            kernel = self._kept("single", lambda: SingleKernel(partial(self._host_strip, 1), self.shape, self._shared))
+            kernel = self._kept("single", self._single_kernel)
             with self._kept("lock", threading.Lock):
                 found = kernel.logsumexp(h[0], reg, axis)
             return self._logsumexp(h, reg, axis, dtype) if found is None else found[None]

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, take, to_device_of
+from dot.arrays import HostArray
+from dot.arrays.functions import take, to_device_of
 from dot.geometry import globe_resampling
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import HostArray, finite_or
+from dot.arrays import HostArray
+from dot.arrays.functions import finite_or
 from dot.kernels.points import gibbs_rows
 from dot.kernels.powers import LN_2
 from dot.kernels.products import times, times_transposed
+from dot.parallel import limits
 
 ERROR = 3e-7  # down to which a solver may iterate with it
 _GAIN = 120.0  # binary orders of the largest entry of a row
@@ -57,7 +58,8 @@ class SingleKernel:
         if axis:
             sums = np.concatenate(self._shared(lambda run: times(self._entries[run], factors), len(self._tops)))
         else:
-            sums = sum(self._shared(lambda run: times_transposed(self._entries[run], factors[run]), len(self._tops)))
+            parts = self._shared(lambda run: times_transposed(self._entries[run], factors[run]), len(self._tops))
+            sums = np.sum(parts, axis=0)
         if sums[slice(None) if axis else is_seen].min() < _SAFE * factors.sum():
             return None
         return np.log(np.maximum(sums, _SAFE)) + (top - _GAIN * LN_2) + (self._tops if axis else -reference)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.blockwise import from_graph, unique
+from dot.arrays.blockwise import from_graph, unique
 
 
 def _in_shape(function: Callable[[HostArray], Any], shape: tuple[int, ...], block: HostArray) -> HostArray:

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dot.arrays import HostArray, Shaped
+from dot.arrays.stored import as_dask, is_lazy
 from dot.errors import InputError, require_choice
 from dot.geometry.costs import NAMED, Cost, CostFunction, Minkowski, Wrapped, cost_for, plainly
 from dot.geometry.domain import Domain, checked_mask
 from dot.geometry.globe import Globe
 from dot.geometry.masked_grid import NORMS, MaskedGrid
+from dot.geometry.names import Names, is_xarray, names_along, order_for
 from dot.geometry.values import check_masses, first_place, numbers
-from dot.names import Names, is_xarray, names_along, order_for
-from dot.stored import as_dask, is_lazy
 
 Numbers: TypeAlias = ArrayLike | Shaped
 

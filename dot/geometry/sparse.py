@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import Array, HostArray, finite_or, to_device_of, to_host
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import finite_or, to_device_of, to_host
 from dot.geometry.operator import Index, Pairwise
 from dot.kernels import cheapest
 from dot.kernels.points import MAXIMUM, MEAN_COST
+from dot.parallel import limits
 
 
 def _reduced(operation: np.ufunc, values: HostArray, firsts: HostArray, empty: float) -> HostArray:

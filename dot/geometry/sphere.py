@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, on_host
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import on_host
 from dot.geometry.costs import cost_for, kernel_of
 from dot.geometry.dense import results_for
 from dot.geometry.globe import Globe

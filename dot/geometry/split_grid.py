@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from dot import blockwise
-from dot.arrays import Array, HostArray
-from dot.blockwise import persisted
+from dot.arrays import Array, HostArray, blockwise
+from dot.arrays.blockwise import persisted
 from dot.geometry import resampling
 from dot.geometry.costs import Cost
 from dot.geometry.grid import GridOperator, profiles

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.blockwise import persisted
+from dot.arrays.blockwise import persisted
 from dot.geometry.multigrid import Multigrid, Shape, Smoother, needs_smoothing, next_level, resampled
 from dot.geometry.slabs import Slabs
 

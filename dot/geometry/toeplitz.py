@@ -5,12 +5,13 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dot import limits
-from dot.arrays import Array, HostArray, finite_or, on_host
-from dot.chunks import idle_threads, in_threads
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import finite_or, on_host
 from dot.geometry.costs import Cost
 from dot.geometry.grid import coordinates
 from dot.geometry.points import PointsOperator
+from dot.parallel import limits
+from dot.parallel.chunks import idle_threads, in_threads
 
 _RANGE = 640.0  # of the logarithms of each factor, about 0, so that no product is denormal or infinite
 _DIGITS = 40.0

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or
+from dot.arrays import HostArray
+from dot.arrays.functions import finite_or
 from dot.kernels.formulas import Formula
 from dot.kernels.truncation import entries_within
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, on_gpu, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import on_gpu, to_host
+from dot.arrays.stored import guarded
 from dot.errors import InputError
-from dot.stored import guarded
 
 NETCDF_FILL = 9.969209968386869e36  # what a file holds where nothing was written, in either precision
 _NETCDF_WHOLE_FILLS = (-32767, -2147483647)

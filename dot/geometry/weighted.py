@@ -3,7 +3,8 @@
 Plain entropy draws a barycenter towards where bins are dense, as at the poles. That would show in its density.
 """
 
-from dot.arrays import Array, HostArray, to_device_of
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import to_device_of
 from dot.geometry.operator import Index, Operator
 
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from dot.errors import InputError
+from dot.errors import InputError, shown
+from dot.geometry.names import as_names
 from dot.geometry.spaces import Cloud, is_sparse
 from dot.io.collection import Collection, sparse_rows
+from dot.io.locations import filesystem
 from dot.io.options import Reading, Unclear, choose
 from dot.io.table import from_frame
 from dot.io.table_measures import grouped
-from dot.locations import filesystem, shown
-from dot.names import as_names
 
 
 def is_annotated(given: Any) -> bool:

@@ -12,12 +12,12 @@ from typing import IO, Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.geometry.spaces import is_sparse
 from dot.io.collection import MAX_MEASURES, check_stored, refuse_pickle
 from dot.io.frames import Frame
+from dot.io.locations import filesystem, is_url, storage_options
 from dot.io.options import choose, parsing
-from dot.locations import filesystem, is_url, shown, storage_options
 
 MAX_PACKED_BYTES = 2**32  # an .npz member cannot be read in parts
 _MAX_NUMBERS = 2**44

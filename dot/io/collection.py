@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, on_gpu
+from dot.arrays import HostArray
+from dot.arrays.functions import on_gpu
 from dot.errors import InputError
+from dot.geometry.names import Names, are_default, as_names
 from dot.geometry.spaces import MAX_BINS, Cloud
 from dot.geometry.values import is_missing
 from dot.io.frames import Frame
-from dot.names import Names, are_default, as_names
 
 MAX_MEASURES = 10**7
 _MOST_NAMES = 10_000

@@ -12,7 +12,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.locations import absolute, require_writable
+from dot.io.locations import absolute, require_writable
 
 CURVATURE_ENDINGS = (".curv", ".thickness", ".sulc", ".area", ".volume")
 MAP_ENDINGS = (".gii", ".gii.gz", ".mgz", ".mgh", *CURVATURE_ENDINGS)

@@ -49,7 +49,7 @@ def shortened(label: str, length: int = 18) -> str:
     return label if len(label) <= length else f"{label[: length - 7]}…{label[-6:]}"
 
 
-class Axis(NamedTuple):
+class PlotAxis(NamedTuple):
     """Of a measure. Its `places` are the input's own coordinates if it `is_placed`, and may be dates."""
 
     name: str

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from dot.errors import InputError
+from dot.geometry.names import is_xarray
 from dot.geometry.spaces import Cloud, is_sparse
 from dot.geometry.values import from_tensor
 from dot.io import annotated, volumes
@@ -14,7 +15,6 @@ from dot.io.options import Reading
 from dot.io.surface_maps import maps_in
 from dot.io.table import from_frame
 from dot.io.table_measures import has_a_layout, measures_in
-from dot.names import is_xarray
 
 _TAKEN = "an array of shape (m, *shape), a data frame, a list or dict of arrays or of dot.Cloud, or a path"
 

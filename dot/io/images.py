@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.io.arrays import Source
+from dot.io.locations import filesystem
 from dot.io.options import Reading, parsing
-from dot.locations import filesystem, shown
 
 MAX_PIXELS = 2**27  # of one picture, which is decoded whole
 _LUMA = np.array([299, 587, 114])  # ITU-R BT.601, in thousandths so that grey stays exact

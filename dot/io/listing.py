@@ -4,10 +4,10 @@ import re
 from decimal import Decimal
 from pathlib import PurePath
 
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.io.export import MAP_ENDINGS
+from dot.io.locations import absolute, filesystem, is_url
 from dot.io.surface_maps import is_of_a_hemisphere
-from dot.locations import absolute, filesystem, is_url, shown
 
 KINDS = {
     "image": (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm"),

@@ -7,9 +7,9 @@ from pathlib import PurePath
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.io.cells import is_number
-from dot.locations import filesystem, shown
+from dot.io.locations import filesystem
 
 
 def _rows_of_numbers(path: str, lines: io.TextIOWrapper) -> HostArray:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.io.header import UnclearHeader
 from dot.io.listing import listed
 from dot.io.meshes import points_in
@@ -12,7 +12,6 @@ from dot.io.options import Reading, parsing
 from dot.io.read import open_array
 from dot.io.table import open_table
 from dot.io.table_labels import label_column, row_names
-from dot.locations import shown
 
 if TYPE_CHECKING:
     import pandas

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import on_gpu
+from dot.arrays.functions import on_gpu
+from dot.arrays.stored import as_dask, is_lazy
 from dot.errors import InputError
+from dot.geometry.names import are_default, as_names, bearings_of, composed, indexes_of, is_xarray, order_for
 from dot.geometry.spaces import Cloud
 from dot.geometry.values import masses_in, numbers
 from dot.io import words
 from dot.io.collection import Collection, check_size, check_stored, has_clouds, reordered, shape_of, spacing_of
 from dot.io.frames import same_spacing
 from dot.io.options import Unclear
-from dot.names import are_default, as_names, bearings_of, composed, indexes_of, is_xarray, order_for
-from dot.stored import as_dask, is_lazy
 
 _MOST_READ_AT_ONCE = 2**20  # bins; a larger measure may be for the workers to read
 UNNAMED = "position"  # the axis of a series whose numbers may be places, or just what is left of row numbers

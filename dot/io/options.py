@@ -4,9 +4,8 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from dot.errors import InputError, require_choice, suggestion
-from dot.locations import shown
-from dot.names import composed
+from dot.errors import InputError, require_choice, shown, suggestion
+from dot.geometry.names import composed
 
 
 class Unclear(InputError):

@@ -8,7 +8,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.io import words
-from dot.io.figures import MOST_TICKS, Axis, as_dates, shortened
+from dot.io.figures import MOST_TICKS, PlotAxis, as_dates, shortened
 
 MOST_PIXELS = 1000  # along each side of a matrix
 _MASS = "bone_r"  # no mass is white
@@ -23,7 +23,7 @@ def _of(shown: int, count: int) -> str:
     return f" (the first {shown} of {count:,})" if shown < count else ""
 
 
-def _image(axes: Any, values: HostArray, title: str, sides: Sequence[Axis], has_ticks: bool = False) -> Any:
+def _image(axes: Any, values: HostArray, title: str, sides: Sequence[PlotAxis], has_ticks: bool = False) -> Any:
     """Rows run down, as in a picture; but latitude and y coordinates rise, and longitude runs across."""
     rows, columns = sides
     if columns.is_placed and _is_upward(columns.name):
@@ -52,7 +52,9 @@ def heaviest_slice(volume: HostArray, axis: int = 0) -> tuple[HostArray, int]:
     return volume.take(place, axis), place
 
 
-def images(canvas: Any, barycenter: HostArray, inputs: HostArray, labels: Sequence[str], sides: Sequence[Axis]) -> None:
+def images(
+    canvas: Any, barycenter: HostArray, inputs: HostArray, labels: Sequence[str], sides: Sequence[PlotAxis]
+) -> None:
     """A 2-D barycenter, or three slices of a volume, beside some inputs."""
     left, right = canvas.subfigures(1, 2, width_ratios=[1.1, 1 if barycenter.ndim == 2 else 2])
     names = [side.name.replace("_", " ") for side in sides]
@@ -87,7 +89,7 @@ def colours(canvas: Any, barycenter: HostArray) -> None:
 
 def curves(
     axes: Any,
-    side: Axis,
+    side: PlotAxis,
     barycenter: HostArray,
     inputs: Sequence[tuple[HostArray | None, HostArray]],
     labels: Sequence[str],
@@ -235,7 +237,7 @@ def neighbours(
     right.legend()
 
 
-def plan(axes: Any, masses: HostArray, sides: Sequence[Axis]) -> None:
+def plan(axes: Any, masses: HostArray, sides: Sequence[PlotAxis]) -> None:
     """`masses` may be summed over runs of bins; `sides` have all the bins of a and of b."""
     from matplotlib.colors import PowerNorm
 

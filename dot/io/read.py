@@ -8,7 +8,7 @@ from pathlib import PurePath
 from typing import Any
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.geometry.spaces import Cloud
 from dot.io import arrays, images, tiff, volumes
 from dot.io.annotated import read_h5ad
@@ -16,6 +16,7 @@ from dot.io.arrays import Source
 from dot.io.collection import Collection, check_size, has_clouds, part, shape_of, with_missing_as_zero
 from dot.io.given import many
 from dot.io.listing import listed
+from dot.io.locations import is_url
 from dot.io.meshes import points_in
 from dot.io.objects import stacked
 from dot.io.options import Reading, parsing
@@ -25,7 +26,6 @@ from dot.io.stacks import from_arrays, require_alike, stems
 from dot.io.surface_maps import surface_map
 from dot.io.table import open_table
 from dot.io.table_measures import measures_in
-from dot.locations import is_url, shown
 
 _OPENERS = {
     "npy": arrays.npy,

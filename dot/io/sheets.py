@@ -11,10 +11,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.io.cells import Row, cleaned, is_number
+from dot.io.locations import filesystem
 from dot.io.options import Reading, choose
-from dot.locations import filesystem, shown
 
 MAX_TABLE_BYTES = 2**34
 MAX_CELLS = 10**9

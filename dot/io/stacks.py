@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, shown
+from dot.geometry.names import is_xarray
 from dot.io.arrays import Source, in_memory, read_rows
 from dot.io.collection import Collection, Lazy, check_size, shape_of, sparse_rows
 from dot.io.frames import same_spacing
@@ -20,8 +21,6 @@ from dot.io.listing import stem_of
 from dot.io.objects import axis_named, collect, measures_first
 from dot.io.options import Reading, parsing
 from dot.io.resize import resized, target_shape
-from dot.locations import shown
-from dot.names import is_xarray
 
 
 def stems(paths: Sequence[str]) -> list[str]:

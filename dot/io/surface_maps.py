@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.io import volumes
 from dot.io.arrays import Source, check_header, in_memory
 from dot.io.export import CURVATURE_ENDINGS, ending_of, replacing
-from dot.locations import shown
 
 _CURVATURE = b"\xff\xff\xff"  # how such a file begins
 _NO_MAPS = ("NIFTI_INTENT_POINTSET", "NIFTI_INTENT_TRIANGLE")

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError, suggestion
+from dot.errors import InputError, shown, suggestion
+from dot.geometry.names import composed
 from dot.io import words
 from dot.io.cells import Cell, Row, cleaned, decimal_mark, is_number, number, text
 from dot.io.header import find_start
 from dot.io.listing import stem_of
+from dot.io.locations import filesystem
 from dot.io.options import Reading, Unclear
 from dot.io.sheets import Body, Sheet, read_sheet, split
 from dot.io.words import folded
-from dot.locations import filesystem, shown
-from dot.names import composed
 
 _PLAIN = {".": re.compile(r"[-+]?[0-9.]*([eE][-+]?[0-9]+)?"), ",": re.compile(r"[-+]?[0-9,]*([eE][-+]?[0-9]+)?")}
 _SAMPLE = 300

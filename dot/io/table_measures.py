@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.errors import InputError
+from dot.geometry.names import outline_of
 from dot.geometry.spaces import Cloud
 from dot.io import words
 from dot.io.cells import number, text
@@ -17,7 +18,6 @@ from dot.io.options import Unclear
 from dot.io.table import Table, is_total
 from dot.io.table_labels import has_own_labels, label_column, row_names, without_remarks
 from dot.io.words import folded
-from dot.names import outline_of
 
 
 def _listed(table: Table) -> list[int] | None:

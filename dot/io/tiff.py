@@ -10,13 +10,13 @@ from xml.etree import ElementTree
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.io import images
 from dot.io.arrays import Source, check_header
 from dot.io.frames import Frame
+from dot.io.locations import filesystem
 from dot.io.objects import axis_named
 from dot.io.options import Reading, Unclear, parsing
-from dot.locations import filesystem, shown
 
 _NO_DATA = 42113  # GDAL's tag
 _GREY = 1

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.io.arrays import Source, check_header
 from dot.io.collection import Collection
 from dot.io.frames import Frame
 from dot.io.options import parsing
-from dot.locations import shown
 
 
 def _short(step: Any) -> float:

@@ -2,8 +2,8 @@
 
 import re
 
+from dot.geometry.names import composed
 from dot.io.cells import Cell, is_number, text
-from dot.names import composed
 
 INFINITIES = ("inf", "+inf", "infinity", "∞")
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "<na>", "--"}

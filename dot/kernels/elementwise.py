@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or, namespace, on_host
-from dot.binwise import per_bin
+from dot.arrays import HostArray
+from dot.arrays.binwise import per_bin
+from dot.arrays.functions import finite_or, namespace, on_host
 from dot.kernels import simd
 from dot.kernels.jit import kernel as compiled
 from dot.kernels.powers import LOG2_E, exp2

@@ -1,4 +1,4 @@
-"""The long vectors of Anderson mixing, in fused kernels. On the GPU and of Dask arrays, sums come as `Later`.
+"""The long vectors of Anderson mixing, in fused kernels. On the GPU and of Dask arrays, sums come as `Pending`.
 
 Each row is one problem. A history is (slots, rows, bins). `mass` and `log_mass` have one row
 for all, or one each.
@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dot import arrays, blockwise
-from dot.arrays import Array, HostArray, namespace, on_host
-from dot.binwise import LONG, in_strips, over_bins
-from dot.blockwise import PerRow, is_chunked
+from dot.arrays import Array, HostArray, blockwise, functions
+from dot.arrays.binwise import LONG, in_strips, over_bins
+from dot.arrays.blockwise import PerRow, is_chunked
+from dot.arrays.functions import namespace, on_host
 from dot.kernels import simd
 from dot.kernels.elementwise import exp
 from dot.kernels.gpu import history as gpu
@@ -155,20 +155,20 @@ def mean(weights: Any, values: Any) -> Any:
 @over_bins(waits=False)
 def dots(values: Array, mass: Array) -> Any:
     """As `arrays.expectation`."""
-    return arrays.expectation(values, mass) if on_host(values) else gpu.sums(gpu.DOT, values, mass, mass)
+    return functions.expectation(values, mass) if on_host(values) else gpu.sums(gpu.DOT, values, mass, mass)
 
 
 @over_bins(waits=False)
 def totals(values: Array) -> Any:
-    return arrays.total(values) if on_host(values) else gpu.sums(gpu.TOTAL, values, values, values)
+    return functions.total(values) if on_host(values) else gpu.sums(gpu.TOTAL, values, values, values)
 
 
 @over_bins(np.logaddexp, waits=False)
 def log_totals(values: Array) -> Any:
     if not on_host(values):
         return gpu.sums(gpu.LOG_TOTAL, values, values, values)
-    top = arrays.finite_or(values.max(axis=-1), 0.0)
-    return arrays.log(exp(values - top[..., None]).sum(axis=-1)) + top
+    top = functions.finite_or(values.max(axis=-1), 0.0)
+    return functions.log(exp(values - top[..., None]).sum(axis=-1)) + top
 
 
 @kernel

@@ -86,7 +86,7 @@ def _pass_on(arcs: Arcs, vertex: int, places: HostArray, is_due: HostArray, cost
         if simd.any_reaches(gain, 1e-300):
             is_due[other] = True
             following = min(following, other)
-    return following
+    return int(following)
 
 
 @kernel

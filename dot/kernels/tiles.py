@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import Array, HostArray, finite_or, logsumexp, namespace, on_host
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import finite_or, logsumexp, namespace, on_host
 from dot.kernels.gpu import pairs as gpu
 from dot.kernels.points import LOGSUMEXP, MAXIMUM
+from dot.parallel import limits
 
 TILE_ENTRIES = 2**19
 GPU_ENTRIES = 2**25

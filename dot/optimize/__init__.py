@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from dot.lazy import exports as _exports
+from dot._lazy import exports as _exports
 
 if TYPE_CHECKING:
     from dot.optimize.applications import (

@@ -11,11 +11,11 @@ from dot.api.shared import Listener, Location, public
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.execution.general import GeneralJob
-from dot.problems.options import RunOptions, check_number
+from dot.problems.options import Limits, Options, Storage, check_number
 from dot.results.solution import Solution
 from dot.solvers.first_order.alternating import Alternating
 from dot.solvers.first_order.constrained import Constrained, finite_vector
-from dot.solvers.first_order.gradient import AdaptiveGradient, FastGradient, Method
+from dot.solvers.first_order.gradient import AdaptiveGradient, FastGradient, GradientMethod
 from dot.solvers.first_order.model import Model, ModelGradient
 from dot.solvers.first_order.problem import Problem, Smooth
 from dot.solvers.first_order.setups import Euclidean, MaxNorm, Setup
@@ -25,7 +25,8 @@ Tolerance: TypeAlias = float | Sequence[float]
 
 
 def _solve(job: GeneralJob, arguments: dict[str, Any]) -> Solution:
-    result = job.solve(RunOptions.among(arguments))
+    options = Options(limits=Limits.among(arguments), storage=Storage.among(arguments), progress=arguments["progress"])
+    result = job.solve(options)
     result._warn_if_short(stacklevel=4)
     return result
 
@@ -35,7 +36,7 @@ def _probe(problem: Problem, start: HostArray) -> list[Any]:
     return [part for point in points for found in [problem.evaluate(point)] for part in (found.value, found.gradient)]
 
 
-def _primal_dual(name: str, problem: Constrained, method: Method, tol: Tolerance, restart: bool) -> GeneralJob:
+def _primal_dual(name: str, problem: Constrained, method: GradientMethod, tol: Tolerance, restart: bool) -> GeneralJob:
     if np.shape(tol) not in ((), (3,)):
         raise InputError(
             f"Expected tol to be one number, or three: for the gap, the equalities and the inequalities. Got {tol!r}."
@@ -45,7 +46,9 @@ def _primal_dual(name: str, problem: Constrained, method: Method, tol: Tolerance
     return GeneralJob(name, solver, partial(_probe, problem), tol=tols, restart=restart)
 
 
-def _minimization(name: str, problem: Problem, method: Method, x0: ArrayLike, tol: float, restart: bool) -> GeneralJob:
+def _minimization(
+    name: str, problem: Problem, method: GradientMethod, x0: ArrayLike, tol: float, restart: bool
+) -> GeneralJob:
     tol = check_number("tol", tol, zero=True)
     solver = Minimization(problem, method, finite_vector(x0, "x0"), tol, restart)
     return GeneralJob(name, solver, partial(_probe, problem), tol=tol, restart=restart)

@@ -1,4 +1,4 @@
-"""Bringing two sides, their space and their weights into one order, by the rule of `dot.names`."""
+"""Bringing two sides, their space and their weights into one order, by the rule of `dot.geometry.names`."""
 
 import copy
 from dataclasses import replace
@@ -8,12 +8,12 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
+from dot.geometry.names import Names, as_names, names_along, order_for
 from dot.geometry.spaces import Grid, Matrix, Points, Space, is_stored, sizes, take_costs
 from dot.geometry.values import numbers
 from dot.io.collection import Collection, has_clouds, reordered, shape_of
 from dot.io.objects import aligned_with, go_by_position, has_places, require_same_frame
 from dot.io.words import is_time
-from dot.names import Names, as_names, names_along, order_for
 
 
 class Aligned(NamedTuple):

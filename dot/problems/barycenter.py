@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, normalised
+from dot.arrays import HostArray
+from dot.arrays.functions import normalised
 from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
+from dot.geometry.names import names_along
 from dot.geometry.spaces import Grid, Points, Space, domain_of, in_order, sizes
 from dot.geometry.values import check_masses
 from dot.io.collection import Collection, has_clouds, shape_of
-from dot.names import names_along
 from dot.problems import fingerprints
 from dot.problems.alignment import align, labelled_space, weights_of
 from dot.problems.domains import as_masses
@@ -38,10 +39,15 @@ class BarycenterProblem:
 
     @staticmethod
     def request_of(options: Options) -> Request:
-        goal = options.goal(_DEBIASED_TOL if options.debias else _TOL, blurs_by_default=True)
-        if options.debias and options.tol is None and goal.reg is not None and options.method == "auto":
+        goal = options.accuracy.goal(_DEBIASED_TOL if options.debias else _TOL, blurs_by_default=True)
+        if (
+            options.debias
+            and options.accuracy.tol is None
+            and goal.reg is not None
+            and options.accuracy.method == "auto"
+        ):
             goal = replace(goal, aim=_DEBIASED_AIM)
-        return options.request(goal, anneals_by_default=options.method not in _AS_PUBLISHED)
+        return options.request(goal, anneals_by_default=options.accuracy.method not in _AS_PUBLISHED)
 
     @classmethod
     def of(
@@ -57,7 +63,7 @@ class BarycenterProblem:
         if masses != "equal":
             require_choice("masses", masses, ("equal", "free"))
             raise InputError("The option masses is for a number of free points. On given bins they are always free.")
-        space = for_device(space, options.device)
+        space = for_device(space, options.resources.device)
         if isinstance(space, list | tuple) and isinstance(measures, list | tuple) and len(space) == len(measures):
             # Each measure has bins of its own, so their names concern only its space.
             bins = getattr(space[0], "_names", (None, None))[1]

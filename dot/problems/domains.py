@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.errors import InputError
 from dot.geometry.domain import Domain
 from dot.geometry.globe import Globe

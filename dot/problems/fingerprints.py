@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.geometry.build import between_points, operator_for
 from dot.geometry.cost_range import CostRange, hash_of, range_of
 from dot.geometry.costs import Cost, ReleasedArc, power_of

@@ -12,17 +12,10 @@ from dot.io.collection import Collection, has_clouds
 from dot.problems import fingerprints
 from dot.problems.barycenter import shares_of
 from dot.problems.measures import measures_from
-from dot.problems.options import Options, check_number
+from dot.problems.options import Accuracy, Options, check_number
 from dot.problems.request import Goal, Request
 
 _TOL = 1e-6
-_AS_BY_DEFAULT = {
-    **dict.fromkeys(("reg", "rtol", "atol", "unbalanced", "anneal", "prox_weight")),
-    "debias": False,
-    "recipe": False,
-    "method": "auto",
-    "dtype": "float64",
-}
 
 
 def is_a_count(support: Any) -> bool:
@@ -40,14 +33,18 @@ class FreeSupportProblem:
 
     @staticmethod
     def request_of(options: Options) -> Request:
-        refused = [name for name, default in _AS_BY_DEFAULT.items() if getattr(options, name) != default]
-        refused += ["cost"] * (options.cost not in (None, "sqeuclidean")) + ["device"] * (options.device == "gpu")
+        asked = vars(options.accuracy) | {"tol": None}
+        refused = [name for name, default in Accuracy.defaults().items() if asked[name] != default]
+        refused += ["unbalanced"] * (options.unbalanced is not None) + ["debias"] * bool(options.debias)
+        refused += ["cost"] * (options.cost not in (None, "sqeuclidean")) + ["device"] * (
+            options.resources.device == "gpu"
+        )
         if refused:
             raise InputError(
                 f"A free support takes no {refused[0]}: it uses exact, balanced plans for the squared cost, "
                 "until its points move by less than tol. Leave it out, or give the support as points."
             )
-        return Request("auto", Goal(reg=0.0, tol=options.tol or _TOL), max_iter=options.max_iter)
+        return Request("auto", Goal(reg=0.0, tol=options.accuracy.tol or _TOL), max_iter=options.limits.max_iter)
 
     @classmethod
     def of(

@@ -8,9 +8,9 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError, suggestion
+from dot.geometry.names import composed, names_along, order_for
 from dot.geometry.values import check_entries, numbers
 from dot.io.collection import Collection, has_clouds
-from dot.names import composed, names_along, order_for
 from dot.problems.alignment import weights_of
 
 

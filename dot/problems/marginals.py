@@ -12,21 +12,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dot.arrays import (
-    Array,
-    HostArray,
-    expectation,
-    finite_or,
-    log,
-    namespace,
-    take,
-    to_device_of,
-    to_host,
-    total,
-)
-from dot.binwise import over_bins, per_bin
-from dot.blockwise import persisted
-from dot.devices import Device
+from dot.arrays import Array, HostArray
+from dot.arrays.binwise import over_bins, per_bin
+from dot.arrays.blockwise import persisted
+from dot.arrays.devices import Device
+from dot.arrays.functions import expectation, finite_or, log, namespace, take, to_device_of, to_host, total
 from dot.kernels import elementwise, history
 from dot.kernels.soft_mean import soft_fit, soft_mean, soft_sums
 
@@ -74,7 +64,7 @@ class Marginal(ABC):
         """This side's term of the dual objective, for each problem, in units of `reg`."""
 
     def pending_dual(self, potential: Array, reg: HostArray) -> Any:
-        """The same, perhaps as `Later`."""
+        """The same, perhaps as `Pending`."""
         return self.dual(potential, reg)
 
     # The repair

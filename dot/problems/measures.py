@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.geometry.spaces import Cloud, Space, domain_of
 from dot.geometry.values import NETCDF_FILL, check_masses, masses_in
 from dot.io.collection import Collection

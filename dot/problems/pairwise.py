@@ -33,15 +33,15 @@ class PairwiseProblem:
     def request_of(options: Options, mass: Any = None) -> Request:
         if mass is not None and options.debias:
             raise InputError("debias=True needs balanced transport, so it does not go with mass.")
-        return options.request(options.goal(TOL), mass=check_number("mass", mass))
+        return options.request(options.accuracy.goal(TOL), mass=check_number("mass", mass))
 
     @classmethod
     def of(
         cls, measures: Any, space: Space | None, options: Options, others: Any = None, mass: Any = None
     ) -> "PairwiseProblem":
         request = cls.request_of(options, mass)
-        space = for_device(space, options.device)
-        if options.checkpoint_every is not None:
+        space = for_device(space, options.resources.device)
+        if options.storage.checkpoint_every is not None:
             raise InputError(
                 "A pairwise job stores each block as it ends, so checkpoint_every does not apply. "
                 "Set its size with chunks."

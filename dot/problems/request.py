@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, normalised
-from dot.devices import CPU, Device
+from dot.arrays import HostArray
+from dot.arrays.devices import CPU, Device
+from dot.arrays.functions import normalised
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
 from dot.problems.marginals import AtMost, Equal, Marginal, Penalised

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, on_gpu, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import on_gpu, to_host
 from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
 from dot.geometry.spaces import Cloud, Points, Space, Sphere, sizes
@@ -38,7 +39,7 @@ class TransportProblem:
     @staticmethod
     def request_of(options: Options, mass: Any = None, regularizer: Any = "entropy") -> Request:
         return options.request(
-            options.goal(TOL), regularizer=_regularizer(regularizer), mass=check_number("mass", mass)
+            options.accuracy.goal(TOL), regularizer=_regularizer(regularizer), mass=check_number("mass", mass)
         )
 
     @classmethod
@@ -46,7 +47,7 @@ class TransportProblem:
         cls, a: Any, b: Any, space: Space | None, options: Options, mass: Any = None, regularizer: Any = "entropy"
     ) -> "TransportProblem":
         request = cls.request_of(options, mass, regularizer)
-        space = for_device(space, options.device)
+        space = for_device(space, options.resources.device)
         first, second, space, order = align(measure_from(a, "a"), measure_from(b, "b"), space, "a and b")
         space = space_for(first, second, space, options.cost)
         if space is None:

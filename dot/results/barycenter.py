@@ -150,7 +150,7 @@ class BarycenterResult(Bounded):
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
         return {"barycenter": (), "costs": (self.labels,)} | ({} if self.support is None else {"support": ()})
 
-    def _axes(self) -> list[figures.Axis]:
+    def _axes(self) -> list[figures.PlotAxis]:
         """Of the barycenter, with the input's names or coordinates where it had any."""
         shape = self.barycenter.shape
         spacing = self._settings["spacing"] or [1.0] * len(shape)
@@ -161,7 +161,7 @@ class BarycenterResult(Bounded):
             places = np.asarray(self._array(name)) if is_placed else np.arange(shape[number]) * spacing[number]
             if number in self._layout.get("dates", ()):
                 places = figures.as_dates(places)
-            axes.append(figures.Axis(name, places, names, is_placed))
+            axes.append(figures.PlotAxis(name, places, names, is_placed))
         return axes
 
     def export(self, path: Path, array: str | None = None) -> None:
@@ -216,7 +216,9 @@ class BarycenterResult(Bounded):
                 plots.points(canvas.subplots(), self.support, barycenter.ravel(), points, self.labels, names)
                 return
             axis = self._axes()[0]
-            axis = axis if axis.is_placed else figures.Axis((names or ["position"])[0], self.support[:, 0], None, True)
+            axis = (
+                axis if axis.is_placed else figures.PlotAxis((names or ["position"])[0], self.support[:, 0], None, True)
+            )
             lines = [(cloud[:, 2], cloud[:, 1]) for cloud in clouds]
             plots.curves(canvas.subplots(), axis, barycenter.ravel(), lines, self.labels)
         elif barycenter.ndim > 1:

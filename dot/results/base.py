@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from dot.arrays.stored import Unread
 from dot.errors import ConvergenceWarning, InputError, is_quiet, require_choice
 from dot.geometry.costs import power_of
 from dot.geometry.domain import Domain
 from dot.io.export import export
-from dot.results.domains import domain_in
+from dot.results.domains import domain_in, per_area
 from dot.solvers.problem import Certificate
-from dot.state import Status
-from dot.stored import Unread
+from dot.solvers.state import Status
 
 if TYPE_CHECKING:
     import xarray
@@ -93,9 +93,7 @@ class Result(ABC):
         return math.prod(self._settings["spacing"]) if self._domain is None else self._domain.areas
 
     def _per_area(self, masses: Any) -> Any:
-        """Flat masses in the form that the job's input had."""
-        masses = masses / np.where(self._areas > 0, self._areas, np.inf)
-        return masses if self._domain is None else self._domain.unfolded(masses)
+        return per_area(masses, self._areas, self._domain)
 
     def _number(self, name: str) -> float:
         return float(self._variables.get(name, math.nan))

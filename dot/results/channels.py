@@ -18,7 +18,7 @@ from dot.results.base import Floats, Path, Result
 from dot.results.nearest import NearestResult
 from dot.results.pairwise import PairwiseResult
 from dot.results.transport import TransportResult
-from dot.state import Status
+from dot.solvers.state import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,9 +76,9 @@ class _Barycenter(_OfChannels, BarycenterResult):
             else _stacked(each, self._axis + 1)
         )
 
-    def _axes(self) -> list[figures.Axis]:
-        axes: list[figures.Axis] = next(filter(None, self.channels))._axes()
-        axes.insert(self._axis, figures.Axis("channel", np.arange(len(self.channels))))
+    def _axes(self) -> list[figures.PlotAxis]:
+        axes: list[figures.PlotAxis] = next(filter(None, self.channels))._axes()
+        axes.insert(self._axis, figures.PlotAxis("channel", np.arange(len(self.channels))))
         return axes
 
     @property

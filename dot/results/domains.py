@@ -30,6 +30,12 @@ def dimensions_of(space: Space | None) -> dict[str, list[str]]:
     return {name: [f"{name}_{axis}" for axis in range(values.ndim)] for name, values in variables_of(space).items()}
 
 
+def per_area(masses: Any, areas: Any, domain: Domain | None) -> Any:
+    """Flat masses in the form that the job's input had. `areas` is None unless that was a density."""
+    values = masses if areas is None else masses / np.where(areas > 0, areas, np.inf)
+    return values if domain is None else domain.unfolded(values)
+
+
 def domain_in(variables: Mapping[str, Any], settings: Mapping[str, Any]) -> Domain | None:
     names = [name for name in variables if name.startswith("space_")]
     if not names or "space" not in settings:

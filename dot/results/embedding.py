@@ -10,7 +10,7 @@ from dot.geometry.spaces import Cloud
 from dot.io import collection_plots, figures
 from dot.results.base import Floats, Path
 from dot.results.several import OfSeveral
-from dot.state import Status
+from dot.solvers.state import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

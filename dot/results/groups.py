@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dot.errors import InputError
+from dot.errors import nothing_stored
 from dot.results.barycenter import BarycenterResult
 from dot.results.base import Floats, Path
 from dot.results.several import OfSeveral
-from dot.state import Status
+from dot.solvers.state import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ class GroupsResult(OfSeveral):
     @classmethod
     def of(cls, variables: Mapping[str, Any], description: Mapping[str, Any]) -> "GroupsResult":
         if not variables:
-            raise InputError("This job has stored nothing yet. Try again in a moment, or run it again.")
+            raise nothing_stored()
         return cls(variables, {**description, "settings": description["layout"]["each"]})
 
     @property

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dot.errors import InputError
+from dot.errors import nothing_stored
 from dot.geometry.spaces import Cloud
 from dot.results.base import Floats, Path
 from dot.results.several import OfSeveral
-from dot.state import Status
+from dot.solvers.state import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +45,7 @@ class KMeansResult(OfSeveral):
     def of(cls, variables: Mapping[str, Any], description: Mapping[str, Any]) -> "KMeansResult":
         """A record has the last two rounds."""
         if not variables or not (layout := description["layout"])["costs"]:
-            raise InputError("This job has stored nothing yet. Try again in a moment, or run it again.")
+            raise nothing_stored()
         copied = {name: own[1:] for name, own in layout["dimensions"].items() if own[:1] == ["copy"]}
         last = (len(layout["costs"]) - 1) % 2
         kept = {name: values[last] if name in copied else values for name, values in variables.items()}

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dot.arrays import HostArray
-from dot.errors import InputError
+from dot.errors import nothing_stored
 from dot.io import figures, plots
 from dot.results.base import Floats, Path, Transported, as_distance
-from dot.state import Status
+from dot.solvers.state import Status
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -56,7 +56,7 @@ class NearestResult(Transported):
     @classmethod
     def in_store(cls, store: "Store") -> "NearestResult":
         if not store.attributes["variables"]:
-            raise InputError("This job has stored nothing yet. Try again in a moment, or run it again.")
+            raise nothing_stored()
         return cls(read_rows(store) | {name: store.read(name) for name in ("row", "column")}, store.attributes)
 
     @property

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dot.errors import InputError, require_choice
+from dot.arrays.stored import as_dask
+from dot.errors import nothing_stored, require_choice
 from dot.io import figures, plots
 from dot.results.base import Floats, Path, Transported, as_distance
-from dot.state import Status
+from dot.solvers.state import Status
 from dot.store import ledger
 from dot.store.failures import reading
 from dot.store.matrices import by_status
-from dot.stored import as_dask
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,7 +75,7 @@ class PairwiseResult(Transported):
     def in_store(cls, store: "Store") -> "PairwiseResult":
         names = store.attributes["variables"]
         if not names:
-            raise InputError("This job has stored nothing yet. Try again in a moment, or run it again.")
+            raise nothing_stored()
         variables = {
             name: store.array(name) if len(DIMENSIONS.get(name, ())) == 2 else store.read(name) for name in names
         }

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, log
+from dot.arrays import HostArray
+from dot.arrays.functions import log
+from dot.arrays.stored import as_dask
 from dot.errors import InputError
 from dot.geometry.build import operator_for
 from dot.geometry.dense import Cached
@@ -15,7 +17,6 @@ from dot.geometry.operator import Operator
 from dot.geometry.spaces import Points, Space, is_stored
 from dot.kernels.points import gibbs_rows
 from dot.solvers.problem import TransportPlan
-from dot.stored import as_dask
 
 _BLOCK = 2048
 _STRIP = 128  # rows

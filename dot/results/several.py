@@ -9,7 +9,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.io import collection_plots, domain_plots, figures
 from dot.results.base import Floats, Path, Result
-from dot.state import Status
+from dot.solvers.state import Status
 
 _MOST_DRAWN = 12
 

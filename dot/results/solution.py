@@ -6,7 +6,7 @@ import numpy as np
 
 from dot.io import figures, plots
 from dot.results.base import Floats, Path, Result
-from dot.state import Status
+from dot.solvers.state import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

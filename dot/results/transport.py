@@ -422,7 +422,7 @@ class TransportResult(Bounded):
             )
             names = self._layout.get("bin_names", (None, None))
             sides = [
-                figures.Axis(f"bin of {side}", np.arange(size), own)
+                figures.PlotAxis(f"bin of {side}", np.arange(size), own)
                 for side, size, own in zip("ab", (n, k), names, strict=True)
             ]
             plots.plan(axes, np.maximum(sums, 0), sides)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.devices import CPU
+from dot.arrays.devices import CPU
 from dot.geometry.build import is_a_line, is_a_network, is_compiled, is_separable, is_squared
 from dot.geometry.domain import Domain
 from dot.geometry.geodesic import MOST_HELD
@@ -15,7 +15,7 @@ from dot.geometry.spaces import Grid, Points, Space, domain_of, sizes, stored_en
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.solvers.problem import Transport
-from dot.state import Progress, Solver
+from dot.solvers.state import Progress, Solver
 
 # Rough speeds of one core. They choose among solvers and among chunks, and promise nothing.
 _GRID_SECONDS = 1.2e-8  # per bin and axis
@@ -27,7 +27,7 @@ _IN_REACH = 1500  # bins of such a space that a pass looks at for each output
 
 
 @dataclass(frozen=True)
-class Geometry:
+class SpaceTraits:
     """What the time of a solve depends on in a space. Unlike that, it is small enough to send with every task."""
 
     sizes: tuple[int, int]
@@ -43,7 +43,7 @@ class Geometry:
     has_paths: bool = False  # whose costs must be searched for
 
     @classmethod
-    def of(cls, space: Space) -> "Geometry":
+    def of(cls, space: Space) -> "SpaceTraits":
         dimensions = (
             len(space.shape) if isinstance(space, Grid) else space.x.shape[1] if isinstance(space, Points) else 0
         )
@@ -81,7 +81,7 @@ class Outline:
     """What is known of a problem before it is solved. For many pairs, the last three are arrays."""
 
     request: Request
-    geometry: Geometry  # for pairs of clouds, that of the largest; for a barycenter, that of the first measure
+    geometry: SpaceTraits  # for pairs of clouds, that of the largest; for a barycenter, that of the first measure
     measures: int = 1  # of a barycenter
     has_start: bool = False
     rows: Any = 0  # the bins that have mass
@@ -104,7 +104,7 @@ class Outline:
 
 
 @dataclass(frozen=True)
-class Resources:
+class Placement:
     memory: float = math.inf  # bytes for one solve
     in_blocks: bool = False  # the cost must stay in blocks
     in_parts: bool = False  # the vectors are Dask arrays

@@ -5,19 +5,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dot import limits
-from dot.arrays import HostArray, on_host
-from dot.devices import CPU
+from dot.arrays import HostArray
+from dot.arrays.devices import CPU
+from dot.arrays.functions import on_host
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
+from dot.parallel import limits
 from dot.problems.request import MAX_ITER, Request
 from dot.problems.starts import TransportStart
 from dot.solvers.bounds import unbalanced
 from dot.solvers.candidate import Candidate, Instance
-from dot.solvers.exact.sparse import SPARSE_SIMPLEX, Finished
+from dot.solvers.exact.sparse import SPARSE_SIMPLEX, ThenSimplex
 from dot.solvers.network.routing import infeasibility, stuck_bin
 from dot.solvers.problem import Certificate, Transport
-from dot.state import Solver, Status
+from dot.solvers.state import Solver, Status
 
 
 class Solved(NamedTuple):
@@ -56,7 +57,7 @@ class PreparedTransport:
         instance = Instance(self.problem(a, b), request, start, self.patience)
         solver = self.candidate.build(instance)
         has_finish = request.may_end_on_a_vertex and self.candidate.name != SPARSE_SIMPLEX.name
-        return Finished(solver, instance) if has_finish else solver
+        return ThenSimplex(solver, instance) if has_finish else solver
 
     def solve(
         self, a: HostArray, b: HostArray, start: TransportStart | None = None, is_over: Callable[[], bool] = bool

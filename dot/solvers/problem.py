@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.devices import Device
+from dot.arrays.devices import Device
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.problems.marginals import Marginal
 from dot.problems.request import Goal
 from dot.problems.starts import TransportStart
-from dot.state import Status
+from dot.solvers.state import Status
 
 
 @dataclass(frozen=True)

@@ -15,15 +15,16 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import zarr
 
-from dot.arrays import HostArray, to_host
-from dot.errors import InputError, JobError, StoreUnseen
-from dot.locations import is_url, shown
-from dot.state import Progress, from_format, map_arrays, to_format
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
+from dot.arrays.zarr_guard import is_visible
+from dot.errors import InputError, JobError, StoreUnseen, shown
+from dot.io.locations import is_url
+from dot.solvers.state import Progress, from_format, map_arrays, to_format
 from dot.store import format_1
 from dot.store.failures import reading, writing
 from dot.store.fence import Fence
 from dot.store.root import Store, flush
-from dot.zarr_guard import is_visible
 
 logger = logging.getLogger("dot")
 T = TypeVar("T")

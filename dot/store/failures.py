@@ -4,8 +4,7 @@ import contextlib
 import errno
 from collections.abc import Iterator
 
-from dot.errors import InputError, JobError
-from dot.locations import shown
+from dot.errors import InputError, JobError, shown
 
 MORE_DISK = "Point Dask's temporary-directory, or a worker's --local-directory, at a larger disk, or add workers."
 _OF_THE_DATA = (None, errno.ENOENT, errno.ENOTDIR, errno.EISDIR)

@@ -18,8 +18,8 @@ from typing import Any
 import zarr
 from zarr.storage import StorePath, WrapperStore
 
-from dot.errors import JobError, StoreUnseen, Superseded
-from dot.locations import filesystem, is_url, shown
+from dot.errors import JobError, StoreUnseen, Superseded, shown
+from dot.io.locations import filesystem, is_url
 from dot.store.failures import writing
 
 _WRITER = "writer-"

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dot.locations import filesystem
-from dot.state import Status
+from dot.io.locations import filesystem
+from dot.solvers.state import Status
 from dot.store.failures import reading, writing
 
 NAME = "checkpoint/ledger"

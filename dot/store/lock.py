@@ -13,8 +13,8 @@ from typing import Any
 
 import psutil
 
-from dot.errors import InputError, JobError
-from dot.locations import filesystem, is_url, shown
+from dot.errors import InputError, JobError, shown
+from dot.io.locations import filesystem, is_url
 from dot.store.failures import writing
 
 BEAT_SECONDS = 5.0

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.state import Status
+from dot.solvers.state import Status
 from dot.store.failures import reading, writing
 from dot.store.ledger import Place, stamp_of
 

@@ -15,12 +15,12 @@ import numpy as np
 import zarr
 
 from dot.arrays import HostArray
-from dot.errors import InputError
-from dot.locations import absolute, filesystem, is_url, require_writable, shown, storage_options
+from dot.arrays.stored import Unread
+from dot.errors import InputError, shown
+from dot.io.locations import absolute, filesystem, is_url, require_writable, storage_options
 from dot.store.failures import reading, writing
 from dot.store.fence import Fence, fenced
 from dot.store.lock import locked
-from dot.stored import Unread
 
 FORMAT = "dask-ot"
 VERSION = 2

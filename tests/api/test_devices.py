@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dot
-from dot.devices import gpu_memory
+from dot.arrays.devices import gpu_memory
 
 
 def test_without_a_gpu_auto_uses_the_cpu_and_gpu_names_the_worker(client):

@@ -1,6 +1,5 @@
 """What help(), an editor and a type checker see of the public calls."""
 
-import dataclasses
 import inspect
 import re
 from pathlib import Path
@@ -58,7 +57,7 @@ def test_every_option_is_a_typed_and_explained_keyword(call):
 @pytest.mark.parametrize("call", [dot.barycenter, dot.transport, dot.pairwise])
 def test_the_jobs_spell_out_the_same_options_with_the_same_defaults(call):
     parameters = inspect.signature(call).parameters
-    defaults = {field.name: field.default for field in dataclasses.fields(Options) if field.init}
+    defaults = Options.defaults()
     assert {name: parameters[name].default for name in defaults} == defaults
     assert set(JobOptions.__annotations__) == set(defaults) - {"dry_run"}
     assert "\nRaises\n---" in call.__doc__

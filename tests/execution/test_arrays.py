@@ -67,7 +67,7 @@ def test_a_small_job_is_one_task_or_else_goes_on_in_bursts(kind, two, monkeypatc
     expected = dot.barycenter(measures, **options)
     assert dot.barycenter(measures, client=two, dry_run=True, **options).is_one_task
     for seconds in (600, 0):
-        monkeypatch.setattr("dot.execution.chunks.whole.BURST_SECONDS", seconds)
+        monkeypatch.setattr("dot.execution.chunks.whole.TASK_SECONDS", seconds)
         with Traffic(two) as traffic:
             found = dot.barycenter(measures, client=two, **options)
         assert [name for name, _ in traffic.ended].count("solve") == (1 if seconds else expected.iterations)
@@ -78,7 +78,7 @@ def test_a_small_job_is_one_task_or_else_goes_on_in_bursts(kind, two, monkeypatc
 
 @pytest.mark.parametrize("options", [{"reg": 2}, {"rtol": 1e-9}, {"reg": 9, "method": "apdagd", "tol": 1e-2}])
 def test_so_does_a_transport(options, two, monkeypatch):
-    monkeypatch.setattr("dot.execution.chunks.whole.BURST_SECONDS", 0)
+    monkeypatch.setattr("dot.execution.chunks.whole.TASK_SECONDS", 0)
     images = rings(2, (40, 40)) + 1e-4 if "method" not in options else IMAGES[:2]
     found, expected = dot.transport(*images, client=two, **options), dot.transport(*images, **options)
     assert (found.iterations, found.cost) == (expected.iterations, pytest.approx(expected.cost, rel=1e-12))

@@ -28,7 +28,7 @@ def own_client():
 def test_a_killed_worker_changes_nothing(chunks, own_client, monkeypatch):
     """Dask replays the passes since the last cut, and the driver repeats none."""
     monkeypatch.setattr("dot.execution.workers.lineage._STEPS", 7)
-    monkeypatch.setattr("dot.execution.chunks.whole.BURST_SECONDS", 0)
+    monkeypatch.setattr("dot.execution.chunks.whole.TASK_SECONDS", 0)
     options = {"reg": 2, "tol": 1e-8, "chunks": chunks}
     seen = []
 

@@ -14,7 +14,7 @@ import tracemalloc
 import dask, numpy as np, zarr
 import dot
 from dot.io.samples import rings
-from dot.stored import as_dask
+from dot.arrays.stored import as_dask
 
 some = rings(50, (24, 24)) + 1e-4
 stored = zarr.create_array("in.zarr", shape=(8000, 24, 24), chunks=(100, 24, 24), dtype=float, compressors=None)

@@ -7,7 +7,7 @@ import xarray as xr
 import zarr
 
 import dot
-from dot import blockwise
+from dot.arrays import blockwise
 from dot.execution.split import vectors
 from dot.execution.workers.threads import Threads
 from dot.geometry import resampling

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import logsumexp
 
 import dot
-from dot.devices import CPU
+from dot.arrays.devices import CPU
 from dot.geometry.build import operator_for
 from tests.oracles import assert_matches_the_dense_matrix, dense, spaces
 

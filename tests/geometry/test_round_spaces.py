@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import dot
-from dot.devices import CPU
+from dot.arrays.devices import CPU
 from tests.oracles import (
     assert_brackets,
     assert_matches_the_dense_matrix,

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import dot
-from dot import devices
-from dot.devices import GPU
+from dot.arrays import devices
+from dot.arrays.devices import GPU
 from dot.execution.workers.launch import local_client
 from dot.io.samples import rings
 from tests.chaos import small_cluster

@@ -8,8 +8,8 @@ import pytest
 from scipy.special import logsumexp
 
 import dot
-from dot.arrays import on_gpu, to_host
-from dot.devices import GPU
+from dot.arrays.devices import GPU
+from dot.arrays.functions import on_gpu, to_host
 from dot.geometry.build import operator_for
 from dot.geometry.multigrid import Multigrid
 from dot.io.samples import rings

@@ -41,7 +41,7 @@ def test_a_block_that_dies_keeps_what_it_had_saved(short_slices, tmp_path, monke
 
 
 def test_on_a_cluster_a_long_block_goes_in_pieces(short_slices, client, tmp_path, monkeypatch):
-    monkeypatch.setattr("dot.execution.pairwise.stream._RETURN_SECONDS", 0)
+    monkeypatch.setattr("dot.execution.pairwise.stream.RETURN_SECONDS", 0)
     options = {"store": tmp_path, "chunks": 6, "reg": 1, "tol": 1e-9, "client": client}
     measures = np.random.default_rng(0).random((8, 9))
     for max_iter in (1, 2):  # pairs that stop at the limit are tried once in a run

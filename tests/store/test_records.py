@@ -4,7 +4,7 @@ import dot.solvers.barycenter.exact
 import dot.solvers.barycenter.free
 import dot.solvers.first_order.stopping
 import dot.solvers.select
-from dot.state import _RECORDS, from_format, record, stored, stored_fields, to_format
+from dot.solvers.state import _RECORDS, from_format, record, stored, stored_fields, to_format
 
 RUN = "point weight average overshot"
 FORMAT_2 = {
@@ -42,7 +42,7 @@ def test_the_records_are_those_of_the_format():
 
 
 def test_renaming_a_class_or_a_field_does_not_change_the_format(monkeypatch):
-    monkeypatch.setattr("dot.state._RECORDS", {})
+    monkeypatch.setattr("dot.solvers.state._RECORDS", {})
 
     @record("example")
     class Before:

@@ -14,9 +14,9 @@ from moto.server import ThreadedMotoServer
 from PIL import Image
 
 import dot
-from dot.errors import Superseded
+from dot.errors import Superseded, shown
 from dot.execution.workers.launch import local_client
-from dot.locations import filesystem, shown
+from dot.io.locations import filesystem
 from dot.store import checkpoint, fence, lock
 
 IMAGES, SECRET = dot.read("sample:rings", count=4, resize=10).load(), "not-a-real-secret"
@@ -154,7 +154,7 @@ def test_a_job_outlasts_twelve_seconds_without_s3(s3, monkeypatch):
 
 @pytest.mark.slow
 def test_a_longer_outage_is_never_taken_for_damage(s3, monkeypatch):
-    monkeypatch.setattr("dot.locations._S3_TRIES", 1)
+    monkeypatch.setattr("dot.io.locations._S3_TRIES", 1)
     store = "s3://bucket/gone.zarr"
     with pytest.warns(dot.ConvergenceWarning):
         dot.barycenter(IMAGES, store=store, max_iter=2)

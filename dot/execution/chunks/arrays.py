@@ -13,15 +13,16 @@ import cloudpickle
 import dask.array as da
 import numpy as np
 
-from dot.arrays import HostArray, on_gpu, on_host, to_host
-from dot.blockwise import unique
-from dot.chunks import Combine, add
+from dot.arrays import HostArray
+from dot.arrays.blockwise import unique
+from dot.arrays.functions import on_gpu, on_host, to_host
 from dot.execution.chunks.local import View, as_they_are
 from dot.execution.machines import FAN_IN, tasks_per_call
 from dot.execution.workers.cluster import Cluster
 from dot.execution.workers.executor import Task
 from dot.execution.workers.tasks import Call, same
-from dot.later import now
+from dot.parallel.chunks import Combine, add
+from dot.parallel.pending import result_of
 
 _MOST_BY_VALUE = 2**20  # bytes of a call that the scheduler sends to all blocks together; more go from worker to worker
 _OBJECTS = np.empty((0, 0), object)
@@ -39,7 +40,7 @@ def _on_host(value: Any) -> Any:
     """The driver of a cluster of GPUs may have none."""
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(map(_on_host, value))
-    return to_host(value) if on_gpu(value) else now(value)
+    return to_host(value) if on_gpu(value) else result_of(value)
 
 
 def _chunks(view: View, shared: Any, loaded: Any, last: Any, overwrites: bool = False) -> Any:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import HostArray, to_host
-from dot.chunks import Combine, add, apply, in_threads, read_only
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.execution.workers.executor import Task, spread
 from dot.execution.workers.threads import computed
 from dot.execution.workers.visibility import SharedFolder, temporary_directory
+from dot.parallel import limits
+from dot.parallel.chunks import Combine, add, apply, in_threads, read_only
 from dot.store.failures import spilling
 
 View = Callable[[Any, Any], list[Any]]  # from what is shared and what a task has loaded, to the chunks

@@ -9,25 +9,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from dot import limits
-from dot.arrays import on_gpu, on_host
-from dot.blockwise import unique
+from dot.arrays.blockwise import unique
+from dot.arrays.functions import on_gpu, on_host
 from dot.execution.chunks.packing import put_together, taken_apart
 from dot.execution.deadline import Deadline
 from dot.geometry.operator import Operator
+from dot.parallel import limits
 from dot.solvers.entropic.diffusion import Diffusion
-from dot.state import Progress
+from dot.solvers.state import Progress
 
 if TYPE_CHECKING:
     from dot.execution.workers.cluster import Cluster
     from dot.execution.workers.tasks import Call
     from dot.problems.options import Options
 
-BURST_SECONDS = 1.0
+TASK_SECONDS = 1.0
 
 
 @dataclass
-class Built:
+class LoadedSolver:
     """A solver where its data are. A job sees the same of one that is `InOneTask`."""
 
     solver: Any
@@ -48,28 +48,28 @@ class Built:
         return function(self, saved, *args)
 
 
-def finished(built: Built, state: Progress) -> tuple[Any, dict[str, float]]:
+def finished(built: LoadedSolver, state: Progress) -> tuple[Any, dict[str, float]]:
     """To `ask` for: the bounds, and the row of the history that has gained them."""
     return built.solver.finish(state), state.report
 
 
-class Passed(NamedTuple):
+class PastIteration(NamedTuple):
     iteration: int
     report: dict[str, float]
     seconds_ago: float
 
 
 @dataclass(kw_only=True)
-class Burst(Progress):
+class TaskProgress(Progress):
     """The small part of a state that the driver reads, with the iterations before the last."""
 
-    passed: list[Passed] = field(default_factory=list)
+    passed: list[PastIteration] = field(default_factory=list)
 
 
 class _Ended(NamedTuple):
     """What the last task gives in place of the solver."""
 
-    burst: Burst
+    progress: TaskProgress
     facts: Any
     answer: Any
 
@@ -82,25 +82,30 @@ def _is_large(value: Any) -> bool:
     return _is_array(value) or isinstance(value, Operator | Diffusion)
 
 
-def _left(built: Built, state: Progress | None, burst: Burst) -> dict[str, Any]:
+def _left(built: LoadedSolver, state: Progress | None, progress: TaskProgress) -> dict[str, Any]:
     """With the arrays in plain sight, so that Dask counts them and dask-cuda spills them."""
     rest, parts = taken_apart((built, state), _is_large)
-    return {"rest": rest, "parts": dict(enumerate(parts)), "burst": burst}
+    return {"rest": rest, "parts": dict(enumerate(parts)), "progress": progress}
 
 
-def _copy_of(left: dict[str, Any]) -> tuple[Built, Any]:
+def _copy_of(left: dict[str, Any]) -> tuple[LoadedSolver, Any]:
     """Operators only keep caches, and need no copy."""
     parts = [part.copy(order="K") if _is_array(part) else part for part in left["parts"].values()]
     built, state = put_together(left["rest"], parts)
     return built, state
 
 
-def _summary(state: Progress) -> Burst:
-    return Burst(iterations=state.iterations, status=state.status, report=state.report)
+def _summary(state: Progress) -> TaskProgress:
+    return TaskProgress(iterations=state.iterations, status=state.status, report=state.report)
 
 
-def _burst(
-    built: Built, state: Any, seconds: float, deadline: Deadline, max_iter: int, answer: Callable[..., Any] | None
+def _iterated(
+    built: LoadedSolver,
+    state: Any,
+    seconds: float,
+    deadline: Deadline,
+    max_iter: int,
+    answer: Callable[..., Any] | None,
 ) -> Any:
     state = state or built.solver.start()
     began = time.monotonic()
@@ -112,23 +117,23 @@ def _burst(
         if (has_ended := state.status or state.iterations >= max_iter) or now > began + seconds:
             break
         passed.append((state.iterations, state.report, now))
-    burst = _summary(state)
-    burst.passed = [Passed(iteration, report, now - then) for iteration, report, then in passed]
+    progress = _summary(state)
+    progress.passed = [PastIteration(iteration, report, now - then) for iteration, report, then in passed]
     if has_ended and answer is not None:
-        return _Ended(burst, built.facts, answer(built, state))
-    return _left(built, state, burst)
+        return _Ended(progress, built.facts, answer(built, state))
+    return _left(built, state, progress)
 
 
-def _resumed(built: Built, _: Any, function: Callable[..., Progress], *args: Any) -> dict[str, Any]:
+def _resumed(built: LoadedSolver, _: Any, function: Callable[..., Progress], *args: Any) -> dict[str, Any]:
     state = function(built, *args)
     return _left(built, state, _summary(state))
 
 
-def _waiting(built: Built, _: None) -> dict[str, Any]:
-    return _left(built, None, Burst())
+def _waiting(built: LoadedSolver, _: None) -> dict[str, Any]:
+    return _left(built, None, TaskProgress())
 
 
-def _facts(built: Built, _: Any) -> Any:
+def _facts(built: LoadedSolver, _: Any) -> Any:
     return built.facts
 
 
@@ -140,13 +145,13 @@ def _next(function: Callable[..., Any], args: tuple[Any, ...], left: dict[str, A
     return function(*_copy_of(left), *args)
 
 
-def _burst_of(left: dict[str, Any]) -> Burst:
-    burst: Burst = left["burst"]
-    return burst
+def _progress_of(left: dict[str, Any]) -> TaskProgress:
+    progress: TaskProgress = left["progress"]
+    return progress
 
 
 class InOneTask:
-    """The driver's side. `build` gives a `Built`, and `answer` is what the job will `ask` of that at its end."""
+    """The driver's side. `build` gives a `LoadedSolver`, and `answer` is what the job will `ask` of that at its end."""
 
     def __init__(self, cluster: "Cluster", build: "Call", answer: Callable[..., Any], options: "Options") -> None:
         self._cluster = cluster
@@ -170,7 +175,7 @@ class InOneTask:
             call = Call(_next, function, args, self._left.to_delayed(optimize_graph=False)[0, 0])
         return self._cluster.persist(self._cluster.blocks(name, [call]))[0]
 
-    def _advance(self, name: str, function: Callable[..., Any], *args: Any) -> Burst:
+    def _advance(self, name: str, function: Callable[..., Any], *args: Any) -> TaskProgress:
         cluster = self._cluster
         left = self._task(name, function, *args)
         (future,) = cluster.futures_of(left)
@@ -178,12 +183,12 @@ class InOneTask:
         if future.type is _Ended:
             (self._ended,) = cluster.gather([future])
             assert self._ended is not None
-            return self._ended.burst
+            return self._ended.progress
         with cluster.connected():
-            report = cluster.client.submit(_burst_of, future, key=unique("progress"))
-        burst: Burst = cluster.gather([report])[0]
+            report = cluster.client.submit(_progress_of, future, key=unique("progress"))
+        progress: TaskProgress = cluster.gather([report])[0]
         (self._left,) = cluster.lineage.cut(left) if cluster.lineage.is_due() else (left,)
-        return burst
+        return progress
 
     @property
     def facts(self) -> Any:
@@ -192,23 +197,23 @@ class InOneTask:
         if self._facts is None:
             if self._left is None:
                 self._advance("set-up", _waiting)
-            self._facts = self.ask(_facts, Burst())
+            self._facts = self.ask(_facts, TaskProgress())
         return self._facts
 
     @property
     def known_facts(self) -> Any:
         return self._facts
 
-    def start(self) -> Burst:
-        return Burst()
+    def start(self) -> TaskProgress:
+        return TaskProgress()
 
-    def step(self, state: Burst) -> None:
+    def step(self, state: TaskProgress) -> None:
         options = self._options
-        left = BURST_SECONDS if options.max_time is None else options.began + options.max_time - time.time()
-        seconds = min(BURST_SECONDS, left, options.checkpoint_every or BURST_SECONDS)
-        answer = self._answer if options.store is None else None  # a store may want the state too
-        limit = Deadline.of(options.limits), options.limits.max_iter
-        vars(state).update(vars(self._advance("solve", _burst, seconds, *limit, answer)))
+        left = options.limits.ends - time.time()
+        seconds = min(TASK_SECONDS, left, options.storage.checkpoint_every or TASK_SECONDS)
+        answer = self._answer if options.storage.store is None else None  # a store may want the state too
+        limit = Deadline.of(options.limits), options.limits.most_iterations
+        vars(state).update(vars(self._advance("solve", _iterated, seconds, *limit, answer)))
 
     def ask(self, function: Callable[..., Any], _: Any, *args: Any) -> Any:
         if self._ended is not None:
@@ -218,6 +223,6 @@ class InOneTask:
         return self._cluster.gather(self._cluster.futures_of(task))[0]
 
     def resume(self, function: Callable[..., Progress], saved: Progress, *args: Any) -> Progress:
-        burst = self._advance("resume", _resumed, function, saved, *args)
+        progress = self._advance("resume", _resumed, function, saved, *args)
         (self._left,) = self._cluster.lineage.cut(self._left)  # it may have read a checkpoint that a later one removes
-        return burst
+        return progress

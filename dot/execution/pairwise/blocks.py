@@ -17,7 +17,7 @@ from dot.geometry.operator import Operator
 from dot.solvers.batch.data import OUTCOME, Side
 from dot.solvers.batch.solver import PairSolver
 from dot.solvers.bounds.divergence import divergence, term_name
-from dot.state import Status
+from dot.solvers.state import Status
 from dot.store.ledger import Entry, Place
 from dot.store.matrices import Matrices, by_status, unsolved
 
@@ -94,7 +94,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Order:
+class BlockSpec:
     template: PairSolver
     block: Block
     deadline: Deadline
@@ -105,7 +105,7 @@ class Order:
     return_seconds: float = math.inf  # after which it hands back the rest of its block
 
 
-class Outcome(NamedTuple):
+class BlockOutput(NamedTuple):
     block: Block
     rest: Block | None  # to be solved by another task
     entry: Entry | None
@@ -115,14 +115,14 @@ class Outcome(NamedTuple):
 
 
 def _solve_slice(
-    solver: PairSolver, sides: tuple[Side, Side], numbers: HostArray, order: Order, values: Values
+    solver: PairSolver, sides: tuple[Side, Side], numbers: HostArray, spec: BlockSpec, values: Values
 ) -> HostArray:
     """Enter these pairs in `values`. Returns the outcomes of those that were solved."""
-    block = order.block
-    self_costs = order.self_costs
+    block = spec.block
+    self_costs = spec.self_costs
     known = (numbers[:, 0] == numbers[:, 1]) & (self_costs is not None and block.is_diagonal)
     found = np.empty(len(numbers), OUTCOME)
-    found[~known] = solver.solve(*sides, numbers[~known], partial(is_over, order.deadline))
+    found[~known] = solver.solve(*sides, numbers[~known], partial(is_over, spec.deadline))
     new = {}
     if self_costs is not None:
         found[known] = self_costs[0][numbers[known, 0]]
@@ -157,9 +157,9 @@ def _solve_at_once(
 
 
 def _solve(
-    solver: PairSolver, left: Any, right: Any, order: Order, values: Values, save: Callable[[], None]
-) -> Outcome:
-    block = order.block
+    solver: PairSolver, left: Any, right: Any, spec: BlockSpec, values: Values, save: Callable[[], None]
+) -> BlockOutput:
+    block = spec.block
     is_unsaved = not values["status"].any()
     if block.is_diagonal and block.skips_diagonal:
         for name, array in values.items():
@@ -167,16 +167,16 @@ def _solve(
     is_missing = block.missing(values["status"])
     sides = side_of(left, solver.request), side_of(right, solver.request)
     solved = (
-        0 if order.self_costs or is_over(order.deadline) else _solve_at_once(solver, sides, block, is_missing, values)
+        0 if spec.self_costs or is_over(spec.deadline) else _solve_at_once(solver, sides, block, is_missing, values)
     )
     tally = Tally(iterations=1, reg=0.0) if solved else Tally()
     is_unsaved |= solved > 0
     numbers = np.argwhere(is_missing)
-    size = order.first_slice
+    size = spec.first_slice
     began = saved = time.monotonic()
     while len(numbers):
         before = time.monotonic()
-        found = _solve_slice(solver, sides, numbers[:size], order, values)
+        found = _solve_slice(solver, sides, numbers[:size], spec, values)
         tally.add(Tally.of(found))
         solved += len(found)
         is_unsaved |= len(found) > 0
@@ -185,7 +185,7 @@ def _solve(
         numbers = numbers[size:]
         now = time.monotonic()
         size = max(1, int(size * min(4.0, SLICE_SECONDS / max(now - before, 1e-6))))
-        if now > began + order.return_seconds:
+        if now > began + spec.return_seconds:
             break
         if now > saved + SAVE_SECONDS:
             save()
@@ -197,25 +197,25 @@ def _solve(
     if len(numbers):
         reached = int(np.ravel_multi_index(tuple(numbers[0]), block.shape))
         rest = block if block.retry_from is None else replace(block, retry_from=max(reached, block.retry_from))
-    return Outcome(block, rest, block.entry(values), tally, solved)
+    return BlockOutput(block, rest, block.entry(values), tally, solved)
 
 
-def solve_block(operator: Operator | None, left: Any, right: Any, order: Order) -> Outcome:
+def solve_block(operator: Operator | None, left: Any, right: Any, spec: BlockSpec) -> BlockOutput:
     """Solve what the block lacks."""
-    solver = replace(order.template, operator=operator)
-    block = order.block
-    if order.matrices is None:
-        given = order.values or unsolved(block.shape, order.self_costs is not None)
+    solver = replace(spec.template, operator=operator)
+    block = spec.block
+    if spec.matrices is None:
+        given = spec.values or unsolved(block.shape, spec.self_costs is not None)
         values = {name: array.copy() for name, array in given.items()}
-        outcome = _solve(solver, left, right, order, values, lambda: None)
-        return outcome._replace(values=values if outcome.solved or order.values is None else None)
+        outcome = _solve(solver, left, right, spec, values, lambda: None)
+        return outcome._replace(values=values if outcome.solved or spec.values is None else None)
     try:
-        with order.matrices.owning(block.place) as matrices:
+        with spec.matrices.owning(block.place) as matrices:
             values = matrices.read(block.rows, block.columns)
             outcome = _solve(
-                solver, left, right, order, values, partial(matrices.write, block.rows, block.columns, values)
+                solver, left, right, spec, values, partial(matrices.write, block.rows, block.columns, values)
             )
             assert outcome.entry is not None
             return outcome._replace(entry=outcome.entry._replace(stamp=matrices.stamp(block.place)))
     except Superseded:
-        return Outcome(block, block, None, Tally())
+        return BlockOutput(block, block, None, Tally())

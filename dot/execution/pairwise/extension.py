@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from dot.arrays import HostArray
-from dot.errors import InputError
-from dot.locations import filesystem, shown
+from dot.errors import InputError, shown
+from dot.io.locations import filesystem
 from dot.problems import fingerprints
 
 if TYPE_CHECKING:

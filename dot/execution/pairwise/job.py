@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.devices import GPU
+from dot.arrays.devices import GPU
 from dot.execution import costs, persistence, planner
 from dot.execution.deadline import Deadline
 from dot.execution.machines import Machines, machines_for
@@ -19,23 +19,23 @@ from dot.execution.pairwise.stored import history, recorded, run_stored
 from dot.execution.pairwise.stream import PairRun
 from dot.execution.plan import ExecutionPlan
 from dot.execution.progress import listening
+from dot.execution.scan import NUMBERS_AT_ONCE, scanned
 from dot.execution.watch import Watcher
 from dot.execution.workers.executor import Executor, Task
 from dot.geometry.cost_range import range_of
 from dot.geometry.spaces import Points, sizes
 from dot.io import collection as collections
-from dot.limits import Stopped
+from dot.parallel.limits import Stopped
 from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
 from dot.results.base import described
 from dot.results.pairwise import DIMENSIONS, PairwiseResult
 from dot.solvers.batch.solver import PairSolver, batch_size
-from dot.solvers.candidate import Geometry, Outline, Resources
+from dot.solvers.candidate import Outline, Placement, SpaceTraits
 from dot.solvers.select import TRANSPORT, select, suits_gpu
 from dot.store import matrices
 
-_INSPECTED_NUMBERS = 2**21
 NOT_BEGUN = {"solver": "none", "reason": "the max_time ran out while the input was read"}
 
 
@@ -45,16 +45,16 @@ class PairwiseJob:
         self.options = options
         self.executor = executor
         self.space = problem.largest_space()
-        self._use(machines_for(executor, options, wants_gpus=options.device == "gpu"))
-        (self._edge,) = options.chunk_sizes("the number of measures along each side of a block", 1)
+        self._use(machines_for(executor, options.resources, wants_gpus=options.resources.device == "gpu"))
+        (self._edge,) = options.resources.chunk_sizes("the number of measures along each side of a block", 1)
 
     def _use(self, machines: Machines) -> None:
         self.machines = machines
-        self.outline = Outline(replace(self.problem.request, device=machines.device), Geometry.of(self.space))
-        self.resources = Resources(machines.memory / (4 * max(each.threads for each in machines.workers)))
+        self.outline = Outline(replace(self.problem.request, device=machines.device), SpaceTraits.of(self.space))
+        self.placement = Placement(machines.memory / (4 * max(each.threads for each in machines.workers)))
 
     def _plan(self, edge: int | None, pair_seconds: float, dense_bytes: float) -> ExecutionPlan:
-        stored = len(matrices.dtypes(self.options.debias)) if self.options.store else 0
+        stored = len(matrices.dtypes(self.options.debias)) if self.options.storage.store else 0
         return planner.for_pairwise(
             self.space, self.problem.shape, self.machines, edge, pair_seconds, dense_bytes, stored
         )
@@ -63,19 +63,19 @@ class PairwiseJob:
         """This reads and checks every measure."""
         self._plan(self._edge or 1, math.inf, 0.0)  # refuse what cannot fit before reading anything
         self._digests, supports = zip(*map(self._inspect, range(len(self.problem.sides))), strict=True)
-        if self.options.device == "auto":
+        if self.options.resources.device == "auto":
             batch = min(math.prod(self.problem.shape) // 2, batch_size(max(sizes(self.space)), GPU)) or 1
             typical = replace(self.outline, rows=np.mean(supports[0]), columns=np.mean(supports[-1]))
-            if suits_gpu(TRANSPORT, typical, self.resources, batch):
-                self._use(machines_for(self.executor, self.options, wants_gpus=True))
+            if suits_gpu(TRANSPORT, typical, self.placement, batch):
+                self._use(machines_for(self.executor, self.options.resources, wants_gpus=True))
         usual, smallest, largest = (
             replace(self.outline, rows=pick(supports[0]), columns=pick(supports[-1])) for pick in (np.mean, min, max)
         )
-        selections = [select(TRANSPORT, outline, self.resources) for outline in (usual, smallest, largest)]
+        selections = [select(TRANSPORT, outline, self.placement) for outline in (usual, smallest, largest)]
         held = [each.solver.dense_bytes(largest) for each in selections if each.solver.dense_bytes is not None]
         dense_bytes = max(held, default=0.0)
         if self.outline.request.method == "auto":  # a pair that would need more goes to another solver
-            dense_bytes = min(dense_bytes, self.resources.memory)
+            dense_bytes = min(dense_bytes, self.placement.memory)
         self._pair_seconds = float(selections[0].solver.seconds(usual))
         plan = self._plan(self._edge, self._pair_seconds, dense_bytes)
         reason = selections[0].reason
@@ -88,20 +88,11 @@ class PairwiseJob:
 
     def _inspect(self, side: int) -> tuple[bytes, HostArray]:
         """Check every measure of a side. Returns the digests of all, and the number of bins with mass in each."""
-        measures = self.problem.sides[side]
         what = ("measure", "other measure")[side]
-        numbers = int(min(_INSPECTED_NUMBERS, self.resources.memory / 64))
-        rows = max(1, numbers // math.prod(collections.shape_of(measures, 0)))
-        wants_digests = self.options.store is not None
-
-        def check(number: int, piece: Any) -> Task:
-            first = number * rows
-            labels = measures.labels and measures.labels[first : first + rows]
-            return Task(tasks.inspect, (piece, first, labels, what, wants_digests, self.problem.request.mass))
-
-        checks = (check(*numbered) for numbered in enumerate(collections.pieces(measures, rows)))
-        found = sorted(self.executor.stream(checks, None), key=lambda result: result[0])
-        _, digests, supports = zip(*found, strict=True)
+        asked = what, self.options.storage.store is not None, self.problem.request.mass
+        numbers = int(min(NUMBERS_AT_ONCE, self.placement.memory / 64))
+        found = scanned(self.executor, self.problem.sides[side], tasks.inspect, *asked, numbers=numbers)
+        digests, supports = zip(*found, strict=True)
         return b"".join(digests), np.concatenate(supports)
 
     def _hash_costs(self, edge: int) -> str:
@@ -124,7 +115,7 @@ class PairwiseJob:
             operator = costs.for_one_task(problem.space, plan, self.outline.request.device)
             self._cost_range = next(self.executor.stream([Task(range_of, ())], operator))
         self.outline.request.scaled(self._cost_range)  # refuses a reg that is lost in rounding
-        return operator, PairSolver(None, problem.cloud_cost, self._cost_range, self.outline, self.resources)
+        return operator, PairSolver(None, problem.cloud_cost, self._cost_range, self.outline, self.placement)
 
     def fingerprint(self, plan: ExecutionPlan) -> dict[str, Any]:
         found = self.problem.fingerprint(list(map(fingerprints.digest, self._digests)), self._cost_range)
@@ -132,11 +123,13 @@ class PairwiseJob:
             found["costs"] = self._hash_costs(plan.measures_per_chunk)
         if not (type(self.space) is Points and fingerprints.has_arcs(self.space.cost)):
             return found
-        spaces = scanned = [self.space]
+        spaces = sampled = [self.space]
         if self.problem.space is None:
             first, last = self.problem.sides[0]._data[0], self.problem.sides[-1]._data[-1]
-            spaces, scanned = [], [Points(first.points[:64], last.points[:64], self.space.cost)]
-        return persistence.as_released(self.options, found, lambda: fingerprints.released_digest(spaces, scanned))
+            spaces, sampled = [], [Points(first.points[:64], last.points[:64], self.space.cost)]
+        return persistence.as_released(
+            self.options.storage, found, lambda: fingerprints.released_digest(spaces, sampled)
+        )
 
     def is_mirrored(self, template: PairSolver) -> bool:
         is_even = len(set(self.problem.request.unbalanced or [0])) == 1
@@ -150,7 +143,7 @@ class PairwiseJob:
             Watcher(self.options, self.executor, listener).phase("reading the measures and costs"),
         ):
             plan = self.make_plan()
-            return plan, *self.prepared(plan), {} if self.options.store is None else self.fingerprint(plan)
+            return plan, *self.prepared(plan), {} if self.options.storage.store is None else self.fingerprint(plan)
         return None
 
     def _unsolved(self) -> PairwiseResult:
@@ -184,10 +177,10 @@ class PairwiseJob:
             ),
         )
         description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
-        if self.options.store is not None:
+        if self.options.storage.store is not None:
             identity = {"kind": "pairwise", "fingerprint": fingerprint, **description}
             if extend:
-                extension.take_over(self.options.store, identity, self._digests, problem.labels(), run.total)
+                extension.take_over(self.options.storage.store, identity, self._digests, problem.labels(), run.total)
             return run_stored(run, self.options, identity, problem.labels(), self._digests)
         run.matrices.arrays = matrices.unsolved(problem.shape, request.debias)
         with listening(self.options.progress) as listener:

@@ -7,10 +7,10 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.execution.deadline import Deadline
-from dot.execution.pairwise.blocks import Block, Order, solve_block
+from dot.execution.pairwise.blocks import Block, BlockSpec, solve_block
 from dot.execution.pairwise.stream import PairRun, held_pieces
 from dot.execution.workers.executor import Task
-from dot.state import Status
+from dot.solvers.state import Status
 
 
 def doubtful_blocks(run: PairRun) -> Iterator[tuple[Block, dict[str, HostArray]]]:
@@ -37,7 +37,7 @@ def has_these_costs(run: PairRun) -> bool:
             (
                 pieces[0][block.place[0]],
                 pieces[-1][block.place[1]],
-                Order(run.template, block, deadline, run.first_slice),
+                BlockSpec(run.template, block, deadline, run.first_slice),
             ),
         )
         for block in run.blocks()

@@ -15,7 +15,7 @@ from dot.execution.workers.visibility import require_workers_see
 from dot.problems.options import Options
 from dot.results.base import described
 from dot.results.pairwise import DIMENSIONS, PairwiseResult, named_counts
-from dot.state import Status
+from dot.solvers.state import Status
 from dot.store import ledger, matrices
 
 if TYPE_CHECKING:
@@ -81,14 +81,14 @@ def run_stored(
 ) -> PairwiseResult:
     from dot.store.root import Store, claim
 
-    if (done := finished_store(options, job)) is not None:
+    if (done := finished_store(options.storage, job)) is not None:
         _attach(run, done)
         if not (_is_released(done) and any(released.doubtful_blocks(run))):
             if _is_released(done):
                 _require_same_costs(run, done, job)
             return PairwiseResult.in_store(done)
-    require_workers_see(run.executor, options.store)
-    with claim(options.store, job, options.overwrite) as store:
+    require_workers_see(run.executor, options.storage.store)
+    with claim(options.storage.store, job, options.storage.overwrite) as store:
         dtypes = matrices.dtypes(run.debias)
         is_new = not store.attributes["variables"]
         if is_new:
@@ -134,4 +134,4 @@ def run_stored(
         if store.attributes["finished"]:
             store.remove(ledger.NAME)
         store.consolidate()
-    return PairwiseResult.in_store(Store(options.store))
+    return PairwiseResult.in_store(Store(options.storage.store))

@@ -12,19 +12,18 @@ from typing import Any
 from dot.arrays import HostArray
 from dot.execution import signals
 from dot.execution.deadline import Deadline
-from dot.execution.pairwise.blocks import Block, Order, Outcome, Tally, solve_block
+from dot.execution.pairwise.blocks import Block, BlockOutput, BlockSpec, Tally, solve_block
 from dot.execution.pairwise.tasks import self_terms
-from dot.execution.progress import Listener
-from dot.execution.workers.executor import Executor, OutOfTime, Task
+from dot.execution.progress import Listener, counted
+from dot.execution.workers.executor import RETURN_SECONDS, Executor, OutOfTime, Task
 from dot.io import collection as collections
 from dot.io.collection import Collection
 from dot.solvers.batch.solver import PairSolver
-from dot.state import Status
+from dot.solvers.state import Status
 from dot.store.ledger import Entry, Place
 from dot.store.matrices import Matrices
 
 _NOTE_SECONDS = 10.0
-_RETURN_SECONDS = 5.0  # Dask cannot stop a task, so on a cluster none runs for long
 _ASK_SECONDS = 2.0  # a shorter job has no use for more workers
 _MOST_IDLE_ROUNDS = 3
 
@@ -45,7 +44,7 @@ class PairRun:
     edge: int
     debias: bool
     deadline: Deadline
-    first_slice: int  # see `blocks.Order`
+    first_slice: int  # see `blocks.BlockSpec`
     retry: bool = False  # solve again what stopped at a lower max_iter
     tally: Tally = field(default_factory=Tally)
     entries: dict[Place, Entry] = field(default_factory=dict)  # of the blocks whose content is known
@@ -102,21 +101,21 @@ class PairRun:
 
     def _task(self, block: Block, pieces: list[list[Any]], terms: list[list[HostArray]] | None) -> Task:
         i, j = block.place
-        order = Order(
+        spec = BlockSpec(
             self.template, block, self.deadline, self.first_slice, (terms[0][i], terms[-1][j]) if terms else None
         )
         if self.executor.is_remote:
-            order = replace(order, return_seconds=_RETURN_SECONDS)
+            spec = replace(spec, return_seconds=RETURN_SECONDS)
         if self.matrices.fence is not None:
-            order = replace(order, matrices=self.matrices)
+            spec = replace(spec, matrices=self.matrices)
         elif block.place in self.touched:
-            order = replace(order, values=self.matrices.read(block.rows, block.columns))
-        return Task(solve_block, (pieces[0][i], pieces[-1][j], order))
+            spec = replace(spec, values=self.matrices.read(block.rows, block.columns))
+        return Task(solve_block, (pieces[0][i], pieces[-1][j], spec))
 
     def _is_over(self) -> bool:
         return signals.requested() or self.deadline.has_passed(self.executor)
 
-    def _outcomes(self) -> Generator[Outcome, None, None]:
+    def _outcomes(self) -> Generator[BlockOutput, None, None]:
         """In rounds, since a task may hand back the rest of its block."""
         pieces = [held_pieces(self.executor, side, self.edge) for side in self.sides]
         terms = self._self_terms(pieces) if self.debias else None
@@ -135,7 +134,7 @@ class PairRun:
                     idle_rounds *= not outcome.solved
                     yield outcome
 
-    def _enter(self, outcome: Outcome) -> None:
+    def _enter(self, outcome: BlockOutput) -> None:
         block, _, entry, tally, _, values = outcome
         self.touched.add(block.place)
         self.tally.add(tally)
@@ -164,11 +163,7 @@ class PairRun:
                     self.history.append((now - began, done))
                 self.history[-1] = now - began, done
                 if listener is not None and (outcome.solved or not outcome.block.count or done == self.total):
-                    rate = solved / (now - began)
-                    left = (self.total - done) / rate if rate else math.inf
-                    listener(
-                        {"done": done, "total": self.total, "seconds": now - began, "rate": rate, "seconds_left": left}
-                    )
+                    listener(counted(done, self.total, solved, now - began))
                 if now > began + _ASK_SECONDS:
                     self.executor.ask_for(math.ceil((self.total - done) / self.edge**2))
                 if note is not None and now > noted + _NOTE_SECONDS:

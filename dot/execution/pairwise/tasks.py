@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dot import limits
 from dot.arrays import HostArray
-from dot.devices import CPU, GPU
+from dot.arrays.devices import CPU, GPU
 from dot.errors import InputError
 from dot.execution import signals
 from dot.execution.deadline import Deadline
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Operator
 from dot.geometry.spaces import Cloud
+from dot.parallel import limits
 from dot.problems import fingerprints
 from dot.problems.measures import exceeds, masses_of
 from dot.problems.request import Request
@@ -23,9 +23,9 @@ from dot.solvers.batch.solver import PairSolver
 
 
 def inspect(
-    _: Any, piece: Any, first: int, labels: list[str] | None, what: str, digests: bool, mass: float | None
-) -> tuple[int, bytes, HostArray]:
-    """Check a run of measures. Returns `first`, their digests and the sizes of their supports."""
+    piece: Any, first: int, labels: list[str] | None, what: str, digests: bool, mass: float | None
+) -> tuple[bytes, HostArray]:
+    """Check a run of measures. Returns their digests and the sizes of their supports."""
     rows = piece if isinstance(piece[0], Cloud) else masses_of(piece, first, labels, what)
     masses = [cloud.weights for cloud in rows] if isinstance(piece[0], Cloud) else rows
     for number, own in enumerate(masses if mass is not None else ()):
@@ -33,7 +33,7 @@ def inspect(
             name = f"{what} {first + number}"
             raise InputError(f"Expected mass to be at most {own.sum():.12g}, the total of {name}, but got {mass:.12g}.")
     sizes = Side(masses).supports
-    return first, fingerprints.row_digests(rows) if digests else b"", sizes
+    return fingerprints.row_digests(rows) if digests else b"", sizes
 
 
 def hash_costs(_: Any, cost: Cost, left: list[Cloud], right: list[Cloud], firsts: tuple[int, int], kind: int) -> int:

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 import dask.array as da
 import numpy as np
 
-from dot import blockwise
-from dot.arrays import log
-from dot.blockwise import persisted
-from dot.chunks import Combine, add
+from dot.arrays import blockwise
+from dot.arrays.blockwise import persisted
+from dot.arrays.functions import log
 from dot.execution import measures
 from dot.execution.barycenter import BarycenterJob
-from dot.execution.chunks.whole import Built
+from dot.execution.chunks.whole import LoadedSolver
 from dot.execution.machines import Machines
 from dot.execution.plan import ExecutionPlan
 from dot.execution.split import vectors
@@ -23,9 +22,10 @@ from dot.geometry.cost_range import range_of, step_within_support
 from dot.geometry.spaces import Grid
 from dot.geometry.split_grid import SplitGrid, WithinColumns
 from dot.io.collection import Lazy, part
+from dot.parallel.chunks import Combine, add
 from dot.results.barycenter import BarycenterResult
-from dot.solvers.barycenter.chunk import Measures, RowsOf
-from dot.state import Progress
+from dot.solvers.barycenter.chunk import MeasureChunk, RowsOf
+from dot.solvers.state import Progress
 
 if TYPE_CHECKING:
     from dot.store.checkpoint import Slot
@@ -38,7 +38,7 @@ _SHARED_COPIES = 16  # of the barycenter
 class _InSlabs:
     """As `LocalChunks`."""
 
-    chunk: Measures
+    chunk: MeasureChunk
     grid: SplitGrid
 
     def __call__(self, function: Callable[..., Any], *args: Any, combine: Combine = add) -> Any:
@@ -74,7 +74,7 @@ class SplitBarycenterJob(SplitJob, BarycenterJob):
             machines,
             measures=self.shape[0],
             copies=self.shape[0] * (self.selection.solver.copies + _PASSING_COPIES) + _SHARED_COPIES,
-            parts=self.options.parts,
+            parts=self.options.resources.parts,
             rows=self.chunk_sizes()[0],
             reads_files=isinstance(self.problem.measures._data, Lazy),
         )
@@ -85,23 +85,23 @@ class SplitBarycenterJob(SplitJob, BarycenterJob):
         found = self.executor.compute(*each) if blockwise.is_chunked(each[0]) else each
         return b"".join(bytes.fromhex(digest)[:8] for digest in found)
 
-    def _build(self) -> Built:
+    def _build(self) -> LoadedSolver:
         grid = self.operator
         given = self.problem.measures
         names = [f"measure {row}" + (f" ({given.labels[row]!r})" if given.labels else "") for row in range(len(given))]
         log_mass = persisted(log(vectors.masses_on(grid, given, names, 0, self.plan.measures_per_chunk)))
         self._inputs = {log_mass.name}
         support_cost = self._operator_of(WithinColumns) if self.request.debias else None
-        chunks = _InSlabs(Measures(0, log_mass, grid, self.problem.weights, support_cost), grid)
+        chunks = _InSlabs(MeasureChunk(0, log_mass, grid, self.problem.weights, support_cost), grid)
 
         costs = range_of(grid)
-        digests = b"" if self.options.store is None else self._digests()
-        facts = measures.Facts(costs, step_within_support(self.grid, costs), digests, [])
-        order = self._order(is_with_chunks=False)
-        if (start := order.start) is not None:
+        digests = b"" if self.options.storage.store is None else self._digests()
+        facts = measures.BarycenterFacts(costs, step_within_support(self.grid, costs), digests, [])
+        spec = self._spec(is_with_chunks=False)
+        if (start := spec.start) is not None:
             log_barycenter = persisted(vectors.in_slabs(grid, start.log_barycenter[None], 1))[0]
-            order = replace(order, start=replace(start, log_barycenter=log_barycenter))
-        return measures.solver_on(chunks, order, facts, grid.zeros(), grid if order.diffuses else None)
+            spec = replace(spec, start=replace(start, log_barycenter=log_barycenter))
+        return measures.solver_on(chunks, spec, facts, grid.zeros(), grid if spec.diffuses else None)
 
     def _shaped(self, barycenter: Any) -> Any:
         return vectors.in_usual_order(self.operator, barycenter[None], 1, self.problem.shape)[0]

@@ -8,22 +8,23 @@ from typing import TYPE_CHECKING, Any
 import dask.array as da
 import numpy as np
 
-from dot import blockwise
-from dot.blockwise import is_chunked
+from dot.arrays import blockwise
+from dot.arrays.blockwise import is_chunked
+from dot.arrays.stored import is_persisted
 from dot.execution.chunks.packing import put_together, taken_apart
 from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
 from dot.execution.split import vectors
+from dot.execution.workers.executor import as_cluster
 from dot.geometry.costs import cost_for
 from dot.geometry.spaces import Grid
 from dot.geometry.split_grid import SplitGrid
 from dot.kernels.history import Slots
 from dot.results.base import dimensions_of
-from dot.solvers.candidate import Resources
-from dot.state import Progress, from_format, map_arrays, to_format
-from dot.stored import is_persisted
+from dot.solvers.candidate import Placement
+from dot.solvers.state import Progress, from_format, map_arrays, to_format
 
 if TYPE_CHECKING:
     from dot.store.checkpoint import Slot
@@ -51,26 +52,26 @@ class SplitJob(PlacedJob):
         grid = self.grid
         return kind(cost_for(grid.cost), grid.shape, grid.spacing, math.prod(grid.shape) / self.plan.parts)
 
-    def _resources(self, machines: Machines) -> Resources:
-        return Resources(machines.memory, in_blocks=False, in_parts=True)
+    def _placement(self, machines: Machines) -> Placement:
+        return Placement(machines.memory, in_blocks=False, in_parts=True)
 
     def _plan(self, machines: Machines) -> ExecutionPlan:
         plan = self._split_plan(machines)
-        gathered = self.result_vectors * self.wants_vectors * (self.options.store is None)
+        gathered = self.result_vectors * self.wants_vectors * (self.options.storage.store is None)
         plan.require_of_driver(8.0 * math.prod(self.grid.shape) * (gathered + bool(gathered)), "Give a store.")
         return plan
 
     def stepped(self, state: Progress) -> Progress:
         self.solver.step(state)
-        cluster: Any = self.executor
-        if not cluster.is_remote or state.status:
+        if (cluster := as_cluster(self.executor)) is None or state.status:
             return state
         is_due = cluster.lineage.has_new_workers() | cluster.lineage.is_due(_STEP_WEIGHT)
         return self._without_history(state) if is_due else state
 
     def _without_history(self, state: Progress) -> Progress:
         """Go on with a copy of the solver and its state, in which each array is read back from where it was written."""
-        cluster: Any = self.executor
+        if (cluster := as_cluster(self.executor)) is None:
+            return state
         rest, arrays = taken_apart((self.built, state), is_chunked)
         grown = [number for number, each in enumerate(arrays) if each.name not in self._inputs and is_persisted(each)]
         for number, array in zip(grown, cluster.lineage.cut(*(arrays[each] for each in grown)), strict=True):
@@ -131,7 +132,7 @@ class SplitJob(PlacedJob):
 
     def _resumed(self, state: Progress) -> Progress:
         """A later checkpoint will remove the one that this state was read from. Damage in that shows here."""
-        return self._without_history(state) if self.executor.is_remote else state
+        return self._without_history(state)
 
 
 def _stacked(value: Any) -> Any:

@@ -7,7 +7,7 @@ from dot.execution import planner
 from dot.execution.machines import Machines
 from dot.execution.plan import ExecutionPlan
 from dot.geometry.spaces import Grid
-from dot.solvers.candidate import Geometry
+from dot.solvers.candidate import SpaceTraits
 
 _SLAB_BINS = 2**21  # a task on these outlasts its scheduling, and its arrays are small enough to be reused
 _SLABS_AT_ONCE = 16  # that a task holds, or that are on their way to it
@@ -30,7 +30,7 @@ def for_split_grid(
     bins = math.prod(grid.shape)
     if parts is not None and parts > longest:
         raise InputError(f"Cannot split the grid into {parts:,} parts: its longest axis has only {longest:,} bins.")
-    work, seconds = Geometry.of(grid).pass_work(measures)
+    work, seconds = SpaceTraits.of(grid).pass_work(measures)
     plan = planner.new_plan(job, machines, work)
     threads = max(worker.threads for worker in machines.workers)
     roomy = (plan.spare / threads - planner.working_bytes(grid)) / (8.0 * _SLABS_AT_ONCE)

@@ -5,24 +5,24 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from dot import blockwise
-from dot.blockwise import persisted
-from dot.execution.chunks.whole import Built
+from dot.arrays import blockwise
+from dot.arrays.blockwise import persisted
+from dot.execution.chunks.whole import LoadedSolver
 from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.plan import ExecutionPlan
 from dot.execution.split import vectors
 from dot.execution.split.job import SplitJob
 from dot.execution.split.planner import for_split_grid
-from dot.execution.transport import Facts, TransportJob, variables_of
+from dot.execution.transport import TransportFacts, TransportJob, variables_of
 from dot.geometry.cost_range import range_of
 from dot.geometry.spaces import Grid
 from dot.io.collection import Lazy
 from dot.problems.marginals import Equal
 from dot.results.transport import DIMENSIONS, TransportResult
-from dot.solvers.candidate import Geometry, Instance, Outline
+from dot.solvers.candidate import Instance, Outline, SpaceTraits
 from dot.solvers.problem import Transport
-from dot.state import Progress
+from dot.solvers.state import Progress
 
 if TYPE_CHECKING:
     from dot.store.checkpoint import Slot
@@ -53,16 +53,16 @@ class SplitTransportJob(SplitJob, TransportJob):
         """The measures are not read yet, so all bins count as having mass."""
         size = math.prod(self.grid.shape)
         has_start = self.problem.start is not None
-        return Outline(self.request, Geometry.of(self.grid), has_start=has_start, rows=size, columns=size)
+        return Outline(self.request, SpaceTraits.of(self.grid), has_start=has_start, rows=size, columns=size)
 
     def _split_plan(self, machines: Machines) -> ExecutionPlan:
         files = any(isinstance(side._data, Lazy) for side in self.problem.sides)
-        parts = self.options.parts
+        parts = self.options.resources.parts
         return for_split_grid(
             self.kind, self.grid, machines, measures=1, copies=_COPIES, parts=parts, reads_files=files
         )
 
-    def _build(self) -> Built:
+    def _build(self) -> LoadedSolver:
         grid = self.operator
         given = self.problem
         a, b = (
@@ -76,7 +76,7 @@ class SplitTransportJob(SplitJob, TransportJob):
             start = replace(start, f=f, g=g)
         costs = range_of(grid)
         instance = Instance(Transport(grid, a, b, costs), self.request.scaled(costs), start, patience=None)
-        return Built(self.selection.solver.build(instance), Facts(costs))
+        return LoadedSolver(self.selection.solver.build(instance), TransportFacts(costs))
 
     def result(self, state: Progress) -> Variables:
         variables = variables_of(self.solver.finish(state), self.request)

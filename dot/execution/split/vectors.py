@@ -9,15 +9,15 @@ import dask
 import dask.array as da
 import numpy as np
 
-from dot import blockwise
-from dot.arrays import HostArray, total
-from dot.blockwise import persisted, unique
+from dot.arrays import HostArray, blockwise
+from dot.arrays.blockwise import persisted, unique
+from dot.arrays.functions import total
+from dot.arrays.stored import is_persisted
 from dot.geometry.slabs import reshaped
 from dot.geometry.split_grid import SplitGrid
 from dot.geometry.values import check_entries, check_masses, numbers
 from dot.io.collection import Collection, Lazy, pieces
 from dot.problems import fingerprints
-from dot.stored import is_persisted
 
 
 def box_of(grid: SplitGrid) -> tuple[int, ...]:

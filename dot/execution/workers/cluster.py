@@ -16,14 +16,14 @@ import dask
 from dask import task_spec as spec
 from distributed import Client, Future, futures_of
 
-from dot import limits
-from dot.blockwise import from_graph, unique
+from dot.arrays.blockwise import from_graph, unique
 from dot.errors import InputError, JobError
 from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, culled, is_dask, usable_memory
 from dot.execution.workers.lineage import Lineage
 from dot.execution.workers.tasks import Call, explained, random_word, same
 from dot.execution.workers.threads import machine_memory
 from dot.execution.workers.waiting import Wait, scheduler_lost
+from dot.parallel import limits
 
 _TRIES = 3
 _CONNECT_SECONDS = 10.0

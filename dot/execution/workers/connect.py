@@ -1,7 +1,6 @@
 """Finding the workers that a call runs on."""
 
 import logging
-import math
 import sys
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
@@ -24,7 +23,7 @@ def _current_client() -> Any:
 
 def connect(options: Options) -> AbstractContextManager[Executor]:
     """The given client or address, else the current client, else threads."""
-    client = options.client
+    client = options.resources.client
     if hasattr(client, "is_remote"):  # a job inside a task is given its share of that worker
         return nullcontext(client)
     if client is None and "distributed" in sys.modules:
@@ -32,11 +31,9 @@ def connect(options: Options) -> AbstractContextManager[Executor]:
     if client is None:
         from dot.execution.workers.threads import threads
 
-        if options.worker_timeout is not None:  # no error, since one job file serves a laptop and a cluster
+        if options.resources.worker_timeout is not None:  # no error, since one job file serves a laptop and a cluster
             logging.getLogger("dot").warning("There is no cluster, so worker_timeout has no effect.")
         return threads()
     from dot.execution.workers.cluster import cluster
 
-    return cluster(
-        client, options.worker_timeout, options.began + (math.inf if options.max_time is None else options.max_time)
-    )
+    return cluster(client, options.resources.worker_timeout, options.limits.ends)

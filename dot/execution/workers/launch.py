@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from dot.devices import gpu_count
+from dot.arrays.devices import gpu_count
 from dot.errors import InputError
 from dot.execution.workers.executor import usable_memory
 

@@ -18,11 +18,11 @@ import cloudpickle
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.blockwise import from_graph, unique
-from dot.errors import JobError, StoreUnseen
+from dot.arrays.blockwise import from_graph, unique
+from dot.errors import JobError, StoreUnseen, shown
 from dot.execution.workers.tasks import Call
 from dot.execution.workers.visibility import SharedFolder, shared_folder
-from dot.locations import filesystem, shown, storage_options
+from dot.io.locations import filesystem, storage_options
 from dot.store.failures import reading, writing
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ _ALIGNMENT = 64
 _NO_FOLDER = "The workers share no temporary folder with this process, so losing one restarts the job. Give a store."
 
 
-class _Outline(NamedTuple):
+class _Header(NamedTuple):
     """A block without its arrays. It stays in the graph, so nothing that is read from a disk is unpickled."""
 
     pickled: bytes
@@ -46,7 +46,7 @@ class _Outline(NamedTuple):
     checksum: int
 
 
-def _write(path: str | None, block: Any) -> tuple[_Outline, HostArray | None]:
+def _write(path: str | None, block: Any) -> tuple[_Header, HostArray | None]:
     """Without a path, the bytes are returned."""
     buffers: list[pickle.PickleBuffer] = []
     pickled = cloudpickle.dumps(block, protocol=5, buffer_callback=buffers.append)
@@ -56,18 +56,18 @@ def _write(path: str | None, block: Any) -> tuple[_Outline, HostArray | None]:
     data = np.zeros(starts[-1] + 1, np.uint8)
     for place, buffer in zip(places, buffers, strict=True):
         data[place.start : place.stop] = buffer.raw()
-    outline = _Outline(pickled, places, zlib.crc32(data.data))
+    header = _Header(pickled, places, zlib.crc32(data.data))
     if path is None:
-        return outline, data
+        return header, data
     import zarr
 
     with writing(path):
         options = {"compressors": None, "overwrite": True, "storage_options": storage_options(path)}
         zarr.create_array(path, data=data, chunks=(min(len(data), 2**24),), **options)
-    return outline, None
+    return header, None
 
 
-def _read(outline: _Outline, source: str | HostArray) -> Any:
+def _read(header: _Header, source: str | HostArray) -> Any:
     if isinstance(source, str):
         import zarr
 
@@ -76,13 +76,13 @@ def _read(outline: _Outline, source: str | HostArray) -> Any:
                 data = zarr.open_array(source, mode="r", storage_options=storage_options(source))[:]
         except ValueError:
             data = np.zeros(0, np.uint8)
-        if not data.size or zlib.crc32(data.data) != outline.checksum:
+        if not data.size or zlib.crc32(data.data) != header.checksum:
             raise StoreUnseen(
                 f"A worker cannot read {shown(source)}, which another has written. Give a store that all can see."
             )
     else:
         data = source.copy()  # what came over the wire may be read-only
-    return pickle.loads(outline.pickled, buffers=[data[place.start : place.stop] for place in outline.places])
+    return pickle.loads(header.pickled, buffers=[data[place.start : place.stop] for place in header.places])
 
 
 def _remove(location: str) -> None:
@@ -158,8 +158,8 @@ class Lineage:
         futures = cluster.futures_of(*cluster.persist(writes))
         found = cluster.gather(futures) if location else (cluster.gather([future])[0] for future in futures)
         reads = (
-            Call(_read, outline, path or self._through_driver(data, len(paths)))
-            for path, (outline, data) in zip(paths, found, strict=True)
+            Call(_read, header, path or self._through_driver(data, len(paths)))
+            for path, (header, data) in zip(paths, found, strict=True)
         )
         copies = []
         for array in arrays:

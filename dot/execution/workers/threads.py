@@ -14,11 +14,11 @@ import psutil
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from dot import limits
-from dot.chunks import with_idle_threads
 from dot.execution import signals
 from dot.execution.workers.allocator import reusing_freed_memory
 from dot.execution.workers.executor import Executor, Task, Worker, culled, is_dask
+from dot.parallel import limits
+from dot.parallel.chunks import with_idle_threads
 
 _LOOK_SECONDS = 0.2  # not on every system does Ctrl-C end a wait
 

@@ -5,9 +5,9 @@ import shutil
 import tempfile
 import weakref
 
-from dot.errors import InputError
+from dot.errors import InputError, shown
 from dot.execution.workers.executor import Executor
-from dot.locations import is_url, nearest_folder, shown
+from dot.io.locations import is_url, nearest_folder
 
 
 def workers_see(executor: Executor, location: str) -> bool:

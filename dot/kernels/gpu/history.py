@@ -8,7 +8,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.kernels.gpu.launch import C_TYPES, blocks_for, constant, launch, splits_for
-from dot.later import Later
+from dot.parallel.pending import Pending
 
 ERROR, EXPECTATION, DOT, LOG_TOTAL, PRODUCT, TOTAL = range(6)
 _SHORTEST_RUN = 2048
@@ -75,7 +75,7 @@ def _sum_of_runs(runs: Any) -> Any:
     return out
 
 
-def sums(term: int, values: Any, mass: Any, log_mass: Any, slots: range = range(1)) -> Later:
+def sums(term: int, values: Any, mass: Any, log_mass: Any, slots: range = range(1)) -> Pending:
     """Of one kind of term in each row. Products have the shape (rows, slots, steps)."""
     import cupy
 
@@ -91,4 +91,4 @@ def sums(term: int, values: Any, mass: Any, log_mass: Any, slots: range = range(
         KEPT=C_TYPES[values.dtype.name], TERM=term,
     )  # fmt: skip
     join = np.logaddexp if term == LOG_TOTAL else np.add
-    return Later(lambda: join.reduce(page.read(place).reshape(*shape, splits), axis=-1))
+    return Pending(lambda: join.reduce(page.read(place).reshape(*shape, splits), axis=-1))

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, expectation, finite_or, log_total, namespace, off_device, total
-from dot.blockwise import persisted
+from dot.arrays import Array, HostArray
+from dot.arrays.blockwise import persisted
+from dot.arrays.functions import expectation, finite_or, log_total, namespace, off_device, total
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter.chunk import Measures, RowsOf
+from dot.solvers.barycenter.chunk import MeasureChunk, RowsOf
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
 from dot.solvers.candidate import Candidate
 from dot.solvers.dual.smooth import divergence_terms
@@ -22,45 +23,47 @@ from dot.solvers.entropic.annealed import anneals
 from dot.solvers.first_order.alternating import Alternating
 from dot.solvers.first_order.problem import Evaluation, Problem
 from dot.solvers.problem import Certificate
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
 
 
-def _run(chunk: Measures, calls: list[Call]) -> Any:
+def _run(chunk: MeasureChunk, calls: list[Call]) -> Any:
     return [function(chunk, *args) for function, args in calls][-1]
 
 
-def _start(chunk: Measures, zeros: HostArray | None) -> None:
+def _start(chunk: MeasureChunk, zeros: HostArray | None) -> None:
     """From these zeros, or else from the potentials that are there."""
     if zeros is not None:
         chunk.v = chunk.repeated(zeros)
     chunk.kept = {"point": (chunk.mass * 0, finite_or(chunk.v, 0.0))}
 
 
-def _fit_rows(chunk: Measures, ratio: float, shift: HostArray, reg: float) -> None:
+def _fit_rows(chunk: MeasureChunk, ratio: float, shift: HostArray, reg: float) -> None:
     """Scale and shift v at the point, and give it the u that is best for that v."""
     v = chunk.kept["point"][1] * ratio + chunk.on_device(shift)
     u = finite_or(chunk.log_mass - finite_or(chunk.operator.logsumexp(v, reg), 0.0), 0.0)
     chunk.kept["point"] = persisted(u), persisted(v)
 
 
-def _saved(chunk: Measures) -> Array:
+def _saved(chunk: MeasureChunk) -> Array:
     return chunk.kept["point"][1]
 
 
-def _mix(chunk: Measures, name: str, a: float, x: str, b: float, y: str) -> None:
+def _mix(chunk: MeasureChunk, name: str, a: float, x: str, b: float, y: str) -> None:
     vectors = chunk.kept
     vectors[name] = tuple(persisted(a * left + b * right) for left, right in zip(vectors[x], vectors[y], strict=True))
 
 
-def _products(chunk: Measures, x: str, y: str) -> HostArray:
+def _products(chunk: MeasureChunk, x: str, y: str) -> HostArray:
     xp = namespace(chunk.log_mass)
     vectors = chunk.kept
     return chunk.mean(xp.stack([total(p * q) for p, q in zip(vectors[x], vectors[y], strict=True)], axis=1))
 
 
-def _marginals(chunk: Measures, name: str, log_open: HostArray, reg: float) -> tuple[HostArray, HostArray, HostArray]:
+def _marginals(
+    chunk: MeasureChunk, name: str, log_open: HostArray, reg: float
+) -> tuple[HostArray, HostArray, HostArray]:
     """Returns the dual's value, and the arithmetic and the geometric mean of the column sums."""
     kept = chunk.kept
     xp = namespace(chunk.log_mass)
@@ -76,7 +79,7 @@ def _marginals(chunk: Measures, name: str, log_open: HostArray, reg: float) -> t
     return value, chunk.mean(xp.exp(kept["log_columns"])), chunk.mean(kept["log_columns"])
 
 
-def _gradient(chunk: Measures, columns: HostArray, mean_log_columns: HostArray) -> tuple[HostArray, HostArray]:
+def _gradient(chunk: MeasureChunk, columns: HostArray, mean_log_columns: HostArray) -> tuple[HostArray, HostArray]:
     """Returns the squared norms of the blocks; and the L1 error with what each block's step gains."""
     kept = chunk.kept
     mass = chunk.mass
@@ -99,7 +102,7 @@ def _gradient(chunk: Measures, columns: HostArray, mean_log_columns: HostArray) 
     return _products(chunk, "gradient", "gradient"), chunk.mean(numbers)
 
 
-def _block_step(chunk: Measures, name: str, block: int) -> None:
+def _block_step(chunk: MeasureChunk, name: str, block: int) -> None:
     vectors = chunk.kept
     vectors["moved"] = tuple(
         part - float(side == block) * vectors["excess"][side] for side, part in enumerate(vectors[name])
@@ -197,7 +200,7 @@ class AcceleratedIbp(ChunkedMethod):
         self.method.step(state.run)
         evaluation = state.run.evaluation
         if self.problem.debiases_at(state.reg):
-            blurred = off_device(self.dual.now(Measures.blurred, state.log_debias, state.reg))
+            blurred = off_device(self.dual.now(MeasureChunk.blurred, state.log_debias, state.reg))
             # The dual is blind to the total mass, so take d at the scale where d * K d has mass one.
             blurred = blurred - log_total(state.log_debias + blurred)
             target = evaluation.log_columns - log_total(evaluation.log_columns)

@@ -10,30 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import (
-    Array,
-    HostArray,
-    expectation,
-    finite_or,
-    namespace,
-    off_device,
-    size_of,
-    to_device_of,
-    to_host,
-)
-from dot.binwise import per_bin
-from dot.blockwise import is_chunked, persisted, zeros
-from dot.chunks import read_only
+from dot.arrays import Array, HostArray
+from dot.arrays.binwise import per_bin
+from dot.arrays.blockwise import is_chunked, persisted, zeros
+from dot.arrays.functions import expectation, finite_or, namespace, off_device, size_of, to_device_of, to_host
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.kernels import elementwise, history
 from dot.kernels.elementwise import exp
+from dot.parallel.chunks import read_only
 from dot.problems.marginals import Equal
 from dot.solvers.bounds import lower
 from dot.solvers.bounds.rounding import marginal, round_plans
 from dot.solvers.problem import Transport
 
-RowsOf = Callable[["Measures"], Array]  # gives a row of bins for each measure of a chunk
+RowsOf = Callable[["MeasureChunk"], Array]  # gives a row of bins for each measure of a chunk
 
 
 class BoundTerms(NamedTuple):
@@ -55,7 +46,7 @@ def _in_costs(v: Array, log_debias: Array, reg: float) -> Any:
 
 
 @dataclass(eq=False)
-class Measures:
+class MeasureChunk:
     """Measures number `first` onwards, which share their operator with so many `neighbours` in other chunks."""
 
     first: int

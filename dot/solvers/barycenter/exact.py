@@ -11,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import HostArray, finite_or
-from dot.chunks import read_only
-from dot.devices import CPU
+from dot.arrays import HostArray
+from dot.arrays.devices import CPU
+from dot.arrays.functions import finite_or
 from dot.geometry.build import restricted
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.kernels import cheapest
+from dot.parallel import limits
+from dot.parallel.chunks import read_only
 from dot.problems.request import MAX_ITER, Goal, Request
 from dot.problems.starts import TransportStart
 from dot.solvers.barycenter import program
-from dot.solvers.barycenter.chunk import BoundTerms, Measures, RowsOf
+from dot.solvers.barycenter.chunk import BoundTerms, MeasureChunk, RowsOf
 from dot.solvers.barycenter.problem import Barycenter
 from dot.solvers.barycenter.program import Moves
 from dot.solvers.candidate import Candidate
@@ -30,7 +31,7 @@ from dot.solvers.exact.simplex import SIMPLEX
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX
 from dot.solvers.prepared import PreparedTransport
 from dot.solvers.problem import Certificate
-from dot.state import Progress, Status, record, stored
+from dot.solvers.state import Progress, Status, record, stored
 
 _ROUGH_GAP = 0.03  # from which the potentials tell the moves
 _FLOWS_GAP = 2e-3  # down to which the flows of a median are quicker
@@ -65,13 +66,13 @@ def out_of_reach(request: Request, candidate: Candidate, filled_bins: Callable[[
 # In the chunks
 
 
-def _between(chunk: Measures, row: int, targets: HostArray) -> tuple[HostArray, Operator]:
+def _between(chunk: MeasureChunk, row: int, targets: HostArray) -> tuple[HostArray, Operator]:
     """The bins of a measure that have mass, and the cost from them to `targets`."""
     sources = np.flatnonzero(chunk.log_mass[row] > -np.inf)
     return sources, restricted(chunk.operator.unsplit, sources, targets)
 
 
-def _moves(chunk: Measures, row: int, operator: Operator, bins: tuple[Any, ...], pairs: tuple[Any, Any]) -> Moves:
+def _moves(chunk: MeasureChunk, row: int, operator: Operator, bins: tuple[Any, ...], pairs: tuple[Any, Any]) -> Moves:
     """`pairs` are places among the `bins` that the operator is between."""
     costs = operator.at(*pairs)
     sources, targets = (own[places] for own, places in zip(bins, pairs, strict=True))
@@ -89,7 +90,7 @@ def _cheapest(operator: Operator, potential: HostArray, count: int, axis: int) -
 
 @read_only
 def _exact_plans(
-    chunk: Measures, barycenter: HostArray, cost_range: CostRange, rtol: float = 1e-13, reg: float = 0.0
+    chunk: MeasureChunk, barycenter: HostArray, cost_range: CostRange, rtol: float = 1e-13, reg: float = 0.0
 ) -> tuple[list[float], list[Moves]]:
     """The cost from each measure to a barycenter, and the moves of those that have weight."""
     operator = chunk.operator.unsplit
@@ -112,7 +113,7 @@ def _exact_plans(
 
 
 @read_only
-def _likely_moves(chunk: Measures, targets: HostArray, reg: float) -> list[Moves]:
+def _likely_moves(chunk: MeasureChunk, targets: HostArray, reg: float) -> list[Moves]:
     """The best of each row and each column, by the potentials at hand."""
     g = (reg or 1.0) * chunk.v
     f = reg * chunk.project(reg)[0] if reg else chunk.operator.c_transform(g)
@@ -126,7 +127,9 @@ def _likely_moves(chunk: Measures, targets: HostArray, reg: float) -> list[Moves
     return moves
 
 
-def _price(chunk: Measures, bins: tuple[HostArray, HostArray], prices: HostArray, barycenter: HostArray) -> BoundTerms:
+def _price(
+    chunk: MeasureChunk, bins: tuple[HostArray, HostArray], prices: HostArray, barycenter: HostArray
+) -> BoundTerms:
     """From the potentials of the `bins` of all measures. The chunk keeps those of its own."""
     f = np.where(chunk.log_mass > -np.inf, 0.0, -np.inf)
     is_own = (chunk.rows.start <= bins[0]) & (bins[0] < chunk.rows.stop)
@@ -137,7 +140,7 @@ def _price(chunk: Measures, bins: tuple[HostArray, HostArray], prices: HostArray
 
 
 @read_only
-def _gainful_moves(chunk: Measures, targets: HostArray) -> list[Moves]:
+def _gainful_moves(chunk: MeasureChunk, targets: HostArray) -> list[Moves]:
     moves = []
     for row in limits.heeded(np.flatnonzero(chunk.has_weight).tolist()):
         sources, operator = _between(chunk, row, targets)
@@ -146,7 +149,7 @@ def _gainful_moves(chunk: Measures, targets: HostArray) -> list[Moves]:
     return moves
 
 
-def _potentials(chunk: Measures) -> Any:
+def _potentials(chunk: MeasureChunk) -> Any:
     return finite_or(chunk.kept["exact"][1], -np.inf)
 
 
@@ -158,7 +161,7 @@ class ProgramState:
     moves: list[HostArray] = stored("moves")  # the fields of `Moves`
 
 
-class Finished:
+class ThenProgram:
     """An iterative solver, until the linear program should be the quicker way to the gap."""
 
     saves_rows = True

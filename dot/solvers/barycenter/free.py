@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.chunks import Chunks, in_place, read_only
 from dot.geometry.build import between_points
 from dot.geometry.cost_range import range_of
 from dot.geometry.costs import cost_for
 from dot.geometry.operator import ALL
 from dot.geometry.points import spatial_order
 from dot.kernels import cheapest, simplex
+from dot.parallel.chunks import Chunks, in_place, read_only
 from dot.problems.request import Goal, Request
 from dot.solvers.barycenter import program
 from dot.solvers.barycenter.program import Moves
@@ -27,7 +27,7 @@ from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX
 from dot.solvers.prepared import PreparedTransport
 from dot.solvers.problem import Certificate, Entries
-from dot.state import Progress, Status, record, stored
+from dot.solvers.state import Progress, Status, record, stored
 
 MOST_DENSE = 2**22  # costs of one plan; a larger one goes to the sparse simplex
 _STRIDE = 1.8  # times the step to the means. Below 2 the cost still falls, and it passes many local optima by.

@@ -18,14 +18,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, difference, finite_or, log_total, on_gpu, plus
-from dot.blockwise import persisted
-from dot.chunks import deferred, in_place
+from dot.arrays import Array, HostArray
+from dot.arrays.blockwise import persisted
+from dot.arrays.functions import difference, finite_or, log_total, on_gpu, plus
 from dot.kernels import elementwise, history
 from dot.kernels.elementwise import exp
-from dot.later import later, now
+from dot.parallel.chunks import deferred, in_place
+from dot.parallel.pending import result_of, when_ready
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter.chunk import Measures, RowsOf
+from dot.solvers.barycenter.chunk import MeasureChunk, RowsOf
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
 from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.entropic.anderson import Anderson, Mix, new_history, rounding_of
@@ -34,7 +35,7 @@ from dot.solvers.entropic.diffusion import Correction, Diffusion, diffuses
 from dot.solvers.entropic.precision import precision
 from dot.solvers.entropic.prediction import centred, predicted
 from dot.solvers.problem import Certificate
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
 
@@ -61,7 +62,7 @@ class _Pass(NamedTuple):
 
 
 class _Report(NamedTuple):
-    """Weighted sums over the measures. The numbers may come `Later`."""
+    """Weighted sums over the measures. The numbers may be `Pending`."""
 
     error: Any
     merit: Any  # minus the dual objective
@@ -73,44 +74,44 @@ class _Report(NamedTuple):
 
 
 @deferred
-def _from_zero(chunk: Measures, log_open: HostArray) -> None:
+def _from_zero(chunk: MeasureChunk, log_open: HostArray) -> None:
     chunk.v = chunk.repeated(log_open)
 
 
 @deferred
-def _from_checkpoint(chunk: Measures, log_open: HostArray) -> None:
+def _from_checkpoint(chunk: MeasureChunk, log_open: HostArray) -> None:
     chunk.v = chunk.on_device(log_open) - chunk.v
 
 
 @deferred
-def _forget(chunk: Measures, depth: int) -> None:
+def _forget(chunk: MeasureChunk, depth: int) -> None:
     chunk.kept = {"history": new_history(chunk.v, depth), "earlier": None, "diffusion": None}
 
 
-def _weights(chunk: Measures, move: _Move) -> HostArray:
+def _weights(chunk: MeasureChunk, move: _Move) -> HostArray:
     # The mix is tuned to the measures that count; for the others it could diverge.
     return np.where(chunk.has_weight[:, None], move.mix.weights, move.plain_weights)
 
 
-def _advance(chunk: Measures, move: _Move) -> None:
+def _advance(chunk: MeasureChunk, move: _Move) -> None:
     chunk.v = history.advance(chunk.v, chunk.kept["history"], _weights(chunk, move), move.mix.slot, move.offset)
 
 
 @in_place
 @deferred
-def last_move(chunk: Measures, move: _Move) -> None:
+def last_move(chunk: MeasureChunk, move: _Move) -> None:
     """For a method that takes over, and has no use for the history."""
     _advance(chunk, move)
     chunk.kept = {}
 
 
 @in_place
-def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
+def _step(chunk: MeasureChunk, move: _Move | None, current: _Pass) -> _Report:
     if move is not None:
         _advance(chunk, move)
     log_barycenter = chunk.on_device(current.log_barycenter[None])
     barycenter = persisted(exp(log_barycenter))
-    weighted = partial(later, partial(np.tensordot, chunk.host_weights, axes=1))
+    weighted = partial(when_ready, partial(np.tensordot, chunk.host_weights, axes=1))
 
     # A long vector is let go as soon as it has served.
     u, log_columns = chunk.project(current.reg, current.dtype)
@@ -130,7 +131,7 @@ def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
     steps = chunk.kept["history"][: (len(chunk.kept["history"]) + 1) // 2]
     return _Report(
         error=weighted(errors),
-        merit=later(np.negative, weighted(dual)),
+        merit=when_ready(np.negative, weighted(dual)),
         products=weighted(history.products(steps, barycenter, range(len(steps)))),
         log_columns=mean_log_columns,
         step=history.mean(chunk.weights, steps[current.slot]),
@@ -142,7 +143,7 @@ def _step(chunk: Measures, move: _Move | None, current: _Pass) -> _Report:
 @deferred
 @in_place
 def _anneal(
-    chunk: Measures, move: _Move, log_barycenter: HostArray, log_debias: HostArray, regs: Any, predicts: bool
+    chunk: MeasureChunk, move: _Move, log_barycenter: HostArray, log_debias: HostArray, regs: Any, predicts: bool
 ) -> None:
     _advance(chunk, move)
     shape = centred(chunk.v - chunk.on_device(log_debias), exp(chunk.on_device(log_barycenter)))
@@ -151,7 +152,7 @@ def _anneal(
     chunk.kept["diffusion"] = None
 
 
-def _saved(move: _Move, chunk: Measures) -> Array:
+def _saved(move: _Move, chunk: MeasureChunk) -> Array:
     """Minus the potentials that the next pass would start from."""
     v = history.advance(chunk.v.copy(), chunk.kept["history"], _weights(chunk, move), -1, move.offset)
     return -finite_or(v, 0.0)
@@ -217,7 +218,7 @@ class Ibp(ChunkedMethod):
         self.problem.chunks(_forget, self.depth)
         state.correction = Correction()
         state.anderson = Anderson.new(1, self.depth)
-        put: Any = self.problem.home.put
+        put: Any = self.problem.device.put
         state.log_barycenter = put(state.log_barycenter)
         state.log_debias = put(state.log_debias)
         state.means = _Means.new(self.depth, state.log_barycenter, self.problem.request.debias)
@@ -253,8 +254,8 @@ class Ibp(ChunkedMethod):
         if self.problem.request.goal.reg is None:  # only a gap needs the estimate
             minus_entropy = history.expectations(state.log_barycenter[None], state.log_barycenter[None])
         products = self._enter(state, report, current)
-        objective = float(now(report.merit))
-        error = float(now(report.error)) + self.problem.debias_part(state.debias_error)
+        objective = float(result_of(report.merit))
+        error = float(result_of(report.error)) + self.problem.debias_part(state.debias_error)
         if current.log_debias is None:
             merit = np.array([objective])
             allowance = rounding_of(merit, current.dtype)
@@ -266,8 +267,8 @@ class Ibp(ChunkedMethod):
             return np.array([max(error, state.error or 0.0)])
         state.anderson.choose(products, range(self.depth), merit, allowance)
         state.error = error
-        state.log_barycenter = persisted(difference(report.log_columns, float(now(log_mass)[0])))
-        state.estimate = -state.reg * (float(now(minus_entropy)[0]) + objective)
+        state.log_barycenter = persisted(difference(report.log_columns, float(result_of(log_mass)[0])))
+        state.estimate = -state.reg * (float(result_of(minus_entropy)[0]) + objective)
         return np.array([error])
 
     def _is_corrected(self, state: IbpState) -> bool:
@@ -307,12 +308,12 @@ class Ibp(ChunkedMethod):
         means.potentials[slot] = elementwise.plus_finite(report.step, report.potential, 1.0)
         shared = history.products(means.steps[:, None], barycenter, slots)
         if current.log_debias is None:
-            return now(report.products) - now(shared)
+            return result_of(report.products) - result_of(shared)
         means.debias_steps[slot], error = debias_step(state.log_debias, report.log_columns, report.blurred)
         means.log_debias[slot] = state.log_debias + means.debias_steps[slot]
         own = history.products(means.debias_steps[:, None], barycenter, slots)
-        state.debias_error = now(error)
-        return now(report.products) - now(shared) + now(own)
+        state.debias_error = result_of(error)
+        return result_of(report.products) - result_of(shared) + result_of(own)
 
     def _anneal(self, state: IbpState, reg: float) -> None:
         state.anderson.forget(slice(None))

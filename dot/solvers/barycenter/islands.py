@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, off_device, to_host
-from dot.chunks import read_only
-from dot.solvers.barycenter.chunk import Measures
+from dot.arrays import HostArray
+from dot.arrays.functions import off_device, to_host
+from dot.parallel.chunks import read_only
+from dot.solvers.barycenter.chunk import MeasureChunk
 from dot.solvers.barycenter.problem import Barycenter
 from dot.solvers.entropic import islands
 
@@ -21,7 +22,7 @@ class _Parted(NamedTuple):
 
 
 @read_only
-def _parted(chunk: Measures, reg: float, count: int) -> list[_Parted]:
+def _parted(chunk: MeasureChunk, reg: float, count: int) -> list[_Parted]:
     grid = chunk.operator
     found = []
     for u, mass in zip(to_host(chunk.project(reg)[0]), to_host(chunk.mass), strict=True):
@@ -31,7 +32,7 @@ def _parted(chunk: Measures, reg: float, count: int) -> list[_Parted]:
     return found
 
 
-def _shift(chunk: Measures, reg: float, parts: list[HostArray], shifts: list[HostArray]) -> HostArray:
+def _shift(chunk: MeasureChunk, reg: float, parts: list[HostArray], shifts: list[HostArray]) -> HostArray:
     moves = np.array([own[bins] for own, bins in zip(shifts[chunk.rows], parts[chunk.rows], strict=True)])
     chunk.v = -chunk.operator.logsumexp(chunk.project(reg)[0] + chunk.on_device(moves), reg, 0)
     return off_device(chunk.mean(-chunk.v))

@@ -16,11 +16,11 @@ from dot.arrays import HostArray
 from dot.geometry.build import compiled_form
 from dot.kernels.formulas import Formula
 from dot.kernels.line import price_steps, staircase
-from dot.solvers.barycenter.chunk import BoundTerms, Measures, RowsOf
+from dot.solvers.barycenter.chunk import BoundTerms, MeasureChunk, RowsOf
 from dot.solvers.barycenter.problem import Barycenter
 from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.problem import Certificate
-from dot.state import Progress, record, stored
+from dot.solvers.state import Progress, record, stored
 
 _HALVINGS = 53  # one for each bit of a level
 _TIE = 1e-13  # between the costs of two bins, relative to their difference for single measures
@@ -38,7 +38,7 @@ class _Sorted(NamedTuple):
     places: HostArray  # of each bin in y
 
 
-def _sort(chunk: Measures) -> _Sorted:
+def _sort(chunk: MeasureChunk) -> _Sorted:
     if not chunk.kept:
         form = compiled_form(chunk.operator.unsplit)
         assert form is not None
@@ -49,11 +49,11 @@ def _sort(chunk: Measures) -> _Sorted:
     return _Sorted(**chunk.kept)
 
 
-def _columns(chunk: Measures) -> list[HostArray]:
+def _columns(chunk: MeasureChunk) -> list[HostArray]:
     return [] if chunk.first else [_sort(chunk).columns]
 
 
-def _steps(chunk: Measures, levels: HostArray) -> HostArray:
+def _steps(chunk: MeasureChunk, levels: HostArray) -> HostArray:
     """For each measure and boundary: how much more the upper bin costs the mass at that boundary's level."""
     line = _sort(chunk)
     steps = np.empty((len(line.cumulative), len(levels)))
@@ -61,13 +61,13 @@ def _steps(chunk: Measures, levels: HostArray) -> HostArray:
     return steps
 
 
-def _lean(chunk: Measures, levels: HostArray) -> HostArray:
+def _lean(chunk: MeasureChunk, levels: HostArray) -> HostArray:
     """The mean of the steps. A tie goes to the lower bin."""
     steps = _steps(chunk, levels)
     return chunk.weights @ (steps + _TIE * np.abs(steps))
 
 
-def _certify(chunk: Measures, levels: HostArray, shares: HostArray, barycenter: HostArray) -> BoundTerms:
+def _certify(chunk: MeasureChunk, levels: HostArray, shares: HostArray, barycenter: HostArray) -> BoundTerms:
     """`levels` bracket each boundary's, and `shares` of the two make the mean step of the potentials vanish."""
     line = _sort(chunk)
     steps = shares * _steps(chunk, levels[0]) + (1 - shares) * _steps(chunk, levels[1])
@@ -123,7 +123,7 @@ class Quantiles:
         return problem.bounds(problem.chunks(_certify, levels, shares, barycenter), barycenter, 0.0)
 
     def potentials(self) -> RowsOf:
-        return Measures.potentials
+        return MeasureChunk.potentials
 
 
 def _seconds(outline: Outline) -> Any:

@@ -10,15 +10,15 @@ import math
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.chunks import deferred, in_place
 from dot.geometry.stencil import Stencil
 from dot.kernels.shrinkage import shrink
+from dot.parallel.chunks import deferred, in_place
 from dot.problems.request import Request
-from dot.solvers.barycenter.chunk import BoundTerms, Measures, RowsOf
+from dot.solvers.barycenter.chunk import BoundTerms, MeasureChunk, RowsOf
 from dot.solvers.barycenter.problem import Barycenter
 from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.problem import Certificate
-from dot.state import Progress, Status, record, stored
+from dot.solvers.state import Progress, Status, record, stored
 
 _FIRST_ROUND = 60  # steps before the first restart
 _LONGER = 1.3  # each round than the last
@@ -31,12 +31,12 @@ _PATIENCE = 2000  # steps, after which a round that gains next to nothing is the
 # flows, potentials, and the mass that the flows leave.
 
 
-def _restart(chunk: Measures) -> None:
+def _restart(chunk: MeasureChunk) -> None:
     chunk.kept["anchor"] = chunk.kept["image"]
     chunk.kept["point"] = [part.copy() for part in chunk.kept["image"]]
 
 
-def _begin(chunk: Measures, stencil: Stencil, is_warm: bool) -> tuple[HostArray, HostArray]:
+def _begin(chunk: MeasureChunk, stencil: Stencil, is_warm: bool) -> tuple[HostArray, HostArray]:
     """Returns the means of the measures and of their potentials."""
     mass = chunk.mass
     potentials = -np.where(np.isfinite(chunk.v), chunk.v, 0.0) if is_warm else np.zeros(mass.shape)
@@ -46,7 +46,7 @@ def _begin(chunk: Measures, stencil: Stencil, is_warm: bool) -> tuple[HostArray,
     return chunk.mean(mass), chunk.mean(potentials)
 
 
-def _flow_step(chunk: Measures, size: float) -> HostArray:
+def _flow_step(chunk: MeasureChunk, size: float) -> HostArray:
     """Returns the mean of the mass that is left, reflected."""
     stencil = chunk.kept["stencil"]
     flows, potentials, left = chunk.kept["point"]
@@ -59,7 +59,7 @@ def _flow_step(chunk: Measures, size: float) -> HostArray:
 
 @in_place
 @deferred
-def _price_step(chunk: Measures, size: float, mean: HostArray, shared: HostArray, share: float | None) -> None:
+def _price_step(chunk: MeasureChunk, size: float, mean: HostArray, shared: HostArray, share: float | None) -> None:
     """Then move the point, with this `share` of the anchor; or without one, restart."""
     kept = chunk.kept
     stencil = kept["stencil"]
@@ -76,7 +76,7 @@ def _anchored(point: HostArray, image: HostArray, anchor: HostArray, share: floa
     point[...] = (1 - share) * (2 * image - point) + share * anchor
 
 
-def _bounds(chunk: Measures, barycenter: HostArray, excess: HostArray, scale: float) -> BoundTerms:
+def _bounds(chunk: MeasureChunk, barycenter: HostArray, excess: HostArray, scale: float) -> BoundTerms:
     stencil = chunk.kept["stencil"]
     flows, potentials, left = chunk.kept["image"]
     costs = [stencil.cost_with(own, rest - barycenter) * (1 + 1e-12) for own, rest in zip(flows, left, strict=True)]
@@ -188,11 +188,11 @@ class Median:
         return self.last_bounds
 
     def potentials(self) -> RowsOf:
-        return Measures.potentials
+        return MeasureChunk.potentials
 
     def save(self, state: MedianState) -> tuple[MedianState, RowsOf]:
         """Without the flows, which soon follow from the potentials."""
-        return state, Measures.potentials
+        return state, MeasureChunk.potentials
 
     def load(self, state: MedianState) -> None:
         self._begin(state, True)

@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or, off_device, to_host, total
-from dot.chunks import Chunks
-from dot.devices import CPU, Device
+from dot.arrays import HostArray
+from dot.arrays.devices import CPU, Device
+from dot.arrays.functions import finite_or, off_device, to_host, total
 from dot.geometry.cost_range import CostRange
 from dot.kernels import elementwise, history
-from dot.later import later
+from dot.parallel.chunks import Chunks
+from dot.parallel.pending import when_ready
 from dot.problems.request import MAX_ITER, Request
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter.chunk import BoundTerms, Measures, RowsOf
+from dot.solvers.barycenter.chunk import BoundTerms, MeasureChunk, RowsOf
 from dot.solvers.bounds import lower
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.annealed import Annealed, AnnealedState, Method
 from dot.solvers.problem import Certificate
-from dot.state import Status
+from dot.solvers.state import Status
 
 _POLISH = 4  # times the passes that met the goal, at most
 _SPARE_PASSES = 20  # in which to meet it again before max_iter
@@ -28,14 +29,14 @@ _SPARE_PASSES = 20  # in which to meet it again before max_iter
 
 @dataclass(frozen=True)
 class Barycenter:
-    chunks: Chunks  # of Measures
+    chunks: Chunks  # of MeasureChunk
     weights: HostArray
     log_open: HostArray  # 0 for each bin of the barycenter, or -inf where some measure can send no mass
     cost_range: CostRange
     request: Request
     start: BarycenterStart | None = None
     support: Any = None  # the cost, in this process, where all measures share a grid or a set of points
-    home: Device = CPU  # of the method's own vectors: the chunks' device, if they are in this process
+    device: Device = CPU  # of the method's own vectors: the chunks' device, if they are in this process
     grid: Any = None  # the space, if it is one
     filled_bins: float = math.inf  # those with mass, in all measures together
     pass_seconds: float = 0.0  # roughly, on one core
@@ -58,9 +59,9 @@ class Barycenter:
 
     def certify(self, reg: float, log_debias: HostArray, debias_error: float) -> list[Certificate]:
         """Bounds from the potentials of the chunks' last pass. The barycenter is their mean column sum."""
-        barycenter = self.chunks(Measures.columns, reg)
+        barycenter = self.chunks(MeasureChunk.columns, reg)
         barycenter /= total(barycenter)
-        terms = self.chunks(Measures.certify, barycenter, finite_or(log_debias, 0.0), reg, self.cost_range)
+        terms = self.chunks(MeasureChunk.certify, barycenter, finite_or(log_debias, 0.0), reg, self.cost_range)
         return [self.bounds(terms._replace(error=terms.error + debias_error), barycenter, reg)]
 
     def bounds(self, terms: BoundTerms, barycenter: HostArray, reg: float) -> Certificate:
@@ -93,7 +94,7 @@ class Barycenter:
 
 
 def _scale_start(
-    chunk: Measures, weights: HostArray, earlier_reg: float, reg: float, log_open: HostArray
+    chunk: MeasureChunk, weights: HostArray, earlier_reg: float, reg: float, log_open: HostArray
 ) -> tuple[HostArray, HostArray]:
     """Returns the mean of the potentials, and their mean under the earlier weights, which was ln d."""
     v = finite_or(chunk.v, 0.0)
@@ -106,7 +107,9 @@ def _scale_start(
 def debias_step(log_debias: Any, log_barycenter: Any, blurred: Any) -> tuple[Any, Any]:
     """How ln d should change (Janati, Cuturi and Gramfort, 2020), and the L1 distance of d * K d from q."""
     errors = history.totals(elementwise.debias_errors(log_barycenter, log_debias, blurred)[None])
-    return elementwise.debias_step(log_barycenter, log_debias, blurred), later(lambda found: float(found[0]), errors)
+    return elementwise.debias_step(log_barycenter, log_debias, blurred), when_ready(
+        lambda found: float(found[0]), errors
+    )
 
 
 class ChunkedMethod(Method):
@@ -121,7 +124,7 @@ class ChunkedMethod(Method):
 
     def potentials(self) -> RowsOf:
         """Those of the last pass, on the problem itself."""
-        return Measures.potentials
+        return MeasureChunk.potentials
 
     @abstractmethod
     def save(self, state: Any) -> tuple[Any, RowsOf]:

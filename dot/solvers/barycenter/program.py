@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot import limits
 from dot.arrays import HostArray
 from dot.errors import JobError
+from dot.parallel import limits
 
 MOST_ROWS = 100_000  # beyond, one solve takes many minutes
 _LOOK_SECONDS = 0.2

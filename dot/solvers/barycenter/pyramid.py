@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, log, log_total
-from dot.blockwise import persisted
-from dot.chunks import Combine, add, deferred, read_only
-from dot.devices import CPU
+from dot.arrays import Array, HostArray
+from dot.arrays.blockwise import persisted
+from dot.arrays.devices import CPU
+from dot.arrays.functions import log, log_total
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
 from dot.geometry.resampling import coarsened, interpolated, summed
+from dot.parallel.chunks import Combine, add, deferred, read_only
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter import ibp, islands, rounds
-from dot.solvers.barycenter.chunk import Measures, RowsOf
+from dot.solvers.barycenter.chunk import MeasureChunk, RowsOf
 from dot.solvers.barycenter.ibp import Ibp, IbpState
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver
 from dot.solvers.barycenter.rounds import Rounds
@@ -37,7 +38,7 @@ _FEWEST_POINTS = 1000  # with fewer, setting up the correction takes longer than
 
 
 @deferred
-def _move(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
+def _move(chunk: MeasureChunk, coarse: Operator | None, whole: Operator) -> None:
     """To a `coarse` copy of the space, or else back to the `whole`. Potentials go only to a finer one."""
     if chunk.v is not None and chunk.coarse:
         chunk.v = interpolated(chunk.operator, chunk.v, coarse or whole)
@@ -48,20 +49,20 @@ def _move(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
 
 
 @deferred
-def _begin_on(chunk: Measures, coarse: Operator | None, whole: Operator) -> None:
+def _begin_on(chunk: MeasureChunk, coarse: Operator | None, whole: Operator) -> None:
     if chunk.coarse:
         chunk.v = None
     _move(chunk, coarse, whole)
 
 
 @read_only
-def _call_on_whole(chunk: Measures, whole: Operator, function: Callable[..., Any], *args: Any) -> Any:
+def _call_on_whole(chunk: MeasureChunk, whole: Operator, function: Callable[..., Any], *args: Any) -> Any:
     moved = copy.copy(chunk)
     _move(moved, None, whole)
     return function(moved, *args)
 
 
-def _rows_on_whole(rows_of: RowsOf, whole: Operator, chunk: Measures) -> Array:
+def _rows_on_whole(rows_of: RowsOf, whole: Operator, chunk: MeasureChunk) -> Array:
     return interpolated(chunk.operator, rows_of(chunk), whole)
 
 

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, log_total
-from dot.devices import CPU
+from dot.arrays import Array, HostArray
+from dot.arrays.devices import CPU
+from dot.arrays.functions import log_total
 from dot.geometry.grid import GridOperator
 from dot.kernels import elementwise, history
-from dot.solvers.barycenter.chunk import Measures
+from dot.solvers.barycenter.chunk import MeasureChunk
 from dot.solvers.barycenter.problem import Barycenter
 from dot.solvers.entropic.anderson import Anderson, new_history, rounding_of
 from dot.solvers.entropic.diffusion import Diffusion
@@ -63,7 +64,7 @@ class _Batch:
         return _Batch(*(getattr(self, each.name)[self.is_open] for each in fields(self)))
 
 
-def settle(chunk: Measures, offset: HostArray, log_barycenter: HostArray, tol: float, diffusion: Diffusion) -> Any:
+def settle(chunk: MeasureChunk, offset: HostArray, log_barycenter: HostArray, tol: float, diffusion: Diffusion) -> Any:
     """Sinkhorn's method from each measure to the barycenter, until its own error is `tol`.
 
     Returns the mean of the potentials, and how many measures did not get there.
@@ -112,7 +113,7 @@ def settle(chunk: Measures, offset: HostArray, log_barycenter: HostArray, tol: f
     return chunk.mean(chunk.v), int(batch.is_open.sum())
 
 
-def saved(offset: HostArray, chunk: Measures) -> Array:
+def saved(offset: HostArray, chunk: MeasureChunk) -> Array:
     """As for a pass: minus the potentials that the next would start from."""
     return -(chunk.v + offset)
 

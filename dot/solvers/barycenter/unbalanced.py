@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, log_total
-from dot.chunks import deferred, in_place, read_only
+from dot.arrays import HostArray
+from dot.arrays.functions import log_total
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
 from dot.kernels import elementwise, history
 from dot.kernels.soft_mean import soft_mean
+from dot.parallel.chunks import deferred, in_place, read_only
 from dot.problems.marginals import Penalised
 from dot.problems.starts import BarycenterStart
-from dot.solvers.barycenter.chunk import Measures, RowsOf
+from dot.solvers.barycenter.chunk import MeasureChunk, RowsOf
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod
 from dot.solvers.bounds import lower, unbalanced
 from dot.solvers.bounds.unbalanced import Masses
@@ -28,7 +29,7 @@ from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.entropic.anderson import Anderson, Mix, new_history
 from dot.solvers.entropic.annealed import anneals
 from dot.solvers.problem import Certificate, Transport
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 _DEPTH = 6
 _LEAST_LOG = -600.0  # of a bin of the barycenter, so that none is ever empty
@@ -77,21 +78,21 @@ class _Pass(NamedTuple):
         return 1.0 if self.rho[1] == math.inf else (self.rho[1] + self.reg) / (sum(self.rho) + self.reg)
 
 
-def _problem(chunk: Measures, now: _Pass, cost_range: Any = None) -> Transport:
+def _problem(chunk: MeasureChunk, now: _Pass, cost_range: Any = None) -> Transport:
     target = np.broadcast_to(np.exp(now.log_barycenter), chunk.v.shape)
     rows = Penalised(chunk.mass, now.rho[0], chunk.totals)
     return Transport(chunk.operator, rows, Penalised(target, now.rho[1], np.ones(len(target))), cost_range)
 
 
 @deferred
-def _start(chunk: Measures, is_warm: bool) -> None:
+def _start(chunk: MeasureChunk, is_warm: bool) -> None:
     if not is_warm:
         chunk.v = chunk.repeated(chunk.operator.zeros())
     chunk.kept = {"history": new_history(chunk.v, _DEPTH)}
 
 
 @in_place
-def _project(chunk: Measures, mix: Mix, plain: HostArray, ratio: float, now: _Pass) -> tuple[float, HostArray]:
+def _project(chunk: MeasureChunk, mix: Mix, plain: HostArray, ratio: float, now: _Pass) -> tuple[float, HostArray]:
     """Fit the rows. Returns the sums from which the barycenter follows."""
     kept = chunk.kept
     history.advance(chunk.v, kept["history"], np.where(chunk.has_weight[:, None], mix.weights, plain), mix.slot)
@@ -106,7 +107,7 @@ def _project(chunk: Measures, mix: Mix, plain: HostArray, ratio: float, now: _Pa
     return kept["weights"].sum(), kept["weights"] @ _bent(kept["log_sums"] - now.log_barycenter, now.softness)
 
 
-def _weigh(chunk: Measures, log_scale: float, now: _Pass) -> tuple[float, float]:
+def _weigh(chunk: MeasureChunk, log_scale: float, now: _Pass) -> tuple[float, float]:
     """Find how far each level is from its best. Returns the sum of the weights, and the weighted excess."""
     kept = chunk.kept
     shape = np.exp(now.log_barycenter)
@@ -122,7 +123,7 @@ def _weigh(chunk: Measures, log_scale: float, now: _Pass) -> tuple[float, float]
 
 @in_place
 def _fit_columns(
-    chunk: Measures, slot: int, log_scale: float, mean_excess: float, now: _Pass
+    chunk: MeasureChunk, slot: int, log_scale: float, mean_excess: float, now: _Pass
 ) -> tuple[float, HostArray]:
     """Returns the weighted error, and the products of the steps."""
     kept = chunk.kept
@@ -139,7 +140,7 @@ def _fit_columns(
     return kept["weights"] @ errors, np.tensordot(kept["weights"], products, 1)
 
 
-def _bounds(chunk: Measures, now: _Pass, cost_range: CostRange, log_debias: HostArray | None) -> list[HostArray]:
+def _bounds(chunk: MeasureChunk, now: _Pass, cost_range: CostRange, log_debias: HostArray | None) -> list[HostArray]:
     """A row of numbers for each measure."""
     problem = _problem(chunk, now, cost_range)
     u = problem.rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
@@ -152,7 +153,7 @@ def _bounds(chunk: Measures, now: _Pass, cost_range: CostRange, log_debias: Host
     return [np.column_stack([chunk.totals, value, objective, least, size, error, repair, rounded.noise])]
 
 
-def _shortfall(chunk: Measures, shares: HostArray, softness: float) -> HostArray:
+def _shortfall(chunk: MeasureChunk, shares: HostArray, softness: float) -> HostArray:
     """For each bin: a feasible dual point has a sum of at most 0."""
     return shares[chunk.rows] @ _bent(-chunk.kept.pop("potentials"), softness)
 
@@ -235,7 +236,7 @@ class UnbalancedIbp(ChunkedMethod):
         itself = self._itself(state)
         regs = np.array([state.reg])
         slot = state.anderson.slot
-        fitted = itself.fit(self.problem.chunks(Measures.blurred, state.log_debias, state.reg)[None], regs)
+        fitted = itself.fit(self.problem.chunks(MeasureChunk.blurred, state.log_debias, state.reg)[None], regs)
         sums, log_sums = itself.sums_at(fitted, regs)
         step = fitted - state.log_debias
         state.debias_error = float(history.errors(step, sums, log_sums)[0])
@@ -284,14 +285,14 @@ class UnbalancedIbp(ChunkedMethod):
         ]
 
     def save(self, state: UnbalancedState) -> tuple[UnbalancedState, RowsOf]:
-        return replace(state, anderson=None), Measures.potentials
+        return replace(state, anderson=None), MeasureChunk.potentials
 
     def load(self, state: UnbalancedState) -> None:
         self.problem.chunks(_start, True)
 
 
 @read_only
-def _mean_total(chunk: Measures) -> float:
+def _mean_total(chunk: MeasureChunk) -> float:
     return float(chunk.weights @ chunk.totals)
 
 

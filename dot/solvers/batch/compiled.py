@@ -19,7 +19,7 @@ from dot.kernels import formulas, pair_loop, simplex
 from dot.problems.request import Goal
 from dot.solvers.batch.data import OUTCOME, Side
 from dot.solvers.bounds.lower import ROUNDING, beside_zero, not_below
-from dot.state import Status
+from dot.solvers.state import Status
 
 _LOOP_ENTRIES = 2**23  # between two looks at the clock
 _NONE = np.zeros(0)

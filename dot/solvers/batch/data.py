@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.geometry.spaces import Cloud
 from dot.solvers.prepared import Solved
-from dot.state import Status
+from dot.solvers.state import Status
 
 IsOver = Callable[[], bool]
 

@@ -7,7 +7,7 @@ import numpy as np
 from dot.solvers.entropic.schedule import Schedule
 from dot.solvers.entropic.sinkhorn import MixedSinkhorn
 from dot.solvers.prepared import Solved
-from dot.state import Status
+from dot.solvers.state import Status
 
 
 def solve_batch(

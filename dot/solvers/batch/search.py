@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or
+from dot.arrays import HostArray
+from dot.arrays.functions import finite_or
 from dot.problems.marginals import Penalised
 from dot.solvers.batch.compiled import SimplexLoop
 from dot.solvers.batch.data import OUTCOME, IsOver, Side
@@ -19,14 +20,14 @@ from dot.solvers.batch.solver import IN_LOOP, PairSolver
 from dot.solvers.bounds.unbalanced import Masses
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX
 from dot.solvers.select import select_each
-from dot.state import Status
+from dot.solvers.state import Status
 
 _FEW = 4  # times k: so many candidates are solved one by one, before runs of them are
 _HOPELESS = 0.8  # of the least cost so far: a cloud whose bound is below that will hardly be ruled out
 _RUN_SHARE = 0.1  # of those that are solved already: the length of a run
 
 
-class Index:
+class SearchIndex:
     """The candidates, as every search needs them. It is made once, and shared by a worker's threads."""
 
     def __init__(self, solver: PairSolver, candidates: Side) -> None:
@@ -41,7 +42,7 @@ class Index:
 class Search:
     """For a run of queries."""
 
-    def __init__(self, index: Index, queries: Side, k: int, is_over: IsOver) -> None:
+    def __init__(self, index: SearchIndex, queries: Side, k: int, is_over: IsOver) -> None:
         self.index = index
         self.queries = queries
         self.k = k
@@ -102,7 +103,7 @@ class Search:
         solver = index.solver
         supports = index.candidates.supports
         outline = replace(solver.outline, rows=np.full(len(supports), self.queries.supports[row]), columns=supports)
-        solvers, seconds = select_each(outline, solver.resources)
+        solvers, seconds = select_each(outline, solver.placement)
         chosen = seconds.argmin(axis=0)
         alive = np.setdiff1d(
             np.arange(len(supports)), [*known, *([] if skipped is None else [skipped])], assume_unique=True

@@ -7,27 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from dot import limits
 from dot.arrays import HostArray
-from dot.devices import CPU, Device
+from dot.arrays.devices import CPU, Device
 from dot.geometry.build import between_points
 from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Operator
 from dot.geometry.points import CloudPairs
+from dot.parallel import limits
 from dot.problems.request import MAX_ITER, Request
 from dot.solvers.batch import lines
 from dot.solvers.batch.compiled import SimplexLoop
 from dot.solvers.batch.data import INFEASIBLE, UNSOLVED, IsOver, Side, outcome
 from dot.solvers.batch.scaling import solve_batch
-from dot.solvers.candidate import Candidate, Outline, Resources
+from dot.solvers.candidate import Candidate, Outline, Placement
 from dot.solvers.entropic import coarse, recipes, sinkhorn
 from dot.solvers.exact import closed_forms, simplex
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX
 from dot.solvers.prepared import PreparedTransport, Solved
 from dot.solvers.problem import Transport
 from dot.solvers.select import patience, select_each
-from dot.state import Status
+from dot.solvers.state import Status
 
 _LARGE_CLOUD = 1024  # from here a pair is better off alone, where it can skip tiles
 IN_LOOP = (simplex.SIMPLEX, closed_forms.LINE)
@@ -47,7 +47,7 @@ class PairSolver:
     cost: Cost
     cost_range: CostRange
     outline: Outline
-    resources: Resources
+    placement: Placement
 
     @property
     def request(self) -> Request:
@@ -76,7 +76,7 @@ class PairSolver:
         outline = replace(self.outline, rows=sizes[:, 0], columns=sizes[:, 1])
         if self.operator is not None and self.cost_range.vanishes and self.request.device == CPU:
             outline = replace(outline, stays_put=_are_equal(left, right, pairs))
-        candidates, seconds = select_each(outline, self.resources)
+        candidates, seconds = select_each(outline, self.placement)
         chosen = seconds.argmin(axis=0)
         for number in np.unique(chosen):
             some = chosen == number
@@ -91,7 +91,7 @@ class PairSolver:
         return out
 
     def _patience(self, sizes: HostArray) -> float:
-        return patience(replace(self.outline, rows=sizes[..., 0], columns=sizes[..., 1]), self.resources)
+        return patience(replace(self.outline, rows=sizes[..., 0], columns=sizes[..., 1]), self.placement)
 
     def _solve_by(
         self, candidate: Candidate, left: Side, right: Side, pairs: HostArray, sizes: HostArray, is_over: IsOver

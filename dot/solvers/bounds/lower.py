@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, finite_or, namespace, off_device, size_of, to_device_of, total
-from dot.binwise import per_bin
+from dot.arrays import Array, HostArray
+from dot.arrays.binwise import per_bin
+from dot.arrays.functions import finite_or, namespace, off_device, size_of, to_device_of, total
 from dot.errors import JobError
 from dot.geometry.build import restricted
 from dot.geometry.cost_range import CostRange

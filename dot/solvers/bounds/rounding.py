@@ -10,20 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import (
-    Array,
-    HostArray,
-    difference,
-    log,
-    namespace,
-    off_device,
-    size_of,
-    to_device_of,
-    to_host,
-    total,
-)
-from dot.binwise import per_bin
-from dot.blockwise import persisted
+from dot.arrays import Array, HostArray
+from dot.arrays.binwise import per_bin
+from dot.arrays.blockwise import persisted
+from dot.arrays.functions import difference, log, namespace, off_device, size_of, to_device_of, to_host, total
 from dot.geometry.grid import GridOperator
 from dot.geometry.on_device import OnDevice
 from dot.geometry.periodic import PeriodicOperator

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dot.arrays import to_host
+from dot.arrays.functions import to_host
 from dot.geometry.operator import Operator
 from dot.kernels.simplex import COST_ROUNDING, STRAY_MASS
 from dot.solvers.network.routing import route

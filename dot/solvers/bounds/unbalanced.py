@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, expectation, finite_or, log
+from dot.arrays import HostArray
+from dot.arrays.functions import expectation, finite_or, log
 from dot.problems.marginals import Equal, Penalised
 from dot.solvers.bounds import lower
 from dot.solvers.bounds.rounding import Rounded, round_plans

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.devices import CPU
+from dot.arrays.devices import CPU
 from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import LocalOperator
 from dot.problems.starts import TransportStart
@@ -20,13 +20,13 @@ from dot.solvers.dual.smooth import Dual, EntropicDual
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.annealed import Annealed, anneals
 from dot.solvers.first_order.alternating import Alternating
-from dot.solvers.first_order.gradient import AdaptiveGradient, FastGradient, Method, Run, restarted_if_overshot
+from dot.solvers.first_order.gradient import AdaptiveGradient, FastGradient, GradientMethod, Run, restarted_if_overshot
 from dot.solvers.first_order.quasi_newton import QuasiNewton
 from dot.solvers.first_order.setups import Euclidean, MaxNorm
 from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
-METHODS: dict[str, Callable[[Dual], Method]] = {
+METHODS: dict[str, Callable[[Dual], GradientMethod]] = {
     "fgm": lambda dual: FastGradient(dual, dual.lipschitz),
     "apdagd": lambda dual: AdaptiveGradient(dual, Euclidean(dual.project), dual.lipschitz),
     "apdamd": lambda dual: AdaptiveGradient(dual, MaxNorm(len(dual.masses), dual.project), dual.lipschitz),
@@ -65,7 +65,7 @@ class DualMethod:
         self.on_average = on_average
         self._current: Dual | None = None
 
-    def _at(self, reg: float) -> tuple[Dual, Method]:
+    def _at(self, reg: float) -> tuple[Dual, GradientMethod]:
         if self._current is None or self._current.reg != reg:
             self._current = self.dual_at(reg)
         return self._current, METHODS[self.name](self._current)

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or, log, logsumexp, namespace
+from dot.arrays import HostArray
+from dot.arrays.functions import finite_or, log, logsumexp, namespace
 from dot.geometry.operator import ALL
 from dot.problems.starts import TransportStart
 from dot.solvers.bounds import rounding

@@ -10,7 +10,7 @@ import numpy as np
 from dot.arrays import Array, HostArray
 from dot.kernels import anderson as kernels
 from dot.kernels import history
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 
 class Mix(NamedTuple):

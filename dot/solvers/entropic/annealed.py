@@ -12,7 +12,7 @@ from dot.errors import JobError
 from dot.problems.starts import WarmStart
 from dot.solvers.entropic.schedule import Schedule, Stage
 from dot.solvers.problem import Certificate
-from dot.state import Progress, record, stored
+from dot.solvers.state import Progress, record, stored
 
 
 class Method(Protocol):

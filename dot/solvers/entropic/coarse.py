@@ -10,13 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import Array, HostArray, to_host
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import to_host
 from dot.geometry.clusters import Clusters, PointTree
 from dot.geometry.costs import Cost
 from dot.geometry.grid import GridOperator
 from dot.geometry.periodic import PeriodicOperator
 from dot.geometry.points import PointsOperator
+from dot.parallel import limits
 from dot.problems.marginals import Equal
 from dot.solvers.candidate import Instance
 from dot.solvers.entropic import recipes
@@ -24,7 +25,7 @@ from dot.solvers.entropic.annealed import Annealed, AnnealedState
 from dot.solvers.entropic.schedule import Schedule, Stage
 from dot.solvers.entropic.sinkhorn import SINKHORN, MixedSinkhorn, sinkhorn_for
 from dot.solvers.problem import Transport
-from dot.state import Status
+from dot.solvers.state import Status
 
 _DEEP = 32  # passes to mix where each visits all pairs. Every cluster of points has a slow mode of its own.
 _DEEP_SIZES = 2**10, 2**16  # bins, for which that history is small beside a pass, and beside the job's memory

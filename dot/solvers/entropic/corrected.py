@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, log, plus, to_device_of, to_host
-from dot.devices import CPU
+from dot.arrays import Array, HostArray
+from dot.arrays.devices import CPU
+from dot.arrays.functions import log, plus, to_device_of, to_host
 from dot.geometry.grid import GridOperator
 from dot.geometry.resampling import coarsened, interpolated, summed
 from dot.kernels import elementwise
-from dot.later import Later
+from dot.parallel.pending import Pending
 from dot.problems.marginals import Equal
 from dot.solvers.candidate import Instance, Outline
 from dot.solvers.entropic import coarse, islands, recipes
@@ -82,7 +83,7 @@ class CorrectedSinkhorn(MixedSinkhorn):
         problem = self.problem
         assert state.anderson is not None
         # A GPU or a cluster has not yet found this pass's error, so there the last one serves.
-        error = float(state.errors[0] if isinstance(errors, Later) else errors[0])
+        error = float(state.errors[0] if isinstance(errors, Pending) else errors[0])
         if (reg := float(state.regs[0])) != self._reg:
             self._reg = reg
             self._correction = Correction()

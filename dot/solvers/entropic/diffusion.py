@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, expectation, plus, to_device_of
+from dot.arrays import HostArray
+from dot.arrays.functions import expectation, plus, to_device_of
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.multigrid import Multigrid

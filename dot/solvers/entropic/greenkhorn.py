@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or
+from dot.arrays import HostArray
+from dot.arrays.functions import finite_or
 from dot.geometry.build import Compiled, compiled_form
 from dot.geometry.operator import ALL
 from dot.kernels import greenkhorn
@@ -16,7 +17,7 @@ from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.annealed import Annealed, anneals
 from dot.solvers.problem import Certificate, Transport
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 
 @record("greenkhorn")

@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import HostArray, logsumexp
+from dot.arrays import HostArray
+from dot.arrays.functions import logsumexp
 from dot.geometry.grid import GridOperator
 from dot.kernels.elementwise import exp
+from dot.parallel import limits
 
 _SEA = 1e-3  # of a typical bin's mass: lighter ones join no parts
 _MOST_PARTS = 48

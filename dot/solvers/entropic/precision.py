@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, namespace, take
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import namespace, take
 from dot.geometry import single_kernel
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, difference, expectation, finite_or, to_device_of
+from dot.arrays import Array, HostArray
+from dot.arrays.functions import difference, expectation, finite_or, to_device_of
 
 
 def centred(potential: Array, mass: Array) -> Any:

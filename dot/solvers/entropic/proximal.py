@@ -11,7 +11,7 @@ from dot.problems.request import Goal
 from dot.problems.starts import WarmStart
 from dot.solvers.entropic.schedule import Schedule, Stage
 from dot.solvers.problem import Certificate
-from dot.state import Status, record, stored
+from dot.solvers.state import Status, record, stored
 
 _HARD = 10  # Remark 2: halve L until an inner problem takes this many times the first one's work
 _LEAST_WORK = 10

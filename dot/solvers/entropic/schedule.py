@@ -6,7 +6,7 @@ from dot.geometry.cost_range import CostRange
 from dot.problems.request import Goal
 from dot.problems.starts import WarmStart
 from dot.solvers.problem import Certificate
-from dot.state import Status, record, stored
+from dot.solvers.state import Status, record, stored
 
 _FIRST_CHECK = 64
 _FIRST_TARGET = 1e-2

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.arrays import Array, HostArray, difference, finite_or, namespace, on_host, take, to_device_of, total
-from dot.binwise import per_bin
-from dot.blockwise import persisted
-from dot.devices import CPU
+from dot.arrays import Array, HostArray
+from dot.arrays.binwise import per_bin
+from dot.arrays.blockwise import persisted
+from dot.arrays.devices import CPU
+from dot.arrays.functions import difference, finite_or, namespace, on_host, take, to_device_of, total
 from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import LocalOperator
 from dot.kernels import history
-from dot.later import now
+from dot.parallel.pending import result_of
 from dot.problems.marginals import Marginal, Penalised
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
@@ -24,7 +25,7 @@ from dot.solvers.entropic.annealed import Annealed, anneals
 from dot.solvers.entropic.precision import InPrecision, precision
 from dot.solvers.entropic.prediction import centred, predicted
 from dot.solvers.problem import Certificate, Transport
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 _DEPTH = 8  # passes that Anderson mixing remembers
 _PASS_OVERHEAD = 2e-5  # seconds in Python
@@ -123,8 +124,8 @@ class MixedSinkhorn:
             dual = problem.rows.pending_dual(state.fitted.u, regs), problem.columns.pending_dual(state.v, regs)
             newest = range(anderson.slot, anderson.slot + 1)
             products = history.products(state.history[: self.depth], sums, newest)
-            self._choose(state, anderson, -(now(dual[0]) + now(dual[1])), now(products))
-        state.errors = now(errors)
+            self._choose(state, anderson, -(result_of(dual[0]) + result_of(dual[1])), result_of(products))
+        state.errors = result_of(errors)
         return state.errors
 
     def _corrected(self, state: SinkhornState, step: Array, errors: Any) -> Array:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import finite_or, to_host
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.points import PointsOperator

@@ -11,7 +11,7 @@ from dot.solvers.candidate import Candidate
 from dot.solvers.exact.vertex import OneStep, certify_arcs
 from dot.solvers.network.dense import Network
 from dot.solvers.problem import Certificate, Entries, TransportPlan
-from dot.state import Progress, Status
+from dot.solvers.state import Progress, Status
 
 _OPTIMAL = 1
 _OUT_OF_PIVOTS = 3

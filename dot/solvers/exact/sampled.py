@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dot.arrays import to_host
+from dot.arrays.functions import to_host
 from dot.geometry.build import restricted
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import ALL

@@ -10,7 +10,7 @@ from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.exact.vertex import certify_arcs
 from dot.solvers.network.dense import MOST_ENTRIES, Network
 from dot.solvers.problem import Certificate
-from dot.state import Progress, record, stored
+from dot.solvers.state import Progress, record, stored
 
 _ENTRY_SECONDS = 4e-8
 _DOUBLES_AT = 500  # bins a side, as the passes grow in number

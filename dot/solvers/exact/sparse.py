@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.devices import CPU
+from dot.arrays.devices import CPU
 from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.exact import sampled
 from dot.solvers.exact.metric import Surplus
@@ -15,7 +15,7 @@ from dot.solvers.exact.vertex import certify_vertex
 from dot.solvers.network.levels import MOST_DIMENSIONS, MOST_HELD
 from dot.solvers.network.sparse import Basis, SparseNetwork
 from dot.solvers.problem import Certificate
-from dot.state import Progress, Solver, Status, record, stored
+from dot.solvers.state import Progress, Solver, Status, record, stored
 
 _ROUNDS = 4  # as many passes take as long as all pricing, where the costs are not held
 _FORMULA_SECONDS = 3e-8
@@ -99,7 +99,7 @@ class SparseSimplex:
         return bounds
 
 
-class Finished:
+class ThenSimplex:
     """A solver for a gap, followed by the sparse simplex if it stalls.
 
     Huge costs beside small ones, or an optimum of nearly zero, are beyond the rounding of the others.

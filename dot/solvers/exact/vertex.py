@@ -10,7 +10,7 @@ from dot.solvers.bounds import lower
 from dot.solvers.candidate import Instance
 from dot.solvers.network.dense import Network
 from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
-from dot.state import Progress
+from dot.solvers.state import Progress
 
 
 def certify_vertex(

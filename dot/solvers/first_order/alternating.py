@@ -5,7 +5,7 @@ from typing import Any
 
 from dot.solvers.first_order.gradient import AdaptiveRun, doubled, halved, step_size
 from dot.solvers.first_order.problem import Problem, averaged, rounding
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 _MOST_TRIALS = 20
 

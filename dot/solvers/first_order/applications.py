@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax, xlogy
 
-from dot.arrays import HostArray, log
+from dot.arrays import HostArray
+from dot.arrays.functions import log
 from dot.solvers.first_order.constrained import Linear
 from dot.solvers.first_order.problem import Evaluation, Problem
 

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.stored import guarded
 from dot.errors import InputError
 from dot.solvers.first_order.problem import Evaluation, Smooth
-from dot.stored import guarded
 
 
 class StronglyConvex(Protocol):

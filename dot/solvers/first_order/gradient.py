@@ -7,7 +7,7 @@ from dot.arrays import HostArray
 from dot.errors import JobError
 from dot.solvers.first_order.problem import Problem, averaged, rounding
 from dot.solvers.first_order.setups import Setup
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 
 @record("run")
@@ -36,13 +36,13 @@ class AdaptiveRun(Run):
     lipschitz: float = stored("lipschitz")
 
 
-class Method(Protocol):
+class GradientMethod(Protocol):
     def start(self, point: Any) -> Run: ...
 
     def step(self, state: Any) -> None: ...
 
 
-def restarted_if_overshot(method: Method, run: Run) -> Run:
+def restarted_if_overshot(method: GradientMethod, run: Run) -> Run:
     """Drops the momentum, but not what was learnt of the Lipschitz constant."""
     if not run.overshot:
         return run

@@ -9,7 +9,7 @@ from dot.arrays import HostArray
 from dot.solvers.first_order.gradient import Run, doubled, halved
 from dot.solvers.first_order.problem import Evaluation, Smooth, averaged
 from dot.solvers.first_order.setups import Euclidean, Setup
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 
 class Model(Protocol):

@@ -7,7 +7,7 @@ search reads only slopes, so it goes on to a gradient near rounding.
 from dot.arrays import HostArray
 from dot.solvers.first_order.gradient import Run
 from dot.solvers.first_order.problem import Problem
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 _MEMORY = 12
 _MOST_TRIALS = 50

@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from dot.arrays import HostArray, log, logsumexp
+from dot.arrays import HostArray
+from dot.arrays.functions import log, logsumexp
 
 
 class Setup(Protocol):

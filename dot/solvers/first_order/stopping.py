@@ -11,10 +11,10 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.solvers.first_order.constrained import Constrained
-from dot.solvers.first_order.gradient import Method, Run, restarted_if_overshot
+from dot.solvers.first_order.gradient import GradientMethod, Run, restarted_if_overshot
 from dot.solvers.first_order.model import ModelGradient
 from dot.solvers.first_order.problem import Evaluation, Problem
-from dot.state import Progress, Status, record, stored
+from dot.solvers.state import Progress, Status, record, stored
 
 
 @record("descent")
@@ -23,7 +23,7 @@ class DescentState(Progress):
 
 
 class General(ABC):
-    def __init__(self, method: Method, start: HostArray, restart: bool = False) -> None:
+    def __init__(self, method: GradientMethod, start: HostArray, restart: bool = False) -> None:
         self.method = method
         self.first = start
         self.restart = restart
@@ -61,7 +61,7 @@ def _at_point(problem: Problem, run: Run) -> Evaluation:
 class Minimization(General):
     """Stops when the gradient is small; under a set-up, the projected gradient."""
 
-    def __init__(self, problem: Problem, method: Method, start: HostArray, tol: float, restart: bool) -> None:
+    def __init__(self, problem: Problem, method: GradientMethod, start: HostArray, tol: float, restart: bool) -> None:
         super().__init__(method, start, restart)
         self.problem = problem
         self.tol = tol
@@ -88,7 +88,7 @@ class Minimization(General):
 class PrimalDual(General):
     """The three-part rule of Chernov et al.: the duality gap, the equalities and the inequalities."""
 
-    def __init__(self, problem: Constrained, method: Method, tols: tuple[float, ...], restart: bool) -> None:
+    def __init__(self, problem: Constrained, method: GradientMethod, tols: tuple[float, ...], restart: bool) -> None:
         super().__init__(method, np.zeros(problem.size), restart)
         self.problem = problem
         self.tols = tols

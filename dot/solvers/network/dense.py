@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.geometry.operator import ALL, Operator
 from dot.kernels import simplex
 from dot.problems.marginals import Marginal

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dot.arrays import HostArray, finite_or
+from dot.arrays import HostArray
+from dot.arrays.functions import finite_or
 from dot.geometry.clusters import Clusters
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.path_bounds import transform_below
@@ -91,7 +92,7 @@ class PathLevels(Levels):
         lengths = coarse.at(starts, ends) ** (1 / self.power)
         ends = np.where(lengths < np.inf, ends, starts)
         edges, further = part_way(coarse.paths.arcs, starts, ends, finite_or(lengths, 0.0), 0.5)
-        middles = self._finer(np.where(further < 0.5, *edges), level, level - 1)
+        middles = self._finer(np.where(further < 0.5, edges[0], edges[1]), level, level - 1)
         members, firsts, radii = finer.tiles
         gates = Tiles(self._finer(members, level - 1, 0), firsts, _SEARCHED * radii)
         return self._operator.by_way_of(gates, finer.lanes[0][middles][which], sources, goals)
@@ -101,7 +102,7 @@ class PathLevels(Levels):
         whole = self._graphs[0]
         lengths = costs ** (1 / self.power)
         step = self._graphs[level].paths.step
-        typical = lengths @ masses + step
+        typical = float(lengths @ masses) + step
         longest = lengths.max(initial=0, where=masses > _LIGHT * masses.max()) + 2 * step
 
         def transform(potential: HostArray, vertices: HostArray) -> HostArray:

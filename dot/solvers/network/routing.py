@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dot.arrays import HostArray, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.kernels.simplex import STRAY_MASS
 from dot.solvers.network.sparse import SparseNetwork
 from dot.solvers.problem import Entries, Transport

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dot import limits
-from dot.arrays import HostArray, finite_or, to_host
+from dot.arrays import HostArray
+from dot.arrays.functions import finite_or, to_host
 from dot.geometry.build import restricted
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
@@ -21,11 +21,12 @@ from dot.geometry.operator import ALL
 from dot.geometry.points import PointsOperator
 from dot.kernels import cheapest, flows
 from dot.kernels.simplex import COST_ROUNDING, STRAY_MASS
+from dot.parallel import limits
 from dot.problems.starts import TransportStart
 from dot.solvers.network.levels import MOST_DIMENSIONS, MOST_HELD, Level, Levels, PointLevels
 from dot.solvers.network.path_levels import PathLevels
 from dot.solvers.problem import Entries, Transport
-from dot.state import record, stored
+from dot.solvers.state import record, stored
 
 _FIRST_ARCS = 8  # for each row and each column, when a level begins
 _LATER_ARCS = 3
@@ -43,7 +44,7 @@ class Basis:
     penalty: float = stored("penalty")
 
 
-class Arcs(NamedTuple):
+class Pool(NamedTuple):
     sources: HostArray
     targets: HostArray
     costs: HostArray
@@ -85,7 +86,7 @@ class SparseNetwork:
         self.stray = stray
         self.levels = _levels_of(problem)
         self._level: tuple[int, Level] | None = None
-        self._pool: Arcs | None = None
+        self._pool: Pool | None = None
         self._slack = 0.0
         self._has_way = False  # the pool is known to hold a whole plan
         self._best: tuple[float, HostArray] | None = None  # the best bound at this level, and its column potential
@@ -104,7 +105,7 @@ class SparseNetwork:
             g = _least(level.cheapest(start.f[self.levels.rows], 1, 0))
         return self._anchored(number, level, _least(level.cheapest(g, 1, 1)), None, [])
 
-    def _anchored(self, number: int, level: Level, f: HostArray, g: HostArray | None, known: list[Arcs]) -> Basis:
+    def _anchored(self, number: int, level: Level, f: HostArray, g: HostArray | None, known: list[Pool]) -> Basis:
         """A basis with all mass on the root. Without `g`, that is the c-transform of `f`."""
         self._pool = None
         by_column = level.cheapest(f, _FIRST_ARCS, 0, self._slack)
@@ -126,20 +127,20 @@ class SparseNetwork:
         flows.reprice(tree, values, basis.penalty)
         return basis
 
-    def _arcs(self, level: Level, by_row: HostArray, by_column: HostArray) -> list[Arcs]:
+    def _arcs(self, level: Level, by_row: HostArray, by_column: HostArray) -> list[Pool]:
         n = len(level.a)
         k = len(level.b)
         rows = np.arange(n, dtype=np.uint32)
         columns = np.arange(n, n + k, dtype=np.uint32)
         targets, sources = (table[cheapest.INPUT].astype(np.uint32).ravel() for table in (by_row, by_column))
         arcs = [
-            Arcs(rows.repeat(by_row.shape[2]), n + targets, by_row[cheapest.COST].flatten()),
-            Arcs(sources, columns.repeat(by_column.shape[2]), by_column[cheapest.COST].flatten()),
+            Pool(rows.repeat(by_row.shape[2]), n + targets, by_row[cheapest.COST].flatten()),
+            Pool(sources, columns.repeat(by_column.shape[2]), by_column[cheapest.COST].flatten()),
         ]
         if self.problem.columns.spare:
-            arcs.append(Arcs(np.full(k, n + k), columns, np.zeros(k)))
+            arcs.append(Pool(np.full(k, n + k), columns, np.zeros(k)))
         if self.problem.rows.spare:
-            arcs.append(Arcs(rows, np.full(n, n + k + 1), np.zeros(n)))
+            arcs.append(Pool(rows, np.full(n, n + k + 1), np.zeros(n)))
         return arcs
 
     def potentials(self, basis: Basis) -> tuple[HostArray, HostArray]:
@@ -176,7 +177,7 @@ class SparseNetwork:
             reduced = pool.costs - price[pool.sources] + price[pool.targets]
             if len(reduced) > (most := _POOL * len(price)):
                 is_kept = reduced <= np.partition(reduced, most)[most]
-                pool = Arcs(*(part[is_kept] for part in pool))
+                pool = Pool(*(part[is_kept] for part in pool))
             kept = [pool]
         self._pool = _distinct([*kept, *self._arcs(level, by_row, by_column)], basis.tree.shape[1])
 
@@ -228,7 +229,7 @@ class SparseNetwork:
         f, g = self.potentials(basis)
         level = self.levels.between(fine, fine)
         rows, columns, _ = self._shared_out(basis, fine)
-        known = Arcs(rows, len(level.a) + columns, level.at(rows, columns))
+        known = Pool(rows, len(level.a) + columns, level.at(rows, columns))
         if self.problem.cost_range.vanishes and self._cost(basis) < self.levels.spread(coarse):
             # Mass moves by less than a cluster. Prices then rise by the cost of one step for each step.
             scale = (self.levels.spread(coarse) / self.levels.spread(coarse + 1)) ** (1 - 1 / self.levels.power)
@@ -338,7 +339,7 @@ def _typical_step(table: HostArray) -> float:
     return float(np.median(steps[steps > 0])) if steps.any() else 0.0
 
 
-def _distinct(parts: list[Arcs], nodes: int) -> Arcs:
+def _distinct(parts: list[Pool], nodes: int) -> Pool:
     """Without repeats and forbidden moves. The list is emptied, to save memory."""
     kinds = np.uint32, np.uint32, np.float64
     columns = zip(kinds, zip(*parts, strict=True), strict=True)
@@ -347,6 +348,6 @@ def _distinct(parts: list[Arcs], nodes: int) -> Arcs:
     parts.clear()
     if costs.max(initial=0) == np.inf:  # a table with too few moves is filled up with repeats of the first bin
         is_allowed = costs < np.inf
-        return _distinct([Arcs(sources[is_allowed], targets[is_allowed], costs[is_allowed])], nodes)
+        return _distinct([Pool(sources[is_allowed], targets[is_allowed], costs[is_allowed])], nodes)
     kept = flows.distinct(sources, targets, nodes)
-    return Arcs(sources[kept], targets[kept], costs[kept])
+    return Pool(sources[kept], targets[kept], costs[kept])

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from dot import limits
+from dot.parallel import limits
 
 Combine: TypeAlias = Callable[[Any, Any], Any]
 Function = TypeVar("Function", bound=Callable[..., Any])

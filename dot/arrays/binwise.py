@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dot import blockwise
-from dot.chunks import Function, idle_threads, in_threads
+from dot.arrays import blockwise
+from dot.parallel.chunks import Function, idle_threads, in_threads
 
 LONG = 2**18  # bins
 _STRIP = 2**15
@@ -60,7 +60,7 @@ def per_bin(function: Function) -> Function:
 
 
 def over_bins(join: np.ufunc = np.add, waits: bool = True) -> Callable[[Function], Function]:
-    """For a function with a number for each row, which `join` combines. Unless it `waits`, that may be `Later`."""
+    """For a function with a number for each row, which `join` combines. Unless it `waits`, that may be `Pending`."""
 
     def decorate(function: Function) -> Function:
         @wraps(function)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from dot.arrays import on_gpu
+from dot.arrays.functions import on_gpu
 
 
 class Unread:
@@ -47,7 +47,7 @@ def guarded(array: Any) -> Any:
     # Looking means pickling, which would bring a GPU's data to the host.
     if "zarr" not in sys.modules or not hasattr(array, "chunks") or _is_held_on_gpu(array):
         return array
-    from dot.zarr_guard import with_guards
+    from dot.arrays.zarr_guard import with_guards
 
     return with_guards(array)
 

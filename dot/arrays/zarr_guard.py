@@ -10,8 +10,7 @@ import zarr
 from zarr.core.sync import sync
 from zarr.storage import LocalStore
 
-from dot.errors import InputError
-from dot.locations import shown
+from dot.errors import InputError, shown
 
 _READS = ("basic", "orthogonal", "mask", "coordinate", "block")
 

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dot.later import Later
+from dot.parallel.pending import Pending
 
 _FAN_IN = 2  # blocks that a task of a sum holds
 
@@ -128,7 +128,7 @@ def _as_columns(function: Callable[..., Any], *args: Any) -> Any:
 
 def reduce_blocks(
     function: Callable[..., Any], *args: Any, join: Any = np.add, shape: tuple[int, ...] = (), name: str = ""
-) -> Later:
+) -> Pending:
     """A few numbers for each row, of this `shape`: what `function` gives for each block, joined by a ufunc.
 
     Sums that are asked for after they were all made are computed together, in one round trip.
@@ -137,7 +137,7 @@ def reduce_blocks(
     if widest.ndim == 1:
         rows = [each[None] if is_chunked(each) else each for each in args]
         found = reduce_blocks(function, *rows, join=join, shape=shape, name=name)
-        return Later(lambda: found.get()[0])
+        return Pending(lambda: found.get()[0])
     rows, parts = widest.chunks
     chunks = rows, (int(np.prod(shape)),) * len(parts)
     lazy = map_blocks(_as_columns, function, *args, name=name or function.__name__, chunks=chunks)
@@ -152,7 +152,7 @@ def reduce_blocks(
             waiting.clear()
         return join.reduce(entry[0].reshape(sum(rows), len(parts), *shape), axis=1)
 
-    return Later(get)
+    return Pending(get)
 
 
 def _sum_of_blocks(function: Callable[..., Any], weights: Sequence[Any], blocks: Sequence[Any]) -> Any:

@@ -3,25 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-from dot.chunks import add
+from dot.parallel.chunks import add
 
 
-class Later:
+class Pending:
     def __init__(self, get: Callable[[], Any]) -> None:
         self.get = get
 
     def __add__(self, other: Any) -> Any:
-        return later(add, self, other)
+        return when_ready(add, self, other)
 
     __radd__ = __add__
 
 
-def now(value: Any) -> Any:
-    return value.get() if isinstance(value, Later) else value
+def result_of(value: Any) -> Any:
+    return value.get() if isinstance(value, Pending) else value
 
 
-def later(function: Callable[..., Any], *args: Any) -> Any:
+def when_ready(function: Callable[..., Any], *args: Any) -> Any:
     """``function(*args)``: at once, unless that would mean waiting."""
-    if any(isinstance(each, Later) for each in args):
-        return Later(lambda: function(*map(now, args)))
+    if any(isinstance(each, Pending) for each in args):
+        return Pending(lambda: function(*map(result_of, args)))
     return function(*args)

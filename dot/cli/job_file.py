@@ -9,14 +9,14 @@ from typing import Any
 
 from dot.cli.keys import COMMANDS, PATH_KEYS, PLATFORMS, SECTIONS, Key
 from dot.errors import InputError, require_choice, suggestion
-from dot.locations import is_url
+from dot.io.locations import is_url
 
 _NAMES = {int: "a whole number", float: "a number", str: "a string", bool: "true or false"}
 _LISTS = {"paths": str, "names": str, "floats": float, "ints": int, "chunks": int, "weights": float, "flags": bool}
 
 
 @dataclass
-class Job:
+class JobFile:
     kind: str
     sections: dict[str, dict[str, Any]] = field(default_factory=dict)  # the platforms among them
 
@@ -67,7 +67,7 @@ def _home(key: str, kind: str) -> str:
     return f"It belongs in [{homes[0]}]." if homes else ""
 
 
-def from_tables(tables: dict[str, Any], source: str, folder: Path) -> Job:
+def from_tables(tables: dict[str, Any], source: str, folder: Path) -> JobFile:
     """Relative paths are taken from `folder`."""
     kind = tables.get("job")
     for name in tables:
@@ -78,7 +78,7 @@ def from_tables(tables: dict[str, Any], source: str, folder: Path) -> Job:
     if kind is None:
         raise InputError(f'{source}: the first line should name the job, as in job = "barycenter".')
     require_choice(f"job in {source}:", kind, (*COMMANDS, "scaling"))
-    job = Job(kind)
+    job = JobFile(kind)
     for name, keys in SECTIONS.items():
         table = tables.get(name, {})
         if name == "cluster" and isinstance(table, dict):

@@ -1,12 +1,11 @@
 """Paths and URLs."""
 
 import os
-import re
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from dot.errors import InputError
+from dot.errors import InputError, shown
 
 _S3_TRIES = 17  # their pauses are random, and double up to 20 seconds
 
@@ -22,11 +21,6 @@ def absolute(location: Any) -> str:
     if not isinstance(location, str | os.PathLike) or not str(location):
         raise InputError(f"Expected a path or a URL, but got {location!r}.")
     return str(Path(str(location).removeprefix("file://")).expanduser().absolute())
-
-
-def shown(text: object) -> str:
-    """For messages and logs: without the passwords and tokens that URLs can hold."""
-    return re.sub(r"(://\S*?)\?\S*=\S*", r"\1", re.sub(r"://\S*@", "://", str(text)))
 
 
 def storage_options(location: str) -> dict[str, Any] | None:

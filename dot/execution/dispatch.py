@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
-from dot.devices import CPU
+from dot.arrays.devices import CPU
 from dot.errors import InputError
 from dot.execution import planner
 from dot.execution.barycenter import BarycenterJob
@@ -49,13 +49,13 @@ def _objection(job: PlacedJob, spaces: list[Space], *sides: Collection) -> str |
 
 def _splits(job: PlacedJob, fits_whole: Callable[[Machines], bool], spaces: list[Space], *sides: Collection) -> bool:
     objection = _objection(job, spaces, *sides)
-    if (parts := job.options.parts) is not None:
+    if (parts := job.options.resources.parts) is not None:
         if parts > 1 and objection is not None:
             raise InputError(f"Cannot split the measures into {parts:,} parts: {objection}.")
         return parts > 1
     if objection is not None or not job.executor.is_remote:
         return False
-    job.machines = machines_for(job.executor, job.options, wants_gpus=job.options.device == "auto")
+    job.machines = machines_for(job.executor, job.options.resources, wants_gpus=job.options.resources.device == "auto")
     return job.machines.device == CPU and not fits_whole(job.machines)
 
 
@@ -77,14 +77,14 @@ def barycenter_job(problem: BarycenterProblem, options: Options, executor: Execu
 def _where_it_fits(job: TransportJob) -> TransportJob:
     """Clouds are in the driver anyway. If only that has room for their simplex, the workers would be far slower."""
     options = job.options
-    if not job.executor.is_remote or not isinstance(job.space, Points) or options.device != "cpu":
+    if not job.executor.is_remote or not isinstance(job.space, Points) or options.resources.device != "cpu":
         return job
     job.find_machines()
     if not job.selection.lacks_memory:
         return job
     here = TransportJob(job.problem, options, Threads())
     here.find_machines()
-    if here.selection.lacks_memory or options.checkpoint_every:
+    if here.selection.lacks_memory or options.storage.checkpoint_every:
         return job
     here.choose(replace(here.selection, reason="it runs in the driver, since no worker has the memory for it"))
     return here
@@ -98,7 +98,7 @@ def transport_job(problem: TransportProblem, options: Options, executor: Executo
         size = planner.transport_bytes(sum(sizes(problem.space)))
         most = max(each.memory for each in machines.workers)
         fits = 2 * size + planner.working_bytes(problem.space) <= most and driver_has_room(size)
-        return fits or options.chunks not in (None, "auto")
+        return fits or options.resources.chunks not in (None, "auto")
 
     if not _splits(job, fits_whole, [problem.space], *problem.sides):
         return _where_it_fits(job)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from dot.arrays import Array, off_device
+from dot.arrays import Array
+from dot.arrays.functions import off_device
 
 _PROBE = 'extern "C" __global__ void probe(double* x) { x[threadIdx.x] = threadIdx.x; }'
 
