@@ -41,8 +41,9 @@ bench: $(VENV)/has-bench
 bench-gpu: $(VENV)/has-bench $(VENV)/has-cuda$(CUDA)
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.gpu
 
-docs: $(VENV)/has-test
-	$(BIN)/python docs/reference.py
+docs: $(VENV)/has-docs
+	$(BIN)/python -m sphinx --fail-on-warning --keep-going --quiet docs out/manual
+	@echo "Open out/manual/index.html"
 
 soak: $(VENV)/has-test
 	$(BIN)/python -m tests.soak
@@ -61,4 +62,4 @@ $(VENV)/mock-cupy: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-deps --target $@ cupy-cuda13x==14.2.0 cuda-pathfinder
 
 clean:
-	rm -rf $(VENV) out .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
+	rm -rf $(VENV) out docs/gallery .mypy_cache .ruff_cache .pytest_cache .import_linter_cache

@@ -11,6 +11,8 @@ import nbclient
 import nbformat
 import pytest
 
+import dot
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "cluster/README.md"]
 
@@ -47,5 +49,7 @@ def test_a_notebook_runs_at_a_small_size(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for cell in ran.cells for output in cell.get("outputs", ()))
 
 
-def test_the_reference_is_that_of_the_docstrings():
-    assert runpy.run_path(ROOT / "docs/reference.py")["page"]() == (ROOT / "docs/api.md").read_text(), "run `make docs`"
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    assert set(dot.__all__) <= set(re.findall(r":: dot\.(\w+)", pages))
+    assert set(dot.__all__) <= set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text()))
