@@ -44,8 +44,16 @@ def globe(rows=241):
 
 
 def fine_globe():
+    """Turning both fields about the axis, and north to south, must leave the bounds overlapping."""
     values, space = fields(721, 2)
-    _report(f"transport to 1%, {space}", partial(dot.transport, *values, space, density=True))
+    _, found = _report(f"transport to 1%, {space}", partial(dot.transport, *values, space, density=True))
+    turned = np.roll(values, 517, axis=2)[:, ::-1, ::-1]
+    _, again = _report("the same, rotated", partial(dot.transport, *turned, space, density=True))
+    assert max(found.lower, again.lower) <= min(found.cost, again.cost)
+
+
+def fine_globe_barycenter():
+    _report("barycenter of two, 721 x 1440", partial(dot.barycenter, *fields(721, 2), density=True, tol=1e-2))
 
 
 def cortex():
@@ -72,6 +80,48 @@ def fine_mesh():
     mesh, maps = dot.Mesh.of(sphere), _bumps(np.asarray(sphere.vertices), 2)
     say(f"set-up, {mesh}", f"{timed(lambda: mesh.paths, 1)[0]:.0f} s")
     _report("transport to 1%", partial(dot.transport, *maps, mesh))
+
+
+def _heat_kernel(a, b, mask, t):
+    """OTT-JAX's Chebyshev polynomials on the lattice. Returns the solve, which gives a cost, an error and passes."""
+    import jax
+    from jax.experimental.sparse import BCOO
+    from ott.geometry.geodesic import Geodesic
+    from ott.solvers.linear import solve
+    from sklearn.feature_extraction.image import grid_to_graph
+
+    jax.config.update("jax_enable_x64", True)
+    edges = grid_to_graph(*mask.shape, mask=mask).astype(float)
+    edges.setdiag(0)
+    edges.eliminate_zeros()
+    # It scales the Laplacian, whose eigenvalues reach 8, by a quarter.
+    geometry = Geodesic.from_graph(BCOO.from_scipy_sparse(edges), t=4.0 * t, eigval=8.0, order=int(20 + 12 * t**0.5))
+
+    @jax.jit
+    def run(a, b):
+        found = solve(geometry, a, b, lse_mode=False, threshold=1e-3, max_iterations=2000)
+        u, v = jax.numpy.exp(found.f), jax.numpy.exp(found.g)
+        error = abs(u * geometry.apply_kernel(v) - a).sum() + abs(v * geometry.apply_kernel(u) - b).sum()
+        return 4 * t * ((found.f - jax.numpy.log(a)) @ a + (found.g - jax.numpy.log(b)) @ b), error, found.n_iters
+
+    compiled = run.lower(a, b).compile()
+    return lambda: tuple(map(float, compiled(a, b)))
+
+
+def graph(side=64):
+    """A heat kernel has no bounds, so its value is set against ours. It is blurred the more, the longer t is."""
+    grid = _walled(side)
+    a, b = inputs.photographs(side)[:2] * grid.mask + 1e-6 * grid.mask
+    small = _walled(side - 1)
+    dot.transport(*inputs.photographs(side - 1)[:2] * small.mask, small)
+    _, ours = _report(f"two photographs, {side}², a wall", partial(dot.transport, a, b, grid))
+    a, b = (each[grid.mask] / each.sum() for each in (a, b))
+    for t in (0.5, 2, 8, 32):
+        seconds, (value, error, passes) = timed(_heat_kernel(a, b, grid.mask, t), 1)
+        say(
+            f"OTT-JAX, t = {t}",
+            f"{seconds:.2f} s, {passes:.0f} passes, error {error:.1e}, value {value / ours.cost - 1:+.0%}",
+        )
 
 
 def _walled(side, length=0.6):

@@ -6,6 +6,7 @@ import numpy as np
 
 import dot
 from benchmarks.common import SEED, digits, say, timed
+from dot.execution.workers.launch import local_client
 
 
 def groups(count=1000):
@@ -13,6 +14,16 @@ def groups(count=1000):
     ours, _ = timed(partial(dot.barycenter, images, groups=kinds), 2)
     loop, _ = timed(lambda: [dot.barycenter(images[kinds == kind]) for kind in range(10)], 2)
     say(f"ten groups of {count // 10}", f"{ours:.1f} s; ten calls {loop:.1f} s")
+
+
+def many_groups(count=1000):
+    images, kinds = digits(5 * count), np.arange(5 * count) % count
+    times = []
+    for workers in (1, 2):
+        with local_client(workers, 1) as client:
+            dot.barycenter(images[:40], groups=kinds[:40] % 8, client=client)
+            times.append(timed(partial(dot.barycenter, images, groups=kinds, client=client), 1)[0])
+    say(f"{count:,} groups of five", "{:.1f} s on one worker, {:.1f} s on two".format(*times))
 
 
 def kmeans(count=5000):

@@ -1,9 +1,11 @@
 """The manual's site: `make docs` builds it, and runs the gallery."""
 
+import logging
 import sys
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent))
+logging.basicConfig(level=logging.WARNING)  # before a library of the theme asks for INFO
 
 project = "dask-ot"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery", "commands"]
@@ -25,6 +27,8 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "filename_pattern": ".",
     "within_subsection_order": "FileNameSortKey",
+    "backreferences_dir": "gallery/uses",
+    "doc_module": (),
     "abort_on_example_error": True,
     "download_all_examples": False,
     "write_computation_times": False,

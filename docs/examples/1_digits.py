@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import dot
 
 digits = dot.read("sample:mnist", count=1000)
-typical = dot.barycenter(digits, groups="digit", debias=True)
+typical = dot.barycenter(digits, groups="digit", reg=0.5)
 
 images = digits.load()
 figure, axes = plt.subplots(2, 10, figsize=(8, 1.9), layout="constrained", subplot_kw={"xticks": [], "yticks": []})

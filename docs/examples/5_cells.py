@@ -3,8 +3,8 @@ Which cells become which?
 =========================
 
 A cell is destroyed when it is measured, so two times give two clouds and no pairs. Here they are blood cells before
-(G1) and during (S) the copying of their DNA. The plan knows nothing of their types, yet it mostly keeps them.
-`unbalanced` lets types differ in how often they divide.
+(G1) and during (S) the copying of their DNA. The plan knows nothing of their types, yet it mostly mixes only those that
+are related, such as the kinds of T cell. `unbalanced` lets types differ in how often they divide.
 
 The cells are from 10x Genomics (Zheng et al., 2017), and come with Scanpy, as do their types and scored phases.
 """

@@ -109,7 +109,7 @@ def barycenter(
 
     Parameters
     ----------
-    measures : array of shape (m, *shape), list, or path
+    measures : array of shape (m, ...), list, or path
         NumPy, Dask, Zarr or xarray; a list of arrays or of Clouds; or what `dot.read` takes or returns.
         Each is scaled to mass one, unless `unbalanced` is given.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, or a list with one per measure, optional

@@ -142,7 +142,7 @@ def embed(
 
     Parameters
     ----------
-    measures : array of shape (m, *shape), list, or path
+    measures : array of shape (m, ...), list, or path
         As for `barycenter`.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
         Where the bins lie. Its cost must be a squared distance. By default a grid of the measures' shape.

@@ -30,6 +30,7 @@ from dot.problems.measures import labels_of, measures_from, without_dust
 from dot.problems.options import Options, check_number
 from dot.problems.pairwise import PairwiseProblem
 from dot.results import domains
+from dot.results.barycenter import BarycenterResult
 from dot.results.kmeans import KMeansResult
 from dot.solvers.state import Status
 
@@ -49,6 +50,13 @@ class _Clustering(NamedTuple):
     assignment: HostArray
     costs: HostArray
     lowers: HostArray
+
+
+def _as_a_start(centre: Cloud, size: int) -> BarycenterResult:
+    """For the next centre, which has so many points of equal mass. On bins, a warm start saves no passes."""
+    shares = np.cumsum(centre.weights) / centre.weights.sum()
+    support = centre.points[np.searchsorted(shares, (np.arange(size) + 0.5) / size)]
+    return BarycenterResult({"support": support}, {"settings": {}, "layout": {}})
 
 
 class _Lloyd:
@@ -116,7 +124,8 @@ class _Lloyd:
             if len(members) == 1:
                 centres[number] = self._measure(members[0])
             elif has_clouds(own):
-                work.append(Piece(number, own, {"support": int(np.median([len(each.points) for each in own._data]))}))
+                size = int(np.median([len(each.points) for each in own._data]))
+                work.append(Piece(number, own, {"support": size, "init": _as_a_start(centres[number], size)}))
             elif 0 < (cost := last.lowers[members].mean()) < math.inf:
                 work.append(Piece(number, own, {"reg": _BLUR * cost, "tol": _ROUGH, "max_iter": _MOST_PASSES}))
         work.sort(key=lambda piece: -len(piece.measures))
@@ -235,7 +244,7 @@ def kmeans(
 
     Parameters
     ----------
-    measures : array of shape (m, *shape), list, or path
+    measures : array of shape (m, ...), list, or path
         As for `barycenter`. The centres of Clouds are on free points, and so need the squared cost.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.

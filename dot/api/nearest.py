@@ -86,7 +86,7 @@ def nearest(
 
     Parameters
     ----------
-    measures : array of shape (m, *shape), list, or path
+    measures : array of shape (m, ...), list, or path
         As for `pairwise`.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.

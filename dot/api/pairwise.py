@@ -84,7 +84,7 @@ def pairwise(
 
     Parameters
     ----------
-    measures, others : array of shape (m, *shape), list, or path
+    measures, others : array of shape (m, ...), list, or path
         As for `barycenter`. Clouds may differ in size.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
         Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.

@@ -103,7 +103,7 @@ class Collection:
         return f"Collection({len(self)} {'clouds' if has_clouds(self) else f'measures of shape {shape_of(self, 0)}'})"
 
     def load(self) -> Any:
-        """All measures in memory: an array of shape (m, *shape), or a list of Clouds."""
+        """All measures in memory: an array of shape (m, ...), or a list of Clouds."""
         (piece,) = pieces(self, len(self))
         return piece.compute(scheduler="threads") if hasattr(piece, "compute") else piece
 

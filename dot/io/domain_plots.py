@@ -100,8 +100,10 @@ def with_scale(canvas: Any, domain: Domain, values: HostArray, title: str, is_de
     canvas.suptitle(title)
 
 
-def several(canvas: Any, domain: Domain, measures: Sequence[HostArray], labels: Sequence[str], title: str) -> None:
-    rows = 2 if len(measures) > 1 + (not isinstance(domain, Globe)) else 1
+def several(
+    canvas: Any, domain: Domain, measures: Sequence[HostArray], labels: Sequence[str], title: str, rows: int = 0
+) -> None:
+    rows = rows or (2 if len(measures) > 1 + (not isinstance(domain, Globe)) else 1)
     cells = canvas.subplots(rows, max(1, math.ceil(len(measures) / rows)), squeeze=False).ravel()
     for axes, values, label in zip(cells, measures, labels, strict=False):
         draw(domain, axes, values, values.max())

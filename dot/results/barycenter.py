@@ -87,7 +87,7 @@ class BarycenterResult(Bounded):
         Where its bins lie, if the measures are clouds or lie on points.
     costs : array
         For each measure, the cost of a plan from it to the barycenter. `cost` is their weighted mean.
-    potentials : dask.array.Array of shape (m, *shape), or None
+    potentials : dask.array.Array of shape (m, ...), or None
         For each measure, the dual potential g on the barycenter's bins, in units of the cost. With `reg`, its plan
         before rounding is ``exp((f + g - C) / reg)``, with the f that fits its rows. None on free points, and while
         a job still runs on the store.

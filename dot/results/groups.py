@@ -25,7 +25,7 @@ class GroupsResult(OfSeveral):
     ----------
     groups : array of shape (k,)
         The labels in sorted order, or the numbers of the rows of weights. They name the leading axis.
-    barycenter : array of shape (k, *shape)
+    barycenter : array of shape (k, ...)
         NaN for a group that is not solved.
     support : array of shape (k, n, d), or None
     cost, lower, status : arrays of shape (k,)

@@ -23,7 +23,7 @@ class KMeansResult(OfSeveral):
     ----------
     assignment : array of shape (m,)
         The cluster of each measure.
-    barycenter : array of shape (k, *shape)
+    barycenter : array of shape (k, ...)
         The centres. For clouds, their masses, filled up with zeros.
     support : array of shape (k, n, d), or None
         For clouds, the points of the centres.

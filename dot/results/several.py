@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.geometry.globe import Globe
 from dot.io import collection_plots, domain_plots, figures
 from dot.results.base import Floats, Path, Result
 from dot.solvers.state import Status
@@ -39,9 +40,10 @@ class OfSeveral(Result):
         title += f" (the first {count} of {len(measures):,})" * (count < len(measures))
         shown = np.nan_to_num(measures[:count])
         columns = math.ceil(count / (rows := 1 + (count > 4)))
-        with figures.figure((max(2.3 * columns, 5), 0.6 + 2.2 * rows), path) as figure:
+        width = 3.6 if isinstance(self._domain, Globe) else 2.3
+        with figures.figure((max(width * columns, 5), 0.6 + 2.2 * rows), path) as figure:
             if self._domain is not None:
-                domain_plots.several(figure, self._domain, list(shown.reshape(count, -1)), names, title)
+                domain_plots.several(figure, self._domain, list(shown.reshape(count, -1)), names, title, rows)
             else:
                 collection_plots.side_by_side(figure, shown, self._support, names, title, rows)
         return figure

@@ -33,14 +33,14 @@ from dot.solvers.entropic.anderson import Anderson, Mix, new_history, rounding_o
 from dot.solvers.entropic.annealed import anneals
 from dot.solvers.entropic.diffusion import Correction, Diffusion, diffuses
 from dot.solvers.entropic.precision import precision
-from dot.solvers.entropic.prediction import centred, predicted
+from dot.solvers.entropic.prediction import centred
 from dot.solvers.problem import Certificate
 from dot.solvers.state import record, stored
 
 DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
 
 
-# In the chunks. They keep the `history` of the mixing, the potentials of the `earlier` stage, and the `diffusion`.
+# In the chunks. They keep the `history` of the mixing and the `diffusion`.
 
 
 class _Move(NamedTuple):
@@ -85,7 +85,7 @@ def _from_checkpoint(chunk: MeasureChunk, log_open: HostArray) -> None:
 
 @deferred
 def _forget(chunk: MeasureChunk, depth: int) -> None:
-    chunk.kept = {"history": new_history(chunk.v, depth), "earlier": None, "diffusion": None}
+    chunk.kept = {"history": new_history(chunk.v, depth), "diffusion": None}
 
 
 def _weights(chunk: MeasureChunk, move: _Move) -> HostArray:
@@ -142,13 +142,10 @@ def _step(chunk: MeasureChunk, move: _Move | None, current: _Pass) -> _Report:
 
 @deferred
 @in_place
-def _anneal(
-    chunk: MeasureChunk, move: _Move, log_barycenter: HostArray, log_debias: HostArray, regs: Any, predicts: bool
-) -> None:
+def _anneal(chunk: MeasureChunk, move: _Move, log_barycenter: HostArray, log_debias: HostArray, scale: float) -> None:
     _advance(chunk, move)
     shape = centred(chunk.v - chunk.on_device(log_debias), exp(chunk.on_device(log_barycenter)))
-    chunk.v = persisted(predicted(shape, chunk.kept["earlier"], regs) + chunk.on_device(log_debias))
-    chunk.kept["earlier"] = persisted(shape.astype("float32")) if predicts else None
+    chunk.v = persisted(shape * scale + chunk.on_device(log_debias))
     chunk.kept["diffusion"] = None
 
 
@@ -184,7 +181,6 @@ class IbpState:
     log_barycenter: HostArray = stored("log_barycenter")
     log_debias: HostArray = stored("log_debias")
     offset: HostArray | None = stored("offset", default=None)  # still to be added to all potentials
-    earlier_reg: float = 0.0
     error: float | None = None  # of the last pass of this stage
     debias_error: float = 0.0
     estimate: float = 0.0  # of the optimum, to within a few times `reg`
@@ -318,10 +314,7 @@ class Ibp(ChunkedMethod):
     def _anneal(self, state: IbpState, reg: float) -> None:
         state.anderson.forget(slice(None))
         move, state.log_debias = self._next(state)
-        regs = tuple(np.array([each]) for each in (state.earlier_reg, state.reg, reg))
-        predicts = self.depth > 1 and not self.corrects
-        self.problem.chunks(_anneal, move, state.log_barycenter, state.log_debias, regs, predicts)
-        state.earlier_reg = state.reg
+        self.problem.chunks(_anneal, move, state.log_barycenter, state.log_debias, state.reg / reg)
         state.reg = reg
         state.error = None
         state.correction = Correction()
