@@ -33,6 +33,14 @@ def say(name, text):
     print(f"{name:<46} {text}", flush=True)
 
 
+def time_alone(name, call):
+    """For a job at a size that no peer takes."""
+    call(max_time=0.2)  # compiles
+    seconds, result = timed(call)
+    assert result.converged
+    say(name, f"{seconds:.3g} s, {result.iterations} iterations")
+
+
 def digits(count, digit=None):
     if digit is None:
         images = samples.mnist(count * (SEED + 1))[0][-count:]

@@ -1,4 +1,4 @@
-"""Single distances of every ordinary kind, against the first release and against SciPy and POT."""
+"""Single distances of every ordinary kind, alone and against SciPy and POT."""
 
 import time
 import tracemalloc
@@ -7,9 +7,8 @@ from functools import partial
 import numpy as np
 
 import dot
-from benchmarks.common import SEED, say, timed
+from benchmarks.common import SEED, say, time_alone, timed
 from benchmarks.inputs import frames, photographs, samples
-from benchmarks.release import compare
 
 
 def _photographs(side, cost="sqeuclidean", **options):
@@ -25,12 +24,11 @@ CALLS = {
     "exact, 128²": _photographs(128, rtol=1e-8),
     "100,000 points in 2-D": lambda: partial(dot.transport, *map(dot.Cloud, samples(100_000, 2))),
 }
-_CAPS = {"Euclidean, 512²": None, "100,000 points in 2-D": None, "two frames, 128²": 60}
 
 
 def distances():
-    for name in CALLS:
-        compare(__name__, name, _CAPS.get(name, 20))
+    for name, make in CALLS.items():
+        time_alone(name, make())
 
 
 def _emd2(x, y):

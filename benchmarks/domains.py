@@ -53,7 +53,7 @@ def fine_globe():
 
 
 def fine_globe_barycenter():
-    _report("barycenter of two, 721 x 1440", partial(dot.barycenter, *fields(721, 2), density=True, tol=1e-2))
+    _report("barycenter of two, 721 x 1440", partial(dot.barycenter, *fields(721, 2), density=True))
 
 
 def cortex():
@@ -73,13 +73,24 @@ def cortex():
     say("POT emd2, given the matrix", f"{theirs:.1f} s: dask-ot is {theirs / ours:.1f} times as fast")
 
 
-def fine_mesh():
+def _fine_mesh():
     import trimesh
 
     sphere = trimesh.creation.icosphere(7)
     mesh, maps = dot.Mesh.of(sphere), _bumps(np.asarray(sphere.vertices), 2)
     say(f"set-up, {mesh}", f"{timed(lambda: mesh.paths, 1)[0]:.0f} s")
+    return maps, mesh
+
+
+def fine_mesh():
+    small = _walled(130)
+    dot.transport(*inputs.photographs(130)[:2] * small.mask, small)
+    maps, mesh = _fine_mesh()
     _report("transport to 1%", partial(dot.transport, *maps, mesh))
+
+
+def fine_mesh_barycenter():
+    _report("barycenter of two, tol 0.01", partial(dot.barycenter, *_fine_mesh(), tol=0.01))
 
 
 def _heat_kernel(a, b, mask, t):
@@ -131,8 +142,8 @@ def _walled(side, length=0.6):
 
 
 def obstacle(side=512):
-    small = _walled(80)
-    dot.transport(*inputs.photographs(80)[:2] * small.mask, small)
+    small = _walled(130)
+    dot.transport(*inputs.photographs(130)[:2] * small.mask, small)
     grid = _walled(side)
     _report(
         f"two photographs, {side}², a wall", partial(dot.transport, *inputs.photographs(side)[:2] * grid.mask, grid)

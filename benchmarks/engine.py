@@ -1,7 +1,8 @@
-"""Dask's arrays against the runtime of our own at commit 59a105c. Each run has a fresh process."""
+"""What workers, threads, splitting and spilling gain or cost. Each run has a fresh process."""
 
 import json
 import resource
+import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -15,11 +16,8 @@ import zarr
 import dot
 from benchmarks.common import SEED, digits, say, timed
 from benchmarks.inputs import photographs, samples
-from benchmarks.release import on_release, printed_by
 from dot.execution.workers.launch import local_client
 from dot.io.samples import rings
-
-BEFORE = "59a105c"
 
 
 def _shifted_digits(count):
@@ -93,37 +91,16 @@ def _in_one_process(_, name, threads):
     return {"seconds": seconds, "passes": result.iterations, "cost": result.cost, "GB": peak}
 
 
-def _small_jobs(_):
-    pictures = photographs(128)
-    jobs = {
-        "barycenter of 5 of 8 x 8": partial(dot.barycenter, rings(5, (8, 8))),
-        "barycenter of 10 digits": partial(dot.barycenter, digits(10)),
-        "the same by aam": partial(dot.barycenter, digits(10), method="aam", tol=1e-2),
-        "barycenter of 500 digits": partial(dot.barycenter, digits(500)),
-        "barycenter of photographs": partial(dot.barycenter, pictures),
-        "transport of digits": partial(dot.transport, *digits(2)),
-        "the same with reg": partial(dot.transport, *digits(2), reg=1),
-        "transport of photographs": partial(dot.transport, *pictures[:2]),
-        "pairs of 30 digits with reg": partial(dot.pairwise, digits(30), reg=4),
-    }
-    return {name: timed(job, max(3, min(200, int(1 / timed(job, 2)[0]))))[0] for name, job in jobs.items()}
-
-
-def _run(function, *arguments, before=False):
-    call = __name__, function.__name__, *arguments
-    return on_release(BEFORE, *call) if before else printed_by(*call)
-
-
-def _show(name, function, *arguments, before=False):
-    found = _run(function, *arguments, before=before)
-    say(name + f", at {BEFORE}" * before, ", ".join(f"{key} {value:.7g}" for key, value in found.items()))
+def _show(name, function, *arguments):
+    command = [sys.executable, "-m", __name__, function.__name__, *map(str, arguments)]
+    found = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    say(name, ", ".join(f"{key} {value:.7g}" for key, value in found.items()))
     return found["seconds"]
 
 
 def many_digits():
     one, two = (_show(f"20,000 digits, {count} worker(s)", _digits, count) for count in (1, 2))
-    before = _show("20,000 digits, 2 workers", _digits, 2, before=True)
-    say("two workers", f"{one / two:.2f} times one, and {before / two:.2f} times {BEFORE}")
+    say("two workers", f"{one / two:.2f} times as fast")
 
 
 def beyond_memory():
@@ -132,12 +109,9 @@ def beyond_memory():
 
 
 def cost_in_blocks():
-    for name, *call in (
-        ("20,000 squared in Zarr", _stored_cost),
-        *((f"{n:,} points", _clouds, n) for n in (10**4, 30_000)),
-    ):
-        now, before = (_show(name, *call, before=before) for before in (False, True))
-        say(name, f"{now / before:.2f} times as long")
+    _show("20,000 squared in Zarr", _stored_cost)
+    for count in (10_000, 30_000):
+        _show(f"{count:,} points", _clouds, count)
 
 
 def split_volumes():
@@ -149,15 +123,7 @@ def threads_within():
     for name in ("transport", "barycenter"):
         one, two = (_show(f"{name}, {count} thread(s)", _in_one_process, name, count) for count in (1, 2))
         say(name, f"{one / two:.2f} times as fast")
-    for before in (False, True):
-        _show("two brain volumes", _in_one_process, "brains", 2, before=before)
-
-
-def small_jobs():
-    runs = [[_run(_small_jobs, before=before) for before in (False, True)] for _ in range(2)]
-    for name in runs[0][0]:
-        now, before = (min(pair[side][name] for pair in runs) for side in range(2))
-        say(name, f"{1e3 * now:.3g} ms: {now / before:.2f} times as long")
+    _show("two brain volumes", _in_one_process, "brains", 2)
 
 
 if __name__ == "__main__":

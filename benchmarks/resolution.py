@@ -1,4 +1,4 @@
-"""Large barycenters with default options, against the first release, and their time against the number of bins."""
+"""Large barycenters with default options, and their time against the number of bins."""
 
 import tracemalloc
 from functools import partial
@@ -6,9 +6,8 @@ from functools import partial
 from matplotlib.figure import Figure
 
 import dot
-from benchmarks.common import OUT, digits, say, timed, unit_square
+from benchmarks.common import OUT, digits, say, time_alone, timed, unit_square
 from benchmarks.inputs import on_a_sphere, photographs, shapes, spectra
-from benchmarks.release import compare
 
 _SIDES = 128, 256, 512, 1024
 
@@ -29,21 +28,11 @@ CALLS = {
     "sparse spectra, rtol 0.01": _call(lambda: [spectra((2, 6))], rtol=0.01),
     "10,000 points of a sphere": _call(lambda: on_a_sphere(10_000)),
 }
-_CAPS = {
-    "photographs, 512²": None,
-    "photographs, 1024²": None,
-    "solids, 128³": None,
-    "photographs, 256²": 200,
-}
 
 
 def resolution():
-    for name in list(CALLS)[:-1]:
-        compare(__name__, name, _CAPS.get(name, 25))
-
-
-def sphere():
-    compare(__name__, list(CALLS)[-1], 720)
+    for name, make in CALLS.items():
+        time_alone(name, make())
 
 
 def copies():

@@ -15,7 +15,6 @@ import zarr
 
 import dot
 from benchmarks.common import SEED, digits, say, timed
-from benchmarks.inputs import samples
 from dot.execution.workers.launch import local_client
 from dot.io.samples import rings
 from dot.store import ledger, matrices
@@ -55,15 +54,6 @@ def _measure(job, warm_up, memory_limit, workers=2):
         f"{plan.memory_per_worker / 1e6:.0f} MB",
     )
     return result
-
-
-def big_clouds():
-    x, y = samples(100_000, 3)
-    small = dot.Cloud(x[:3000]), dot.Cloud(y[:3000])
-    job = partial(dot.transport, dot.Cloud(x), dot.Cloud(y), rtol=0.01)
-    result = _measure(job, partial(dot.transport, *small), "1GB")
-    assert result.converged
-    say("bounds", f"{result.lower:.6g} to {result.cost:.6g}")
 
 
 def volumes():

@@ -26,6 +26,7 @@ _SHARED_NUMBERS = 2**21  # the same where a larger batch shares the exponentials
 _BLOCK_ENTRIES = 2**22
 _BLOCK_BYTES = 2**28  # of a chunk of measures on a cluster, with its state
 _LONG = 2 * binwise.LONG
+_LONG_DOMAIN = 2**13  # bins
 _FEW_EACH = 4  # measures for a thread
 _MOST_IN_ONE_TASK = 2**22  # bins of all measures
 _BLOCK_COPIES = 5  # while a block is read, decoded, converted and used
@@ -312,7 +313,8 @@ def _for_chunks(demand: Demand, machines: Machines) -> ExecutionPlan:
     plan.measures_per_run = run = min(run, rows) if on_cluster else rows
     plan.measure_chunks = math.ceil(count / rows)
     plan.addresses = machines.addresses(min(plan.measure_chunks, machines.threads if demand.rows else threads))
-    if is_separable(space) and bins >= _LONG and count < _FEW_EACH * threads and not machines.is_remote:
+    shares_a_pass = (is_separable(space) and bins >= _LONG) or (domain_of(space) is not None and bins >= _LONG_DOMAIN)
+    if shares_a_pass and count < _FEW_EACH * threads and not machines.is_remote:
         plan.addresses = plan.addresses[:1]  # all threads work within one measure, which is even and takes less memory
     busiest = _busiest(plan.addresses)
     # A task holds its chunk's old state and the new one, and the vectors of its call.

@@ -27,6 +27,7 @@ class Watcher:
         self._listener = None if callable(options.progress) else listener
         self._grace = max(_GRACE, 0.01 * (options.limits.max_time or 0))
         self._thread = threading.current_thread()
+        self._up_since = math.inf
 
     def is_up(self) -> bool:
         return signals.requested() or self.deadline.has_passed(self._asked())
@@ -36,7 +37,7 @@ class Watcher:
 
     @contextlib.contextmanager
     def phase(self, doing: str, may_stop: bool = True, graces: int = 1) -> Iterator[None]:
-        """Its loops raise `Stopped` a moment after the job's limit, unless that would lose work."""
+        """Its loops raise `Stopped` so many `graces` after the job's limit, unless that would lose work."""
         quiet_until = time.time() + _QUIET
         look_at = time.time() + _LOOK
         last_call: Deadline | None = None
@@ -48,7 +49,8 @@ class Watcher:
             if self._listener is not None and now > quiet_until:
                 self._listener({"doing": doing, "seconds": now - self.deadline.began})  # type: ignore[dict-item]
             if may_stop and last_call is None and self.is_up():
-                last_call = Deadline(now, graces * self._grace)
+                self._up_since = min(self._up_since, now)
+                last_call = Deadline(now, max(graces * self._grace - (now - self._up_since), self._grace / 2))
             has_passed = last_call is not None and last_call.has_passed(self._asked())
             look_at = -math.inf if has_passed else now + _LOOK
             return has_passed

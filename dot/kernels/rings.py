@@ -1,6 +1,7 @@
 """A pass over a globe of evenly spaced longitudes, on which one table of costs serves a whole ring of outputs."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,36 @@ from dot.kernels.powers import LN_2, exp2
 
 BLOCK = 8  # inputs along a ring that are ruled out together
 _TILE = 16  # outputs
+_LOOK = 16  # inputs to each side of those that served the last tile, which give a first floor
 _SLACK = 38.0  # a term this far below the largest of its sum is left out
+
+
+class Table(NamedTuple):
+    """The costs from one ring, over reg, by the other ring and the steps east. A row is filled when first needed."""
+
+    costs: HostArray
+    least: HostArray  # of a block's inputs
+    nearest: HostArray  # of each ring
+    is_filled: HostArray
+    point: HostArray  # the first of the ring
+    points: HostArray
+    reg: float
+
+
+@inlined
+def _fill(kind: Formula, table: Table, ring: int, width: int) -> None:
+    zero = width + BLOCK - 1  # the column for the same longitude
+    costs, lows = table.costs[ring], table.least[ring]
+    costs_from(kind, table.point, table.points, ring * width, width, costs, zero)
+    for step in range(width):
+        costs[zero - step] = costs[zero + step] = costs[zero + step] / table.reg
+    for column in range(len(lows)):
+        lows[column] = costs[column]
+    for back in range(1, BLOCK):
+        later = lows[back:]
+        for column in range(len(later)):
+            later[column] = min(later[column], costs[column])
+    table.is_filled[ring] = True
 
 
 @inlined
@@ -43,24 +73,31 @@ def _lowest(tops: HostArray) -> float:
 
 @inlined
 def _tile(
-    mode: int, h: HostArray, peaks: HostArray, table: HostArray, least: HostArray, shift: int, best: HostArray,
+    kind: Formula, mode: int, h: HostArray, peaks: HostArray, known: Table, shift: int, best: HostArray,
     chosen: HostArray, sums: HostArray,
 ) -> None:  # fmt: skip
-    """`sums` gets the tops, totals and costs. `best` has the ring that served the last tile best."""
+    """`sums` gets the tops, totals and costs. `best` has the ring and column that served the last tile best."""
+    table = known.costs
     width = h.shape[1]
     slack = 0.0 if mode == MAXIMUM else _SLACK
     tops, totals, spent = sums[0], sums[1], sums[2]
     for lane in range(_TILE):
         tops[lane], totals[lane], spent[lane] = -1e300, 0.0, 0.0
     for ring in range(max(best[0] - 1, 0), min(best[0] + 2, len(h))):
-        _raise_tops(h[ring], table[ring], shift, 0, width, tops)
+        if not known.is_filled[ring]:
+            _fill(kind, known, ring, width)
+        is_inside = _LOOK <= best[1] <= width - 2 * _TILE - _LOOK
+        first, stop = (best[1] - _LOOK, best[1] + 2 * _TILE + _LOOK) if is_inside else (0, width)
+        _raise_tops(h[ring], table[ring], shift, first, stop, tops)
     count = 0
     middle = -np.inf
     for ring in range(len(h)):
         floor = _lowest(tops) - slack
-        if peaks[ring, -1] - table[ring, width + BLOCK - 1] < floor:
+        if peaks[ring, -1] - known.nearest[ring] < floor:
             continue
-        lows = least[ring]
+        if not known.is_filled[ring]:
+            _fill(kind, known, ring, width)
+        lows = known.least[ring]
         for block in range(peaks.shape[1] - 1):
             at = shift - block * BLOCK
             nearest = min(lows[np.uintp(at)], lows[np.uintp(at + BLOCK - 1)], lows[np.uintp(at + _TILE - 1)])
@@ -70,7 +107,7 @@ def _tile(
                 count += 1
                 level = h[ring, block * BLOCK] - table[ring, shift - block * BLOCK + _TILE - 1]
                 if level > middle:
-                    middle, best[0] = level, ring
+                    middle, best[0], best[1] = level, ring, block * BLOCK
     for place in chosen[: count * (mode != MAXIMUM)]:
         ring, block = divmod(place, peaks.shape[1])
         costs, own = table[ring], h[ring]
@@ -97,27 +134,22 @@ def sweep_rings(
     `peaks` has the largest of h in each block, and last in each whole ring.
     """
     _, rings, width = h.shape
-    zero = width + BLOCK - 1  # the column of the table for the same longitude
-    line = np.empty(rings * width)
-    table = np.full((rings, zero + width + _TILE), 1e300)
-    least = table.copy()
+    zero = width + BLOCK - 1
+    costs = np.full((rings, zero + width + _TILE), 1e300)
+    least = costs.copy()
+    meridian = points[:, ::width].copy()
+    nearest = np.empty(rings)
     chosen = np.empty(peaks[0].size, np.int64)
     sums = np.empty((3, _TILE))
     for own in range(first, stop):
-        costs_from(kind, points[:, own * width], points, 0, len(line), line, 0)
-        for ring in range(rings):
-            for step in range(width):
-                table[ring, zero + step] = table[ring, zero - step] = line[ring * width + step] / reg
-            least[ring] = table[ring]
-            for back in range(1, BLOCK):
-                lows, earlier = least[ring, back:], table[ring]
-                for column in range(len(lows)):
-                    lows[column] = min(lows[column], earlier[column])
+        table = Table(costs, least, nearest, np.zeros(rings, np.bool_), meridian[:, own].copy(), points, reg)
+        costs_from(kind, table.point, meridian, 0, rings, nearest, 0)
+        nearest /= reg
         for row in range(len(h)):
-            best = np.array([own])
+            best = np.array([own, 0])
             for tile in range(0, width, _TILE):
                 start = min(tile, width - _TILE)  # the last one overlaps
-                _tile(mode, h[row], peaks[row], table, least, zero + start, best, chosen, sums)
+                _tile(kind, mode, h[row], peaks[row], table, zero + start, best, chosen, sums)
                 for lane in range(_TILE):
                     top, total = sums[0, lane], max(sums[1, lane], 1.0)
                     out[row, 0, own * width + start + lane] = top + math.log(total) if top > -1e300 else -np.inf
