@@ -91,11 +91,14 @@ class PointsOperator(Cached):
         each = math.ceil(rows * math.prod(self.shape) / (_PAIRS_AT_ONCE * self.threads))
         length = -(-size // (self.threads * each))
         runs = [slice(start, min(start + length, size)) for start in range(0, size, length)]
+        waiting = enumerate(runs)
+        found: dict[int, T] = {}
 
-        def share(number: int) -> list[T]:
-            return list(map(work, limits.heeded(runs[number * each : (number + 1) * each])))
+        def share(_: int) -> None:
+            found.update((number, work(run)) for number, run in limits.heeded(waiting))
 
-        return [result for results in in_threads(share, math.ceil(len(runs) / each)) for result in results]
+        in_threads(share, min(self.threads, len(runs)))
+        return [found[number] for number in range(len(runs))]
 
     def block(self, rows: Index, columns: Index) -> HostArray:
         x = np.ascontiguousarray(self.x[:, rows])

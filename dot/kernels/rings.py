@@ -34,6 +34,8 @@ class Table(NamedTuple):
 def _fill(kind: Formula, table: Table, ring: int, width: int) -> None:
     zero = width + BLOCK - 1  # the column for the same longitude
     costs, lows = table.costs[ring], table.least[ring]
+    for column in range(len(costs)):
+        costs[column] = 1e300
     costs_from(kind, table.point, table.points, ring * width, width, costs, zero)
     for step in range(width):
         costs[zero - step] = costs[zero + step] = costs[zero + step] / table.reg
@@ -135,8 +137,8 @@ def sweep_rings(
     """
     _, rings, width = h.shape
     zero = width + BLOCK - 1
-    costs = np.full((rings, zero + width + _TILE), 1e300)
-    least = costs.copy()
+    costs = np.empty((rings, zero + width + _TILE))
+    least = np.empty_like(costs)
     meridian = points[:, ::width].copy()
     nearest = np.empty(rings)
     chosen = np.empty(peaks[0].size, np.int64)
