@@ -67,6 +67,8 @@ def _whole_bytes(space: Space) -> float:
         return 72.0 * entries  # both ways round, with what a pass makes of them
     if isinstance(space, Domain):  # its edges, its coarse copies, and the searches or the costs of a small one
         return 3000.0 * sizes(space)[0] + geodesic.held_bytes(min(sizes(space)[0], geodesic.ALWAYS_HELD))
+    if domain_of(space) is not None:  # a globe's points, its edges and their multigrid
+        return 1200.0 * sizes(space)[0]
     if isinstance(space, Matrix):
         return 8.0 * math.prod(sizes(space)) * (2 if is_stored(space) else 1)
     dimensions = len(space.shape) if isinstance(space, Grid) else space.x.shape[1]

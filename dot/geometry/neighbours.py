@@ -7,8 +7,10 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.kernels.paths import Arcs
 from dot.kernels.triangular import SIDES, solve_ldl
+from dot.parallel import limits
 
 _NEIGHBOURS = 8
+MOST_FACTORED = 20_000  # bins. Beyond, factors take gigabytes, and minutes in which no limit is heeded.
 
 
 class Neighbours(NamedTuple):
@@ -54,18 +56,38 @@ def along_edges(near: Arcs, dimensions: int, step: float) -> Any:
     return sparse.csr_array((conductances, near.targets, near.firsts), shape=(len(degrees),) * 2)
 
 
-class GraphDiffusion:
+def inverse_diffusion(conductances: Any, mass: HostArray, variance: float, width: float) -> "Factors | Cycle":
     """The inverse of ``-div(mass * variance * grad)``, on a space that is `width` across."""
+    from scipy import sparse
 
-    def __init__(self, conductances: Any, mass: HostArray, variance: float, width: float) -> None:
+    arcs = sparse.diags_array(mass * variance) @ conductances
+    arcs = arcs + arcs.T
+    # A leak, as weak as diffusion across all of the points, keeps the parts of a split graph from drifting.
+    leak = mass * variance / width**2 / 10
+    laplacian = sparse.diags_array(arcs.sum(axis=1) + leak) - arcs
+    return Factors(laplacian) if len(mass) <= MOST_FACTORED else Cycle(laplacian)
+
+
+class Cycle:
+    """One cycle of algebraic multigrid (Ruge and Stüben, 1987). Its time and memory grow only as the bins do."""
+
+    def __init__(self, laplacian: Any) -> None:
+        import pyamg
+        from scipy.sparse import csr_array
+
+        rows = laplacian.tocsr()
+        rows = csr_array((rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)
+        self._cycle = pyamg.ruge_stuben_solver(rows, max_coarse=200, coarse_solver="splu").aspreconditioner()
+
+    def solve(self, sources: HostArray) -> HostArray:
+        return np.array([self._cycle @ row for row in limits.heeded(sources)])
+
+
+class Factors:
+    def __init__(self, laplacian: Any) -> None:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        arcs = sparse.diags_array(mass * variance) @ conductances
-        arcs = arcs + arcs.T
-        # A leak, as weak as diffusion across all of the points, keeps the parts of a split graph from drifting.
-        leak = mass * variance / width**2 / 10
-        laplacian = sparse.diags_array(arcs.sum(axis=1) + leak) - arcs
         factors = splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         # Without pivoting these are L and D L'. SuperLU's own solve takes ten times as long for many rows.
         self._lower = sparse.tril(factors.L, -1, format="csc")

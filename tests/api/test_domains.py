@@ -210,6 +210,22 @@ def test_coarse_levels_lead_to_the_optimum(held, monkeypatch):
     assert result.lower < exact / 4 + result.reg and exact / 4 < result.cost and result.iterations < 200
 
 
+@pytest.mark.parametrize("kind", ["globe", "mask", "mesh"])
+def test_a_multigrid_cycle_serves_as_the_factors_do(kind, monkeypatch):
+    sphere = trimesh.creation.icosphere(4)
+    globe = dot.Globe(np.linspace(-90, 90, 31), np.arange(48) * 7.5)
+    space, places = {
+        "globe": (globe, unit_vectors(globe)),
+        "mask": (dot.Grid((36, 36), mask=walled(36)), np.argwhere(np.ones((36, 36))) / 18),
+        "mesh": (dot.Mesh.of(sphere), sphere.vertices),
+    }[kind]
+    measures = np.exp(2 * places.T[:2]).reshape(2, *space.shape) * (walled(36) if kind == "mask" else 1)
+    expected = dot.barycenter(measures, space)
+    monkeypatch.setattr("dot.geometry.neighbours.MOST_FACTORED", 0)
+    found = dot.barycenter(measures, space)
+    assert np.abs(found.barycenter - expected.barycenter).sum() < 2e-4 and found.iterations < 2 * expected.iterations
+
+
 @pytest.mark.parametrize("longitude", [np.arange(36) * 10.0, np.linspace(100, -5, 43), np.linspace(-180, 180, 33)])
 @pytest.mark.parametrize("cost", ["sqgreatcircle", "greatcircle"])
 def test_a_pass_by_rings(longitude, cost):

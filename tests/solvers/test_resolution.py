@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 import dot
 from dot.geometry.build import operator_for
 from dot.geometry.multigrid import Multigrid
-from dot.geometry.neighbours import GraphDiffusion, among_points
+from dot.geometry.neighbours import among_points, inverse_diffusion
 from dot.geometry.resampling import coarsened, interpolated, summed
 from dot.io.samples import rings
 from tests.oracles import assert_brackets, dense, histograms, lp_barycenter
@@ -115,7 +115,7 @@ def test_the_inverse_of_diffusion_removes_most_of_a_wave(on_points):
     points = np.indices((64, 64)).reshape(2, -1).astype(float)
     wave = np.cos(np.pi * (points[0] + 0.5) / 64)
     inverse = (
-        GraphDiffusion(among_points(points, 0.25), np.ones(4096), 0.25, np.linalg.norm(np.ptp(points, axis=1)))
+        inverse_diffusion(among_points(points, 0.25), np.ones(4096), 0.25, np.linalg.norm(np.ptp(points, axis=1)))
         if on_points
         else Multigrid((64, 64), np.ones(4096), np.full(2, 0.25))
     )
@@ -183,5 +183,5 @@ def test_diffusion_on_points_inverts_a_laplacian():
     sources = np.zeros((11, 400))
     sources[:, 0] = np.arange(11)
     sources[:, -1] = -np.arange(11)
-    found = GraphDiffusion(among_points(np.arange(400.0)[None], 1.0), np.ones(400), 1.0, 399.0).solve(sources)
+    found = inverse_diffusion(among_points(np.arange(400.0)[None], 1.0), np.ones(400), 1.0, 399.0).solve(sources)
     np.testing.assert_allclose(found[:, 100] - found[:, 300], 200 * np.arange(11), rtol=0.03)

@@ -17,7 +17,7 @@ from dot.arrays.functions import expectation, plus, to_device_of
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.multigrid import Multigrid
-from dot.geometry.neighbours import GraphDiffusion, along_edges, among_points
+from dot.geometry.neighbours import Cycle, Factors, along_edges, among_points, inverse_diffusion
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
 from dot.geometry.sphere import SphereOperator
@@ -70,19 +70,19 @@ class Diffusion:
                 kept["_inverse"] = self._inverted(to_device_of(self.mass, sources))
         return kept["_inverse"].solve(sources)
 
-    def _inverted(self, mass: Any) -> Multigrid | SplitMultigrid | GraphDiffusion:
+    def _inverted(self, mass: Any) -> Multigrid | SplitMultigrid | Factors | Cycle:
         support = self.support
         if isinstance(support, PathOperator | SphereOperator):
             space = support.paths if isinstance(support, PathOperator) else support.globe
             width = support.paths.diameter if isinstance(support, PathOperator) else np.ptp(support.y, axis=1).max()
             conductances = along_edges(space.near, space.dimensions, space.step)
-            return GraphDiffusion(conductances, self._floored(mass, _ROUGH * width), _STIFF * self.reg, width or 1.0)
+            return inverse_diffusion(conductances, self._floored(mass, _ROUGH * width), _STIFF * self.reg, width or 1.0)
         if isinstance(support, PointsOperator):
             sides = np.ptp(support.y, axis=1)
             conductances = among_points(support.y, 2 * self.reg)
             # A higher floor and a quarter of the step: on irregular points and curved surfaces the model is rough.
             mass = self._floored(mass, 10 * sides.max())
-            return GraphDiffusion(conductances, mass, 2 * self.reg, float(np.linalg.norm(sides)))
+            return inverse_diffusion(conductances, mass, 2 * self.reg, float(np.linalg.norm(sides)))
         assert isinstance(self.support, GridOperator)
         lengths, spacings, *_ = np.array(self.support.axes).T
         mass = self._floored(mass, np.max(lengths * spacings))
