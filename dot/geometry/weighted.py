@@ -43,6 +43,10 @@ class Weighted(Operator):
         return self.base.at(rows, columns)
 
     @property
+    def searches(self) -> bool:
+        return self.base.searches
+
+    @property
     def unsplit(self) -> Operator:
         return self.base.unsplit
 

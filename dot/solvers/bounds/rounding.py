@@ -101,7 +101,8 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, column_sums:
         patch = np.where(stays, 0.0, patch)
     moves = np.abs(kept - costs.low) + reg
     is_far = (patch - missing * costs.low > 0.01 * moves) & (patch - missing * costs.low > _FAR * moves * missing)
-    is_routed = costs.forbidden | (is_far & (not is_grid))
+    # Where costs must be searched for, routing would take longer than all the passes.
+    is_routed = costs.forbidden | (is_far & (not is_grid and not operator.searches))
     entries = [Entries.none()] * len(kept)
     certified = ~(is_routed & (noise > _MOST_NOISE)) | (not costs.forbidden)
     is_routed &= noise <= _MOST_NOISE
