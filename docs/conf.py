@@ -5,7 +5,10 @@ import sys
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent))
-logging.basicConfig(level=logging.WARNING)  # before a library of the theme asks for INFO
+# A library of the theme would otherwise print all that Dask and the jobs log.
+handler = logging.StreamHandler()
+handler.setLevel(logging.WARNING)
+logging.basicConfig(handlers=[handler])
 
 project = "dask-ot"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery", "commands"]
