@@ -67,7 +67,8 @@ def _on_domains() -> None:
         barycenter(measures, Grid(mask.shape, mask=mask), max_iter=20)
         transport(a, b, Grid(mask.shape, mask=mask)).interpolate(0.5)
     mask = np.pad(np.ones((119, 120), bool), ((1, 0), (0, 0)))
-    transport(*rings(2, mask.shape) * mask, Grid(mask.shape, mask=mask), rtol=0.2)  # certified from its clusters
+    a, b = rings(2, mask.shape) * mask
+    transport(a, b, Grid(mask.shape, mask=mask), rtol=0.2)  # certified from its clusters
     barycenter(rings(2, (33, 36)), Globe(np.linspace(-80, 80, 33), np.arange(36) * 10), max_iter=20)
 
 
