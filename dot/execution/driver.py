@@ -166,7 +166,7 @@ class Driver:
             return Status.MAX_ITER
         # Where passes are slow, those that the bounds take must start before the time is up.
         ahead = max(_BOUND_PASSES * min(self._paces) - 1, 0) if state.report.get("reg") else 0
-        return Status.MAX_TIME if self._watcher.deadline.has_passed(self.job.executor, ahead) else Status.UNSOLVED
+        return Status.MAX_TIME if self._watcher.has_no_time_for(ahead) else Status.UNSOLVED
 
     def _note_step(self, state: Progress, seconds: float) -> None:
         self._furthest = max(self._furthest, state.iterations)

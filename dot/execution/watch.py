@@ -28,8 +28,14 @@ class Watcher:
         self._grace = max(_GRACE, 0.01 * (options.limits.max_time or 0))
         self._thread = threading.current_thread()
         self._up_since = math.inf
+        self._is_ending = False
 
-    def is_up(self) -> bool:
+    def has_no_time_for(self, seconds: float) -> bool:
+        """If so, the later phases leave out what they can."""
+        self._is_ending = self.deadline.has_passed(self._executor, seconds)
+        return self._is_ending
+
+    def _is_up(self) -> bool:
         return signals.requested() or self.deadline.has_passed(self._asked())
 
     def _asked(self) -> Executor | None:
@@ -48,12 +54,12 @@ class Watcher:
                 return False
             if self._listener is not None and now > quiet_until:
                 self._listener({"doing": doing, "seconds": now - self.deadline.began})  # type: ignore[dict-item]
-            if may_stop and last_call is None and self.is_up():
+            if may_stop and last_call is None and self._is_up():
                 self._up_since = min(self._up_since, now)
                 last_call = Deadline(now, max(graces * self._grace - (now - self._up_since), self._grace / 2))
             has_passed = last_call is not None and last_call.has_passed(self._asked())
             look_at = -math.inf if has_passed else now + _LOOK
             return has_passed
 
-        with limits.watching(limits.Watch(self.is_up, must_stop)):
+        with limits.watching(limits.Watch(lambda: self._is_ending or self._is_up(), must_stop)):
             yield

@@ -11,6 +11,7 @@ from dot.geometry.dense import FormulaOperator, MatrixOperator
 from dot.geometry.domain import Domain
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator, coordinates
+from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import ALL, Index, Operator
 from dot.geometry.periodic import PeriodicOperator
 from dot.geometry.points import PointsOperator, spatial_order
@@ -129,3 +130,8 @@ def compiled_form(operator: Operator) -> Compiled | None:
     if isinstance(operator, PointsOperator):
         return Compiled(kernel_of(operator.cost), operator.x, operator.y)
     return None
+
+
+def is_on_a_grid(operator: Operator) -> bool:
+    """Whether its passes go an axis at a time."""
+    return isinstance(operator.unsplit if isinstance(operator, OnDevice) else operator, GridOperator | PeriodicOperator)

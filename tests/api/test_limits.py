@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 import dot
+from dot.execution import driver
+from dot.solvers.bounds import rounding
+from dot.solvers.network import routing
 
 POINTS = np.random.default_rng(0).random((40_000, 2))
 MEASURES = np.random.default_rng(1).random((3, len(POINTS)))
@@ -72,3 +75,19 @@ def test_a_long_phase_says_that_it_is_running(capsys):
     with pytest.warns(dot.ConvergenceWarning):
         JOBS["transport"](dot.Points(POINTS, cost=Slow()), max_time=2.5, progress=True)
     assert "reading the measures and costs" in capsys.readouterr().err
+
+
+def test_a_job_that_is_out_of_time_bounds_its_plan_without_the_simplex(monkeypatch):
+    """The missing mass has far to go, so it is routed if there is time. On many bins that outlasts the grace."""
+    rng = np.random.default_rng(0)
+    a, b = (dot.Cloud(rng.random((6000, 2)) + [[0, 0], [100, 0]] * 3000) for _ in range(2))
+    routes = []
+    monkeypatch.setattr(rounding, "route", lambda *given: routes.append(given) or routing.route(*given))
+    exact = dot.transport(a, b, rtol=1e-8).cost
+    with pytest.warns(dot.ConvergenceWarning):
+        dot.transport(a, b, reg=1e-3, max_iter=1)
+        assert len(routes) == 1
+        monkeypatch.setattr(driver, "_BOUND_PASSES", 1e30)  # as if each pass took an age
+        late = dot.transport(a, b, reg=1e-3, max_time=1000)
+    assert late.status == dot.Status.MAX_TIME and len(routes) == 1
+    assert 0 < late.lower <= exact <= late.cost < 100**2 / 2

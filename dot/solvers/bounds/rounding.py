@@ -5,6 +5,7 @@ Rows and columns that are too heavy are scaled down, and what is then missing is
 forbidden move, or one far dearer than those of the plan, the simplex routes the missing mass instead.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +15,12 @@ from dot.arrays import Array, HostArray
 from dot.arrays.binwise import per_bin
 from dot.arrays.blockwise import persisted
 from dot.arrays.functions import difference, log, namespace, off_device, size_of, to_device_of, to_host, total
-from dot.geometry.grid import GridOperator
-from dot.geometry.on_device import OnDevice
-from dot.geometry.periodic import PeriodicOperator
+from dot.geometry.build import is_on_a_grid
+from dot.geometry.operator import Operator
 from dot.kernels.elementwise import exp
+from dot.parallel import limits
 from dot.solvers.bounds import lower
-from dot.solvers.network.routing import route
+from dot.solvers.network.routing import MOST_CHECKED, route
 from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
 
 _FAR = 1e3  # times the plan's mean move
@@ -63,6 +64,12 @@ def _with_total(room: Array, mass: Any) -> Array:
     return _scaled(room, (mass / namespace(sums).clip(sums, 1e-300, None))[:, None])
 
 
+def _has_time_to_route(operator: Operator) -> bool:
+    """Where costs must be searched for, that takes longer than all the passes; on many bins, longer than several."""
+    is_late = math.prod(operator.shape) > MOST_CHECKED and limits.current().is_up()
+    return not (operator.searches or is_late)
+
+
 def round_plans(problem: Transport, u: Array, v: Array, reg: float, column_sums: Array | None = None) -> Rounded:
     """`column_sums`, if given, are the log column sums without v, for a u that fits the rows to their masses."""
     operator = problem.operator
@@ -93,16 +100,13 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, column_sums:
     kept, patch, missing, noise, error = map(to_host, (kept, patch, missing, noise, error))
 
     costs = problem.cost_range
-    is_grid = isinstance(
-        operator.unsplit if isinstance(operator, OnDevice) else operator, GridOperator | PeriodicOperator
-    )
+    is_grid = is_on_a_grid(operator)
     if is_grid:  # a plan that moves nothing has only rounding to send across the grid
         stays = (kept <= 1e-13 * costs.least) & (missing <= 4 * noise)
         patch = np.where(stays, 0.0, patch)
     moves = np.abs(kept - costs.low) + reg
     is_far = (patch - missing * costs.low > 0.01 * moves) & (patch - missing * costs.low > _FAR * moves * missing)
-    # Where costs must be searched for, routing would take longer than all the passes.
-    is_routed = costs.forbidden | (is_far & (not is_grid and not operator.searches))
+    is_routed = costs.forbidden | (is_far & (not is_grid and _has_time_to_route(operator)))
     entries = [Entries.none()] * len(kept)
     certified = ~(is_routed & (noise > _MOST_NOISE)) | (not costs.forbidden)
     is_routed &= noise <= _MOST_NOISE
