@@ -3,8 +3,6 @@
 from typing import Any, NamedTuple
 
 JOBS = ("barycenter", "transport", "pairwise", "nearest")
-
-
 COMPOSITE = ("kmeans", "embed")  # jobs that are made of those
 COMMANDS = JOBS + COMPOSITE
 # Spelt out, so that --help need not import the solvers. A test holds them equal.

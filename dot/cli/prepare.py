@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 import dot
-from dot.cli import report
+from dot.cli import outputs
 from dot.cli.job_file import JobFile
 from dot.cli.keys import COMPOSITE
 from dot.cli.spaces import space_of
 from dot.errors import InputError, require_choice
 from dot.execution.persistence import check_store
 from dot.geometry.costs import cost_for
-from dot.io.collection import has_clouds, shape_of
+from dot.io.collection import Collection, has_clouds, shape_of
 from dot.io.export import GRID_ENDINGS, ending_of, require_nifti
 from dot.io.numbers import read_numbers
 from dot.io.options import Reading
@@ -32,9 +32,12 @@ from dot.solvers.select import BARYCENTER, TRANSPORT, eligible
 _PROBLEMS: dict[str, Any] = {
     "barycenter": BarycenterProblem,
     "transport": TransportProblem,
-    "pairwise": PairwiseProblem,
-    **dict.fromkeys(("nearest", *COMPOSITE), PairwiseProblem),
+    **dict.fromkeys(("pairwise", "nearest", *COMPOSITE), PairwiseProblem),
 }
+
+
+def _among(given: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: given[name] for name in names if name in given}
 
 
 def _weights(given: Any) -> Any:
@@ -60,76 +63,92 @@ def check_options(job: JobFile) -> None:
         cost_for(given["cost"])
     if job.kind == "kmeans" and "k" not in given:
         raise InputError("A clustering needs the number of clusters: give -k, or k in [solver].")
-    own = {name: given[name] for name in ("mass", "regularizer") if name in given}
-    request = _problem(job).request_of(Options.among(given), **own)
+    request = _problem(job).request_of(Options.among(given), **_among(given, "mass", "regularizer"))
     if job.kind == "nearest" and "k" not in given:
         raise InputError("A search needs the number of neighbours: give -k, or k in [solver].")
     eligible(BARYCENTER if job.kind == "barycenter" else TRANSPORT, request)
 
 
+def _check_outputs(job: JobFile) -> None:
+    output = job["output"]
+    outputs.check_outputs(output, job.paths("input", "space"))
+    check_store(Storage(output.get("store")))
+    ending = ending_of(output.get("export", ""))
+    if job.kind != "transport" and ending == ".gif":
+        raise InputError("Only the way from a to b of a transport is exported as a GIF.")
+    if job.kind != "barycenter" and ending in GRID_ENDINGS:
+        raise InputError("Only a barycenter is exported as NIfTI, NetCDF or a surface's map. Use .npy or .csv.")
+
+
+def _check_outputs_of(sides: list[Collection], output: dict[str, Any]) -> None:
+    if ending_of(output.get("export", "")).startswith(".nii"):
+        require_nifti(len(shape_of(sides[0], 0)), has_clouds(sides[0]))
+    if "transitions" in output:
+        for side in sides:
+            require_choice("column", output["transitions"], side._data[0]._columns if has_clouds(side) else ())
+
+
+def _sides(job: JobFile) -> list[Collection]:
+    """`a` and `b`; or the measures, and perhaps the others."""
+    keys = job["input"]
+    asked = _among(keys, *(each.name for each in fields(Reading)))
+    reading = Reading(**asked, keeps_colours="channels" in job["space"])
+    if job.kind != "transport":
+        return [read_sources(keys[name], reading) for name in ("measures", "others") if name in keys]
+    # Of a sample, a and b are its first two measures.
+    names = [
+        f"{path}#{number}" if path.startswith("sample:") and "#" not in path else path
+        for number, path in enumerate((keys["a"], keys["b"]))
+    ]
+    return [read_sources([name], reading, as_one=True) for name in names]
+
+
+def _shared_options(job: JobFile, cost: str | None) -> dict[str, Any]:
+    """The keywords that all jobs take."""
+    given = job["solver"] | job["output"] | job["cluster"]
+    shared = _among(given, *Options.defaults()) | {"cost": cost} | _among(job["space"], "channels", "density")
+    if "plan" in given and "store" not in given:
+        shared.pop("overwrite", None)  # it is meant for the plan
+    if "workers" in given:
+        shared.pop("memory_limit", None)  # the workers know it, and take off what their process needs
+    return shared
+
+
+def _problem_arguments(job: JobFile, sides: list[Collection]) -> dict[str, Any]:
+    """The keywords that say what is to be solved."""
+    own = _among(job["solver"], "mass", "regularizer") | _among(job["space"], "support", "masses")
+    if "weights" in job["input"]:
+        own["weights"] = _weights(job["input"]["weights"])
+    if "support" in own and not is_a_count(own["support"]):
+        own["support"] = read_numbers(own["support"], "the support")
+    if "others" in job["input"]:
+        own["others"] = sides[1]
+    return own
+
+
 def prepare(job: JobFile) -> tuple[Callable[..., Any], list[str]]:
     """The call that does the job, once its inputs are opened and its options checked; and notes on the reading."""
-    keys = job["input"]
-    options = job["solver"] | job["output"] | job["cluster"]
-    report.check_outputs(job["output"], job.paths("input", "space"))
-    check_store(Storage(options.get("store")))
-    if job.kind != "transport" and ending_of(job["output"].get("export", "")) == ".gif":
-        raise InputError("Only the way from a to b of a transport is exported as a GIF.")
-    if job.kind != "barycenter" and ending_of(job["output"].get("export", "")) in GRID_ENDINGS:
-        raise InputError("Only a barycenter is exported as NIfTI, NetCDF or a surface's map. Use .npy or .csv.")
+    _check_outputs(job)
     if job.kind == "scaling":
         from dot.api.scaling import scaling_study
 
         return partial(scaling_study, **job["sweep"], **job["output"]), []
     check_options(job)
+    sides = _sides(job)
     channels = job["space"].get("channels")
-    asked = {each.name: keys[each.name] for each in fields(Reading) if each.name in keys}
-    reading = Reading(**asked, keeps_colours=channels is not None)
-    if job.kind == "transport":  # of a sample, a and b are its first two measures
-        names = [
-            f"{path}#{number}" if path.startswith("sample:") and "#" not in path else path
-            for number, path in enumerate((keys["a"], keys["b"]))
-        ]
-        sides = [read_sources([name], reading, as_one=True) for name in names]
-    else:
-        sides = [read_sources(keys[name], reading) for name in ("measures", "others") if name in keys]
     layers = sides if channels is None else Channels.of(sides, channels).layers(0)
     space, cost = space_of(job["space"], layers[0])
-    shared: dict[str, Any] = {name: value for name, value in options.items() if name in Options.defaults()} | {
-        "cost": cost,
-        "channels": channels,
-        "density": job["space"].get("density", False),
-    }
-    if "plan" in options and "store" not in options:
-        shared.pop("overwrite", None)  # it is meant for the plan
-    if "workers" in options:
-        shared.pop("memory_limit", None)  # the workers know it, and take off what their process needs
-    own: dict[str, Any] = {name: options[name] for name in ("mass", "regularizer") if name in options}
-    if "weights" in keys:
-        own["weights"] = _weights(keys["weights"])
-    if "support" in job["space"]:
-        support = job["space"]["support"]
-        own["support"] = support if is_a_count(support) else read_numbers(support, "the support")
-    if "masses" in job["space"]:
-        own["masses"] = job["space"]["masses"]
-    if "others" in keys:
-        own["others"] = sides[1]
-    positional = sides if job.kind == "transport" else sides[:1]
+    shared = _shared_options(job, cost)
+    own = _problem_arguments(job, sides)
+    measures = sides if job.kind == "transport" else sides[:1]
+
     # A job that is submitted runs much later, so what is wrong with it must show here.
-    if "groups" in keys:
-        own["groups"] = keys["groups"]
-    elif channels is None and not are_rows(own.get("weights")):
-        _problem(job).of(*positional, space, Options.among(shared), **own)
-    if ending_of(options.get("export", "")).startswith(".nii"):
-        require_nifti(len(shape_of(sides[0], 0)), has_clouds(sides[0]))
-    own |= {
-        name: given[name] for given in (options, keys) for name in ("k", "seed", "reference", "extend") if name in given
-    }
-    if job.kind in COMPOSITE:
-        del shared["channels"]
-    for side in sides if "transitions" in options else ():
-        require_choice("column", options["transitions"], side._data[0]._columns if has_clouds(side) else ())
+    if "groups" not in job["input"] and channels is None and not are_rows(own.get("weights")):
+        _problem(job).of(*measures, space, Options.among(shared), **own)
+    _check_outputs_of(sides, job["output"])
+
+    own |= _among(job["solver"] | job["input"] | job["output"], "groups", "k", "seed", "reference", "extend")
     notes = [note for side in sides for note in side.notes]
     if job.kind in ("pairwise", "nearest"):
-        notes += report.loss_ahead(job["output"], len(sides[0]), options.get("k") or len(sides[-1]))
-    return partial(getattr(dot, job.kind), *positional, space, **own, **shared), notes
+        notes += outputs.loss_ahead(job["output"], len(sides[0]), own.get("k") or len(sides[-1]))
+    return partial(getattr(dot, job.kind), *measures, space, **own, **shared), notes

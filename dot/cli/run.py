@@ -1,4 +1,4 @@
-"""The commands that run a job: barycenter, transport, pairwise and run."""
+"""The commands that run a job, from flags or from a job file."""
 
 import contextlib
 import json
@@ -8,7 +8,7 @@ from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 
-from dot.cli import report
+from dot.cli import outputs, report
 from dot.cli.clients import cluster_for
 from dot.cli.job_file import JobFile, from_tables, read_tables
 from dot.cli.keys import COMPOSITE, PATH_KEYS, SECTIONS
@@ -29,13 +29,8 @@ def _job(given: Namespace) -> JobFile:
             name: value for name, value in job["cluster"].items() if name not in ("workers", "threads", "scheduler")
         }
     for section, keys in SECTIONS.items():
-        job[section].update(
-            {
-                name: flags[name]
-                for name, key in keys.items()
-                if name in flags and job.kind in key.jobs and section != "sweep"
-            }
-        )
+        if section != "sweep":  # it has no flags, though its keys have the names of some
+            job[section].update({name: flags[name] for name in keys if name in flags and job.kind in keys[name].jobs})
     if os.environ.get("SLURM_RESTART_COUNT"):
         job["output"].pop("overwrite", None)  # a job that was put back in the queue must not undo its own work
     return job
@@ -49,7 +44,7 @@ def command(given: Namespace) -> int:
     if job.kind in ("scaling", *COMPOSITE) and given.dry_run:
         raise InputError(f"A {job.kind} job is made of many, and has no single plan, so --dry-run does not apply.")
     if not platform:
-        report.route_output(job["output"], job.kind)
+        outputs.route_output(job["output"], job.kind)
     call, notes = prepare(job)
     with contextlib.suppress(BrokenPipeError):  # the job has more to do than to print
         for note in notes:
@@ -65,7 +60,7 @@ def command(given: Namespace) -> int:
             return 0
         written = {name: shown(path) for name, path in job["output"].items() if name in PATH_KEYS}
         try:
-            report.write_outputs(result, job["output"])
+            outputs.write_outputs(result, job["output"])
         except BaseException:
             written = {name: path for name, path in written.items() if name == "store"}
             raise

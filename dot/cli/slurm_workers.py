@@ -32,7 +32,7 @@ def _resubmit(cluster: Any, names: list[str], count: int) -> str | None:
         for name in names:
             del cluster.workers[name], cluster.worker_spec[name]
         cluster.scale(jobs=count)
-        await cluster._correct_state()  # scaling only schedules that, and a refusal would raise nothing
+        await cluster  # scaling only schedules the submission, and a refusal would raise nothing
 
     try:
         cluster.sync(replace)
@@ -41,7 +41,7 @@ def _resubmit(cluster: Any, names: list[str], count: int) -> str | None:
     return None
 
 
-def _keep_staffed(cluster: Any, count: int, stop: threading.Event, gave_up: list[str]) -> None:
+def _replace_ended_jobs(cluster: Any, count: int, stop: threading.Event, gave_up: list[str]) -> None:
     """Replace jobs that ended, for their wall time or any other reason. dask-jobqueue itself does not."""
     failed = 0
     pause = _WATCH_SECONDS
@@ -83,7 +83,7 @@ def workers(job: JobFile) -> Iterator[Any]:
     for name in [name for name in os.environ if name.startswith(("SLURM_MEM_", "SLURM_CPUS_", "SLURM_TRES_"))]:
         del os.environ[name]  # the driver's own limits must not pass to the workers' jobs
     with contextlib.ExitStack() as stack:
-        stack.enter_context(dask.config.set(KEEP_LOST_WORKERS))  # `_keep_staffed` sees to them
+        stack.enter_context(dask.config.set(KEEP_LOST_WORKERS))  # `_replace_ended_jobs` sees to them
         security = None
         if settings["tls"]:
             # A relative name, because it goes into the workers' scripts unquoted.
@@ -105,7 +105,9 @@ def workers(job: JobFile) -> Iterator[Any]:
         if refusal := _resubmit(cluster, [], settings["workers"]):
             raise JobError(f"Cannot start the workers: {refusal}")
         client = stack.enter_context(Client(cluster))
-        threading.Thread(target=_keep_staffed, args=(cluster, settings["workers"], stop, gave_up), daemon=True).start()
+        threading.Thread(
+            target=_replace_ended_jobs, args=(cluster, settings["workers"], stop, gave_up), daemon=True
+        ).start()
         stack.callback(stop.set)
         try:
             yield client

@@ -9,7 +9,8 @@ import dot
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.values import is_missing, numbers
-from dot.io.collection import Collection, has_clouds, shape_of, transposed
+from dot.io.changes import transposed
+from dot.io.collection import Collection, has_clouds, shape_of
 from dot.io.numbers import read_numbers
 from dot.io.options import Reading, parsing
 from dot.io.read import read_sources

@@ -8,7 +8,7 @@ from dot.errors import InputError, shown
 from dot.geometry.names import as_names
 from dot.geometry.spaces import Cloud, is_sparse
 from dot.io.collection import Collection, sparse_rows
-from dot.io.locations import filesystem
+from dot.io.locations import open_file
 from dot.io.options import Reading, Unclear, choose
 from dot.io.table import from_frame
 from dot.io.table_measures import grouped
@@ -70,8 +70,7 @@ def read_h5ad(path: str, reading: Reading) -> Collection:
     import h5py
     from anndata.io import read_elem
 
-    files, location = filesystem(path)
-    with files.open(location) as file, h5py.File(file, "r") as opened:
+    with open_file(path) as file, h5py.File(file, "r") as opened:
         embeddings = dict(opened.get("obsm", {}))
         arrays = ({"X": opened["X"]} if "X" in opened else {}) | dict(opened.get("layers", {})) | embeddings
         name = _chosen(arrays, reading, shown(path))

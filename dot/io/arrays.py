@@ -15,9 +15,9 @@ from dot.arrays import HostArray
 from dot.errors import InputError, shown
 from dot.geometry.spaces import is_sparse
 from dot.io.collection import MAX_MEASURES, check_stored, refuse_pickle
-from dot.io.frames import Frame
-from dot.io.locations import filesystem, is_url, storage_options
+from dot.io.locations import filesystem, is_url, open_file, storage_options
 from dot.io.options import choose, parsing
+from dot.io.orientation import Orientation
 
 MAX_PACKED_BYTES = 2**32  # an .npz member cannot be read in parts
 _MAX_NUMBERS = 2**44
@@ -35,7 +35,7 @@ class Source:
     is_stack: bool = True  # whether, given alone, its first axis counts measures
     spacing: tuple[float, ...] | None = None
     chunked: Callable[[], Any] | None = None  # the same as a Zarr or xarray array, with its own chunks
-    frame: Frame | None = None
+    orientation: Orientation | None = None
     is_ordered: bool = False  # whether its reader has already put the axis that the user chose in front
     sparse: Any = None  # the same as a SciPy matrix
 
@@ -90,8 +90,7 @@ def npy(path: str, variable: str | None) -> Source:
 
 
 def _read_npz(path: str, member: str, rows: slice) -> HostArray:
-    files, name = filesystem(path)
-    with parsing(path), files.open(name) as file, np.load(file, allow_pickle=False) as archive:
+    with parsing(path), open_file(path) as file, np.load(file, allow_pickle=False) as archive:
         return archive[member][rows].copy()
 
 
@@ -112,8 +111,7 @@ def _checked_matrix(path: str, array: Any, kind: str) -> Source:
 
 
 def npz(path: str, variable: str | None) -> Source:
-    files, name = filesystem(path)
-    with files.open(name) as file, zipfile.ZipFile(file) as archive:
+    with open_file(path) as file, zipfile.ZipFile(file) as archive:
         if variable is None and {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
             return _sparse_npz(path, archive, file)
         member = choose([each[:-4] for each in archive.namelist() if each.endswith(".npy")], variable, path, "array")
@@ -218,8 +216,7 @@ def _is_group(path: str) -> bool:
 
 def hierarchical(path: str, variable: str | None) -> Source:
     """NetCDF 3 and 4, and plain HDF5."""
-    files, name = filesystem(path)
-    with files.open(name) as file:
+    with open_file(path) as file:
         if file.read(3) == b"CDF":
             import xarray
 
@@ -250,8 +247,7 @@ def _read_transposed(path: str, name: str) -> Any:
 def matlab(path: str, variable: str | None) -> Source:
     from scipy import io
 
-    files, name = filesystem(path)
-    with files.open(name) as file:
+    with open_file(path) as file:
         if io.matlab.matfile_version(file)[0] < 2:
             found = [each for each, shape, kind in io.whosmat(file) if kind in _MATLAB_NUMBERS and math.prod(shape) > 1]
             chosen = choose(found, variable, path, "array of numbers")

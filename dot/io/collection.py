@@ -13,8 +13,7 @@ from dot.arrays.functions import on_gpu
 from dot.errors import InputError
 from dot.geometry.names import Names, are_default, as_names
 from dot.geometry.spaces import MAX_BINS, Cloud
-from dot.geometry.values import is_missing
-from dot.io.frames import Frame
+from dot.io.orientation import Orientation
 
 MAX_MEASURES = 10**7
 _MOST_NAMES = 10_000
@@ -47,6 +46,14 @@ def check_stored(array: Any, what: str) -> None:
         raise InputError(f"Too large: {what} claims shape {array.shape} in more than {_MAX_CHUNKS:,} chunks.")
 
 
+def read_each(reads: list[Callable[[], HostArray]]) -> HostArray:
+    return np.concatenate([read() for read in reads])
+
+
+def read_changed(read: Callable[[], HostArray], change: Callable[[HostArray], HostArray]) -> HostArray:
+    return change(read())
+
+
 @dataclass(frozen=True)
 class Lazy:
     """Measures in files. ``reader(start, stop)`` gives a small, picklable function that reads those."""
@@ -54,6 +61,11 @@ class Lazy:
     shape: tuple[int, ...]
     reader: Callable[[int, int], Callable[[], HostArray]]
     sparse: Any = None  # the same as a CSR matrix, if that is where they come from
+
+    def map(self, change: Callable[[HostArray], HostArray], shape: Sequence[int] | None = None) -> "Lazy":
+        """With `change` applied to the measures as they are read, after which each has this `shape`."""
+        whole = self.shape if shape is None else (self.shape[0], *shape)
+        return Lazy(whole, lambda start, stop: partial(read_changed, self.reader(start, stop), change))
 
 
 @dataclass(frozen=True)
@@ -91,7 +103,7 @@ class Collection:
     notes: list[str] = field(default_factory=list)
     _axes: dict[str, HostArray] = field(default_factory=dict)  # names and coordinates, from xarray or pandas
     _names: dict[int, Names] = field(default_factory=dict)  # of the bins along some axes
-    _frame: Frame | None = None
+    _orientation: Orientation | None = None
     _dates: tuple[str, ...] = ()  # the axes whose coordinates are days since 1970
     _bearings: dict[str, str] = field(default_factory=dict)  # the axes that are a "latitude" or a "longitude"
     _columns: dict[str, Any] = field(default_factory=dict)  # what else the input says of each measure
@@ -179,10 +191,6 @@ def part(collection: Collection, start: int, stop: int) -> Collection:
     return replace(collection, _data=data, labels=collection.labels and collection.labels[start:stop], _columns=columns)
 
 
-def _read_each(reads: list[Callable[[], HostArray]]) -> HostArray:
-    return np.concatenate([read() for read in reads])
-
-
 def taken(collection: Collection, numbers: HostArray) -> Collection:
     """Some of the measures."""
     data = collection._data
@@ -190,7 +198,7 @@ def taken(collection: Collection, numbers: HostArray) -> Collection:
         data = sparse_rows(data.sparse[numbers])
     elif isinstance(data, Lazy):
         reads = [data.reader(number, number + 1) for number in numbers.tolist()]
-        data = Lazy((len(numbers), *data.shape[1:]), lambda start, stop: partial(_read_each, reads[start:stop]))
+        data = Lazy((len(numbers), *data.shape[1:]), lambda start, stop: partial(read_each, reads[start:stop]))
     else:
         data = [data[number] for number in numbers] if isinstance(data, list) else data[numbers]
     labels = collection.labels and [collection.labels[number] for number in numbers]
@@ -201,103 +209,6 @@ def at_hand(collection: Collection) -> Collection:
     """For many jobs on the same files: in memory, if they are small."""
     is_small = isinstance(collection._data, Lazy) and math.prod(collection._data.shape) <= _MOST_AT_HAND
     return replace(collection, _data=collection.load()) if is_small else collection
-
-
-def _read_changed(read: Callable[[], HostArray], change: Callable[[HostArray], HostArray]) -> HostArray:
-    return change(read())
-
-
-def _without_missing(masses: HostArray) -> HostArray:
-    return np.where(is_missing(masses), 0, masses)
-
-
-def with_missing_as_zero(collection: Collection) -> Collection:
-    data = collection._data
-    if isinstance(data, Lazy):
-        reader = data.reader
-        data = Lazy(data.shape, lambda start, stop: partial(_read_changed, reader(start, stop), _without_missing))
-    elif isinstance(data, list):
-        data = data if has_clouds(collection) else list(map(_without_missing, data))
-    else:
-        data = data.map_blocks(_without_missing) if hasattr(data, "dask") else _without_missing(data)
-    return replace(collection, _data=data)
-
-
-def _changed_block(values: HostArray, change: Callable[[Any, int], HostArray], block_info: Any = None) -> HostArray:
-    return change(values, block_info[0]["array-location"][0][0])
-
-
-def changed(collection: Collection, change: Callable[..., HostArray]) -> Collection:
-    """``change(measures, first)`` gets whole measures from that number on, and returns floats of their shape."""
-    data = collection._data
-    if isinstance(data, Lazy):
-        reader = data.reader
-        data = Lazy(
-            data.shape, lambda start, stop: partial(_read_changed, reader(start, stop), partial(change, first=start))
-        )
-    elif isinstance(data, list):
-        data = [change(each[None], number)[0] for number, each in enumerate(data)]
-    elif hasattr(data, "dask"):
-        whole = data.rechunk(dict.fromkeys(range(1, data.ndim), -1))
-        data = whole.map_blocks(_changed_block, change, dtype=float, meta=np.empty((0,) * data.ndim))
-    else:
-        data = change(data, 0)
-    return replace(collection, _data=data)
-
-
-def transposed(collection: Collection) -> Collection:
-    """For measures of two axes."""
-    data = collection._data
-    if isinstance(data, Lazy):
-        reader = data.reader
-        swap = partial(np.swapaxes, axis1=1, axis2=2)
-        shape = data.shape[0], data.shape[2], data.shape[1]
-        data = Lazy(shape, lambda start, stop: partial(_read_changed, reader(start, stop), swap))
-    else:
-        data = data.swapaxes(1, 2)
-    axes = dict(reversed(collection._axes.items()))
-    return replace(collection, _data=data, _axes=axes, spacing=spacing_of(axes))
-
-
-def reordered(collection: Collection, axis: int, order: HostArray) -> Collection:
-    """With the bins along an axis of the measures in another order."""
-    data = collection._data
-    if isinstance(data, Lazy):
-        reader = data.reader
-        in_order = partial(np.take, indices=order, axis=axis + 1)
-        data = Lazy(data.shape, lambda start, stop: partial(_read_changed, reader(start, stop), in_order))
-    else:
-        data = data[(slice(None),) * (axis + 1) + (order,)]
-    axes = dict(collection._axes)
-    for name, values in list(axes.items())[axis : axis + 1]:
-        if collection._names.get(axis, as_names(values)) == as_names(values):  # not bins that lie one step apart
-            axes[name] = values[order]
-    names = {
-        own: tuple(np.take(each, order).tolist()) if own == axis else each for own, each in collection._names.items()
-    }
-    return replace(
-        collection, _data=data, _axes=axes, _names=names, spacing=spacing_of(axes) if axes else collection.spacing
-    )
-
-
-def layer(collection: Collection, axis: int, number: int) -> Collection:
-    """The measures at one place of an axis, without that axis."""
-    data = collection._data
-    if isinstance(data, Lazy):
-        reader = data.reader
-        pick = partial(np.take, indices=number, axis=axis + 1)
-        shape = tuple(np.delete(data.shape, axis + 1).tolist())
-        data = Lazy(shape, lambda start, stop: partial(_read_changed, reader(start, stop), pick))
-    else:
-        data = data[(slice(None),) * (axis + 1) + (number,)]
-    return replace(
-        collection,
-        _data=data,
-        spacing=collection.spacing and tuple(np.delete(collection.spacing, axis).tolist()),
-        _axes={name: values for own, (name, values) in enumerate(collection._axes.items()) if own != axis},
-        _names={own - (own > axis): names for own, names in collection._names.items() if own != axis},
-        _frame=None,
-    )
 
 
 def spacing_of(axes: Mapping[str, HostArray]) -> tuple[float, ...] | None:

@@ -11,7 +11,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError, shown
 from dot.io.arrays import Source
-from dot.io.locations import filesystem
+from dot.io.locations import open_file
 from dot.io.options import Reading, parsing
 
 MAX_PIXELS = 2**27  # of one picture, which is decoded whole
@@ -24,8 +24,7 @@ _TURNED = (5, 6, 7, 8)
 def _opened(path: str) -> Iterator[Any]:
     from PIL import Image, UnidentifiedImageError
 
-    files, name = filesystem(path)
-    with parsing(path), files.open(name) as file, warnings.catch_warnings():
+    with parsing(path), open_file(path) as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # our own limit applies
         try:
             image = Image.open(file)

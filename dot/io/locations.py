@@ -50,6 +50,12 @@ def filesystem(location: str, is_patient: bool = True) -> tuple[Any, str]:
     return found, path
 
 
+def open_file(location: str, compression: str | None = None) -> Any:
+    """To read its bytes."""
+    files, name = filesystem(location)
+    return files.open(name, compression=compression)
+
+
 def nearest_folder(path: str) -> Path:
     """`path`, or its nearest ancestor that exists."""
     return next(place for place in (Path(path), *Path(path).parents) if os.path.lexists(place))

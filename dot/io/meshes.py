@@ -9,7 +9,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError, shown
 from dot.io.cells import is_number
-from dot.io.locations import filesystem
+from dot.io.locations import open_file
 
 
 def _rows_of_numbers(path: str, lines: io.TextIOWrapper) -> HostArray:
@@ -37,9 +37,8 @@ def _object_vertices(lines: io.TextIOWrapper) -> HostArray:
 
 
 def points_in(path: str) -> HostArray:
-    files, name = filesystem(path)
     ending = PurePath(path).suffix.lower()
-    with files.open(name) as file:
+    with open_file(path) as file:
         if ending == ".ply":
             from trimesh.exchange import ply
 

@@ -14,9 +14,10 @@ from dot.geometry.names import are_default, as_names, bearings_of, composed, ind
 from dot.geometry.spaces import Cloud
 from dot.geometry.values import masses_in, numbers
 from dot.io import words
-from dot.io.collection import Collection, check_size, check_stored, has_clouds, reordered, shape_of, spacing_of
-from dot.io.frames import same_spacing
+from dot.io.changes import reordered
+from dot.io.collection import Collection, check_size, check_stored, has_clouds, shape_of, spacing_of
 from dot.io.options import Unclear
+from dot.io.orientation import same_spacing
 
 _MOST_READ_AT_ONCE = 2**20  # bins; a larger measure may be for the workers to read
 UNNAMED = "position"  # the axis of a series whose numbers may be places, or just what is left of row numbers
@@ -167,8 +168,12 @@ def aligned_with(collection: Collection, first: Collection, what: str) -> Collec
     return collection
 
 
-def require_same_frame(collection: Collection, first: Collection, name: str, first_name: str) -> None:
-    if collection._frame and first._frame and (difference := collection._frame.difference(first._frame)):
+def require_same_orientation(collection: Collection, first: Collection, name: str, first_name: str) -> None:
+    if (
+        collection._orientation
+        and first._orientation
+        and (difference := collection._orientation.difference(first._orientation))
+    ):
         raise InputError(f"Compared with {first_name}, {name} {difference}. Resample it onto the same grid first.")
 
 
@@ -179,11 +184,11 @@ def stacked(parts: list[Collection], names: Sequence[str]) -> Collection:
     is_placed = any(part._axes for part in parts) and all(len(part) == 1 and has_places(part) for part in parts)
     if is_placed and len({frozenset(part._names[0]) for part in parts}) > 1:
         parts = _on_all_places(parts)
-    number = next((number for number, part in enumerate(parts) if part._names or part._axes or part._frame), 0)
+    number = next((number for number, part in enumerate(parts) if part._names or part._axes or part._orientation), 0)
     first = parts[number]
     parts = [aligned_with(part, first, f"{names[number]} and {name}") for part, name in zip(parts, names, strict=True)]
     for part, name in zip(parts, names, strict=True):
-        require_same_frame(part, first, name, names[number])
+        require_same_orientation(part, first, name, names[number])
         if part._axes and first._axes and not same_coordinates(part, first):
             raise InputError(f"{name} has other coordinates than {names[number]}. Bring them onto one grid.")
         if part.spacing and first.spacing and not same_spacing(part.spacing, first.spacing):

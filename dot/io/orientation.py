@@ -10,13 +10,13 @@ from dot.arrays import HostArray
 _CLOSE = 1e-5  # headers hold single precision, and tools round it in their own ways
 
 
-class Frame(NamedTuple):
+class Orientation(NamedTuple):
     directions: HostArray  # of its axes, as unit columns
     codes: str  # such as RAS
     unit: str
     affine: HostArray | None = None  # from a voxel's indices to the world, where the format has one
 
-    def resized(self, old: Sequence[int], new: Sequence[int]) -> "Frame":
+    def resized(self, old: Sequence[int], new: Sequence[int]) -> "Orientation":
         """For other voxels that fill the same box."""
         if self.affine is None:
             return self
@@ -26,7 +26,7 @@ class Frame(NamedTuple):
         change[:3, 3] = (ratios[:3] - 1) / 2
         return self._replace(affine=self.affine @ change)
 
-    def difference(self, other: "Frame") -> str | None:
+    def difference(self, other: "Orientation") -> str | None:
         if self.codes != other.codes:
             return f"is oriented {self.codes}, not {other.codes}"
         if not np.allclose(self.directions, other.directions, rtol=0, atol=100 * _CLOSE):

@@ -13,7 +13,8 @@ from dot.geometry.spaces import Cloud
 from dot.io import arrays, images, tiff, volumes
 from dot.io.annotated import read_h5ad
 from dot.io.arrays import Source
-from dot.io.collection import Collection, check_size, has_clouds, part, shape_of, with_missing_as_zero
+from dot.io.changes import with_missing_as_zero
+from dot.io.collection import Collection, check_size, has_clouds, part, shape_of
 from dot.io.given import many
 from dot.io.listing import listed
 from dot.io.locations import is_url

@@ -9,7 +9,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.io.collection import Collection, Lazy, check_size, has_clouds, shape_of
+from dot.io.collection import Collection, Lazy, check_size, has_clouds, read_each, shape_of
 
 
 def target_shape(resize: int | Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
@@ -37,10 +37,6 @@ def resized(measures: HostArray, shape: Sequence[int]) -> HostArray:
     return measures
 
 
-def _read_resized(read: Callable[[], HostArray], shape: tuple[int, ...]) -> HostArray:
-    return resized(read(), shape)
-
-
 def resized_collection(collection: Collection, resize: int | Sequence[int]) -> Collection:
     if has_clouds(collection):
         raise InputError("The option resize does not apply to clouds.")
@@ -52,13 +48,13 @@ def resized_collection(collection: Collection, resize: int | Sequence[int]) -> C
         raise InputError("The option resize needs evenly spaced coordinates.")
     check_size((len(collection), *shape), "the resized input")
     if isinstance(data, Lazy):
+        each = data.map(partial(resized, shape=shape), shape)
+
         # One measure at a time, since the originals may be far larger than the planner knows.
         def reader(start: int, stop: int) -> Callable[[], HostArray]:
-            return partial(
-                _read_each, [partial(_read_resized, data.reader(row, row + 1), shape) for row in range(start, stop)]
-            )
+            return partial(read_each, [each.reader(row, row + 1) for row in range(start, stop)])
 
-        new: Any = Lazy((len(collection), *shape), reader)
+        new: Any = Lazy(each.shape, reader)
     elif isinstance(data, np.ndarray):
         new = resized(data, shape)
     else:
@@ -71,9 +67,7 @@ def resized_collection(collection: Collection, resize: int | Sequence[int]) -> C
         *collection.notes,
         f"Resized to {' x '.join(map(str, shape))}" + (f", spacing {spacing}." if spacing else "."),
     ]
-    frame = collection._frame and collection._frame.resized(old, shape)
-    return replace(collection, _data=new, spacing=spacing, notes=notes, _axes={}, _names={}, _frame=frame, _dates=())
-
-
-def _read_each(readers: list[Callable[[], HostArray]]) -> HostArray:
-    return np.concatenate([read() for read in readers])
+    orientation = collection._orientation and collection._orientation.resized(old, shape)
+    return replace(
+        collection, _data=new, spacing=spacing, notes=notes, _axes={}, _names={}, _orientation=orientation, _dates=()
+    )

@@ -1,19 +1,18 @@
 """From a CSV, TSV or xlsx file to cells. The first rows show the layout, and Arrow or pandas parses the rest."""
 
 import codecs
-import contextlib
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
-from typing import IO, Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError, shown
 from dot.io.cells import Row, cleaned, is_number
-from dot.io.locations import filesystem
+from dot.io.locations import filesystem, open_file
 from dot.io.options import Reading, choose
 
 MAX_TABLE_BYTES = 2**34
@@ -139,11 +138,8 @@ class _LongSheet(Sheet):
         return {column: frame[column].to_numpy() for column in only or range(width)}
 
 
-@contextlib.contextmanager
-def _opened(path: str) -> Iterator[IO[bytes]]:
-    files, name = filesystem(path)
-    with files.open(name, compression="gzip" if path.lower().endswith(".gz") else None) as file:
-        yield file
+def _opened(path: str) -> Any:
+    return open_file(path, "gzip" if path.lower().endswith(".gz") else None)
 
 
 def _encoding(path: str, given: str | None) -> tuple[str, str]:

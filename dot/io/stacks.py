@@ -16,10 +16,10 @@ from dot.errors import InputError, shown
 from dot.geometry.names import is_xarray
 from dot.io.arrays import Source, in_memory, read_rows
 from dot.io.collection import Collection, Lazy, check_size, shape_of, sparse_rows
-from dot.io.frames import same_spacing
 from dot.io.listing import stem_of
 from dot.io.objects import axis_named, collect, measures_first
 from dot.io.options import Reading, parsing
+from dot.io.orientation import same_spacing
 from dot.io.resize import resized, target_shape
 
 
@@ -77,8 +77,8 @@ def _with_steps(source: Source, axes: int) -> Source:
     """A volume may be taken as slices, and a series as one measure. An axis that has no spacing has steps of 1."""
     if source.spacing is None or len(source.spacing) == axes:
         return source
-    frame = source.frame and source.frame._replace(affine=None)
-    return replace(source, spacing=((1.0,) * axes + source.spacing)[-axes:], frame=frame)
+    orientation = source.orientation and source.orientation._replace(affine=None)
+    return replace(source, spacing=((1.0,) * axes + source.spacing)[-axes:], orientation=orientation)
 
 
 def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_alone: bool) -> Collection:
@@ -101,7 +101,8 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
                 f"{shown(path)} has spacing {source.spacing}, but {shown(paths[0])} has {first.spacing}. "
                 "Resample it first."
             )
-        if source.frame and first.frame and (difference := source.frame.difference(first.frame)):
+        difference = source.orientation and first.orientation and source.orientation.difference(first.orientation)
+        if difference:
             raise InputError(f"Compared with {shown(paths[0])}, {shown(path)} {difference}. Reorient it first.")
     shape = shapes[0]
     differ = len(set(shapes)) > 1
@@ -142,7 +143,7 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
 
     data = Lazy((ends[-1], *shape), reader)
     if grid is None:
-        return Collection(data, labels, first.spacing, notes, _frame=first.frame)
+        return Collection(data, labels, first.spacing, notes, _orientation=first.orientation)
     return replace(grid, _data=data, labels=labels, notes=notes)
 
 

@@ -13,7 +13,7 @@ from dot.io import words
 from dot.io.cells import Cell, Row, cleaned, decimal_mark, is_number, number, text
 from dot.io.header import find_start
 from dot.io.listing import stem_of
-from dot.io.locations import filesystem
+from dot.io.locations import open_file
 from dot.io.options import Reading, Unclear
 from dot.io.sheets import Body, Sheet, read_sheet, split
 from dot.io.words import folded
@@ -280,8 +280,7 @@ def open_table(path: str, reading: Reading) -> Table:
     import pandas
 
     reading.allow_only(path, "form", "label", "columns", "group", "weight", "places")
-    files, name = filesystem(path)
-    with files.open(name) as file:
+    with open_file(path) as file:
         table = from_frame(pandas.read_parquet(file), reading, shown(path), stem_of(path))
     table.notes.append("Parquet")
     return table

@@ -13,10 +13,10 @@ from dot.arrays import HostArray
 from dot.errors import InputError, shown
 from dot.io import images
 from dot.io.arrays import Source, check_header
-from dot.io.frames import Frame
-from dot.io.locations import filesystem
+from dot.io.locations import filesystem, open_file
 from dot.io.objects import axis_named
 from dot.io.options import Reading, Unclear, parsing
+from dot.io.orientation import Orientation
 
 _NO_DATA = 42113  # GDAL's tag
 _GREY = 1
@@ -38,8 +38,7 @@ def is_tiff(path: str) -> bool:
 def _opened(path: str) -> Iterator[Any]:
     import tifffile
 
-    files, name = filesystem(path)
-    with parsing(path), files.open(name) as file, tifffile.TiffFile(file) as tiff:
+    with parsing(path), open_file(path) as file, tifffile.TiffFile(file) as tiff:
         yield tiff
 
 
@@ -179,6 +178,6 @@ def tiff(path: str, reading: Reading) -> Source:
     )
     spacing = tuple(steps.get(axes[axis], 1.0) for axis in kept[is_stack:]) if steps else None
     letters = "".join(axes[axis] for axis in kept)
-    frame = Frame(np.eye(3), letters[is_stack:], unit) if steps else None
+    orientation = Orientation(np.eye(3), letters[is_stack:], unit) if steps else None
     shape = tuple(series.shape[axis] for axis in kept)
-    return Source(shape, read, f"TIFF ({letters})", is_stack, spacing, frame=frame, is_ordered=True)
+    return Source(shape, read, f"TIFF ({letters})", is_stack, spacing, orientation=orientation, is_ordered=True)

@@ -1,4 +1,4 @@
-"""NIfTI and MRC volumes, with their spacing and their frame."""
+"""NIfTI and MRC volumes, with their spacing and their orientation."""
 
 import math
 from functools import partial
@@ -10,8 +10,8 @@ from dot.arrays import HostArray
 from dot.errors import InputError, shown
 from dot.io.arrays import Source, check_header
 from dot.io.collection import Collection
-from dot.io.frames import Frame
 from dot.io.options import parsing
+from dot.io.orientation import Orientation
 
 
 def _short(step: Any) -> float:
@@ -50,9 +50,9 @@ def _opened(image: Any, path: str) -> Source:
     axes = affine[:3, :3]
     codes = "".join(map(str, nibabel.aff2axcodes(affine)))
     unit = image.header.get_xyzt_units()[0] if hasattr(image.header, "get_xyzt_units") else "mm"
-    frame = Frame(axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-300), codes, unit, affine)
+    orientation = Orientation(axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-300), codes, unit, affine)
     read = partial(_read_nifti, path, shape, is_series)
-    return Source(shape, read, f"NIfTI volume ({codes}, {unit})", is_series, spacing, frame=frame)
+    return Source(shape, read, f"NIfTI volume ({codes}, {unit})", is_series, spacing, orientation=orientation)
 
 
 def nifti(path: str, variable: str | None) -> Source:
@@ -64,7 +64,7 @@ def nifti(path: str, variable: str | None) -> Source:
 def from_image(image: Any) -> Collection:
     source = _opened(image, "the image")
     data = _volumes_of(np.asarray(image.dataobj), source.shape, source.is_stack, slice(None))
-    return Collection(data if source.is_stack else data[None], spacing=source.spacing, _frame=source.frame)
+    return Collection(data if source.is_stack else data[None], spacing=source.spacing, _orientation=source.orientation)
 
 
 def _read_mrc(path: str, rows: slice) -> HostArray:
@@ -89,5 +89,6 @@ def mrc(path: str, variable: str | None) -> Source:
         with np.errstate(all="ignore"):
             steps = tuple(_short(file.voxel_size[letter]) for letter in letters)
     spacing = steps if all(0 < step < math.inf for step in steps) else None
-    frame = Frame(np.eye(3), "".join(letters), "Å")
-    return Source(shape, partial(_read_mrc, path), f"MRC data ({frame.codes}, Å)", is_stack, spacing, frame=frame)
+    orientation = Orientation(np.eye(3), "".join(letters), "Å")
+    kind = f"MRC data ({orientation.codes}, Å)"
+    return Source(shape, partial(_read_mrc, path), kind, is_stack, spacing, orientation=orientation)

@@ -11,8 +11,9 @@ from dot.errors import InputError
 from dot.geometry.names import Names, as_names, names_along, order_for
 from dot.geometry.spaces import Grid, Matrix, Points, Space, is_stored, sizes, take_costs
 from dot.geometry.values import numbers
-from dot.io.collection import Collection, has_clouds, reordered, shape_of
-from dot.io.objects import aligned_with, go_by_position, has_places, require_same_frame
+from dot.io.changes import reordered
+from dot.io.collection import Collection, has_clouds, shape_of
+from dot.io.objects import aligned_with, go_by_position, has_places, require_same_orientation
 from dot.io.words import is_time
 
 
@@ -28,7 +29,7 @@ def align(rows: Collection, columns: Collection, space: Any, what: str) -> Align
     if has_clouds(rows) or has_clouds(columns):
         is_alike = has_clouds(rows) and has_clouds(columns)
         return Aligned(rows, aligned_with(columns, rows, what) if is_alike else columns, space)
-    require_same_frame(columns, rows, "the second side", "the first")
+    require_same_orientation(columns, rows, "the second side", "the first")
     columns = _at_the_moment_of(rows, columns)
     if space is None and go_by_position(rows, columns):
         return Aligned(_plain(rows), _plain(columns), None)

@@ -7,7 +7,8 @@ import numpy as np
 
 from dot.errors import InputError
 from dot.geometry.spaces import Grid
-from dot.io.collection import Collection, layer, shape_of, spacing_of
+from dot.io.changes import layer
+from dot.io.collection import Collection, shape_of, spacing_of
 from dot.io.objects import aligned_with, axis_named
 
 

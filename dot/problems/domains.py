@@ -12,7 +12,8 @@ from dot.geometry.domain import Domain
 from dot.geometry.globe import Globe
 from dot.geometry.spaces import Space, areas_of, domain_of
 from dot.geometry.values import is_missing, masses_in
-from dot.io.collection import Collection, changed, part, shape_of, transposed
+from dot.io.changes import changed, transposed
+from dot.io.collection import Collection, part, shape_of
 from dot.problems.request import Request
 
 _ROUNDING = 1e-6  # of a part's share of the mass; data often come in single precision

@@ -37,7 +37,7 @@ def may_be_samples(shape: tuple[int, ...]) -> bool:
 
 def _as_samples(measures: Collection) -> str | None:
     shape = shape_of(measures, 0)
-    if not may_be_samples(shape) or measures.spacing or measures._frame:
+    if not may_be_samples(shape) or measures.spacing or measures._orientation:
         return None
     count, width = shape
     if width not in (2, 3) and not (count >= _THIN * width and _has_no_order(_first_measure(measures))):
@@ -52,7 +52,7 @@ def _as_samples(measures: Collection) -> str | None:
 def _colour_axis(measures: Collection) -> int | None:
     shape = shape_of(measures, 0)
     named = [axis for axis, name in enumerate(measures._axes) if is_channel(name) and shape[axis] > 1]
-    if named or len(shape) != 3 or sorted(shape)[1] < _SHORTEST or measures._frame:
+    if named or len(shape) != 3 or sorted(shape)[1] < _SHORTEST or measures._orientation:
         return named[0] if named and len(shape) > 1 else None
     if measures._axes and any(axis_of(name) == "z" for name in measures._axes):
         return None

@@ -13,8 +13,8 @@ from dot.geometry.costs import OnGpu
 from dot.geometry.domain import Domain
 from dot.geometry.spaces import Grid, Matrix, Points, Space, resolved, sides
 from dot.io.collection import Collection, check_stored, has_clouds, shape_of
-from dot.io.frames import same_spacing
 from dot.io.objects import same_coordinates
+from dot.io.orientation import same_spacing
 from dot.io.words import axis_of
 from dot.problems.doubts import may_be_samples, warn_if_doubtful
 

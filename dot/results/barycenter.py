@@ -63,8 +63,8 @@ def origins_of(measures: Collection, shape: tuple[int, ...]) -> dict[str, Any]:
         return {}
     found: dict[str, Any] = {"dates": [number for number, name in enumerate(measures._axes) if name in measures._dates]}
     found["bin_names"] = {str(axis): list(names) for axis, names in bin_names(measures).items()}
-    if measures._frame and measures._frame.affine is not None:
-        found |= {"affine": measures._frame.affine.tolist(), "unit": measures._frame.unit}
+    if measures._orientation and measures._orientation.affine is not None:
+        found |= {"affine": measures._orientation.affine.tolist(), "unit": measures._orientation.unit}
     return {name: value for name, value in found.items() if value}
 
 

@@ -1,0 +1,97 @@
+"""Collections with their values changed or their bins rearranged. What lies in files stays unread."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dot.arrays import HostArray
+from dot.geometry.names import as_names
+from dot.geometry.values import is_missing
+from dot.io.collection import Collection, Lazy, has_clouds, read_changed, spacing_of
+
+
+def _without_missing(masses: HostArray) -> HostArray:
+    return np.where(is_missing(masses), 0, masses)
+
+
+def with_missing_as_zero(collection: Collection) -> Collection:
+    data = collection._data
+    if isinstance(data, Lazy):
+        data = data.map(_without_missing)
+    elif isinstance(data, list):
+        data = data if has_clouds(collection) else list(map(_without_missing, data))
+    else:
+        data = data.map_blocks(_without_missing) if hasattr(data, "dask") else _without_missing(data)
+    return replace(collection, _data=data)
+
+
+def _changed_block(values: HostArray, change: Callable[[Any, int], HostArray], block_info: Any = None) -> HostArray:
+    return change(values, block_info[0]["array-location"][0][0])
+
+
+def changed(collection: Collection, change: Callable[..., HostArray]) -> Collection:
+    """``change(measures, first)`` gets whole measures from that number on, and returns floats of their shape."""
+    data = collection._data
+    if isinstance(data, Lazy):
+        reader = data.reader
+        data = Lazy(
+            data.shape, lambda start, stop: partial(read_changed, reader(start, stop), partial(change, first=start))
+        )
+    elif isinstance(data, list):
+        data = [change(each[None], number)[0] for number, each in enumerate(data)]
+    elif hasattr(data, "dask"):
+        whole = data.rechunk(dict.fromkeys(range(1, data.ndim), -1))
+        data = whole.map_blocks(_changed_block, change, dtype=float, meta=np.empty((0,) * data.ndim))
+    else:
+        data = change(data, 0)
+    return replace(collection, _data=data)
+
+
+def transposed(collection: Collection) -> Collection:
+    """For measures of two axes."""
+    data = collection._data
+    if isinstance(data, Lazy):
+        data = data.map(partial(np.swapaxes, axis1=1, axis2=2), data.shape[:0:-1])
+    else:
+        data = data.swapaxes(1, 2)
+    axes = dict(reversed(collection._axes.items()))
+    return replace(collection, _data=data, _axes=axes, spacing=spacing_of(axes))
+
+
+def reordered(collection: Collection, axis: int, order: HostArray) -> Collection:
+    """With the bins along an axis of the measures in another order."""
+    data = collection._data
+    if isinstance(data, Lazy):
+        data = data.map(partial(np.take, indices=order, axis=axis + 1))
+    else:
+        data = data[(slice(None),) * (axis + 1) + (order,)]
+    axes = dict(collection._axes)
+    for name, values in list(axes.items())[axis : axis + 1]:
+        if collection._names.get(axis, as_names(values)) == as_names(values):  # not bins that lie one step apart
+            axes[name] = values[order]
+    names = {
+        own: tuple(np.take(each, order).tolist()) if own == axis else each for own, each in collection._names.items()
+    }
+    return replace(
+        collection, _data=data, _axes=axes, _names=names, spacing=spacing_of(axes) if axes else collection.spacing
+    )
+
+
+def layer(collection: Collection, axis: int, number: int) -> Collection:
+    """The measures at one place of an axis, without that axis."""
+    data = collection._data
+    if isinstance(data, Lazy):
+        data = data.map(partial(np.take, indices=number, axis=axis + 1), np.delete(data.shape[1:], axis).tolist())
+    else:
+        data = data[(slice(None),) * (axis + 1) + (number,)]
+    return replace(
+        collection,
+        _data=data,
+        spacing=collection.spacing and tuple(np.delete(collection.spacing, axis).tolist()),
+        _axes={name: values for own, (name, values) in enumerate(collection._axes.items()) if own != axis},
+        _names={own - (own > axis): names for own, names in collection._names.items() if own != axis},
+        _orientation=None,
+    )
