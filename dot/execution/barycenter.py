@@ -17,7 +17,7 @@ from dot.execution.chunks.local import LocalChunks
 from dot.execution.chunks.whole import InOneTask, LoadedSolver, finished
 from dot.execution.job import Variables
 from dot.execution.machines import Machines
-from dot.execution.placed import PlacedJob
+from dot.execution.placed import PlacedJob, copied
 from dot.execution.plan import ExecutionPlan
 from dot.execution.workers.executor import Executor, Task, WorkersLost, as_cluster, is_dask, joined
 from dot.execution.workers.visibility import shared_folder
@@ -35,7 +35,7 @@ from dot.results.base import bound_variables, described
 from dot.solvers.barycenter import exact
 from dot.solvers.candidate import Outline, Placement, SpaceTraits
 from dot.solvers.select import BARYCENTER
-from dot.solvers.state import Progress, map_arrays
+from dot.solvers.state import Progress
 
 if TYPE_CHECKING:
     from dot.store.checkpoint import Rows, Slot
@@ -77,7 +77,7 @@ def _write_checkpoint(built: LoadedSolver, state: Progress, target: "Rows") -> P
 
 
 def _read_checkpoint(built: LoadedSolver, saved: Progress, source: Any) -> Progress:
-    state = map_arrays(lambda array: array.copy(), saved)  # Dask may run this again
+    state = copied(built, saved)
     if built.solver.saves_rows:
         built.chunks.load(source)
         built.solver.load(state)
@@ -326,9 +326,7 @@ class BarycenterJob(PlacedJob):
         saved: Progress = self.built.ask(_write_checkpoint, state, slot.new_rows(self.shape, self._row_chunks))
         return saved
 
-    def load(self, saved: Any, slot: "Slot") -> Progress:
-        if not self._can_resume(saved):
-            return self.solver.start()
+    def _resume(self, saved: Progress, slot: "Slot") -> Progress:
         return self.built.resume(_read_checkpoint, saved, slot.rows())
 
     def save_potentials(self, slot: "Slot") -> None:

@@ -5,6 +5,7 @@ import math
 import time
 from dataclasses import dataclass
 
+from dot.execution import signals
 from dot.execution.workers.executor import Executor
 from dot.kernels import compiling
 from dot.problems.options import Limits
@@ -34,3 +35,7 @@ class Deadline:
                 logging.getLogger("dot").warning("The workers are compiling kernels, which max_time does not count.")
             self.compiled = max(self.compiled, longest)
         return self._seems_over(ahead)
+
+    def is_over(self, executor: Executor | None = None) -> bool:
+        """Whether it has passed, or a signal came, or this thread's work is no longer wanted."""
+        return signals.requested() or self.has_passed(executor)

@@ -11,17 +11,17 @@ from dot.execution.job import Job, Variables
 from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.results.solution import Solution
-from dot.solvers.first_order.stopping import General
+from dot.solvers.first_order.stopping import Descent
 
 
 class GeneralJob(Job):
     """A store tells problems apart by what `probe` finds at the start, and by their values at its solution."""
 
     kind = "optimize"
-    solver: General
+    solver: Descent
 
     def __init__(
-        self, name: str, solver: General, probe: Callable[[HostArray], Sequence[Any]], **settings: Any
+        self, name: str, solver: Descent, probe: Callable[[HostArray], Sequence[Any]], **settings: Any
     ) -> None:
         self.solver = solver
         self._probe = probe

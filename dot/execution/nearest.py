@@ -8,7 +8,6 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from dot.execution.deadline import Deadline
 from dot.execution.pairwise.blocks import Tally
 from dot.execution.pairwise.job import NOT_BEGUN, PairwiseJob
 from dot.execution.pairwise.stream import held_pieces
-from dot.execution.pairwise.tasks import is_over, side_of
+from dot.execution.pairwise.tasks import side_of
 from dot.execution.persistence import finished_store
 from dot.execution.plan import ExecutionPlan
 from dot.execution.progress import counted, listening
@@ -35,7 +34,6 @@ from dot.solvers.batch.data import OUTCOME
 from dot.solvers.batch.search import Search, SearchIndex
 from dot.solvers.batch.solver import PairSolver
 from dot.solvers.state import Status
-from dot.store.failures import writing
 
 _SOLVES = 12  # for each neighbour, typically
 _TASK_SECONDS = 1.0
@@ -67,7 +65,7 @@ def _index(operator: Operator | None, template: PairSolver, piece: Any) -> Searc
 
 
 def _search(index: SearchIndex, piece: Any, spec: _SearchSpec) -> _Found:
-    search = Search(index, side_of(piece, index.solver.request), spec.k, partial(is_over, spec.deadline))
+    search = Search(index, side_of(piece, index.solver.request), spec.k, spec.deadline.is_over)
     known: dict[int, dict[int, Any]] = defaultdict(dict)
     for pair in spec.known:
         known[int(pair["candidate"])][int(pair["query"])] = pair["outcome"]
@@ -178,10 +176,8 @@ class NearestJob(PairwiseJob):
 
             def save(queries: set[int]) -> None:
                 store.check_claim()
-                with writing(store.location):
-                    for start in {query - query % _STORED_ROWS for query in queries}:
-                        for name, array in self.arrays.items():  # the status comes last
-                            store.array(name)[start : start + _STORED_ROWS] = array[start : start + _STORED_ROWS]
+                for name, array in self.arrays.items():  # the status comes last
+                    store.write_rows(name, array, queries)
                 store.commit(layout=self._layout(), finished=not self._open_queries().size)
 
             self._run(save)
@@ -213,7 +209,7 @@ class NearestJob(PairwiseJob):
         def tasks() -> Iterator[Task]:
             nonlocal room
             for run, queries in itertools.groupby(sorted(waiting), lambda query: query // rows):
-                if signals.requested() or deadline.has_passed(self.executor):
+                if deadline.is_over(self.executor):
                     return
                 known = np.concatenate([np.zeros(0, _PAIR), *passed_on.pop(run, ())])
                 room += len(known)

@@ -1,13 +1,12 @@
 """What barycenter and transport share in placing their work on workers."""
 
 import bisect
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
-
-import numpy as np
 
 from dot.arrays.devices import GPU
 from dot.arrays.functions import to_host
@@ -44,8 +43,9 @@ def _saved(_: LoadedSolver, state: Progress) -> Progress:
     return map_arrays(to_host, state)
 
 
-def _resumed(_: LoadedSolver, saved: Progress) -> Progress:
-    return map_arrays(np.array, saved)  # a copy, since Dask may run this again
+def copied(_: LoadedSolver, saved: Progress) -> Progress:
+    """To resume from, since Dask may run that task again."""
+    return map_arrays(copy.copy, saved)
 
 
 class PlacedJob(Job):
@@ -59,6 +59,10 @@ class PlacedJob(Job):
         self.options = options
         self.executor = executor
         self._selection: Selection | None = None
+
+    @abstractmethod
+    def solve(self) -> Any:
+        """Run to the end, and give the result."""
 
     @abstractmethod
     def _outline(self) -> Outline: ...
@@ -213,7 +217,10 @@ class PlacedJob(Job):
         return saved
 
     def load(self, saved: Progress, slot: "Slot") -> Progress:
-        return self.built.resume(_resumed, saved) if self._can_resume(saved) else self.solver.start()
+        return self._resume(saved, slot) if self._can_resume(saved) else self.solver.start()
+
+    def _resume(self, saved: Progress, slot: "Slot") -> Progress:
+        return self.built.resume(copied, saved)
 
     def _can_resume(self, saved: Progress) -> bool:
         """Change to the solver that wrote `saved`, unless other chunks or memory rule that out."""

@@ -63,19 +63,13 @@ class Recording:
             self.save()
 
     def save(self, **changes: Any) -> None:
-        from dot.store.failures import writing
-
         self.description |= changes
         self._saved = time.monotonic()
         if (store := self.store) is None:
             return
         store.check_claim()
-        with writing(store.location):
-            for name in sorted(self._unsaved, key="status".__eq__):
-                array, values = store.array(name), self.variables[name]
-                length = array.chunks[0]
-                for start in {row - row % length for row in self._unsaved[name]}:
-                    array[start : start + length] = values[start : start + length]
+        for name in sorted(self._unsaved, key="status".__eq__):
+            store.write_rows(name, self.variables[name], self._unsaved[name])
         self._unsaved.clear()
         store.commit(**changes)
 

@@ -18,7 +18,7 @@ from dot.kernels import cheapest, path_passes, paths
 from dot.kernels.path_passes import WIDTH, Ceilings, Held, Tiles
 from dot.kernels.points import MAXIMUM, MEAN_COST
 from dot.parallel import limits
-from dot.parallel.chunks import in_threads
+from dot.parallel.chunks import map_in_threads
 
 ALWAYS_HELD = 3000  # vertices
 MOST_HELD = 12_000
@@ -56,8 +56,8 @@ class PathOperator(Pairwise):
 
     def _shared(self, work: Callable[[HostArray], None], tiles: HostArray) -> None:
         length = max(1, min(_PAIRS_AT_ONCE // (WIDTH * self.paths.size), 32))
-        runs = iter([tiles[start : start + length] for start in range(0, len(tiles), length)])
-        in_threads(lambda _: list(map(work, limits.heeded(runs))), self.threads if len(tiles) > 2 * length else 1)
+        runs = [tiles[start : start + length] for start in range(0, len(tiles), length)]
+        map_in_threads(work, runs, self.threads if len(tiles) > 2 * length else 1)
 
     @property
     def held(self) -> Held | None:
@@ -87,17 +87,16 @@ class PathOperator(Pairwise):
         values = np.empty((*potentials.shape, len(slopes)))
         floors = np.empty((len(slopes), len(radii), len(potentials)))
         centres = members[firsts[:-1]]
-        jobs = iter(list(np.ndindex(len(potentials), len(slopes))))
 
-        def fill(_: int) -> None:
-            for row, tangent in limits.heeded(jobs):
-                least, travelled = -potentials[row], np.zeros(graph.size)
-                paths.spread(graph.arcs, float(slopes[tangent]), least, travelled)
-                values[row, :, tangent] = -least
-                way = travelled[centres]
-                floors[tangent, :, row] = slopes[tangent] * way - least[centres] - (way + radii) ** self.power
+        def fill(index: tuple[int, int]) -> None:
+            row, tangent = index
+            least, travelled = -potentials[row], np.zeros(graph.size)
+            paths.spread(graph.arcs, float(slopes[tangent]), least, travelled)
+            values[row, :, tangent] = -least
+            way = travelled[centres]
+            floors[tangent, :, row] = slopes[tangent] * way - least[centres] - (way + radii) ** self.power
 
-        in_threads(fill, self.threads)
+        map_in_threads(fill, list(np.ndindex(len(potentials), len(slopes))), self.threads)
         return Ceilings(values, slopes, offsets, floors.max(axis=0))
 
     def _pass(self, mode: int, h: Array, reg: float, axis: int, slack: float, table: HostArray) -> HostArray:

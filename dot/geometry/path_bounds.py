@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -10,17 +9,15 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.geometry.paths import Paths, arcs_among
 from dot.kernels import path_bounds, paths
-from dot.parallel import limits
-from dot.parallel.chunks import in_threads
+from dot.parallel.chunks import map_in_threads
 
 _LOSS = 0.01  # interpolation loses about a sixth of this share of a typical cost
 _MOST_LAYERS = 2000
 _DEEPEST = 32
 
 
-def _fill(arcs: paths.Arcs, layers: path_bounds.Layers, layer: int, runs: Iterator[tuple[int, int]], _: int) -> None:
-    for first, stop in runs:
-        path_bounds.along_long_arcs(arcs, layers, layer, first, stop)
+def _fill(arcs: paths.Arcs, layers: path_bounds.Layers, layer: int, run: tuple[int, int]) -> None:
+    path_bounds.along_long_arcs(arcs, layers, layer, *run)
 
 
 def transform_below(graph: Paths, g: HostArray, typical: float, longest: float, threads: int) -> HostArray:
@@ -38,8 +35,8 @@ def transform_below(graph: Paths, g: HostArray, typical: float, longest: float, 
         own[:, None].repeat(depth, axis=1), spacing, path_bounds.waking(graph.arcs, own), np.zeros(graph.size, bool)
     )
     runs = list(itertools.pairwise(np.linspace(0, graph.size, 4 * threads + 1).astype(int).tolist()))
-    for layer in limits.heeded(range(int(longest / spacing), -1, -1)):
-        in_threads(partial(_fill, long, layers, layer, iter(runs)), threads)
+    for layer in range(int(longest / spacing), -1, -1):
+        map_in_threads(partial(_fill, long, layers, layer), runs, threads)
         path_bounds.along_short_arcs(short, layers, layer, queue.copy())
         path_bounds.wake_neighbours(graph.arcs, layers, layer, own)
     found = layers.values[:, 0]

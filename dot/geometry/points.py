@@ -18,8 +18,7 @@ from dot.kernels import cheapest, formulas, tiles
 from dot.kernels import points as point_kernels
 from dot.kernels.gpu import pairs as gpu
 from dot.kernels.trees import split_in_space
-from dot.parallel import limits
-from dot.parallel.chunks import in_threads
+from dot.parallel.chunks import map_in_threads
 
 T = TypeVar("T")
 
@@ -91,14 +90,7 @@ class PointsOperator(Cached):
         each = math.ceil(rows * math.prod(self.shape) / (_PAIRS_AT_ONCE * self.threads))
         length = -(-size // (self.threads * each))
         runs = [slice(start, min(start + length, size)) for start in range(0, size, length)]
-        waiting = enumerate(runs)
-        found: dict[int, T] = {}
-
-        def share(_: int) -> None:
-            found.update((number, work(run)) for number, run in limits.heeded(waiting))
-
-        in_threads(share, min(self.threads, len(runs)))
-        return [found[number] for number in range(len(runs))]
+        return map_in_threads(work, runs, self.threads)
 
     def block(self, rows: Index, columns: Index) -> HostArray:
         x = np.ascontiguousarray(self.x[:, rows])

@@ -12,6 +12,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 from dot.parallel import limits
 
 Combine: TypeAlias = Callable[[Any, Any], Any]
+T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -101,3 +102,16 @@ def in_threads(function: Callable[[int], Any], count: int) -> list[Any]:
         failures.append(True)
         wait(others)
         raise
+
+
+def map_in_threads(function: Callable[[Any], T], pieces: Sequence[Any], count: int) -> list[T]:
+    """For pieces of uneven work: each of `count` threads takes the next when it is free, and heeds the limits."""
+    waiting = enumerate(pieces)
+    found: dict[int, T] = {}
+
+    def share(_: int) -> None:
+        for number, piece in limits.heeded(waiting):
+            found[number] = function(piece)
+
+    in_threads(share, min(count, len(pieces)) or 1)
+    return [found[number] for number in range(len(pieces))]

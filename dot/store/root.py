@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from functools import partial
@@ -172,6 +172,14 @@ class Store:
                 if array is not None and array.size:
                     stored[...] = array
 
+    def write_rows(self, name: str, values: HostArray, rows: Iterable[int]) -> None:
+        """The chunks of a variable that hold these rows of its `values`."""
+        array = self.array(name)
+        length = array.chunks[0]
+        with writing(self.location):
+            for start in {row - row % length for row in rows}:
+                array[start : start + length] = values[start : start + length]
+
     def consolidate(self) -> None:
         """Lets xarray open the store in one read. Our own reads never rely on it."""
         with writing(self.location), warnings.catch_warnings():
@@ -197,6 +205,24 @@ def _read_later(location: str, name: str, then: Mapping[str, Any]) -> HostArray:
     return store.read(name)
 
 
+def _made_afresh(location: str, job: Mapping[str, Any], check: Callable[[], None], exists: bool) -> Store:
+    """The root is replaced first, so that it never names what is then removed."""
+    fresh = {"format": FORMAT, "format_version": VERSION, **job, "finished": False, "variables": [], "checkpoints": []}
+    files, root = filesystem(location)
+    with writing(location):
+        if not exists:
+            zarr.create_group(location, attributes=fresh, zarr_format=3, storage_options=storage_options(location))
+        store = Store(location, check)
+        store.group.attrs.put(fresh)
+        store.attributes = fresh
+        files.pipe_file(f"{root}/checkpoint/zarr.json", b'{"zarr_format": 3, "node_type": "group"}')
+    if exists:
+        slots = [f"checkpoint/{name}" for name in store.members("checkpoint")]
+        for name in {*store.members(), *slots} - {"checkpoint"}:
+            store.remove(name)
+    return store
+
+
 @contextlib.contextmanager
 def claim(location: str, job: Mapping[str, Any], overwrite: bool) -> Iterator[Store]:
     """Lock the store for `job` (its kind, settings and fingerprint), making it or starting afresh as needed."""
@@ -209,30 +235,7 @@ def claim(location: str, job: Mapping[str, Any], overwrite: bool) -> Iterator[St
             require_same_job(location, found, job)
         with writing(location):
             fence = stack.enter_context(fenced(location))
-        if found is not None and not overwrite:
-            store = Store(location, check)
-            store.fence = fence
-            yield store
-            return
-        fresh = {
-            "format": FORMAT,
-            "format_version": VERSION,
-            **job,
-            "finished": False,
-            "variables": [],
-            "checkpoints": [],
-        }
-        files, root = filesystem(location)
-        with writing(location):
-            if found is None:
-                zarr.create_group(location, attributes=fresh, zarr_format=3, storage_options=storage_options(location))
-            store = Store(location, check)
-            store.group.attrs.put(fresh)
-            store.attributes = fresh
-            store.fence = fence
-            files.pipe_file(f"{root}/checkpoint/zarr.json", b'{"zarr_format": 3, "node_type": "group"}')
-        slots = [f"checkpoint/{name}" for name in store.members("checkpoint")] if found else []
-        for name in [*store.members(), *slots] if found else []:
-            if name != "checkpoint":
-                store.remove(name)
+        exists = found is not None
+        store = Store(location, check) if exists and not overwrite else _made_afresh(location, job, check, exists)
+        store.fence = fence
         yield store

@@ -12,7 +12,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import Superseded
 from dot.execution.deadline import Deadline
-from dot.execution.pairwise.tasks import is_over, side_of
+from dot.execution.pairwise.tasks import side_of
 from dot.geometry.operator import Operator
 from dot.solvers.batch.data import OUTCOME, Side
 from dot.solvers.batch.solver import PairSolver
@@ -122,7 +122,7 @@ def _solve_slice(
     self_costs = spec.self_costs
     known = (numbers[:, 0] == numbers[:, 1]) & (self_costs is not None and block.is_diagonal)
     found = np.empty(len(numbers), OUTCOME)
-    found[~known] = solver.solve(*sides, numbers[~known], partial(is_over, spec.deadline))
+    found[~known] = solver.solve(*sides, numbers[~known], spec.deadline.is_over)
     new = {}
     if self_costs is not None:
         found[known] = self_costs[0][numbers[known, 0]]
@@ -167,7 +167,7 @@ def _solve(
     is_missing = block.missing(values["status"])
     sides = side_of(left, solver.request), side_of(right, solver.request)
     solved = (
-        0 if spec.self_costs or is_over(spec.deadline) else _solve_at_once(solver, sides, block, is_missing, values)
+        0 if spec.self_costs or spec.deadline.is_over() else _solve_at_once(solver, sides, block, is_missing, values)
     )
     tally = Tally(iterations=1, reg=0.0) if solved else Tally()
     is_unsaved |= solved > 0

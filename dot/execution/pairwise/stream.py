@@ -112,9 +112,6 @@ class PairRun:
             spec = replace(spec, values=self.matrices.read(block.rows, block.columns))
         return Task(solve_block, (pieces[0][i], pieces[-1][j], spec))
 
-    def _is_over(self) -> bool:
-        return signals.requested() or self.deadline.has_passed(self.executor)
-
     def _outcomes(self) -> Generator[BlockOutput, None, None]:
         """In rounds, since a task may hand back the rest of its block."""
         pieces = [held_pieces(self.executor, side, self.edge) for side in self.sides]
@@ -124,7 +121,7 @@ class PairRun:
         )
         idle_rounds = 0
         while blocks and idle_rounds < _MOST_IDLE_ROUNDS:
-            wanted = itertools.takewhile(lambda _: not self._is_over(), blocks)
+            wanted = itertools.takewhile(lambda _: not self.deadline.is_over(self.executor), blocks)
             tasks = (self._task(block, pieces, terms) for block in wanted)
             blocks = []
             idle_rounds += 1

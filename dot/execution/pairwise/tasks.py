@@ -1,7 +1,6 @@
 """The tasks that prepare a pairwise job, which run on the workers. Each is safe to repeat."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.arrays.devices import CPU, GPU
 from dot.errors import InputError
-from dot.execution import signals
 from dot.execution.deadline import Deadline
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Operator
@@ -45,10 +43,6 @@ def hash_costs(_: Any, cost: Cost, left: list[Cloud], right: list[Cloud], firsts
     )
 
 
-def is_over(deadline: Deadline) -> bool:
-    return signals.requested() or deadline.has_passed()
-
-
 def side_of(piece: Any, request: Request) -> Side:
     if isinstance(piece[0], Cloud):
         return Side([request.shares(cloud.weights) for cloud in piece], piece)
@@ -61,4 +55,4 @@ def self_terms(
 ) -> tuple[int, HostArray]:
     side = side_of(piece, template.request)
     diagonal = np.arange(len(piece))[:, None].repeat(2, axis=1)
-    return first, replace(template, operator=operator).solve(side, side, diagonal, partial(is_over, deadline))
+    return first, replace(template, operator=operator).solve(side, side, diagonal, deadline.is_over)

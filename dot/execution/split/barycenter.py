@@ -23,7 +23,6 @@ from dot.geometry.spaces import Grid
 from dot.geometry.split_grid import SplitGrid, WithinColumns
 from dot.io.collection import Lazy, part
 from dot.parallel.chunks import Combine, add
-from dot.results.barycenter import BarycenterResult
 from dot.solvers.barycenter.chunk import MeasureChunk, RowsOf
 from dot.solvers.state import Progress
 
@@ -62,10 +61,6 @@ class SplitBarycenterJob(SplitJob, BarycenterJob):
     def grid(self) -> Grid:  # type: ignore[override]
         assert isinstance(self.spaces[0], Grid)
         return self.spaces[0]
-
-    def solve(self) -> BarycenterResult:
-        with blockwise.scheduled_on(self.executor):
-            return super().solve()
 
     def _split_plan(self, machines: Machines) -> ExecutionPlan:
         return for_split_grid(
@@ -113,7 +108,5 @@ class SplitBarycenterJob(SplitJob, BarycenterJob):
     def save(self, state: Any, slot: "Slot") -> Progress:
         return self._written(super().save(state, slot), slot)
 
-    def load(self, saved: Any, slot: "Slot") -> Progress:
-        if not self._can_resume(saved):
-            return self.solver.start()
-        return self._resumed(super().load(self._read(saved, slot), slot))
+    def _resume(self, saved: Progress, slot: "Slot") -> Progress:
+        return super()._resume(self._read(saved, slot), slot)

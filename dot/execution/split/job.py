@@ -52,6 +52,10 @@ class SplitJob(PlacedJob):
         grid = self.grid
         return kind(cost_for(grid.cost), grid.shape, grid.spacing, math.prod(grid.shape) / self.plan.parts)
 
+    def solve(self) -> Any:
+        with blockwise.scheduled_on(self.executor):
+            return super().solve()  # type: ignore[safe-super]  # that of the barycenter or the transport
+
     def _placement(self, machines: Machines) -> Placement:
         return Placement(machines.memory, in_blocks=False, in_parts=True)
 
@@ -130,9 +134,9 @@ class SplitJob(PlacedJob):
 
         return map_arrays(read, saved)
 
-    def _resumed(self, state: Progress) -> Progress:
-        """A later checkpoint will remove the one that this state was read from. Damage in that shows here."""
-        return self._without_history(state)
+    def load(self, saved: Progress, slot: "Slot") -> Progress:
+        """A later checkpoint will remove the one that this state is read from. Damage in that shows here."""
+        return self._without_history(super().load(saved, slot))
 
 
 def _stacked(value: Any) -> Any:

@@ -19,7 +19,7 @@ from dot.geometry.cost_range import range_of
 from dot.geometry.spaces import Grid
 from dot.io.collection import Lazy
 from dot.problems.marginals import Equal
-from dot.results.transport import DIMENSIONS, TransportResult
+from dot.results.transport import DIMENSIONS
 from dot.solvers.candidate import Instance, Outline, SpaceTraits
 from dot.solvers.problem import Transport
 from dot.solvers.state import Progress
@@ -38,10 +38,6 @@ class SplitTransportJob(SplitJob, TransportJob):
     def grid(self) -> Grid:  # type: ignore[override]
         assert isinstance(self.space, Grid)
         return self.space
-
-    def solve(self) -> TransportResult:
-        with blockwise.scheduled_on(self.executor):
-            return super().solve()
 
     def fingerprint(self) -> dict[str, Any]:
         digest = vectors.digest_of(self.operator, *self.problem.sides)
@@ -87,5 +83,5 @@ class SplitTransportJob(SplitJob, TransportJob):
     def save(self, state: Progress, slot: "Slot") -> Progress:
         return self._written(state, slot)
 
-    def load(self, saved: Progress, slot: "Slot") -> Progress:
-        return self._resumed(self._read(saved, slot)) if self._can_resume(saved) else self.solver.start()
+    def _resume(self, saved: Progress, slot: "Slot") -> Progress:
+        return self._read(saved, slot)

@@ -76,12 +76,11 @@ class Threads:
     def stream(self, tasks: Iterable[Task], shared: Any) -> Generator[Any, None, None]:
         (shared,) = computed([shared], "threads")
         tasks = iter(tasks)
-
         dismissed = threading.Event()
-
         watch = limits.current().or_when(dismissed.is_set)
 
         def run(task: Task) -> Any:
+            # A task that is a whole job sets watches of its own, and hears of this as of a signal.
             with signals.dismissed_when(dismissed.is_set), limits.watching(watch):
                 limits.check()
                 return task.function(shared, *computed(task.arguments, "synchronous"))

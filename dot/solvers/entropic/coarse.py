@@ -12,10 +12,10 @@ import numpy as np
 
 from dot.arrays import Array, HostArray
 from dot.arrays.functions import to_host
+from dot.geometry.build import is_on_a_grid
 from dot.geometry.clusters import Clusters, PointTree
 from dot.geometry.costs import Cost
-from dot.geometry.grid import GridOperator
-from dot.geometry.periodic import PeriodicOperator
+from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
 from dot.parallel import limits
 from dot.problems.marginals import Equal
@@ -23,7 +23,7 @@ from dot.solvers.candidate import Instance
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.annealed import Annealed, AnnealedState
 from dot.solvers.entropic.schedule import Schedule, Stage
-from dot.solvers.entropic.sinkhorn import SINKHORN, MixedSinkhorn, sinkhorn_for
+from dot.solvers.entropic.sinkhorn import DEPTH, SINKHORN, MixedSinkhorn, sinkhorn_for
 from dot.solvers.problem import Transport
 from dot.solvers.state import Status
 
@@ -81,13 +81,15 @@ def descend(solver: Annealed, sharpest: float) -> tuple[Stage, Array]:
             return stage, state.inner.fitted.u
 
 
+def _depth_for(operator: Operator) -> int:
+    is_deep = _DEEP_SIZES[0] <= min(operator.shape) and max(operator.shape) <= _DEEP_SIZES[1]
+    return _DEEP if is_deep and not is_on_a_grid(operator) else DEPTH
+
+
 def _build(instance: Instance) -> Annealed:
-    method = sinkhorn_for(instance.problem, instance.request)
-    schedule = recipes.schedule_of(instance)
     points = instance.problem.operator.unsplit
-    is_grid = isinstance(points, GridOperator | PeriodicOperator)
-    if not is_grid and _DEEP_SIZES[0] <= min(points.shape) and max(points.shape) <= _DEEP_SIZES[1]:
-        method.depth = _DEEP
+    method = sinkhorn_for(instance.problem, instance.request, _depth_for(points))
+    schedule = recipes.schedule_of(instance)
     is_cold = instance.start is None and instance.request.anneal
     if is_cold and instance.problem.is_balanced and isinstance(points, PointsOperator):
         return CoarseFirst(method, schedule, points)

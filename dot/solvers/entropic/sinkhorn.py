@@ -27,7 +27,7 @@ from dot.solvers.entropic.prediction import centred, predicted
 from dot.solvers.problem import Certificate, Transport
 from dot.solvers.state import record, stored
 
-_DEPTH = 8  # passes that Anderson mixing remembers
+DEPTH = 8  # passes that Anderson mixing remembers
 _PASS_OVERHEAD = 2e-5  # seconds in Python
 
 
@@ -212,7 +212,8 @@ class MixedSinkhorn:
         state.errors = state.errors[problems]
 
 
-def sinkhorn_for(original: Transport, request: Request) -> MixedSinkhorn:
+def sinkhorn_for(original: Transport, request: Request, depth: int = DEPTH) -> MixedSinkhorn:
+    """`depth` is for `auto`. A named method does not mix."""
     is_local = isinstance(original.operator, LocalOperator)  # blocks see to their own device
     if is_local and request.unbalanced is not None and request.device != CPU:
         original = replace(original, operator=OnDevice(original.operator, request.device))
@@ -220,9 +221,8 @@ def sinkhorn_for(original: Transport, request: Request) -> MixedSinkhorn:
         original = original.on(request.device)
     elif not on_host(original.a):
         original = original.on(CPU)
-    depth = _DEPTH if request.method == "auto" else 1
     within = recipes.smoothed(original, request) if request.unbalanced is None else unbalanced.reachable(original)
-    method = MixedSinkhorn(within, original, depth, request.dtype)
+    method = MixedSinkhorn(within, original, depth if request.method == "auto" else 1, request.dtype)
     method.is_regularised = request.goal.reg is not None
     return method
 

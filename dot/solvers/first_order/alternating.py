@@ -76,28 +76,32 @@ class Alternating:
                 share = low + (high - low) * min(max(1.3 * root, 0.02), 0.9)  # aim just past the minimum
         self._probe(state, low)
 
+    def _backtracked(self, state: AlternatingRun) -> tuple[Any, float, float]:
+        """The point after a block's step, how much lower that is, and the step size."""
+        lipschitz = halved(state.lipschitz)
+        while True:
+            size = step_size(lipschitz, state.weight)
+            self._probe(state, size / (state.weight + size))
+            moved, decrease, norm = self._greedy_step(state)
+            state.lipschitz = lipschitz
+            if decrease >= norm / (2 * lipschitz):
+                return moved, decrease, size
+            if decrease == 0:  # at the optimum, up to rounding
+                return moved, decrease, 0.0
+            lipschitz = doubled(lipschitz)
+
+    def _searched(self, state: AlternatingRun) -> tuple[Any, float, float]:
+        """The same, by the line search."""
+        if state.weight:
+            self._search_line(state)
+        else:
+            self._probe(state, 0.0)
+        moved, decrease, norm = self._greedy_step(state)
+        return moved, decrease, step_size(norm / (2 * decrease), state.weight) if decrease and norm else 0.0
+
     def step(self, state: AlternatingRun) -> None:
         problem = self.problem
-        if self.backtracking:
-            lipschitz = halved(state.lipschitz)
-            while True:
-                size = step_size(lipschitz, state.weight)
-                self._probe(state, size / (state.weight + size))
-                moved, decrease, norm = self._greedy_step(state)
-                if decrease >= norm / (2 * lipschitz):
-                    break
-                if decrease == 0:  # at the optimum, up to rounding
-                    size = 0.0
-                    break
-                lipschitz = doubled(lipschitz)
-            state.lipschitz = lipschitz
-        else:
-            if state.weight:
-                self._search_line(state)
-            else:
-                self._probe(state, 0.0)
-            moved, decrease, norm = self._greedy_step(state)
-            size = step_size(norm / (2 * decrease), state.weight) if decrease and norm else 0.0
+        moved, decrease, size = self._backtracked(state) if self.backtracking else self._searched(state)
         value = state.evaluation.value - decrease
         state.overshot = value > state.value + rounding(value)
         state.weight += size

@@ -73,6 +73,11 @@ class ModelGradient:
     def start(self, point: HostArray) -> ModelRun:
         return ModelRun(point=point, lipschitz=self.lipschitz)
 
+    def _bounds_value(self, point: HostArray, centre: HostArray, lipschitz: float, ceiling: float) -> bool:
+        """Whether the model's upper inequality holds at `point`. `ceiling` is the value at `centre`, plus delta."""
+        model = self.model
+        return model.value(point) <= ceiling + model.change(point, centre) + lipschitz * model.divergence(point, centre)
+
     def step(self, state: ModelRun) -> None:
         model = self.model
         centre = state.point
@@ -83,9 +88,7 @@ class ModelGradient:
         if self.adaptive:
             before = model.value(centre)
             ceiling = before + self.delta + 4e-16 * abs(before)
-            while not model.value(point) <= ceiling + model.change(point, centre) + lipschitz * model.divergence(
-                point, centre
-            ):
+            while not self._bounds_value(point, centre, lipschitz, ceiling):
                 lipschitz = doubled(lipschitz)
                 point = model.step(centre, lipschitz)
         state.weight += 1 / lipschitz

@@ -34,9 +34,11 @@ class QuasiNewton:
         for move, change in reversed(pairs):
             shares.append(move @ direction / (move @ change))
             direction = direction - shares[-1] * change
-        direction = direction * (
-            pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ pairs[-1][1]) if pairs else 1 / self.lipschitz
-        )
+        scale = 1 / self.lipschitz  # of the first guess at the inverse Hessian
+        if pairs:
+            move, change = pairs[-1]
+            scale = move @ change / (change @ change)
+        direction = direction * scale
         for move, change in pairs:
             direction = direction + (shares.pop() - change @ direction / (move @ change)) * move
         return direction

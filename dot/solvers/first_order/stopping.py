@@ -22,7 +22,9 @@ class DescentState(Progress):
     run: Run = stored("run")
 
 
-class General(ABC):
+class Descent(ABC):
+    """A method under a stopping rule, which each subclass gives."""
+
     def __init__(self, method: GradientMethod, start: HostArray, restart: bool = False) -> None:
         self.method = method
         self.first = start
@@ -58,7 +60,7 @@ def _at_point(problem: Problem, run: Run) -> Evaluation:
     return evaluation
 
 
-class Minimization(General):
+class Minimization(Descent):
     """Stops when the gradient is small; under a set-up, the projected gradient."""
 
     def __init__(self, problem: Problem, method: GradientMethod, start: HostArray, tol: float, restart: bool) -> None:
@@ -78,14 +80,13 @@ class Minimization(General):
         evaluation = self.problem.evaluate(solution["x"])
         report = {"value": evaluation.value}
         setup = getattr(self.method, "setup", None)
-        if setup is None or np.array_equal(
-            setup.step(solution["x"], evaluation.gradient), solution["x"] - evaluation.gradient
-        ):
+        plain = solution["x"] - evaluation.gradient
+        if setup is None or np.array_equal(setup.step(solution["x"], evaluation.gradient), plain):
             report["gradient_norm"] = float(np.linalg.norm(evaluation.gradient))
         return report
 
 
-class PrimalDual(General):
+class PrimalDual(Descent):
     """The three-part rule of Chernov et al.: the duality gap, the equalities and the inequalities."""
 
     def __init__(self, problem: Constrained, method: GradientMethod, tols: tuple[float, ...], restart: bool) -> None:
@@ -108,7 +109,7 @@ class PrimalDual(General):
         return self._measure(Run(point=solution["multipliers"], average=solution["x"]), solution["multipliers"])[0]
 
 
-class ModelDescent(General):
+class ModelDescent(Descent):
     """Stops when L times the length of a step, the model's stand-in for a gradient, is small."""
 
     method: ModelGradient

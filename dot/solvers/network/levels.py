@@ -1,6 +1,7 @@
 """A transport problem on its bins with mass, and ever coarser copies of it (Schmitzer, 2016)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -53,16 +54,14 @@ class Levels:
 
     coarsest = 0
     power: float = 1
-    _trees: Any
 
-    def __init__(self, operator: Operator, a: HostArray, b: HostArray) -> None:
+    def __init__(self, operator: Operator, a: HostArray, b: HostArray, trees: Sequence[Any] = ()) -> None:
+        """With `trees`, one for each side, the bins come in the order of their clusters."""
         self._operator = operator
+        self._trees = trees
         self._clusters: dict[int, tuple[Clusters, Clusters]] = {}
-        self.rows, self.columns = self._bins(a, b)
+        self.rows, self.columns = [tree.bins for tree in trees] or [np.flatnonzero(a), np.flatnonzero(b)]
         self._masses = a[self.rows], b[self.columns]
-
-    def _bins(self, a: HostArray, b: HostArray) -> tuple[HostArray, HostArray]:
-        return np.flatnonzero(a), np.flatnonzero(b)
 
     def _coarsen(self, most_levels: float) -> None:
         while self.coarsest < most_levels and max(len(side.masses) for side in self.clusters(self.coarsest)) > COARSEST:
@@ -101,12 +100,11 @@ class PointLevels(Levels):
 
     _operator: PointsOperator
 
-    def _bins(self, a: HostArray, b: HostArray) -> tuple[HostArray, HostArray]:
-        operator = self._operator
+    def __init__(self, operator: PointsOperator, a: HostArray, b: HostArray) -> None:
+        trees = PointTree(operator.cost, operator.x, a), PointTree(operator.cost, operator.y, b)
+        super().__init__(operator, a, b, trees)
         self.power = operator.cost.power
-        self._trees = PointTree(operator.cost, operator.x, a), PointTree(operator.cost, operator.y, b)
         self._coarsen(math.inf if len(operator.x) <= MOST_DIMENSIONS else 0)
-        return self._trees[0].bins, self._trees[1].bins
 
     def _between_centres(self, row_level: int, column_level: int) -> Operator:
         x, y = self.clusters(row_level)[0].centres, self.clusters(column_level)[1].centres

@@ -46,8 +46,7 @@ class PathLevels(Levels):
 
     _operator: PathOperator
 
-    def _bins(self, a: HostArray, b: HostArray) -> tuple[HostArray, HostArray]:
-        operator = self._operator
+    def __init__(self, operator: PathOperator, a: HostArray, b: HostArray) -> None:
         self.power = operator.power
         self._graphs = graphs = [PathOperator(operator.paths, operator.power, operator.cache_bytes, operator.threads)]
         while graphs[-1].shape[0] > COARSEST:
@@ -55,9 +54,9 @@ class PathLevels(Levels):
             if coarse.shape[0] > 0.5 * graphs[-1].shape[0]:  # about one vertex is left for each part
                 break
             graphs.append(coarse)
-        self._trees = PathTree(graphs, operator.sides[0], a), PathTree(graphs, operator.sides[1], b)
+        trees = PathTree(graphs, operator.sides[0], a), PathTree(graphs, operator.sides[1], b)
+        super().__init__(operator, a, b, trees)
         self._coarsen(len(graphs) - 1)
-        return self._trees[0].bins, self._trees[1].bins
 
     def _finer(self, vertices: HostArray, level: int, finer: int) -> HostArray:
         """Some vertices of one level's graph, as those of a finer one."""

@@ -73,9 +73,10 @@ def _levels_of(problem: Transport) -> Levels:
         operator = restricted(operator, ALL, ALL)
     if isinstance(operator, PointsOperator) and len(operator.x) > MOST_DIMENSIONS:
         operator = operator.held() if math.prod(operator.shape) <= MOST_HELD else operator
-    kind = PointLevels if isinstance(operator, PointsOperator) else Levels
-    kind = PathLevels if isinstance(operator, PathOperator) else kind
-    return kind(operator, to_host(problem.a)[0], to_host(problem.b)[0])
+    masses = to_host(problem.a)[0], to_host(problem.b)[0]
+    if isinstance(operator, PointsOperator):
+        return PointLevels(operator, *masses)
+    return PathLevels(operator, *masses) if isinstance(operator, PathOperator) else Levels(operator, *masses)
 
 
 class SparseNetwork:
