@@ -7,7 +7,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.common import say, timed
+from benchmarks.common import SEED, say, timed
 
 _COMMANDS = (
     "--help",
@@ -43,7 +43,7 @@ print(f"{time.perf_counter() - began:.2f} s, {peak / 1e3:.0f} MB, of which {(pea
 """
 _WRITE = """
 import sys, numpy, pandas
-random = numpy.random.default_rng(0)
+random = numpy.random.default_rng(int(sys.argv[3]))
 pandas.DataFrame(random.random((10**6, 4)), columns=["x", "y", "z", "weight"]).to_csv(sys.argv[1], index=False)
 named = pandas.DataFrame(random.random((10**6, 6)).round(3) + 1, [f"row {number}" for number in range(10**6)])
 named.add_prefix("bin ").to_csv(sys.argv[2])
@@ -54,7 +54,7 @@ def tables():
     """A million rows. Each reader has a process of its own, with its imports done."""
     with tempfile.TemporaryDirectory() as folder:
         paths = [f"{folder}/points.csv", f"{folder}/histograms.csv"]
-        subprocess.run([sys.executable, "-c", _WRITE, *paths], check=True)
+        subprocess.run([sys.executable, "-c", _WRITE, *paths, str(SEED)], check=True)
         for path in paths:
             for reader in ("pandas", "dask-ot"):
                 done = subprocess.run([sys.executable, "-c", _READ, reader, path], check=True, capture_output=True)

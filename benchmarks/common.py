@@ -13,6 +13,7 @@ from dot.io import samples
 OUT = Path("out/benchmarks")
 # Another value takes other digits, rings and photographs, to see that no ratio is luck.
 SEED = int(os.environ.get("SEED", "0"))
+_DIGITS = 5000  # in the sample
 
 warnings.simplefilter("ignore", dot.ConvergenceWarning)
 
@@ -42,10 +43,13 @@ def time_alone(name, call):
 
 
 def digits(count, digit=None):
-    if digit is None:
-        images = samples.mnist(count * (SEED + 1))[0][-count:]
-    else:
+    if digit is not None:
         images = samples.mnist(count, (digit + SEED) % 10)[0]
+    elif count * (SEED + 1) <= _DIGITS:
+        images = samples.mnist(count * (SEED + 1))[0][-count:]
+    else:  # there are no others, so each is moved by up to a pixel
+        shifts = np.random.default_rng(SEED).integers(-1, 2, (count, 2))
+        images = np.array([np.roll(*pair, axis=(0, 1)) for pair in zip(samples.mnist(count)[0], shifts, strict=True)])
     return images / images.sum(axis=(1, 2), keepdims=True)
 
 

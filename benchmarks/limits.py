@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import dot
-from benchmarks.common import say, timed, unit_square
+from benchmarks.common import SEED, say, timed, unit_square
 from dot.geometry.build import operator_for
 from dot.kernels import simd
 from dot.kernels.jit import kernel
@@ -27,7 +27,7 @@ def _rate(count, action):
 
 
 def kernels():
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(SEED)
     square, small, large = random.random((768, 768)), -random.random(2048), random.random(2**25)
     with threadpool_limits(1):
         products = _rate(768**3, lambda: square @ square)

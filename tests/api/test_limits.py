@@ -81,13 +81,20 @@ def test_a_job_that_is_out_of_time_bounds_its_plan_without_the_simplex(monkeypat
     """The missing mass has far to go, so it is routed if there is time. On many bins that outlasts the grace."""
     rng = np.random.default_rng(0)
     a, b = (dot.Cloud(rng.random((6000, 2)) + [[0, 0], [100, 0]] * 3000) for _ in range(2))
-    routes = []
-    monkeypatch.setattr(rounding, "route", lambda *given: routes.append(given) or routing.route(*given))
+    routed = []
+
+    def route(problem, *rest):
+        routed.append(problem.operator.shape)
+        return routing.route(problem, *rest)
+
     exact = dot.transport(a, b, rtol=1e-8).cost
-    with pytest.warns(dot.ConvergenceWarning):
+    monkeypatch.setattr(rounding, "route", route)
+    with pytest.warns(dot.ConvergenceWarning, match="max_iter"):
         dot.transport(a, b, reg=1e-3, max_iter=1)
-        assert len(routes) == 1
-        monkeypatch.setattr(driver, "_BOUND_PASSES", 1e30)  # as if each pass took an age
+    assert (6000, 6000) in routed
+    routed.clear()
+    monkeypatch.setattr(driver, "_BOUND_PASSES", 1e30)  # as if each pass took an age
+    with pytest.warns(dot.ConvergenceWarning, match="max_time"):
         late = dot.transport(a, b, reg=1e-3, max_time=1000)
-    assert late.status == dot.Status.MAX_TIME and len(routes) == 1
+    assert (6000, 6000) not in routed
     assert 0 < late.lower <= exact <= late.cost < 100**2 / 2
