@@ -30,8 +30,11 @@ def _peaks(client):
         return np.array([process.memory_info().rss / 1e6 for process in processes])
 
     def watch():
-        while not stop.wait(0.02):
-            np.maximum(memory[1], now(), out=memory[1])
+        try:
+            while not stop.wait(0.02):
+                np.maximum(memory[1], now(), out=memory[1])
+        except psutil.NoSuchProcess:
+            say("a worker was restarted", "the peaks are those until then")
 
     memory, stop = np.array([now(), now()]), threading.Event()
     threading.Thread(target=watch, daemon=True).start()
@@ -82,7 +85,7 @@ def many_measures():
 
 
 def small_workers(side=160):
-    """Two volumes of 33 MB on four workers of 300 MB, of which the process itself takes 190."""
+    """Two volumes of 33 MB on four workers of 300 MB, of which the process itself takes 200."""
     with tempfile.TemporaryDirectory() as folder:
         stored = zarr.create_array(f"{folder}/in", data=rings(2, (side,) * 3, SEED), chunks=(1, 8, side, side))
         job = partial(dot.barycenter, stored, tol=1e-3)
