@@ -22,7 +22,7 @@ test-slow: $(VENV)/has-test $(VENV)/has-test-slow
 # On a mock device. With MOCK= they run on this machine's GPU.
 MOCK ?= 1
 test-gpu: $(VENV)/has-test $(if $(MOCK),$(VENV)/mock-cupy,$(VENV)/has-cuda$(CUDA))
-	DASK_OT_MOCK_GPU=$(MOCK) PYTHONPATH=$(if $(MOCK),$(abspath $(VENV)/mock-cupy)) $(BIN)/pytest -p no:zarr tests/gpu/test_parity.py tests/gpu/test_budgets.py
+	DASK_OT_MOCK_GPU=$(MOCK) PYTHONPATH=$(if $(MOCK),$(abspath $(VENV)/mock-cupy)) $(BIN)/pytest -p no:zarr tests/gpu/test_*.py
 
 # The same tests on the lowest Dask, Numba and Zarr that pyproject.toml allows.
 test-lowest:

@@ -96,7 +96,7 @@ def barycenter(
     client: Client | None = None,
     worker_timeout: float | None = None,
     device: DeviceName = "cpu",
-    dtype: DTypeLike = "float64",
+    dtype: DTypeLike | None = None,
     chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None = None,
     memory_limit: float | str | None = None,
     dry_run: bool = False,

@@ -13,7 +13,7 @@ from dot.api.composite import Piece
 from dot.api.groups import barycenters
 from dot.api.nearest import nearest
 from dot.api.pairwise import pairwise
-from dot.api.shared import Client, Listener, Location, Measures, public
+from dot.api.shared import Client, DeviceName, Listener, Location, Measures, public
 from dot.arrays import HostArray
 from dot.arrays.functions import to_host
 from dot.errors import InputError, JobError, quietly
@@ -71,6 +71,7 @@ class _Lloyd:
     def _against(self, job: Any, centres: list[Any], **more: Any) -> Any:
         others = replace(self.measures, _data=centres if has_clouds(self.measures) else np.array(centres), labels=None)
         more |= composite.resources_of(self.options.resources) | {"max_time": composite.seconds_left(self.deadline)}
+        more["device"] = self.options.resources.device
         with quietly():
             result = job(self.measures, others=others, rtol=self.options.accuracy.rtol, **self.problem, **more)
         if np.isnan(result.cost).any() or (not result.converged and self.deadline.has_passed()):
@@ -129,7 +130,11 @@ class _Lloyd:
             elif 0 < (cost := last.lowers[members].mean()) < math.inf:
                 work.append(Piece(number, own, {"reg": _BLUR * cost, "tol": _ROUGH, "max_iter": _MOST_PASSES}))
         work.sort(key=lambda piece: -len(piece.measures))
-        for number, (found, _) in barycenters(barycenter, self.problem, work, self.options, spreads=False):
+        device = "cpu" if has_clouds(self.measures) else self.options.resources.device  # free supports are the host's
+        options = replace(self.options, resources=replace(self.options.resources, device=device))
+        for number, (found, _) in barycenters(
+            barycenter, self.problem | {"device": device}, work, options, spreads=False
+        ):
             centre = found["barycenter"]
             centres[number] = (
                 Cloud(found["support"], centre) if has_clouds(self.measures) else without_dust(centre, self.space)
@@ -234,6 +239,7 @@ def kmeans(
     progress: bool | Listener | None = None,
     client: Client | None = None,
     worker_timeout: float | None = None,
+    device: DeviceName = "cpu",
     memory_limit: float | str | None = None,
 ) -> KMeansResult:
     """Clusters of measures, each around its barycenter.

@@ -4,7 +4,7 @@ from typing import Literal, TypedDict, Unpack, overload
 
 from dot.api.channels import by_channel
 from dot.api.pairwise import pairwise
-from dot.api.shared import Client, Listener, Location, Measures, public
+from dot.api.shared import Client, DeviceName, Listener, Location, Measures, public
 from dot.execution.nearest import NearestJob
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
@@ -35,6 +35,7 @@ class SearchOptions(TypedDict, total=False):
     progress: bool | Listener | None
     client: Client | None
     worker_timeout: float | None
+    device: DeviceName
     chunks: int | None
     memory_limit: float | str | None
 
@@ -73,6 +74,7 @@ def nearest(
     progress: bool | Listener | None = None,
     client: Client | None = None,
     worker_timeout: float | None = None,
+    device: DeviceName = "cpu",
     chunks: int | None = None,
     memory_limit: float | str | None = None,
     dry_run: bool = False,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Protocol, TypeAlias, 
 
 from numpy.typing import DTypeLike
 
-from dot.errors import InputError, suggestion
+from dot.errors import InputError, JobError, suggestion
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Cloud, Numbers
 from dot.io.collection import Collection
@@ -57,7 +57,7 @@ class JobOptions(TypedDict, total=False):
     client: Client | None
     worker_timeout: float | None
     device: DeviceName
-    dtype: DTypeLike
+    dtype: DTypeLike | None
     chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None
     memory_limit: float | str | None
 
@@ -109,9 +109,11 @@ _EXPLAINED = {
     "worker_timeout": """float, optional
     Seconds to wait for a cluster that has too few workers.""",
     "device": """{"cpu", "gpu", "auto"}
-    "auto" takes GPUs if every worker has one, and they can pay.""",
-    "dtype": """{"float64", "float32"}
-    The precision of the passes. The last ones, and the bounds, are always in float64.""",
+    "gpu" needs a GPU on every worker, and "auto" takes GPUs if every worker has one and they can pay. With either,
+    a solver of the host's still runs where it is the quicker one.""",
+    "dtype": """{"float64", "float32"}, optional
+    The precision of the iterations. By default the solver chooses the least that still makes progress. The bounds
+    are always evaluated in float64.""",
     "memory_limit": """float or str, optional
     For the job's arrays on each worker: bytes, or a size such as "2GB". On a cluster it sizes the chunks, and the
     worker's own limit says when they are spilled.""",
@@ -140,7 +142,14 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
         for name in kwargs:
             if name not in parameters:
                 raise _UnknownOption(f"Unknown option {name!r}. {suggestion(name, parameters)}")
-        return function(*args, **kwargs)
+        try:
+            return function(*args, **kwargs)
+        except MemoryError as error:
+            if not type(error).__module__.startswith("cupy"):
+                raise
+            raise JobError(
+                f"The GPU's memory is full: {error} Free some, or give a lower memory_limit. What was stored is kept."
+            ) from None
 
     checked.__doc__ = text
     return checked

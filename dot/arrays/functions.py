@@ -1,5 +1,6 @@
 """Functions that take an array of NumPy, CuPy or Dask alike."""
 
+from collections.abc import Callable
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -48,6 +49,11 @@ def to_device_of(values: Any, other: Array) -> Any:
     if is_chunked(other):
         return values
     return namespace(other).asarray(values, device=other.device)
+
+
+def through_host(function: Callable[[HostArray], HostArray], values: Array) -> Any:
+    """Return ``function(values)`` on the device of `values`, for a function that only the host can compute."""
+    return to_device_of(function(to_host(values)), values)
 
 
 @per_bin

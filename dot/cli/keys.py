@@ -95,8 +95,8 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "prox_weight": Key(float, "a fixed L for the proximal methods", _SOLVES),
         "max_iter": Key(int, "stop after this many iterations", (*JOBS, "kmeans")),
         "max_time": Key(float, "stop after this many seconds"),
-        "dtype": Key(str, "float64 (default) or float32", _SOLVES),
-        "device": Key(str, "cpu (default), gpu or auto", _SOLVES),
+        "dtype": Key(str, "float64 or float32; by default the solver chooses", _SOLVES),
+        "device": Key(str, "cpu (default), gpu or auto", (*_SOLVES, *_NEAREST, "kmeans")),
         "chunks": Key(
             "chunks", "override the planner's chunks; bins=4 splits each measure of a grid into 4 parts", JOBS
         ),

@@ -7,7 +7,7 @@ from dot.arrays.devices import CPU, GPU, Device, gpu_memory
 from dot.errors import InputError
 from dot.execution.workers.executor import Executor, Worker
 from dot.problems.options import Resources
-from dot.solvers.select import GPU_SPEED
+from dot.solvers.candidate import GPU_SPEED
 
 FAN_IN = 8  # of the tree that sums the results of a pass
 _SHORTEST_BLOCK = 0.1  # seconds

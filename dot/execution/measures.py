@@ -48,7 +48,9 @@ class Part:
 
 def load(_: Any, piece: Any, operator: Operator | None, part: Part) -> dict[str, Any]:
     """Plain containers, in which Dask finds the arrays."""
-    rows = masses_of(piece, part.first, part.labels)
+    rows = masses_of(
+        piece, part.first, part.labels, device=None if part.keeps_totals or part.wants_digests else part.device
+    )
     runs = [rows[start : start + part.run] for start in range(0, len(rows), part.run)]
     return {
         "log_masses": [log((CPU if part.keeps_totals else part.device).put(normalised(run))) for run in runs],
@@ -120,7 +122,7 @@ def _inspect(chunk: _Chunk, costs_of: int, shape: tuple[int, ...] | None, counts
         [range_of(chunk.operator.unsplit)] if chunk.first < costs_of else [],
         chunk.digests,
         [previews.flattened(np.exp(to_host(chunk.log_mass[row, :])).reshape(shape)) for row in shown],
-        np.count_nonzero(chunk.log_mass > -np.inf) if counts else math.inf,
+        int(np.count_nonzero(chunk.log_mass > -np.inf)) if counts else math.inf,
     )
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.devices import GPU
 from dot.errors import InputError
 from dot.execution import planner, signals
 from dot.execution.deadline import Deadline
@@ -30,7 +31,8 @@ from dot.io import collection as collections
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
 from dot.results.nearest import DIMENSIONS, NearestResult, read_rows, unsolved
-from dot.solvers.batch.data import OUTCOME
+from dot.solvers.batch.data import PAIR, Side
+from dot.solvers.batch.joint_search import solved_together
 from dot.solvers.batch.search import Search, SearchIndex
 from dot.solvers.batch.solver import PairSolver
 from dot.solvers.state import Status
@@ -41,7 +43,7 @@ _SAVE_SECONDS = 5.0
 _STORED_ROWS = 4096
 _FEWEST_TASKS = 16  # for each thread, so that later ones can use what earlier ones solved
 _MOST_PASSED_ON = 2**22  # solved pairs that wait for the search from their other end
-_PAIR = np.dtype([("query", "i8"), ("candidate", "i8"), ("outcome", OUTCOME)])
+_MOST_TOGETHER = 2**22  # pairs whose bounds a task on a GPU holds
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,12 @@ class _SearchSpec:
     k: int
     is_among_themselves: bool
     is_mirrored: bool
-    known: HostArray  # of _PAIR
+    known: HostArray  # of PAIR
     deadline: Deadline
 
 
 class _Found(NamedTuple):
-    rows: dict[int, tuple[list[int], HostArray, int]]  # by query: its neighbours, their outcomes, and its status
+    rows: dict[int, tuple[HostArray, HostArray, int]]  # by query: its neighbours, their outcomes, and its status
     pairs: HostArray  # that were solved
 
 
@@ -64,38 +66,59 @@ def _index(operator: Operator | None, template: PairSolver, piece: Any) -> Searc
     return SearchIndex(replace(template, operator=operator), side_of(piece, template.request))
 
 
-def _search(index: SearchIndex, piece: Any, spec: _SearchSpec) -> _Found:
-    search = Search(index, side_of(piece, index.solver.request), spec.k, spec.deadline.is_over)
+def _one_by_one(index: SearchIndex, queries: Side, spec: _SearchSpec) -> tuple[list[int], HostArray, HostArray]:
+    """Return the queries that were searched for, the pairs that were solved, and those that were known."""
+    search = Search(index, queries, spec.k, spec.deadline.is_over)
     known: dict[int, dict[int, Any]] = defaultdict(dict)
     for pair in spec.known:
         known[int(pair["candidate"])][int(pair["query"])] = pair["outcome"]
-    rows = {}
-    pairs = []
+    done, pairs, reused = [], [], []
     began = time.monotonic()
     for query in spec.queries:
         found = search.solved(query - spec.first, query if spec.is_among_themselves else None, known[query])
         if found is None:
             break
-        nearest = sorted(found, key=lambda number: (found[number]["cost"], number))[: spec.k]
-        # A pair that stopped short might be nearer than these.
-        short = [
-            each["status"]
-            for each in found.values()
-            if each["status"] not in (Status.CONVERGED, Status.INFEASIBLE)
-            and each["lower"] < found[nearest[-1]]["cost"]
-        ]
-        rows[query] = (
-            nearest,
-            np.array([found[number] for number in nearest], OUTCOME),
-            min(short, default=Status.CONVERGED),
-        )
+        done.append(query)
+        reused += [(query, *each) for each in known[query].items()]
         for number in found.keys() - known[query].keys():
             pairs.append((query, number, found[number]))
-            if spec.is_mirrored and number in spec.queries:
+            if spec.is_mirrored and number in spec.queries and number > query:
                 known[number][query] = found[number]
         if time.monotonic() > began + RETURN_SECONDS:
             break
-    return _Found(rows, np.array(pairs, _PAIR))
+    return done, np.array(pairs, PAIR), np.array(reused, PAIR)
+
+
+def _together(index: SearchIndex, queries: Side, spec: _SearchSpec) -> tuple[list[int], HostArray, HostArray]:
+    """As `_one_by_one`."""
+    numbers = np.array(spec.queries)
+    known = spec.known[np.isin(spec.known["candidate"], numbers)]
+    known["query"], known["candidate"] = known["candidate"].copy(), known["query"].copy()
+    costs = np.full((len(numbers), len(index.candidates.masses)), np.inf)
+    is_left_out = (numbers[:, None] == np.arange(costs.shape[1])) & spec.is_among_themselves
+    places = np.searchsorted(numbers, known["query"]), known["candidate"]
+    costs[places], is_left_out[places] = known["outcome"]["cost"], True
+    best = np.partition(costs, spec.k - 1, axis=1)[:, : spec.k]
+    pairs = solved_together(index, queries, numbers - spec.first, is_left_out, best, spec.deadline.is_over)
+    if pairs is None:
+        return [], known[:0], known[:0]
+    pairs["query"] += spec.first
+    return spec.queries, pairs, known
+
+
+def _search(index: SearchIndex, piece: Any, spec: _SearchSpec) -> _Found:
+    search = _together if index.solver.request.device == GPU else _one_by_one
+    done, pairs, known = search(index, side_of(piece, index.solver.request), spec)
+    seen = np.concatenate([pairs, known])
+    seen = seen[np.lexsort((seen["candidate"], seen["outcome"]["cost"], seen["query"]))]
+    rows = {}
+    for query, own in zip(done, np.split(seen, np.searchsorted(seen["query"], done[1:])), strict=False):
+        nearest, outcomes = own[: spec.k], own["outcome"]
+        # A pair that stopped short might be nearer than these.
+        has_ended = (outcomes["status"] == Status.CONVERGED) | (outcomes["status"] == Status.INFEASIBLE)
+        short = outcomes["status"][~has_ended & (outcomes["lower"] < nearest["outcome"]["cost"][-1])]
+        rows[query] = nearest["candidate"].copy(), nearest["outcome"].copy(), min(short, default=Status.CONVERGED)
+    return _Found(rows, pairs)
 
 
 class NearestJob(PairwiseJob):
@@ -118,6 +141,9 @@ class NearestJob(PairwiseJob):
         rows = min(
             _TASK_SECONDS / (_SOLVES * self.k * pair_seconds), count / (_FEWEST_TASKS * self.machines.threads), 1024
         )
+        if self.machines.device == GPU:  # it solves a tenth of the pairs, or so
+            rows = min(10 * _TASK_SECONDS / pair_seconds, _MOST_TOGETHER) / self.problem.shape[1]
+            rows = min(rows, math.ceil(count / self.machines.threads))
         plan.job = "nearest"
         plan.measures_per_chunk = min(edge or max(1, int(rows)), count)
         plan.measure_chunks = math.ceil(count / plan.measures_per_chunk)
@@ -211,7 +237,7 @@ class NearestJob(PairwiseJob):
             for run, queries in itertools.groupby(sorted(waiting), lambda query: query // rows):
                 if deadline.is_over(self.executor):
                     return
-                known = np.concatenate([np.zeros(0, _PAIR), *passed_on.pop(run, ())])
+                known = np.concatenate([np.zeros(0, PAIR), *passed_on.pop(run, ())])
                 room += len(known)
                 spec = _SearchSpec(run * rows, list(queries), self.k, len(sides) == 1, is_mirrored, known, deadline)
                 yield Task(_search, (pieces[run], spec))

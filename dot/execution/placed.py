@@ -28,6 +28,7 @@ from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.problems.request import Goal, Request
 from dot.solvers.candidate import Candidate, Outline, Placement
+from dot.solvers.exact.sparse import prices_on_gpu
 from dot.solvers.problem import Certificate
 from dot.solvers.select import Selection, select, suits_gpu
 from dot.solvers.state import Progress, map_arrays
@@ -94,13 +95,19 @@ class PlacedJob(Job):
 
     def find_machines(self) -> None:
         """The device is chosen once, like the solver."""
-        wants_gpus = self.request.device == GPU
-        if self.options.resources.device == "auto" and self._selection is None:
-            on_cpus = machines_for(self.executor, self.options.resources, False)
-            wants_gpus = suits_gpu(self.table, self._outline(), self._placement(on_cpus))
-        self.machines = machines_for(self.executor, self.options.resources, wants_gpus)
-        if self.machines.device != self.request.device:
-            self.request = replace(self.request, device=self.machines.device)
+        resources = self.options.resources
+        self.machines = machines_for(self.executor, resources, self.request.device == GPU)
+        if resources.device == "cpu" or self._selection is not None:
+            return
+        on_cpus = machines_for(self.executor, resources, False)
+        outline = self._outline()
+        wants_gpus = suits_gpu(self.table, outline, self._placement(on_cpus), resources.device == "gpu")
+        if resources.device == "auto" and (wants_gpus or prices_on_gpu(outline)):
+            self.machines = machines_for(self.executor, resources, True)
+        pricing = self.machines.device
+        if not (wants_gpus and outline.geometry.device_bytes < self.machines.memory / 2):
+            self.machines = on_cpus
+        self.request = replace(self.request, device=self.machines.device, pricing=pricing)
 
     def best_plan(self, machines: Machines) -> ExecutionPlan:
         plans = []

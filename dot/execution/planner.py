@@ -40,7 +40,10 @@ _GRID_BYTES = 4e6  # tables and panels of one thread
 _FIXED_BYTES = 32e6  # strips, tables and scratch space of one thread
 _TRUNCATED_BYTES = 12_000  # for each bin of each measure, where a dense kernel does not fit but a truncated one may
 _BLOCK_SECONDS = 2.0
-_LARGEST_BLOCK = 256
+_LARGEST_BLOCK = 256  # measures a side; on a GPU,
+_LARGEST_GPU_BLOCK = 1024
+_STORED_BLOCK = 144  # with a file for each of its matrices and their mirror images, that is one for over 2,000 pairs
+_LONGEST_BLOCK = 60.0  # seconds, as estimated, that a block may take for the sake of fewer files
 _TASKS_PER_BLOCK = 5
 
 
@@ -88,7 +91,8 @@ def _add_cache(plan: ExecutionPlan, space: Space, share: float = 1.0) -> None:
     """Keep the Gibbs kernel, once for each axis, if there is room; small ones at several stages."""
     if isinstance(space, Domain):
         size = sizes(space)[0]
-        if geodesic.ALWAYS_HELD < size <= geodesic.MOST_HELD and share * geodesic.held_bytes(size) < 0.7 * plan.spare:
+        is_worth_it = geodesic.ALWAYS_HELD < size <= geodesic.MOST_HELD and plan.device == "cpu"
+        if is_worth_it and share * geodesic.held_bytes(size) < 0.7 * plan.spare:
             plan.cache_bytes = share * geodesic.held_bytes(size)
             plan.memory_per_worker += plan.cache_bytes
         return
@@ -404,7 +408,15 @@ def for_pairwise(
             ),
         )
         roomy = int(machines.memory / 2 / (48.0 * bins * _busiest(machines.addresses(machines.threads))))
-        edge = max(1, min(edge, _LARGEST_BLOCK, _SHARED_NUMBERS // bins, roomy))
+        if stored_matrices:  # where that leaves blocks for every thread
+            shared = math.isqrt(counts[0] * counts[1] // (4 * machines.threads))
+            edge = max(edge, min(_STORED_BLOCK, shared, int(math.sqrt(_LONGEST_BLOCK / pair_seconds))))
+        if machines.device == GPU:  # it must be kept full, and gains nothing from a cache
+            edge = int(math.sqrt(min(_BLOCK_SECONDS / pair_seconds, counts[0] * counts[1] / machines.threads))) + 1
+            edge = min(edge, _LARGEST_GPU_BLOCK, int(machines.host_memory / (4 * _LOADING_COPIES * 8.0 * bins)))
+            edge = max(1, min(edge, roomy, math.isqrt(int(machines.host_memory / (2 * _PAIR_BYTES)))))
+        else:
+            edge = max(1, min(edge, _LARGEST_BLOCK, _SHARED_NUMBERS // bins, roomy))
         # A block is a file of each matrix. A long one saves as it goes.
         while (
             edge < roomy and stored_matrices * math.ceil(counts[0] / edge) * math.ceil(counts[1] / edge) > _MOST_FILES
@@ -415,7 +427,9 @@ def for_pairwise(
     plan.addresses = machines.addresses(machines.threads)
     batch = min(plan.measures_per_chunk**2, batch_size(bins, machines.device))
     per_thread = 8.0 * bins * (6 * plan.measures_per_chunk + (TEMPORARIES + 16) * batch) + dense_bytes
-    per_thread += _PAIR_BYTES * min(plan.measures_per_chunk, counts[0]) * min(plan.measures_per_chunk, counts[1])
+    pair_bytes = _PAIR_BYTES * min(plan.measures_per_chunk, counts[0]) * min(plan.measures_per_chunk, counts[1])
+    _require_of_host(plan, machines, pair_bytes)
+    per_thread += pair_bytes * (machines.device != GPU)
     plan.require(
         (per_thread + working_bytes(space)) * _busiest(plan.addresses),
         "Add memory, or use fewer threads or a smaller `chunks`.",

@@ -123,7 +123,9 @@ class TransportJob(PlacedJob):
 
     def solve(self) -> TransportResult:
         variables, description, *_ = persistence.run(self, self.options)
-        return TransportResult(variables, description, self.space)
+        result = TransportResult(variables, description, self.space)
+        result._used_gpu = self.request.device == GPU
+        return result
 
     def description(self) -> dict[str, Any]:
         return {
@@ -189,7 +191,7 @@ class TransportJob(PlacedJob):
     def _suits_single_kernel(self) -> bool:
         space = self.space
         goal = self.request.goal
-        if not isinstance(space, Points) or self.request.device == GPU:
+        if not isinstance(space, Points) or self.request.device == GPU or self.request.dtype == "float64":
             return False
         is_large = math.prod(sizes(space)) > _MOST_IN_DOUBLE
         is_rough = self.selection.solver.takes_float32 and (goal.reg is None or goal.tol > 2 * single_kernel.ERROR)

@@ -1,10 +1,11 @@
 """Weighted points, coarsened."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.functions import namespace, to_host
 from dot.geometry.costs import Cost
 from dot.kernels.trees import split_in_space
 
@@ -14,6 +15,21 @@ class Clusters(NamedTuple):
     masses: HostArray
     firsts: HostArray  # cluster c has the points from firsts[c] up to firsts[c + 1], in the tree's order
     spread: float  # the cost of moving every point to its centre
+
+
+def runs_of(cost: Cost, points: Any, mass: Any, size: int) -> Clusters:
+    """Return the clusters that are runs of `size` points (d, n) on any device. Only their masses stay there."""
+    xp = namespace(mass)
+    count = len(mass)
+    places = xp.arange(count + -count % size)
+    members = points[:, xp.minimum(places, count - 1)].reshape(len(points), -1, size)
+    weights = (mass[xp.minimum(places, count - 1)] * (places < count)).reshape(-1, size)
+    masses = weights.sum(axis=1)
+    steps = members - members[:, :, :1]  # so that an offset costs no digits
+    means = (steps * (weights / xp.maximum(masses, 1e-300)[:, None])).sum(axis=2)
+    to_centres = cost.between((steps - means[:, :, None]).reshape(len(points), -1).T, xp.zeros((1, len(points))))
+    spread = float((weights.ravel() * to_centres[:, 0]).sum())
+    return Clusters(to_host(members[:, :, 0] + means), masses, np.append(np.arange(0, count, size), count), spread)
 
 
 class PointTree:

@@ -98,3 +98,6 @@ class FormulaOperator(Cached):
 
     def _lowered(self, reduce: Callable[[Array], Array], h: Array, dtype: str) -> Array:
         return reduce(h)  # the function may need every digit of the coordinates
+
+    def roundings(self, reg: float, size: float) -> dict[str, float]:
+        return {}

@@ -1,6 +1,7 @@
 """The operator for the lengths of shortest paths, or their squares.
 
 A small graph holds all its costs. A large one searches in each pass, and only where a path can matter.
+A GPU always holds all costs.
 """
 
 import copy
@@ -12,9 +13,12 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import Array, HostArray
+from dot.arrays.functions import namespace, on_host, to_device_of
 from dot.geometry.operator import Index, Pairwise
 from dot.geometry.paths import Paths
 from dot.kernels import cheapest, path_passes, paths
+from dot.kernels.gpu import pairs as gpu
+from dot.kernels.gpu.paths import all_costs
 from dot.kernels.path_passes import WIDTH, Ceilings, Held, Tiles
 from dot.kernels.points import MAXIMUM, MEAN_COST
 from dot.parallel import limits
@@ -119,11 +123,25 @@ class PathOperator(Pairwise):
             self._shared(lambda some, rest=rest: search(some, *rest), tiles)  # type: ignore[misc]
         return out[:, :, outputs]
 
+    def _on_gpu(self, mode: int, h: Array, reg: float, axis: int) -> Array:
+        graph = self.paths
+        costs = self._kept("on gpu", lambda: all_costs(graph.arcs, graph.is_open, self.power))
+        if all(np.array_equal(side, np.arange(graph.size)) for side in self.sides):
+            return gpu.over_matrix(mode, costs.T, h, reg)
+        given = namespace(h).full((len(h), graph.size), -np.inf)
+        given[:, to_device_of(self.sides[axis], h)] = h
+        return gpu.over_matrix(mode, costs.T, given, reg)[:, :, to_device_of(self.sides[1 - axis], h)]
+
+    def roundings(self, reg: float, size: float) -> dict[str, float]:
+        return {}
+
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
+        if not on_host(h):
+            return self._on_gpu(mode, h, reg, axis)
         return self._pass(mode, h, reg, axis, 0.0 if mode == MAXIMUM else _SLACK, np.empty((3, 0, 1)))
 
     def c_transform(self, g: Array, axis: int = 1) -> Array:
-        if self.power == 2 or not self.searches:
+        if self.power == 2 or not on_host(g) or not self.searches:
             return super().c_transform(g, axis)
         least = np.full((len(g), self.paths.size), np.inf)
         least[:, self.sides[axis]] = -g
@@ -183,7 +201,7 @@ class PathOperator(Pairwise):
 
     def product_cost(self, rows: Any, columns: Any) -> Array:
         """On a large graph, an upper bound that needs no pass: the cost by way of a landmark."""
-        if self.paths.size <= ALWAYS_HELD:
+        if self.paths.size <= ALWAYS_HELD or not on_host(rows):
             return super().product_cost(rows, columns)
         there, back = (self.paths.landmarks[side] for side in self.sides)
         totals = rows.sum(axis=1, keepdims=True), columns.sum(axis=1, keepdims=True)

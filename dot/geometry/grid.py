@@ -114,6 +114,9 @@ class GridOperator(LocalOperator):
             return gpu.sweep(h, self.axes, reg, dtype)
         return self._lowered(partial(self._logsumexp, reg=reg), h, dtype)
 
+    def roundings(self, reg: float, size: float) -> dict[str, float]:
+        return {"float32": gpu.ROUNDING}
+
     def c_transform(self, g: Array, axis: int = 1) -> Array:
         if not on_host(g):
             return -gpu.sweep(g, self.axes, None)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,20 @@ def next_level(shape: Shape, variances: HostArray) -> tuple[Shape, HostArray]:
     return tuple(coarse.tolist()), np.where(is_halved, variances / 4, variances)
 
 
+@lru_cache(maxsize=64)
+def _levels(shape: Shape, variances: tuple[float, ...]) -> tuple[gpu.Level, ...]:
+    coarse, later = next_level(shape, np.array(variances))
+    own = gpu.Level(shape, coarse, needs_smoothing(shape, np.array(variances)), variances)
+    return own, *(_levels(coarse, tuple(later.tolist())) if math.prod(coarse) > 1 else ())
+
+
+def multigrid_for(shape: Shape, mass: Any, variances: HostArray) -> "Multigrid | gpu.Cycle":
+    """Return the cycle for the device of `mass`."""
+    if on_host(mass):
+        return Multigrid(shape, mass, variances)
+    return gpu.Cycle(_levels(shape, tuple(variances.tolist())), mass)
+
+
 class Multigrid:
     """An approximate inverse of ``-div(mass * variance * grad)``, for the errors that are smoother than the blur.
 
@@ -91,11 +106,7 @@ class Multigrid:
     def __init__(self, shape: Shape, mass: HostArray, variances: HostArray) -> None:
         self.shape = shape
         mass = mass.reshape(1, -1)
-        self.smoother: Smoother | gpu.Smoother | None = None
-        if needs_smoothing(shape, variances):
-            self.smoother = (
-                Smoother(shape, mass, variances) if on_host(mass) else gpu.Smoother(shape, mass, variances, _DAMPING)
-            )
+        self.smoother = Smoother(shape, mass, variances) if needs_smoothing(shape, variances) else None
         self.coarse, variances = next_level(shape, variances)
         self.below = None
         if math.prod(self.coarse) > 1:

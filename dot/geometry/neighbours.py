@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.functions import through_host, to_host
 from dot.kernels.paths import Arcs
 from dot.kernels.triangular import SIDES, solve_ldl
 from dot.parallel import limits
@@ -60,6 +61,7 @@ def inverse_diffusion(conductances: Any, mass: HostArray, variance: float, width
     """The inverse of ``-div(mass * variance * grad)``, on a space that is `width` across."""
     from scipy import sparse
 
+    mass = to_host(mass)
     arcs = sparse.diags_array(mass * variance) @ conductances
     arcs = arcs + arcs.T
     # A leak, as weak as diffusion across all of the points, keeps the parts of a split graph from drifting.
@@ -80,7 +82,7 @@ class Cycle:
         self._cycle = pyamg.ruge_stuben_solver(rows, max_coarse=200, coarse_solver="splu").aspreconditioner()
 
     def solve(self, sources: HostArray) -> HostArray:
-        return np.array([self._cycle @ row for row in limits.heeded(sources)])
+        return through_host(lambda rows: np.array([self._cycle @ row for row in limits.heeded(rows)]), sources)
 
 
 class Factors:
@@ -95,6 +97,9 @@ class Factors:
         self._places = factors.perm_c
 
     def solve(self, sources: HostArray) -> HostArray:
+        return through_host(self._solve, sources)
+
+    def _solve(self, sources: HostArray) -> HostArray:
         lower = self._lower
         found = np.empty(sources.shape)
         for first in range(0, len(sources), SIDES):

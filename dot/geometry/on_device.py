@@ -21,6 +21,9 @@ class OnDevice(Operator):
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
         return to_host(self._operator.logsumexp(self._device.put(h), reg, axis, dtype))
 
+    def roundings(self, reg: float, size: float) -> dict[str, float]:
+        return self._operator.roundings(reg, size)
+
     def c_transform(self, g: Array, axis: int = 1) -> Array:
         return to_host(self._operator.c_transform(self._device.put(g), axis))
 
@@ -32,6 +35,3 @@ class OnDevice(Operator):
 
     def block(self, rows: Index, columns: Index) -> HostArray:
         return self._operator.block(rows, columns)
-
-    def select(self, problems: Array) -> Operator:
-        return OnDevice(self._operator.select(problems), self._device)

@@ -60,6 +60,7 @@ def _costs_in_strip(
 
 class Operator(ABC):
     shape: tuple[int, int]
+    prices_on_gpu = False
     prices_slowly = False  # `cheapest` takes far longer than a round of the simplex's pivots
 
     @property
@@ -70,6 +71,13 @@ class Operator(ABC):
     @abstractmethod
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
         """log of the sum of exp(h - C / reg), computed in `dtype`. An empty bin has h = -inf."""
+
+    def roundings(self, reg: float, size: float) -> dict[str, float]:
+        """Return the lower precisions of a GPU's `logsumexp`, the lowest first, each with the marginal error it causes.
+
+        `size` is that of the costs.
+        """
+        return {"float32": 2e-6 + 3e-8 * size / reg} if 1e-30 < reg < 1e30 and size < 1e30 else {}
 
     @abstractmethod
     def c_transform(self, g: Array, axis: int = 1) -> Array:
@@ -101,7 +109,8 @@ class Operator(ABC):
     def cheapest(self, g: HostArray, count: int, axis: int = 1, slack: float = 0.0) -> HostArray:
         """For one potential, on the host: a table of `kernels.cheapest` with the `count` least of C - g.
 
-        Beyond the very least, an operator may pass over those that are more than `slack` above it.
+        Beyond the very least, an operator may pass over those that are more than `slack` above it. One that
+        `prices_on_gpu` also takes a potential that is there, for up to eight moves.
         """
         return self.fold(_cheapest_in_strip, g, count, axis, self.shape[1 - axis], combine=_cheaper)
 
@@ -116,10 +125,6 @@ class Operator(ABC):
     @property
     def unsplit(self) -> "Operator":
         """The same cost in this process, where that can be had without reading it."""
-        return self
-
-    def select(self, problems: Array) -> "Operator":
-        """The operator for some rows of the batch. Most operators serve all rows alike."""
         return self
 
     def for_chunk(self, first: int, rows_here: int) -> "Operator":

@@ -36,6 +36,9 @@ class PeriodicOperator(LocalOperator):
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
         return self._around(lambda values: self.unrolled.logsumexp(values, reg, axis, dtype), h)
 
+    def roundings(self, reg: float, size: float) -> dict[str, float]:
+        return self.unrolled.roundings(reg, size)
+
     def c_transform(self, g: Array, axis: int = 1) -> Array:
         return self._around(self.unrolled.c_transform, g)
 

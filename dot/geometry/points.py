@@ -3,20 +3,20 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from dot.arrays import Array, HostArray
-from dot.arrays.functions import namespace, on_host, total
+from dot.arrays.functions import namespace, on_host, to_host, total
 from dot.geometry.costs import Cost, cost_for, kernel_of
 from dot.geometry.dense import SHARED_FROM, Cached, MatrixOperator, results_for
-from dot.geometry.operator import ALL, Index, Operator, Pairwise
+from dot.geometry.device_points import DevicePoints
+from dot.geometry.operator import ALL, Index, Operator
 from dot.geometry.truncated import ENTRY_BYTES, Truncated
-from dot.kernels import cheapest, formulas, tiles
+from dot.kernels import cheapest, formulas
 from dot.kernels import points as point_kernels
-from dot.kernels.gpu import pairs as gpu
+from dot.kernels.gpu.pairs import CHEAPEST
 from dot.kernels.trees import split_in_space
 from dot.parallel.chunks import map_in_threads
 
@@ -53,28 +53,17 @@ def _centred(sets: Sequence[HostArray], like: Array) -> list[HostArray]:
     return [points - centre for points in sets]
 
 
-def _strip(cost: Cost, x: Array, y: Array, outputs: slice) -> Array:
-    return cost.between(x[outputs], y)
-
-
-def _fused(cost: Cost, mode: int, x: Any, y: Any, h: Array, reg: float, order: int) -> Array:
-    """The pass over point sets (sets, d, n) on the device of `h`."""
-    if on_host(h):
-        out = results_for(mode, h, x.shape[2])
-        point_kernels.sweep(kernel_of(cost), mode, x, y, np.ascontiguousarray(h), reg, order, out)
-        return out
-    if cost.kernel in formulas.PLAIN:
-        return gpu.over_points(kernel_of(cost), mode, x, y, h, reg)
-    parts = [
-        tiles.reduce_strips(mode, partial(_strip, cost, outputs.T, inputs.T), x.shape[2], values, reg)
-        for outputs, inputs, values in zip(x, y, [h] if len(x) == 1 else h[:, None], strict=True)
-    ]
-    return namespace(h).concat(parts)
+def _fused(cost: Cost, mode: int, x: HostArray, y: HostArray, h: Array, reg: float, order: int) -> Array:
+    """The pass over point sets (1, d, n) on the host."""
+    out = results_for(mode, h, x.shape[2])
+    point_kernels.sweep(kernel_of(cost), mode, x, y, np.ascontiguousarray(h), reg, order, out)
+    return out
 
 
 class PointsOperator(Cached):
     """x and y are (d, n) and (d, k). A large pass shares its outputs among `threads`."""
 
+    prices_on_gpu = True
     _first = 0  # see `for_chunk`
     _rows_here = 0
 
@@ -84,6 +73,14 @@ class PointsOperator(Cached):
         self.x = x
         self.y = y
         self.threads = max(1, min(threads, math.prod(self.shape) // _PAIRS_PER_THREAD))
+
+    @property
+    def on_gpu(self) -> DevicePoints:
+        found: DevicePoints = self._kept("on gpu", lambda: DevicePoints(kernel_of(self.cost), self.x, self.y))
+        return found
+
+    def roundings(self, reg: float, size: float) -> dict[str, float]:
+        return self.on_gpu.roundings(reg, size)
 
     def _shared(self, work: Callable[[slice], T], size: int, rows: int = 1) -> list[T]:
         """``work(outputs)`` for runs of so many outputs, in a pass with so many `rows`."""
@@ -126,6 +123,11 @@ class PointsOperator(Cached):
         return PointsOperator(self.cost, np.zeros((len(steps), 1)), steps).block(ALL, ALL)[0]
 
     def cheapest(self, g: HostArray, count: int, axis: int = 1, slack: float = 0.0) -> HostArray:
+        if on_host(g):
+            return self._cheapest_on_host(g, count, axis, slack)
+        return to_host(self.on_gpu.sweep(CHEAPEST, g[None], 1.0, axis, slack=slack)[:, :, :count])
+
+    def _cheapest_on_host(self, g: HostArray, count: int, axis: int, slack: float) -> HostArray:
         sides = self.x, self.y
         outputs = self._order(1 - axis)
         present = self._order(axis)
@@ -160,7 +162,9 @@ class PointsOperator(Cached):
         return bool(np.searchsorted(costs, 100 * reg) < _SPARSE * costs.size)
 
     def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
-        if on_host(h) and max(len(h), self._rows_here) > 1 and self.truncates(reg):
+        if not on_host(h):
+            return self.on_gpu.sweep(point_kernels.LOGSUMEXP, h, reg, axis, dtype)[:, 0]
+        if max(len(h), self._rows_here) > 1 and self.truncates(reg):
             return np.array([self._truncated(np.asarray(h), row, reg, axis, dtype) for row in range(len(h))])
         return super().logsumexp(h, reg, axis, dtype)
 
@@ -186,12 +190,14 @@ class PointsOperator(Cached):
         return rows >= SHARED_FROM or (fits and worth_keeping)
 
     def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
-        if on_host(h) and "held" in self._derived:
+        if not on_host(h):
+            return self.on_gpu.sweep(mode, h, reg, axis)
+        if "held" in self._derived:
             return self.held()._sweep(mode, h, reg, axis)
         return self._computed(mode, h, reg, axis)
 
     def _computed(self, mode: int, h: Array, reg: float, axis: int) -> Array:
-        sort = on_host(h) and min(self.shape) >= _SORT_FROM
+        sort = min(self.shape) >= _SORT_FROM
 
         def arrange() -> list[tuple[Index, HostArray]]:
             sets = _centred([self.x, self.y], h)
@@ -240,31 +246,3 @@ class PointsOperator(Cached):
             steps = (shifted[None, axis, :] - means[-1][:, axis, None] for axis in range(len(points)))
             spreads.append(sum(xp.sum(share * step**2, axis=1) for step in steps))
         return masses[0] * masses[1] * (sum(spreads) + xp.sum((means[0] - means[1]) ** 2, axis=1))
-
-
-class CloudPairs(Pairwise):
-    """A batch in which each row has its own two clouds: x is (rows, d, n) and y is (rows, d, k).
-
-    Smaller clouds are filled up with points of no mass, which take no part in any sum.
-    """
-
-    def __init__(self, cost: Cost, x: HostArray, y: HostArray) -> None:
-        super().__init__((x.shape[2], y.shape[2]))
-        self.cost = cost
-        self.x = x
-        self.y = y
-
-    def logsumexp(self, h: Array, reg: float, axis: int = 1, dtype: str = "float64") -> Array:
-        return self._logsumexp(h, reg, axis, dtype)
-
-    def _sweep(self, mode: int, h: Array, reg: float, axis: int) -> Array:
-        sets = [self._on_device_of(side, points, h) for side, points in enumerate(_centred([self.x, self.y], h))]
-        return _fused(self.cost, mode, sets[1 - axis], sets[axis], h, reg, point_kernels.UNSORTED)
-
-    def block(self, rows: Index, columns: Index) -> HostArray:
-        (x,) = self.x  # only a batch of one has a single cost matrix
-        (y,) = self.y
-        return PointsOperator(self.cost, x, y).block(rows, columns)
-
-    def select(self, problems: Array) -> Operator:
-        return CloudPairs(self.cost, self.x[problems], self.y[problems])

@@ -9,14 +9,13 @@ import numpy as np
 
 from dot.arrays import Array, HostArray
 from dot.arrays.functions import finite_or, on_host
-from dot.geometry.costs import Cost, kernel_of
+from dot.geometry.costs import Cost
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import ALL, Index
 from dot.geometry.points import PointsOperator
 from dot.geometry.single_kernel import SingleKernel
-from dot.kernels import cheapest, formulas, tiles
+from dot.kernels import cheapest, formulas
 from dot.kernels import points as point_kernels
-from dot.kernels.gpu import pairs as gpu
 from dot.kernels.products import mend
 
 _FEWEST_DIMENSIONS = 16
@@ -60,15 +59,6 @@ class ProductOperator(PointsOperator):
         mend(costs, x, y, left[:, side - 2].copy(), self.cost.kernel == formulas.EUCLIDEAN)
         return costs
 
-    def _on_gpu(self, side: int, like: Array, own: slice) -> Array:
-        """As `_between`, to all others."""
-        factors = self._kept("factors", self._factors)
-        x, left = (self._on_device_of((side, part), factors[side][part], like)[own] for part in range(2))
-        y, right = (self._on_device_of((1 - side, part), factors[1 - side][part], like) for part in range(2))
-        costs = left @ right.T
-        gpu.mend(kernel_of(self.cost), costs, x, y, left[:, side - 2].copy())
-        return costs
-
     def block(self, rows: Index, columns: Index) -> HostArray:
         return self._between(0, rows, columns)
 
@@ -84,7 +74,7 @@ class ProductOperator(PointsOperator):
         self._kept("factors", self._factors)
         return super()._all_costs()
 
-    def cheapest(self, g: HostArray, count: int, axis: int = 1, slack: float = 0.0) -> HostArray:
+    def _cheapest_on_host(self, g: HostArray, count: int, axis: int, slack: float) -> HostArray:
         numbers = np.arange(len(g), dtype=float)
 
         def table_of(outputs: slice) -> HostArray:
@@ -114,8 +104,6 @@ class ProductOperator(PointsOperator):
         return reduce(h)  # in single precision, a product would cancel too often
 
     def _computed(self, mode: int, h: Array, reg: float, axis: int) -> Array:
-        if not on_host(h):
-            return tiles.reduce_strips(mode, partial(self._on_gpu, 1 - axis, h), self.shape[1 - axis], h, reg)
         return np.concatenate(self._by_tiles(partial(self._reduced, mode, h, reg, axis), axis), axis=2)
 
     def _reduced(self, mode: int, h: HostArray, reg: float, axis: int, outputs: slice) -> HostArray:

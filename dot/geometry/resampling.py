@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import take, to_device_of
+from dot.arrays.functions import take, through_host, to_device_of
 from dot.geometry import globe_resampling
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
@@ -139,7 +139,8 @@ def _coarse_globe(whole: SphereOperator, widest: float) -> Operator:
 
 @summed.register
 def _summed_on_globe(fine: SphereOperator, masses: HostArray, coarse: SphereOperator, side: int = 0) -> HostArray:
-    rows, columns = (np.maximum(each, 0) for each in globe_resampling.weights(coarse.globe, fine.globe, 1))
+    weights = globe_resampling.weights(coarse.globe, fine.globe, 1)
+    rows, columns = (to_device_of(np.maximum(each, 0), masses) for each in weights)
     return (rows.T @ masses.reshape(-1, *fine.globe.shape) @ columns).reshape(len(masses), -1)
 
 
@@ -147,11 +148,20 @@ def _summed_on_globe(fine: SphereOperator, masses: HostArray, coarse: SphereOper
 def _on_finer_globe(
     coarse: SphereOperator, values: HostArray, fine: SphereOperator, is_smooth: bool = True
 ) -> HostArray:
-    rows, columns = globe_resampling.weights(coarse.globe, fine.globe, 3 if is_smooth else 1)
+    weights = globe_resampling.weights(coarse.globe, fine.globe, 3 if is_smooth else 1)
+    rows, columns = (to_device_of(each, values) for each in weights)
     return (rows @ values.reshape(-1, *coarse.globe.shape) @ columns.T).reshape(len(values), -1)
 
 
 # A coarse vertex stands for those that are nearest to it
+
+
+def _in_homes(homes: HostArray, masses: HostArray, size: int) -> HostArray:
+    return through_host(lambda rows: np.array([np.bincount(homes, mass, size) for mass in rows]), masses)
+
+
+def _from_neighbours(numbers: HostArray, weights: HostArray, values: HostArray) -> HostArray:
+    return through_host(lambda rows: np.array([np.einsum("nk,nk->n", row[numbers], weights) for row in rows]), values)
 
 
 @coarsened.register
@@ -175,7 +185,7 @@ def _down_to(fine: PathOperator, coarse: PathOperator) -> list[Paths]:
 @summed.register
 def _summed_on_graph(fine: PathOperator, masses: HostArray, coarse: PathOperator, side: int = 0) -> HostArray:
     for graph in _down_to(fine, coarse):
-        masses = np.array([np.bincount(graph.net.homes, mass, graph.net.paths.size) for mass in masses])
+        masses = _in_homes(graph.net.homes, masses, graph.net.paths.size)
     return masses
 
 
@@ -183,10 +193,9 @@ def _summed_on_graph(fine: PathOperator, masses: HostArray, coarse: PathOperator
 def _on_finer_graph(coarse: PathOperator, values: HostArray, fine: PathOperator, is_smooth: bool = True) -> HostArray:
     for graph in reversed(_down_to(fine, coarse)):
         if is_smooth:
-            weights = graph.interpolation
-            values = np.array([np.einsum("nk,nk->n", row[graph.net.nearest], weights) for row in values])
+            values = _from_neighbours(graph.net.nearest, graph.interpolation, values)
         else:
-            values = values[:, graph.net.homes]
+            values = take(values, graph.net.homes, 1)
     return values
 
 
@@ -213,8 +222,7 @@ def _coarse_points(whole: PointsOperator, widest: float) -> Operator:
 
 @summed.register
 def _summed_on_points(fine: PointsOperator, masses: HostArray, coarse: PointsOperator, side: int = 0) -> HostArray:
-    homes = nearest(coarse.x, fine.x, 1).numbers[:, 0]
-    return np.array([np.bincount(homes, mass, coarse.shape[0]) for mass in masses])
+    return _in_homes(nearest(coarse.x, fine.x, 1).numbers[:, 0], masses, coarse.shape[0])
 
 
 @interpolated.register
@@ -222,10 +230,10 @@ def _by_planes(coarse: PointsOperator, values: HostArray, fine: PointsOperator, 
     """Each value is that of a plane fitted to the nearest ones. Potentials are steep, so a mean would not do."""
     numbers, steps, weights = nearest(coarse.y, fine.y, _FITTED)
     if not is_smooth:
-        return values[:, numbers[:, 0]]
+        return take(values, numbers[:, 0], 1)
     mean = np.einsum("nk,nkd->nd", weights, steps)
     steps -= mean[:, None]
     spread = np.einsum("nk,nkd,nke->nde", weights, steps, steps)
     spread += np.eye(len(fine.y)) * (1e-5 * np.einsum("ndd->n", spread))[:, None, None]
     weights *= 1 - (steps @ np.linalg.solve(spread, mean[:, :, None]))[:, :, 0]
-    return np.array([np.einsum("nk,nk->n", row[numbers], weights) for row in values])
+    return _from_neighbours(numbers, weights, values)

@@ -24,6 +24,9 @@ class Weighted(Operator):
             return self.base.logsumexp(self._weighted(h), reg, axis, dtype)
         return self._weighted(self.base.logsumexp(h, reg, axis, dtype))
 
+    def roundings(self, reg: float, size: float) -> dict[str, float]:
+        return self.base.roundings(reg, size)
+
     def plan_cost(self, u: Array, v: Array, reg: float) -> Array:
         return self.base.plan_cost(u, self._weighted(v), reg)
 

@@ -20,8 +20,21 @@ class Ragged(NamedTuple):
 
 
 @inlined
-def _own(measures: Ragged, number: int) -> slice:
+def own_bins(measures: Ragged, number: int) -> slice:
     return slice(measures.starts[number], measures.starts[number + 1])
+
+
+@kernel
+def costs_of(kind: Formula, matrix: HostArray, x: HostArray, y: HostArray) -> HostArray:
+    """Return the costs between the points of two measures."""
+    costs = np.empty((x.shape[1], y.shape[1]))
+    if kind != MATRIX_ROWS:
+        fill_costs(kind, x, y, costs)
+        return costs
+    for i in range(x.shape[1]):
+        for j in range(y.shape[1]):
+            costs[i, j] = matrix[int(x[0, i]), int(y[0, j])]
+    return costs
 
 
 @inlined
@@ -38,8 +51,8 @@ def _report(row: HostArray, upper: float, lower: float, noise: float, stray: flo
 def solve_lines(kind: Formula, left: Ragged, right: Ragged, pairs: HostArray, out: HostArray) -> None:
     """As `solve_pairs`, for measures that are sorted along a line."""
     for number in range(len(pairs)):
-        rows = _own(left, pairs[number, 0])
-        columns = _own(right, pairs[number, 1])
+        rows = own_bins(left, pairs[number, 0])
+        columns = own_bins(right, pairs[number, 1])
         a = left.masses[rows]
         b = right.masses[columns]
         steps = np.empty((3, len(a) + len(b)))
@@ -64,21 +77,12 @@ def solve_pairs(
     Where `prices` has room, it gets the row potential of the last pair.
     """
     for number in range(len(pairs)):
-        rows = _own(left, pairs[number, 0])
-        columns = _own(right, pairs[number, 1])
+        rows = own_bins(left, pairs[number, 0])
+        columns = own_bins(right, pairs[number, 1])
         a = left.masses[rows]
         b = right.masses[columns]
-        x = left.points[:, rows].copy()
-        y = right.points[:, columns].copy()
-        cost = np.empty((len(a), len(b)))
-        penalty = np.inf
-        if kind == MATRIX_ROWS:
-            for i in range(len(a)):
-                for j in range(len(b)):
-                    cost[i, j] = matrix[int(x[0, i]), int(y[0, j])]
-            penalty = simplex.price_forbidden(cost)
-        else:
-            fill_costs(kind, x, y, cost)
+        cost = costs_of(kind, matrix, left.points[:, rows].copy(), right.points[:, columns].copy())
+        penalty = simplex.price_forbidden(cost) if kind == MATRIX_ROWS else np.inf
         tree, flow, price = simplex.first_tree(cost, a, b)
         upper, lower, noise, stray = simplex.bounds(cost, a, b, tree, flow, price, penalty)
         passes = 0

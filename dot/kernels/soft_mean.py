@@ -52,7 +52,7 @@ def _near_the_minimum(values: HostArray, shares: HostArray, softness: float) -> 
 
 
 @reduction
-def _of_row(values: HostArray, shares: HostArray, softness: float) -> float:
+def soft_mean_of_row(values: HostArray, shares: HostArray, softness: float) -> float:
     mean = 0.0
     for j in range(len(values)):
         mean += shares[j] * (values[j] if shares[j] > 0 else 0.0)
@@ -65,7 +65,7 @@ def _of_row(values: HostArray, shares: HostArray, softness: float) -> float:
 @kernel
 def _soft_means(values: HostArray, shares: HostArray, softness: HostArray, out: HostArray) -> None:
     for row in range(len(values)):
-        out[row] = _of_row(values[row], shares[row % len(shares)], softness[row % len(softness)])
+        out[row] = soft_mean_of_row(values[row], shares[row % len(shares)], softness[row % len(softness)])
 
 
 @kernel
@@ -76,7 +76,7 @@ def _fit(log_sums: HostArray, shares: HostArray, logs: HostArray, softness: Host
             own[j] = logs[row % len(logs), j] - max(log_sums[row, j], LOG_ZERO)
         soft = softness[row % len(softness)]
         kept = 1 / (1 + soft)
-        shift = soft * kept * _of_row(own, shares[row % len(shares)], soft * kept)
+        shift = soft * kept * soft_mean_of_row(own, shares[row % len(shares)], soft * kept)
         for j in range(len(own)):
             own[j] = own[j] * kept + shift
 
@@ -85,7 +85,7 @@ def _fit(log_sums: HostArray, shares: HostArray, logs: HostArray, softness: Host
 def _sums(values: HostArray, shares: HostArray, logs: HostArray, softness: HostArray, out: HostArray) -> None:
     for row in range(len(values)):
         soft = softness[row % len(softness)]
-        level = _of_row(values[row], shares[row % len(shares)], soft)
+        level = soft_mean_of_row(values[row], shares[row % len(shares)], soft)
         sums = out[0, row]
         log_sums = out[1, row]
         for j in range(len(sums)):

@@ -36,9 +36,7 @@ class FreeSupportProblem:
         asked = vars(options.accuracy) | {"tol": None}
         refused = [name for name, default in Accuracy.defaults().items() if asked[name] != default]
         refused += ["unbalanced"] * (options.unbalanced is not None) + ["debias"] * bool(options.debias)
-        refused += ["cost"] * (options.cost not in (None, "sqeuclidean")) + ["device"] * (
-            options.resources.device == "gpu"
-        )
+        refused += ["cost"] * (options.cost not in (None, "sqeuclidean"))
         if refused:
             raise InputError(
                 f"A free support takes no {refused[0]}: it uses exact, balanced plans for the squared cost, "

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.devices import GPU, Device
 from dot.arrays.functions import to_host
 from dot.geometry.spaces import Cloud, Space, domain_of
 from dot.geometry.values import NETCDF_FILL, check_masses, masses_in
@@ -31,11 +32,14 @@ def measure_from(given: Any, what: str, keeps_colours: bool = False) -> Collecti
     return one(given, what)
 
 
-def masses_of(piece: Any, first: int, labels: Sequence[str] | None, what: str = "measure") -> HostArray:
-    """A run of measures as checked rows of float64."""
+def masses_of(
+    piece: Any, first: int, labels: Sequence[str] | None, what: str = "measure", device: Device | None = None
+) -> HostArray:
+    """Return a run of measures as checked rows of float64. They are checked on the `device`, or where they are."""
     items = [item.weights if isinstance(item, Cloud) else item for item in piece] if isinstance(piece, list) else piece
     masses = masses_in(items, "the measures")
     rows = masses.reshape(len(masses), -1)
+    rows = GPU.put(rows) if device == GPU else rows
     tops = rows.max(axis=1)
     is_sound = (rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf) & (tops != NETCDF_FILL)
     for row in np.flatnonzero(~to_host(is_sound)).tolist():

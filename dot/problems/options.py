@@ -52,7 +52,7 @@ class Accuracy(_Group):
     anneal: bool | None = None
     recipe: bool = False
     prox_weight: float | None = None
-    dtype: Any = "float64"
+    dtype: Any = None
 
     def __post_init__(self) -> None:
         for name in ("reg", "tol", "prox_weight", "rtol", "atol"):
@@ -64,6 +64,8 @@ class Accuracy(_Group):
             )
         if self.rtol == 0 and not self.atol:
             raise InputError("Expected rtol or atol to be above 0: no solver can close the gap wholly.")
+        if self.dtype is None:
+            return
         try:
             self.dtype = np.dtype(self.dtype).name
         except TypeError:
@@ -218,7 +220,7 @@ class Options:
             anneal=anneals_by_default if accuracy.anneal is None else bool(accuracy.anneal),
             recipe=bool(accuracy.recipe),
             prox_weight=accuracy.prox_weight,
-            dtype=accuracy.dtype,
+            dtype=accuracy.dtype or "auto",
             device=GPU if self.resources.device == "gpu" else CPU,
             debias=bool(self.debias),
             density=bool(self.density),

@@ -49,8 +49,9 @@ class Request:
     anneal: bool = True
     recipe: bool = False
     prox_weight: float | None = None
-    dtype: str = "float64"  # or "mixed", for passes with a `geometry.single_kernel`
+    dtype: str = "auto"  # the user's; or "mixed", for passes with a `geometry.single_kernel`
     device: Device = CPU
+    pricing: Device = CPU  # where the host's simplex prices its arcs
     debias: bool = False
     density: bool = False  # the values are per area
     regularizer: Regularizer | None = None  # None is entropy

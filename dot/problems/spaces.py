@@ -10,7 +10,6 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError, warn
 from dot.geometry.costs import OnGpu
-from dot.geometry.domain import Domain
 from dot.geometry.spaces import Grid, Matrix, Points, Space, resolved, sides
 from dot.io.collection import Collection, check_stored, has_clouds, shape_of
 from dot.io.objects import same_coordinates
@@ -99,8 +98,6 @@ def for_device(space: Any, device: str) -> Any:
     if isinstance(space, list | tuple):
         made = {id(each): for_device(each, device) for each in space}
         return [made[id(each)] for each in space]
-    if device == "gpu" and isinstance(space, Grid | Domain) and isinstance(resolved(space), Domain):
-        raise InputError("Shortest paths are searched on the CPU alone, so this space does not go with device='gpu'.")
     if device == "gpu" and isinstance(space, Points) and callable(space.cost):
         space = copy.copy(space)
         space.cost = OnGpu(space.cost)

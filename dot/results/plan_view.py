@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import log
+from dot.arrays.devices import CPU, Device
+from dot.arrays.functions import log, to_host
 from dot.arrays.stored import as_dask
 from dot.errors import InputError
 from dot.geometry.build import operator_for
@@ -29,6 +30,7 @@ class PlanView:
     mass: float
     shape: tuple[int, int]
     space: Space | None  # a store holds no cost matrix, and no function
+    device: Device = CPU  # of its products with vectors
 
     @cached_property
     def sparse(self) -> Any:
@@ -51,7 +53,9 @@ class PlanView:
         old = self.plan
         entries = old.entries._replace(rows=old.entries.columns, columns=old.entries.rows)
         plan = TransportPlan(entries, old.reg, old.v, old.u, old.patch_columns, old.patch_rows)
-        return PlanView(plan, self.mass, self.shape[::-1], Points(self.space.y, self.space.x, self.space.cost))
+        return PlanView(
+            plan, self.mass, self.shape[::-1], Points(self.space.y, self.space.x, self.space.cost), self.device
+        )
 
     def block(self, costs: HostArray | None, rows: slice, columns: slice) -> HostArray:
         plan = self.plan
@@ -89,11 +93,11 @@ class PlanView:
             return ((self.lazy() if axis else self.lazy().T) @ values).compute()
         potentials = plan.u, plan.v
         patches = plan.patch_rows, plan.patch_columns
-        if axis and isinstance(self._operator, Cached) and values.shape[1] >= _MANY_COLUMNS:
+        if axis and self.device == CPU and isinstance(self._operator, Cached) and values.shape[1] >= _MANY_COLUMNS:
             scaled = self._by_strips(values)
         else:
             parts = log(np.maximum(np.concatenate([values.T, -values.T]), 0))
-            log_sums = self._operator.logsumexp(potentials[axis] + parts, plan.reg, axis)
+            log_sums = to_host(self._operator.logsumexp(self.device.put(potentials[axis] + parts), plan.reg, axis))
             positive, negative = np.split(np.exp(potentials[1 - axis] + log_sums), 2)
             scaled = (positive - negative).T
         return out + self.mass * (scaled + np.outer(patches[1 - axis], patches[axis] @ values))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from dot.arrays.devices import CPU, GPU, gpu_memory
 from dot.errors import InputError, require_choice, suggestion
 from dot.geometry.domain import Domain
 from dot.geometry.grid import coordinates
@@ -99,6 +100,8 @@ class TransportResult(Bounded):
     _kind = "transport"
     _columns: Sequence[Mapping[str, Any]] = ({}, {})  # labels that the points of each side came with
 
+    _used_gpu = False  # then products with the plan are taken on this process's GPU, if it has one
+
     def __init__(
         self, variables: Mapping[str, Any], description: Mapping[str, Any], space: Space | None = None
     ) -> None:
@@ -141,7 +144,9 @@ class TransportResult(Bounded):
         dense = [self._array(f"plan_{name}") for name in ("u", "v", "patch_a", "patch_b")]
         plan = TransportPlan(entries) if dense[0] is None else TransportPlan(entries, self.reg, *dense)
         n, k = map(math.prod, self._layout["shapes"])
-        return PlanView(plan, self._settings["mass"] or 1.0, (n, k), self._space)
+        return PlanView(
+            plan, self._settings["mass"] or 1.0, (n, k), self._space, GPU if self._used_gpu and gpu_memory()[0] else CPU
+        )
 
     @property
     def plan(self) -> "dask.array.Array":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays.devices import CPU
+from dot.arrays.devices import CPU, GPU
 from dot.geometry.build import is_a_line, is_a_network, is_compiled, is_separable, is_squared
 from dot.geometry.domain import Domain
 from dot.geometry.geodesic import MOST_HELD
@@ -24,6 +24,8 @@ _AXIS_SECONDS = 5e-11  # per pair of bins and dimension
 _ENTRY_SECONDS = 2e-8  # per entry of a sparse cost
 _PRODUCT_SECONDS = 1.5e-10  # per pair of bins, for each further row of a batch
 _IN_REACH = 1500  # bins of such a space that a pass looks at for each output
+GPU_SPEED = 500  # of a pass, against one core
+_LAUNCH_SECONDS = 3e-4  # that a pass on a GPU takes however small it is
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,11 @@ class SpaceTraits:
             has_paths=isinstance(space, Domain),
         )
 
+    @property
+    def device_bytes(self) -> float:
+        """Of the distances between all vertices, which a GPU holds where the host would search for them."""
+        return 8.0 * math.prod(self.sizes) * self.has_paths
+
     def pass_work(self, rows: int = 1) -> tuple[float, float]:
         """Operations and seconds for one pass, both ways, with a batch of `rows`."""
         n, k = self.sizes
@@ -93,8 +100,14 @@ class Outline:
         return np.multiply(self.rows, self.columns, dtype=float)
 
     @property
-    def pass_seconds(self) -> float:
+    def core_seconds(self) -> float:
+        """Of a pass on one core."""
         return self.geometry.pass_work(self.measures)[1]
+
+    @property
+    def pass_seconds(self) -> float:
+        """Of a pass on the request's device."""
+        return self.core_seconds / GPU_SPEED + _LAUNCH_SECONDS if self.request.device == GPU else self.core_seconds
 
     @property
     def passes(self) -> float:
@@ -142,8 +155,12 @@ class Candidate:
     takes_parts: bool = False
     runs_on_gpu: bool = False
     keeps_device: bool = False  # it takes masses that are on a GPU already
+    is_a_loop: bool = False  # it solves many pairs in one call
     has_recipe: bool = False
     is_proximal: bool = False
+
+    def takes_gpu(self, request: Request) -> bool:
+        return self.runs_on_gpu and request.regularizer is None
 
     def objection(self, request: Request) -> str | None:
         """Why it cannot serve this request, if so."""
@@ -165,7 +182,7 @@ class Candidate:
             return "no paper gives unbalanced problems a recipe"
         if request.dtype == "float32" and not self.takes_float32:
             return "it needs float64; float32 is for auto, sinkhorn, prox-sinkhorn, ibp and prox-ibp, with entropy"
-        if (is_other or not self.runs_on_gpu) and request.device != CPU:
+        if request.method != "auto" and request.device != CPU and not self.takes_gpu(request):
             return "it runs on the CPU alone, as do other regularizers"
         if request.prox_weight is not None and not self.is_proximal:
             return "prox_weight is the L of prox-sinkhorn and prox-ibp"

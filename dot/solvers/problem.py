@@ -40,8 +40,7 @@ class Transport:
     def select(self, problems: HostArray) -> "Transport":
         if len(problems) == self.a.shape[0]:
             return self
-        operator = self.operator.select(problems)
-        return Transport(operator, self.rows.take(problems), self.columns.take(problems), self.cost_range)
+        return replace(self, rows=self.rows.take(problems), columns=self.columns.take(problems))
 
     def on(self, device: Device) -> "Transport":
         return replace(self, rows=self.rows.on(device), columns=self.columns.on(device))

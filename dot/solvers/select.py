@@ -43,8 +43,10 @@ BARYCENTER = (
     ibp.PROXIMAL,
 )
 
-GPU_SPEED = 50  # a guess, against one core. It only keeps small problems from being spread over many GPUs.
-_LAUNCH_SECONDS = 5e-3  # a pass that is shorter on one core is over before a GPU's kernels are launched
+_SHORTEST_PASS = 2e-3  # on one core; a shorter one is over before a GPU's kernels are launched
+_SHORTEST_LOOP = 0.1  # seconds of a whole batch of pairs, likewise
+_WARP_SECONDS = 3.0  # times as long as a core, a GPU takes for a pair that is alone on it
+_UNSURE = 4.0  # times the passes that a gap typically needs: a GPU's scaling must beat the host's simplex even so
 _LONG_SECONDS = 1.0  # a shorter job is not worth more memory
 
 
@@ -87,6 +89,8 @@ def _seconds(candidate: Candidate, outline: Outline, placement: Placement) -> An
     if (placement.in_blocks and not candidate.takes_blocks) or (placement.in_parts and not candidate.takes_parts):
         return math.inf
     seconds = candidate.seconds(outline)
+    if outline.request.device == GPU and candidate.runs_on_gpu and not candidate.is_a_loop:
+        seconds = seconds * (_UNSURE if outline.request.may_end_on_a_vertex else 1)
     if candidate.dense_bytes is None or candidate.method != "auto":  # the planner refuses a method that was named
         return seconds
     fits = not placement.in_blocks and candidate.dense_bytes(outline) <= placement.memory
@@ -99,7 +103,8 @@ def select(
     """The solver that should take the least time. One that can go on from the state `resuming` comes first."""
     able = eligible(table, outline.request, outline.has_start)
     if outline.request.method != "auto":
-        return Selection(able[0], "it was asked for by name")
+        quickest = min(able, key=lambda each: _seconds(each, outline, placement)) if able[-1].is_a_loop else able[0]
+        return Selection(quickest, "it was asked for by name")
     estimates = [(float(_seconds(candidate, outline, placement)), candidate) for candidate in able]
     ranked = sorted((each for each in estimates if math.isfinite(each[0])), key=lambda each: each[0])
     for _, candidate in ranked:
@@ -124,23 +129,42 @@ def _with_more_memory(able: list[Candidate], outline: Outline, placement: Placem
     return f"{quickest.name} should be quicker, but a solve lacks {lacking:,} MB of memory for it"
 
 
-def suits_gpu(table: Sequence[Candidate], outline: Outline, placement: Placement, batch: int = 1) -> bool:
-    """For ``device="auto"``. A simplex, a closed form, a small pass and a user's function stay on the CPU."""
-    request = outline.request
-    on_cpu = select(table, replace(outline, request=replace(request, device=CPU)), placement).solver
+def suits_gpu(
+    table: Sequence[Candidate], outline: Outline, placement: Placement, is_offered: bool, problems: float = 1
+) -> bool:
+    """Whether the solver should run on a GPU, for so many `problems` on each of the host's threads.
+
+    The host keeps those that its own solvers are quicker for. Unless the GPU `is_offered` by ``device="gpu"``, it also
+    keeps short passes, sparse costs, partial transport and a user's function.
+    """
+    on_cpu, on_gpu = (replace(outline, request=replace(outline.request, device=each)) for each in (CPU, GPU))
+    if outline.request.method != "auto" and is_offered:
+        return True
+    host_solver = select(table, on_cpu, placement).solver
+    if host_solver.objection(on_gpu.request) is not None:
+        return False
+    if not (solver := select(table, on_gpu, placement).solver).takes_gpu(outline.request):
+        return False
+    if solver.is_a_loop:
+        each = float(host_solver.seconds(on_cpu))
+        return each * (problems - _WARP_SECONDS) > (-_SHORTEST_LOOP if is_offered else _SHORTEST_LOOP) / 2
     geometry = outline.geometry
-    is_ours = (
-        not (geometry.calls_function or geometry.has_paths) and geometry.stored_entries is None and not request.mass
-    )
-    can = on_cpu.objection(replace(request, device=GPU)) is None
-    return can and is_ours and batch * outline.pass_seconds > _LAUNCH_SECONDS
+    is_ours = not geometry.calls_function and geometry.stored_entries is None and not outline.request.mass
+    return is_offered or (is_ours and max(problems, 1) * outline.core_seconds > _SHORTEST_PASS)
 
 
-def select_each(outline: Outline, placement: Placement) -> tuple[list[Candidate], HostArray]:
-    """For many pairs: the transport solvers that may serve, and each pair's estimated seconds with each of them."""
-    able = eligible(TRANSPORT, outline.request)
-    seconds = [np.broadcast_to(_seconds(each, outline, placement), np.shape(outline.rows)) for each in able]
-    return able, np.array(seconds)
+def select_each(
+    table: Sequence[Candidate], outline: Outline, placement: Placement
+) -> tuple[list[Candidate], HostArray]:
+    """For many pairs: the solvers that may serve, and the number of the one that should be quickest for each pair."""
+    able = eligible(table, outline.request)
+    chosen = np.zeros(np.shape(outline.rows), np.uint8)
+    least = np.inf
+    for number, candidate in enumerate(able):
+        seconds = _seconds(candidate, outline, placement)
+        np.copyto(chosen, number, where=seconds < least)
+        least = np.minimum(least, seconds)
+    return able, chosen
 
 
 def patience(outline: Outline, placement: Placement) -> float:
@@ -166,8 +190,8 @@ def _obstacle(request: Request, placement: Placement) -> str:
         return "an unbalanced problem"
     if request.goal.reg is not None:
         return "this regularised problem"
-    if request.dtype != "float64" or request.device.label != "cpu":
-        return f"{request.dtype} on the {request.device.label.upper()}"
+    if request.dtype == "float32":
+        return "float32"
     if placement.in_parts:
         return "a grid in parts"
     return "a cost in blocks" if placement.in_blocks else "a problem of this kind and size"

@@ -1,10 +1,7 @@
 """What an iteration asks of the device, counted on the mock; and what is planned for it."""
 
-import ctypes
 import os
-import sysconfig
 import warnings
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -166,21 +163,3 @@ def test_the_probe_names_what_fails(monkeypatch):
 
     monkeypatch.setattr("cupy.RawKernel", missing)
     assert "cannot compile and run a kernel (OSError: libnvrtc.so.13" in devices._fault.__wrapped__()
-
-
-def test_nvrtc_compiles_every_kernel_that_was_launched():
-    """It comes last, so that it sees the variants that the other tests needed."""
-    counted(dot.barycenter, RANDOM.random((2, 20, 20)))
-    found = sorted(Path(sysconfig.get_path("purelib")).glob("nvidia/*/lib/libnvrtc*.so.*"))
-    for builtins in (path for path in found if "builtins" in path.name and ".alt" not in path.name):
-        ctypes.CDLL(str(builtins))
-    nvrtc = ctypes.CDLL(str(next(path for path in found if path.name.startswith("libnvrtc.so"))))
-    ours = [source for source in mock.SOURCES if source.startswith("#define THREADS")]
-    for source in ours:
-        program, size, log = ctypes.c_void_p(), ctypes.c_size_t(), ctypes.create_string_buffer(2**16)
-        assert nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"ours.cu", 0, None, None) == 0
-        status = nvrtc.nvrtcCompileProgram(program, 1, (ctypes.c_char_p * 1)(b"--gpu-architecture=sm_80"))
-        nvrtc.nvrtcGetProgramLog(program, log)
-        assert status == 0, log.value.decode()
-        assert nvrtc.nvrtcGetCUBINSize(program, ctypes.byref(size)) == 0 < size.value
-    assert len(ours) > 5

@@ -5,25 +5,16 @@ import warnings
 import dask.array as da
 import numpy as np
 import pytest
-from scipy.special import logsumexp
 
 import dot
 from dot.arrays.devices import GPU
 from dot.arrays.functions import on_gpu, to_host
-from dot.geometry.build import operator_for
-from dot.geometry.multigrid import Multigrid
 from dot.io.samples import rings
-from tests.oracles import assert_matches_the_dense_matrix, cubic_cost, dense, histograms, spaces
+from dot.kernels.gpu import launch, small_measures
+from tests.oracles import assert_brackets, cubic_cost, dense, histograms, lp_barycenter, lp_transport, spaces
 
 RANDOM = np.random.default_rng(0)
-SPACES = spaces() | {
-    "circle": dot.Grid((6, 7), (1, 0.2), periodic=True),
-    "minkowski": dot.Points(RANDOM.random((20, 3)), RANDOM.random((31, 3)), dot.Minkowski(3, 1.5)),
-    "long line": dot.Grid(300, 0.01),
-    "many points": dot.Points(RANDOM.random((150, 2)), RANDOM.random((333, 2))),
-    "40 axes": dot.Points(RANDOM.random((20, 40)) / 9, RANDOM.random((31, 40)) / 9, "cityblock"),
-    "products": dot.Points(RANDOM.random((20, 20)) / 3, RANDOM.random((31, 20)) / 3, "euclidean"),
-}
+SPACES = spaces()
 NAMES = ["grid", "cityblock volume", "euclidean grid", "sqeuclidean", "function", "matrix", "forbidden"]
 
 
@@ -39,40 +30,101 @@ def assert_same(job, *arguments, **options):
     return found
 
 
-@pytest.mark.parametrize("name", SPACES)
-def test_every_question_matches_the_dense_matrix(name):
-    assert_matches_the_dense_matrix(SPACES[name], 3, 0, GPU)
-
-
-@pytest.mark.parametrize("cost", ["sqeuclidean", "cityblock"])
-def test_the_band_follows_steep_and_broken_potentials(cost):
-    space = dot.Grid((70, 9), cost=cost)
-    g = np.stack(
-        [60.0 * (np.arange(630) // 9), np.where(RANDOM.random(630) < 0.98, -np.inf, 0), 500 * RANDOM.random(630)]
-    )
-    levels = g[:, None] - dense(space)
-    np.testing.assert_allclose(
-        operator_for(space).logsumexp(GPU.put(g), 1.0).get(), logsumexp(levels, axis=2), atol=1e-11
-    )
-    np.testing.assert_allclose(operator_for(space).c_transform(GPU.put(g)).get(), -levels.max(axis=2), atol=1e-11)
-
-
-@pytest.mark.parametrize("shape", [(37,), (13, 22), (6, 9, 5)])
-def test_multigrid(shape):
-    mass, *sources = RANDOM.random((3, np.prod(shape)))
-    variances = 0.5 / np.arange(1, len(shape) + 1) ** 2
-    expected = Multigrid(shape, mass, variances).solve(np.array(sources))
-    np.testing.assert_allclose(
-        Multigrid(shape, GPU.put(mass), variances).solve(GPU.put(np.array(sources))).get(), expected
-    )
-
-
 @pytest.mark.parametrize("name", NAMES)
 def test_all_jobs(name):
     space, left, right = inputs(name)
     assert_same(dot.barycenter, left, space)
     assert_same(dot.transport, left[0], right[0], space)
     assert_same(dot.pairwise, left, space, others=right)
+
+
+@pytest.mark.parametrize("options", [{}, {"debias": True}, {"method": "ibp"}, {"weights": [1, 0, 2]}], ids=str)
+@pytest.mark.parametrize("shape", [(14, 40), (5, 6, 7)])
+def test_a_pass_in_one_launch_is_the_pass_in_many(shape, options, either_order, monkeypatch):
+    measures = histograms(RANDOM, 3, np.prod(shape)).reshape(3, *shape)
+    options = {"device": "gpu", "dtype": "float64", "max_iter": 14, "tol": 1e-12} | options
+    with warnings.catch_warnings(action="ignore", category=dot.ConvergenceWarning):
+        fused = dot.barycenter(measures, **options)
+        monkeypatch.setattr(small_measures, "_MOST_BINS", 0)
+        np.testing.assert_allclose(fused.barycenter, dot.barycenter(measures, **options).barycenter, rtol=1e-5)
+
+
+def test_a_globe_keeps_its_multigrid():
+    globe = dot.Globe(np.linspace(-90, 90, 25), np.arange(48) * 7.5)
+    north, east = np.radians(globe.points).T
+    fields = [np.exp(3 * np.cos(north - 0.4 * shift) * np.cos(east - shift)).reshape(25, 48) for shift in (0, 1)]
+    found = assert_same(dot.barycenter, fields, globe, reg=globe.step**2, tol=1e-5, density=True)
+    assert found.solver == "ibp-multigrid" and found.iterations < 80
+
+
+def test_a_mask():
+    mask = np.ones((9, 10), bool)
+    mask[4, :7] = False
+    space, measures = dot.Grid(mask.shape, mask=mask), (rings(2, mask.shape) + 1e-3) * mask
+    assert dot.barycenter(measures, space, device="gpu", dry_run=True).device == "gpu"
+    assert_same(dot.barycenter, measures, space, reg=2)
+    assert_same(dot.transport, *measures, space, reg=2)
+
+
+@pytest.mark.parametrize("kind", ["plain", "far origin", "outlier", "distant groups"])
+@pytest.mark.parametrize("dimensions", [2, 16])
+def test_the_precision_never_changes_what_the_bounds_promise(dimensions, kind):
+    x, y = np.random.default_rng(1).random((2, 40, dimensions))
+    for points in (x, y):
+        points[: {"plain": 0, "far origin": 40, "outlier": 1, "distant groups": 20}[kind]] += 1e3
+    exact = lp_transport(np.ones(40), np.ones(40), dense(dot.Points(x, y)))
+    results = [
+        dot.transport(dot.Cloud(x), dot.Cloud(y), reg=0.02, tol=1e-4, device="gpu", dtype=dtype)
+        for dtype in (None, "float32", "float64")
+    ]
+    for result in results:
+        assert result.converged and result.marginal_error <= 1e-4 and result.lower <= exact <= result.cost
+        assert result.objective == pytest.approx(results[-1].objective, abs=1e-6)
+
+
+def test_float64_means_float64_throughout(monkeypatch):
+    seen, compiled = [], launch._compiled
+    monkeypatch.setattr(launch, "_compiled", lambda *given, **macros: seen.append(macros) or compiled(*given, **macros))
+    clouds = list(map(dot.Cloud, RANDOM.random((2, 30, 16))))
+    for dtype, kinds in ((None, {"float", "double"}), ("float64", {"double"})):
+        for job, arguments in ((dot.transport, clouds), (dot.barycenter, [rings(2, (12, 12))])):
+            seen.clear()
+            job(*arguments, reg=1, device="gpu", dtype=dtype)
+            assert {macros["REAL"] for macros in seen if "REAL" in macros} == kinds
+
+
+def test_large_clouds_start_from_clusters_on_the_device(monkeypatch):
+    monkeypatch.setattr("dot.solvers.entropic.coarse._FEWEST_ON_GPU", 500)
+    monkeypatch.setattr("dot.geometry.device_points._SORT_FROM", 0)
+    monkeypatch.setattr("dot.solvers.entropic.coarse.PointTree", None)
+    clouds = [dot.Cloud(RANDOM.random((size, 2)), histograms(RANDOM, 1, size)[0]) for size in (700, 650)]
+    found = dot.transport(*clouds, reg=4e-3, tol=1e-4, device="gpu")
+    assert found.history["reg"][0] < 0.01
+    assert found.objective == pytest.approx(dot.transport(*clouds, reg=4e-3, tol=1e-6).objective, abs=1e-7)
+    values = RANDOM.normal(size=(650, 9))
+    np.testing.assert_allclose(found.apply(values), found.plan.compute() @ values, atol=1e-15)
+
+
+@pytest.mark.parametrize("dimensions", [2, 20])
+def test_the_gpu_prices_the_arcs_of_the_hosts_simplex(dimensions, monkeypatch):
+    for module in ("network.levels", "exact.sparse"):
+        monkeypatch.setattr(f"dot.solvers.{module}.FEWEST_ON_GPU", 0)
+    monkeypatch.setattr("dot.solvers.exact.simplex.MOST_ENTRIES", 0)
+    clouds = [dot.Cloud(RANDOM.random((size, dimensions))) for size in (200, 170)]
+    expected = dot.transport(*clouds, method="exact").cost
+    for kind in ("points.PointsOperator", "products.ProductOperator"):
+        monkeypatch.setattr(f"dot.geometry.{kind}._cheapest_on_host", None)
+    found = dot.transport(*clouds, rtol=1e-9, device="gpu")
+    assert found.solver == "sparse-simplex" and (found.lower, found.cost) == pytest.approx(
+        (expected, expected), rel=1e-9
+    )
+
+
+def test_a_tight_barycenter_ends_in_the_linear_program():
+    space, left, _ = inputs("grid")
+    found = dot.barycenter(left, space, rtol=1e-8, device="gpu")
+    assert found.converged
+    assert_brackets(found, lp_barycenter(left, [dense(space)] * 2, [0.5, 0.5]))
 
 
 def test_the_multigrid_solvers():

@@ -120,11 +120,13 @@ def _solve_slice(
     """Enter these pairs in `values`. Returns the outcomes of those that were solved."""
     block = spec.block
     self_costs = spec.self_costs
-    known = (numbers[:, 0] == numbers[:, 1]) & (self_costs is not None and block.is_diagonal)
-    found = np.empty(len(numbers), OUTCOME)
-    found[~known] = solver.solve(*sides, numbers[~known], spec.deadline.is_over)
     new = {}
-    if self_costs is not None:
+    if self_costs is None:
+        found = solver.solve(*sides, numbers, spec.deadline.is_over)
+    else:
+        known = (numbers[:, 0] == numbers[:, 1]) & block.is_diagonal
+        found = np.empty(len(numbers), OUTCOME)
+        found[~known] = solver.solve(*sides, numbers[~known], spec.deadline.is_over)
         found[known] = self_costs[0][numbers[known, 0]]
         terms = self_costs[0][numbers[:, 0]], self_costs[1][numbers[:, 1]]
         for term in terms:  # a divergence is only as good as its three parts
@@ -133,11 +135,12 @@ def _solve_slice(
         between, within_a, within_b = (each[term_name(goal)] for each in (found, *terms))
         difference = divergence(between, within_a, within_b, goal)
         new["divergence"] = np.where(found["status"] == Status.CONVERGED, difference, np.nan)
-    solved = found["status"] != Status.UNSOLVED
+    solved: Any = slice(None) if found["status"].all() else found["status"] != Status.UNSOLVED
+    rows, columns = np.ascontiguousarray(numbers[solved].T)
     for name, array in values.items():
-        array[*numbers[solved].T] = (new[name] if name in new else found[name])[solved]
+        array[rows, columns] = own = (new[name] if name in new else found[name])[solved]
         if block.is_diagonal and block.mirrored:
-            array[*numbers[solved].T[::-1]] = array[*numbers[solved].T]
+            array[columns, rows] = own
     return found[solved]
 
 
@@ -165,7 +168,8 @@ def _solve(
         for name, array in values.items():
             np.fill_diagonal(array, Status.CONVERGED if name == "status" else 0)
     is_missing = block.missing(values["status"])
-    sides = side_of(left, solver.request), side_of(right, solver.request)
+    rows = side_of(left, solver.request)
+    sides = rows, rows if block.is_diagonal else side_of(right, solver.request)
     solved = (
         0 if spec.self_costs or spec.deadline.is_over() else _solve_at_once(solver, sides, block, is_missing, values)
     )

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.devices import GPU
 from dot.execution import costs, persistence, planner
 from dot.execution.deadline import Deadline
 from dot.execution.machines import Machines, machines_for
@@ -31,9 +30,10 @@ from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
 from dot.results.base import described
 from dot.results.pairwise import DIMENSIONS, PairwiseResult
+from dot.solvers.batch.candidates import PAIRS
 from dot.solvers.batch.solver import PairSolver, batch_size
 from dot.solvers.candidate import Outline, Placement, SpaceTraits
-from dot.solvers.select import TRANSPORT, select, suits_gpu
+from dot.solvers.select import select, suits_gpu
 from dot.store import matrices
 
 NOT_BEGUN = {"solver": "none", "reason": "the max_time ran out while the input was read"}
@@ -59,19 +59,26 @@ class PairwiseJob:
             self.space, self.problem.shape, self.machines, edge, pair_seconds, dense_bytes, stored
         )
 
+    def _choose_device(self, rows: float, columns: float) -> None:
+        """By a typical pair, which has so many bins with mass."""
+        resources = self.options.resources
+        self._use(host := machines_for(self.executor, resources, wants_gpus=False))
+        typical = replace(self.outline, rows=rows, columns=columns)
+        pairs = math.prod(self.problem.shape) / (3 - len(self.problem.sides))
+        if suits_gpu(PAIRS, typical, self.placement, resources.device == "gpu", pairs / host.threads):
+            gpus = machines_for(self.executor, resources, wants_gpus=True)
+            self._use(gpus if typical.geometry.device_bytes < gpus.memory / 2 else host)
+
     def make_plan(self) -> ExecutionPlan:
         """This reads and checks every measure."""
         self._plan(self._edge or 1, math.inf, 0.0)  # refuse what cannot fit before reading anything
         self._digests, supports = zip(*map(self._inspect, range(len(self.problem.sides))), strict=True)
-        if self.options.resources.device == "auto":
-            batch = min(math.prod(self.problem.shape) // 2, batch_size(max(sizes(self.space)), GPU)) or 1
-            typical = replace(self.outline, rows=np.mean(supports[0]), columns=np.mean(supports[-1]))
-            if suits_gpu(TRANSPORT, typical, self.placement, batch):
-                self._use(machines_for(self.executor, self.options.resources, wants_gpus=True))
+        if self.options.resources.device != "cpu":
+            self._choose_device(np.mean(supports[0]), np.mean(supports[-1]))
         usual, smallest, largest = (
             replace(self.outline, rows=pick(supports[0]), columns=pick(supports[-1])) for pick in (np.mean, min, max)
         )
-        selections = [select(TRANSPORT, outline, self.placement) for outline in (usual, smallest, largest)]
+        selections = [select(PAIRS, outline, self.placement) for outline in (usual, smallest, largest)]
         held = [each.solver.dense_bytes(largest) for each in selections if each.solver.dense_bytes is not None]
         dense_bytes = max(held, default=0.0)
         if self.outline.request.method == "auto":  # a pair that would need more goes to another solver

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.devices import CPU, GPU
+from dot.arrays.devices import CPU
 from dot.errors import InputError
 from dot.execution.deadline import Deadline
 from dot.geometry.costs import Cost
@@ -46,8 +46,7 @@ def hash_costs(_: Any, cost: Cost, left: list[Cloud], right: list[Cloud], firsts
 def side_of(piece: Any, request: Request) -> Side:
     if isinstance(piece[0], Cloud):
         return Side([request.shares(cloud.weights) for cloud in piece], piece)
-    masses = masses_of(piece, 0, None)
-    return Side(request.shares(masses if request.device == GPU and not request.keeps_masses else CPU.put(masses)))
+    return Side(request.shares((CPU if request.keeps_masses else request.device).put(masses_of(piece, 0, None))))
 
 
 def self_terms(

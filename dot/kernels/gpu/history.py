@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.kernels.gpu.launch import C_TYPES, blocks_for, constant, launch, splits_for
+from dot.kernels.gpu.launch import C_TYPES, blocks_for, launch, splits_for
 from dot.parallel.pending import Pending
 
 ERROR, EXPECTATION, DOT, LOG_TOTAL, PRODUCT, TOTAL = range(6)
 _SHORTEST_RUN = 2048
-_FEWEST_ROWS = 256
+_FEWEST_ROWS = 32
 _PAGE = 2**20  # numbers; and room for at least so many times the first request:
 _REQUESTS = 64
 
@@ -42,37 +42,43 @@ def _room(size: int) -> tuple[_Page, slice]:
     return page, slice(page.used - size, page.used)
 
 
-def _launch(name: str, items: int, kept: Any, *arguments: Any) -> None:
-    launch("history.cu", name, blocks_for(items), *arguments, KEPT=C_TYPES[kept.dtype.name], TERM=ERROR)
+def pending(numbers: Any) -> Pending:
+    """Return a few numbers of the device's, which come to the host with the next sums."""
+    page, place = _room(numbers.size)
+    page.numbers[place] = numbers
+    return Pending(lambda: page.read(place))
+
+
+def _launch(
+    name: str, blocks: int, kept: Any, *arguments: Any, term: int = ERROR, slots: int = 1, depth: int = 1
+) -> None:
+    launch("history.cu", name, blocks, *arguments, KEPT=C_TYPES[kept.dtype.name], TERM=term, SLOTS=slots, DEPTH=depth)
 
 
 def advance(v: Any, history: Any, weights: HostArray, slot: int, offset: Any) -> None:
     import cupy
 
-    arrays = v, history, cupy.asarray(np.ascontiguousarray(weights)), v if offset is None else cupy.asarray(offset)
-    _launch("advance", v.size, history, *arrays, *v.shape, len(history), slot, offset is not None)
+    arrays = v, history, cupy.asarray(np.ascontiguousarray(weights)), None if offset is None else cupy.asarray(offset)
+    _launch("advance", len(v) * blocks_for(v.shape[1]), history, *arrays, *v.shape, len(history), slot)
 
 
 def keep(step: Any, kept: Any) -> None:
-    _launch("keep", step.size, kept, step, kept, step.size)
+    _launch("keep", blocks_for(step.size), kept, step, kept, step.size)
 
 
 def mean(weights: Any, values: Any) -> Any:
+    """Without `weights`, the plain sum of the rows."""
     import cupy
 
     rows, size = values.shape
-    splits = splits_for(blocks_for(size), rows, _FEWEST_ROWS)
+    splits = splits_for(blocks_for(size), rows, max(_FEWEST_ROWS, math.isqrt(rows)))
     out = cupy.empty((splits, size))
-    _launch("mean", out.size, values, cupy.ascontiguousarray(values), cupy.asarray(weights), out, rows, size, splits)
-    return out[0] if splits == 1 else _sum_of_runs(out)
-
-
-def _sum_of_runs(runs: Any) -> Any:
-    import cupy
-
-    out = cupy.empty(runs.shape[1])
-    _launch("mean", out.size, runs, runs, constant([1] * len(runs), runs), out, *runs.shape, 1)
-    return out
+    arrays = cupy.ascontiguousarray(values), None if weights is None else cupy.asarray(weights), out
+    _launch("mean", splits * blocks_for(size), values, *arrays, rows, size, splits)
+    if splits == 1:
+        return out[0]
+    _launch("mean", blocks_for(size), out, out, None, total := cupy.empty(size), splits, size, 1)
+    return total
 
 
 def sums(term: int, values: Any, mass: Any, log_mass: Any, slots: range = range(1)) -> Pending:
@@ -83,12 +89,9 @@ def sums(term: int, values: Any, mass: Any, log_mass: Any, slots: range = range(
     rows, size = values.shape[-2:]
     depth = len(values) if term == PRODUCT else 1
     shape = (rows, len(slots), depth) if term == PRODUCT else (rows,)
-    splits = splits_for(math.prod(shape), size, _SHORTEST_RUN)
+    splits = splits_for(rows, size, _SHORTEST_RUN)
     page, place = _room(math.prod(shape) * splits)
-    launch(
-        "history.cu", "sums", place.stop - place.start,
-        values, mass, log_mass, page.numbers[place], rows, size, splits, len(mass), slots.start, len(slots), depth,
-        KEPT=C_TYPES[values.dtype.name], TERM=term,
-    )  # fmt: skip
+    arguments = values, mass, log_mass, page.numbers[place], rows, size, splits, len(mass), slots.start
+    _launch("sums", rows * splits, values, *arguments, term=term, slots=len(slots), depth=depth)
     join = np.logaddexp if term == LOG_TOTAL else np.add
     return Pending(lambda: join.reduce(page.read(place).reshape(*shape, splits), axis=-1))

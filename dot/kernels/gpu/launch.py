@@ -1,35 +1,91 @@
 """Compiling and launching our CUDA sources."""
 
+import re
+import struct
 from functools import cache, lru_cache
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dot.kernels import compiling
+from dot.kernels.formulas import Formula
+
 THREADS = 128
+WARP = 32
 ENOUGH_BLOCKS = 1024  # to fill a large device several times over
 C_TYPES = {"float32": "float", "float64": "double"}
+_STATIC_BYTES = 2048  # of shared memory, which a kernel may declare beside what its launch asks for
+_INCLUDE = re.compile(r'^#include "(\w+\.cu)"$', re.MULTILINE)
 
 
-def source(file: str, **macros: object) -> str:
-    defined = "".join(f"#define {name} {value}\n" for name, value in ({"THREADS": THREADS} | macros).items())
-    return defined + "".join(resources.files(__package__).joinpath(name).read_text() for name in ("common.cu", file))
+class Card(NamedTuple):
+    """What the kernels need to know of a device."""
+
+    processors: int
+    shared_bytes: int  # that a launch may ask for
+    has_tensor_cores: bool  # for half and double precision
 
 
 @cache
-def _compiled(file: str, name: str, **macros: object) -> Any:
+def _card(device: int) -> Card:
     import cupy
 
-    return cupy.RawKernel(source(file, **macros), name)
+    found = cupy.cuda.runtime.getDeviceProperties(device)
+    return Card(found["multiProcessorCount"], found["sharedMemPerBlockOptin"] - _STATIC_BYTES, found["major"] >= 8)
 
 
-def _typed(value: Any) -> Any:
-    """The sources take numbers as long long and double."""
-    return np.int64(value) if isinstance(value, int) else np.float64(value) if isinstance(value, float) else value
+def card() -> Card:
+    """Return the facts of the current device."""
+    import cupy
+
+    return _card(cupy.cuda.runtime.getDevice())
 
 
-def launch(file: str, name: str, blocks: int, *arguments: Any, **macros: object) -> None:
-    _compiled(file, name, **macros)((blocks,), (THREADS,), tuple(map(_typed, arguments)))
+def _text(file: str, included: set[str]) -> str:
+    """Includes are spelled out, so that CuPy's cache sees a change in any of them."""
+    if file in included:
+        return ""
+    included.add(file)
+    return _INCLUDE.sub(lambda line: _text(line[1], included), resources.files(__package__).joinpath(file).read_text())
+
+
+def source(file: str, **macros: object) -> str:
+    """Return the whole text that is compiled for a file with these macros."""
+    defined = "".join(f"#define {name} {value}\n" for name, value in ({"THREADS": THREADS} | macros).items())
+    return defined + _text("common.cu", included := set[str]()) + _text(file, included)
+
+
+@cache
+def _compiled(file: str, name: str, _device: int, **macros: object) -> Any:
+    import cupy
+
+    kernel = cupy.RawKernel(source(file, **macros), name, ("--std=c++17",))
+    with compiling.counted():
+        kernel.max_dynamic_shared_size_bytes = card().shared_bytes
+    return kernel
+
+
+def launch(
+    file: str, name: str, blocks: int, *arguments: Any, threads: int = THREADS, shared: int = 0, **macros: object
+) -> None:
+    """Start a kernel. It gets a Python int as a long long, a float as a double, and None as a null pointer."""
+    import cupy
+
+    kernel = _compiled(file, name, cupy.cuda.runtime.getDevice(), **macros)
+    kernel((blocks,), (threads,), arguments, shared_mem=shared)
+
+
+def as_struct(*fields: Any) -> Any:
+    """Return one argument of a kernel for several: a struct of pointers, long longs and doubles."""
+    codes = "".join("d" if isinstance(each, float) else "q" for each in fields)
+    values = (each.data.ptr if hasattr(each, "__cuda_array_interface__") else each or 0 for each in fields)
+    return np.frombuffer(struct.pack(codes, *values), f"V{8 * len(fields)}")
+
+
+def macros_of(kind: Formula) -> dict[str, object]:
+    """Return the macros that tell `formulas.cu` a cost."""
+    return {"NORM": "LONGEST" if kind.p == np.inf else kind.p, "POWER": kind.power, "RADIUS": kind.radius}
 
 
 def blocks_for(items: int) -> int:

@@ -1,64 +1,51 @@
-// The stencils of multigrid, as in stencils.py, but on all axes at once. The caller defines AXES.
-// `shapes` has the lengths of the grid that is written, and then those of the grid that is read.
+// The launches of multigrid: one for each step on a large level, and one for all small levels together.
 
-// The weight of one fine cell in one coarse cell, along an axis.
-__device__ inline double share(Index fine, Index coarse, Index coarse_length) {
-    const Index far = least(most(fine / 2 + 2 * (fine % 2) - 1, 0), coarse_length - 1);
-    return 0.75 * (fine / 2 == coarse) + 0.25 * (far == coarse);
+#include "cycle.cu"
+
+enum { FACTOR, FIRST_RESIDUAL, RESTRICTED, CORRECTED, LAST_STEP };
+
+// `x` is the next level's correction, or for the last step this level's values.
+extern "C" __global__ void one_step(
+    const Level* __restrict__ levels, Index number, Index step, const double* buffer, const double* sources,
+    const double* x, double* out)
+{
+    const Level level = levels[number];
+    const Steps steps(level, buffer);
+    const int size = step == RESTRICTED ? level.coarse_size : level.size, blocks = (size + THREADS - 1) / THREADS;
+    const int cell = blockIdx.x % blocks * THREADS + threadIdx.x;
+    const Index row = blockIdx.x / blocks;
+    if (cell >= size) return;
+    sources += row * level.size;
+    double& result = out[row * size + cell];
+    if (step == FACTOR) result = steps.factor(cell);
+    if (step == FIRST_RESIDUAL) result = steps.first_residual(sources, cell);
+    if (step == RESTRICTED) result = steps.restricted(sources, cell);
+    if (step == CORRECTED) result = steps.corrected(sources, x + row * level.coarse_size, cell);
+    if (step == LAST_STEP) result = steps.last_step(sources, x + row * level.size, cell);
 }
 
-extern "C" __global__ void transfer(
-    const double* __restrict__ values, double* __restrict__ out, const double* __restrict__ shapes,
-    Index count, Index is_down)
+// One block finds the masses and the factors of the levels from `first` on, given the first one's mass.
+extern "C" __global__ void set_up(const Level* __restrict__ levels, Index first, Index count, double* buffer)
 {
-    const Index at = thread_number();
-    if (at >= count) return;
-    Index cells[AXES], row = at, taps = 1;
-    for (int axis = AXES - 1; axis >= 0; --axis) {
-        cells[axis] = row % (Index)shapes[axis];
-        row /= (Index)shapes[axis];
-        if (shapes[axis] != shapes[AXES + axis]) taps *= is_down ? 4 : 2;
+    for (Index number = first; number < count; ++number) {
+        const Level level = levels[number];
+        const Steps steps(level, buffer);
+        FOR_CELLS(cell, level.is_smoothed * level.size) buffer[level.offset + level.size + cell] = steps.factor(cell);
+        FOR_CELLS(cell, (number + 1 < count) * level.coarse_size)
+            buffer[levels[number + 1].offset + cell] = steps.restricted(steps.mass, cell);
+        __syncthreads();
     }
-    double total = 0;
-    for (Index tap = 0; tap < taps; ++tap) {
-        Index rest = tap, source = row;
-        double weight = 1;
-        for (int axis = 0; axis < AXES; ++axis) {
-            const Index own = cells[axis], length = (Index)shapes[AXES + axis];
-            Index cell = own;
-            if (shapes[axis] != length) {
-                const Index width = is_down ? 4 : 2;
-                cell = (is_down ? 2 * own - 1 : (own + 1) / 2 - 1) + rest % width;
-                rest /= width;
-                if (cell < 0 || cell >= length) weight = 0;
-                else weight *= is_down ? share(cell, own, (Index)shapes[axis]) : share(own, cell, length);
-            }
-            source = source * length + cell;
-        }
-        if (weight != 0) total += weight * values[source];
-    }
-    out[at] = total;
 }
 
-// sources - L x; or with `damping`, Jacobi's factor. `shapes` has the lengths, and then the variances.
-extern "C" __global__ void residual(
-    const double* __restrict__ mass, const double* __restrict__ x, const double* __restrict__ sources,
-    double* __restrict__ out, const double* __restrict__ shapes, Index count, Index size, double damping)
+// A block takes one row through the levels from `first` on, which have so many `cells` together.
+extern "C" __global__ void small_levels(
+    const Level* __restrict__ levels, Index first, Index count, Index cells, const double* __restrict__ buffer,
+    const double* sources, double* out)
 {
-    const Index at = thread_number();
-    if (at >= count) return;
-    const Index cell = at % size;
-    double flow = 0, diagonal = 0;
-    Index stride = 1;
-    for (int axis = AXES - 1; axis >= 0; --axis) {
-        const Index length = (Index)shapes[axis], place = cell / stride % length;
-        for (int side = -1; side <= 1; side += 2) {
-            if (place + side < 0 || place + side >= length) continue;
-            const double conductance = (mass[cell] + mass[cell + side * stride]) * shapes[AXES + axis] / 2;
-            flow += conductance * (x[at + side * stride] - x[at]);
-            diagonal += conductance;
-        }
-        stride *= length;
-    }
-    out[at] = damping ? damping / diagonal : sources[at] + flow;
+    extern __shared__ double values[];
+    const Index size = levels[first].size;
+    FOR_CELLS(cell, size) values[cell] = sources[blockIdx.x * size + cell];
+    __syncthreads();
+    cycle(levels + first, (int)(count - first), buffer, values, values + cells);
+    FOR_CELLS(cell, size) out[blockIdx.x * size + cell] = values[cell];
 }

@@ -4,6 +4,7 @@ Potentials are in units of the regularisation. What a method returns is O(n) num
 over chunks.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -94,11 +95,17 @@ class MeasureChunk:
     def on_device(self, vector: Any) -> Any:
         return to_device_of(vector, self.log_mass)
 
+    def on_host(self) -> "MeasureChunk":
+        """Return a copy with the masses and the potentials on the host."""
+        moved = copy.copy(self)
+        moved.whole_log_mass, moved.v, moved.weights = to_host(self.log_mass), to_host(self.v), self.host_weights
+        return moved
+
     def repeated(self, vector: Any) -> Any:
         """A vector over the columns, once for each measure."""
         if is_chunked(vector):
             return persisted(zeros(self.log_mass.chunks[0], *vector.chunks) + vector)
-        return self.on_device(np.zeros((len(self.has_weight), 1)) + to_host(vector))
+        return namespace(self.log_mass).tile(self.on_device(vector), (len(self.has_weight), 1))
 
     def mean(self, values: Array) -> HostArray:
         """This chunk's part of the weighted mean."""

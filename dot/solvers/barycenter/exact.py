@@ -13,7 +13,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.arrays.devices import CPU
-from dot.arrays.functions import finite_or
+from dot.arrays.functions import finite_or, to_host
 from dot.geometry.build import restricted
 from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
@@ -41,11 +41,12 @@ _LATER_MOVES = 2
 _SHARP = 0.3  # cells; at a lower reg, passes are slow to mend the marginals
 _NEAR = 6.0  # times the gap that is allowed: from this reg on, exact plans may meet it
 _MOST_DENSE = 2**17  # costs of a plan that goes to the dense simplex
+_BIN_SECONDS = 2e-5  # of an exact plan, for each bin with mass
 _PASSES_TIMES_GAP = 5.0  # what the entropic solvers typically need
 
 
 def can_finish(request: Request) -> bool:
-    is_plain = not request.debias and request.unbalanced is None and request.device == CPU
+    is_plain = not request.debias and request.unbalanced is None
     return is_plain and request.method == "auto" and request.goal.reg is None
 
 
@@ -94,7 +95,8 @@ def _exact_plans(
 ) -> tuple[list[float], list[Moves]]:
     """The cost from each measure to a barycenter, and the moves of those that have weight."""
     operator = chunk.operator.unsplit
-    f = reg * chunk.project(reg)[0] if reg else None
+    f = reg * to_host(chunk.project(reg)[0]) if reg else None
+    chunk = chunk.on_host()
     bins = tuple(map(np.arange, operator.shape))
     costs = []
     moves = []
@@ -115,8 +117,9 @@ def _exact_plans(
 @read_only
 def _likely_moves(chunk: MeasureChunk, targets: HostArray, reg: float) -> list[Moves]:
     """The best of each row and each column, by the potentials at hand."""
+    f = to_host(reg * chunk.project(reg)[0] if reg else chunk.operator.c_transform(chunk.v))
+    chunk = chunk.on_host()
     g = (reg or 1.0) * chunk.v
-    f = reg * chunk.project(reg)[0] if reg else chunk.operator.c_transform(g)
     moves = []
     for row in limits.heeded(np.flatnonzero(chunk.has_weight).tolist()):
         sources, operator = _between(chunk, row, targets)
@@ -131,16 +134,17 @@ def _price(
     chunk: MeasureChunk, bins: tuple[HostArray, HostArray], prices: HostArray, barycenter: HostArray
 ) -> BoundTerms:
     """From the potentials of the `bins` of all measures. The chunk keeps those of its own."""
-    f = np.where(chunk.log_mass > -np.inf, 0.0, -np.inf)
+    f = np.where(to_host(chunk.log_mass) > -np.inf, 0.0, -np.inf)
     is_own = (chunk.rows.start <= bins[0]) & (bins[0] < chunk.rows.stop)
     f[bins[0][is_own] - chunk.first, bins[1][is_own]] = prices[is_own]
-    g = chunk.operator.c_transform(f, axis=0)
+    g = chunk.operator.c_transform(chunk.on_device(f), axis=0)
     chunk.kept = chunk.kept | {"exact": (f, g)}
-    return chunk.bound_terms(np.where(np.isfinite(g), g, -np.inf), barycenter, np.zeros(0))
+    return chunk.bound_terms(finite_or(g, -np.inf), barycenter, np.zeros(0))
 
 
 @read_only
 def _gainful_moves(chunk: MeasureChunk, targets: HostArray) -> list[Moves]:
+    chunk = chunk.on_host()
     moves = []
     for row in limits.heeded(np.flatnonzero(chunk.has_weight).tolist()):
         sources, operator = _between(chunk, row, targets)
@@ -225,7 +229,12 @@ class ThenProgram:
         problem = self.problem
         allowed = problem.request.goal.allowed_gap(bounds.lower)
         is_sharp = 0 < bounds.reg < _SHARP * problem.cost_range.cell and bounds.reg <= _NEAR * allowed
-        return is_sharp and bounds.error < 0.01 and state.iterations >= 2 * self._replanned_at
+        # One of the host's threads would make a GPU wait for longer than all its passes took.
+        is_quick = (
+            problem.request.device == CPU
+            or _BIN_SECONDS * problem.filled_bins < state.iterations * problem.pass_seconds
+        )
+        return is_sharp and is_quick and bounds.error < 0.01 and state.iterations >= 2 * self._replanned_at
 
     def _replan(self, state: Progress, bounds: Certificate) -> None:
         """With exact plans, which have no blur and need no repair."""

@@ -12,6 +12,7 @@ q that it was told, and the difference, which all measures share, reaches it wit
 The debiased barycenter adds a scaling d with ``d * K d = q``. The mean of the v[l] is then ln d.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,18 +22,21 @@ import numpy as np
 from dot.arrays import Array, HostArray
 from dot.arrays.blockwise import persisted
 from dot.arrays.functions import difference, finite_or, log_total, on_gpu, plus
+from dot.geometry.grid import GridOperator
+from dot.geometry.operator import Operator
 from dot.kernels import elementwise, history
 from dot.kernels.elementwise import exp
+from dot.kernels.gpu.small_measures import WholePass
 from dot.parallel.chunks import deferred, in_place
 from dot.parallel.pending import result_of, when_ready
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import MeasureChunk, RowsOf
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
 from dot.solvers.candidate import Candidate, Outline
-from dot.solvers.entropic.anderson import Anderson, Mix, new_history, rounding_of
+from dot.solvers.entropic.anderson import Anderson, Mix, new_history
 from dot.solvers.entropic.annealed import anneals
 from dot.solvers.entropic.diffusion import Correction, Diffusion, diffuses
-from dot.solvers.entropic.precision import precision
+from dot.solvers.entropic.precision import Chosen, Precision
 from dot.solvers.entropic.prediction import centred
 from dot.solvers.problem import Certificate
 from dot.solvers.state import record, stored
@@ -53,7 +57,7 @@ class _Move(NamedTuple):
 
 class _Pass(NamedTuple):
     reg: float
-    dtype: str
+    precision: Callable[[Operator], Chosen]
     log_barycenter: HostArray
     log_debias: HostArray | None
     slot: int
@@ -66,6 +70,7 @@ class _Report(NamedTuple):
 
     error: Any
     merit: Any  # minus the dual objective
+    precisions: list[Chosen]  # of each chunk
     products: Any  # of the remembered steps
     log_columns: HostArray
     step: HostArray
@@ -105,16 +110,48 @@ def last_move(chunk: MeasureChunk, move: _Move) -> None:
     chunk.kept = {}
 
 
+def _in_one_launch(
+    chunk: MeasureChunk, move: _Move | None, current: _Pass, chosen: Chosen, barycenters: tuple[Array, Array]
+) -> _Report | None:
+    """As `_step`, for small measures on a grid and a GPU. None for any others."""
+    if not on_gpu(chunk.v) or type(operator := chunk.operator) is not GridOperator:
+        return None
+    past, diffusion = chunk.kept["history"], chunk.kept["diffusion"]
+    whole = WholePass(operator.axes, current.reg, chosen.dtype, diffusion and diffusion.inverse(chunk.v), chunk.v.shape)
+    if not whole.fits:
+        return None
+    own: tuple[Any, Any, int, Any] = np.zeros(len(past)), np.zeros(len(past)), -1, None
+    if move is not None:
+        offset = None if move.offset is None else chunk.on_device(move.offset)
+        own = move.mix.weights[0], move.plain_weights, move.mix.slot, offset
+    sums = whole.run(chunk.v, past, own, chunk.log_mass, chunk.weights, barycenters, current.slot, current.damping)
+    depth = (len(past) + 1) // 2
+    return _Report(
+        error=when_ready(lambda numbers: numbers[0], sums.numbers),
+        merit=when_ready(lambda numbers: -numbers[1], sums.numbers),
+        precisions=[chosen],
+        products=when_ready(lambda numbers: numbers[2:].reshape(depth, depth), sums.numbers),
+        log_columns=sums.log_columns,
+        step=sums.step,
+        potential=sums.potential,
+        blurred=chunk.blurred(current.log_debias, current.reg),
+    )
+
+
 @in_place
 def _step(chunk: MeasureChunk, move: _Move | None, current: _Pass) -> _Report:
-    if move is not None:
-        _advance(chunk, move)
     log_barycenter = chunk.on_device(current.log_barycenter[None])
     barycenter = persisted(exp(log_barycenter))
+    chosen = current.precision(chunk.operator)
+    diffusion = chunk.kept["diffusion"] = current.diffusion or chunk.kept["diffusion"]
+    if (report := _in_one_launch(chunk, move, current, chosen, (log_barycenter, barycenter))) is not None:
+        return report
+    if move is not None:
+        _advance(chunk, move)
     weighted = partial(when_ready, partial(np.tensordot, chunk.host_weights, axes=1))
 
     # A long vector is let go as soon as it has served.
-    u, log_columns = chunk.project(current.reg, current.dtype)
+    u, log_columns = chunk.project(current.reg, chosen.dtype)
     dual = history.expectations(u, chunk.log_mass) + history.expectations(chunk.v, log_barycenter)
     del u
     log_columns = plus(chunk.v, log_columns)
@@ -122,7 +159,6 @@ def _step(chunk: MeasureChunk, move: _Move | None, current: _Pass) -> _Report:
     step = persisted(difference(log_barycenter, log_columns))
     del log_columns
     errors = history.errors(step, barycenter, log_barycenter)
-    diffusion = chunk.kept["diffusion"] = current.diffusion or chunk.kept["diffusion"]
     if diffusion is not None:
         step = plus(step, diffusion.solve(elementwise.lack(step, barycenter, log_barycenter, current.damping)))
     history.keep(step, chunk.kept["history"], current.slot)
@@ -132,6 +168,7 @@ def _step(chunk: MeasureChunk, move: _Move | None, current: _Pass) -> _Report:
     return _Report(
         error=weighted(errors),
         merit=when_ready(np.negative, weighted(dual)),
+        precisions=[chosen],
         products=weighted(history.products(steps, barycenter, range(len(steps)))),
         log_columns=mean_log_columns,
         step=history.mean(chunk.weights, steps[current.slot]),
@@ -182,6 +219,7 @@ class IbpState:
     log_debias: HostArray = stored("log_debias")
     offset: HostArray | None = stored("offset", default=None)  # still to be added to all potentials
     error: float | None = None  # of the last pass of this stage
+    least_error: float = 1.0  # of all its passes
     debias_error: float = 0.0
     estimate: float = 0.0  # of the optimum, to within a few times `reg`
     anderson: Any = None
@@ -254,7 +292,7 @@ class Ibp(ChunkedMethod):
         error = float(result_of(report.error)) + self.problem.debias_part(state.debias_error)
         if current.log_debias is None:
             merit = np.array([objective])
-            allowance = rounding_of(merit, current.dtype)
+            allowance = np.max([chosen.allowance(merit) for chosen in set(report.precisions)], axis=0)
         else:  # there is no objective then, so the error stands in, and may double
             merit = allowance = np.array([error])
         if self._is_corrected(state) and state.correction.is_setback(merit[0], allowance[0], state.anderson.mixed):
@@ -277,10 +315,11 @@ class Ibp(ChunkedMethod):
             diffusion = state.correction.renewed(problem.support, state.log_barycenter, state.reg, state.error)
         if diffusion is not None:  # the earlier steps were of another kind
             state.anderson.forget_steps()
-        errors = np.array([1.0 if state.error is None else state.error])
+        state.least_error = 1.0 if state.error is None else min(state.error, state.least_error)
+        choose = Precision.of(problem.request).choose
         return _Pass(
             reg=state.reg,
-            dtype=precision(problem.request.dtype, problem.cost_range, np.array([state.reg]), errors),
+            precision=partial(choose, costs=problem.cost_range, reg=state.reg, error=state.least_error),
             log_barycenter=state.log_barycenter,
             log_debias=state.log_debias if self._debiases(state) else None,
             slot=state.anderson.slot,

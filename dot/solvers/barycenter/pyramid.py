@@ -11,7 +11,6 @@ import numpy as np
 
 from dot.arrays import Array, HostArray
 from dot.arrays.blockwise import persisted
-from dot.arrays.devices import CPU
 from dot.arrays.functions import log, log_total
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
@@ -198,7 +197,7 @@ def _build(problem: Barycenter) -> BarycenterSolver:
 
 def _seconds(outline: Outline) -> float:
     geometry = outline.geometry
-    suits_points = geometry.sizes[1] >= _FEWEST_POINTS and outline.request.device == CPU
+    suits_points = geometry.sizes[1] >= _FEWEST_POINTS
     if not geometry.diffuses or (geometry.separable_shape is None and not suits_points):
         return math.inf
     return 2 * _PASSES * outline.pass_seconds

@@ -18,8 +18,9 @@ from dot.geometry.grid import GridOperator
 from dot.kernels import elementwise, history
 from dot.solvers.barycenter.chunk import MeasureChunk
 from dot.solvers.barycenter.problem import Barycenter
-from dot.solvers.entropic.anderson import Anderson, new_history, rounding_of
+from dot.solvers.entropic.anderson import Anderson, new_history
 from dot.solvers.entropic.diffusion import Diffusion
+from dot.solvers.entropic.precision import Chosen
 
 _FEWEST_MEASURES = 200  # with fewer, the shared mix does as well
 _DEPTH = 5
@@ -41,7 +42,7 @@ def suits_rounds(problem: Barycenter, reg: float, error: float, passes: int) -> 
     Debiasing would be slow, and a gap needs bounds sooner.
     """
     request = problem.request
-    is_plain = request.anneal and not request.debias and request.device == CPU and request.dtype == "float64"
+    is_plain = request.anneal and not request.debias and request.device == CPU and request.dtype != "float32"
     is_far = reg == request.goal.reg and error > 100 * request.goal.tol and passes >= _SLOW_STAGE
     return is_plain and is_far and type(problem.support) is GridOperator and len(problem.weights) >= _FEWEST_MEASURES
 
@@ -86,7 +87,7 @@ def settle(chunk: MeasureChunk, offset: HostArray, log_barycenter: HostArray, to
         step = fitted - batch.v
         errors = history.errors(step, target, log_target)
         merit = -history.expectations(u, batch.log_mass) - batch.v @ target[0]
-        allowance = rounding_of(merit, "float64")
+        allowance = Chosen().allowance(merit)
         is_better = merit <= batch.merit + allowance
         best[batch.rows[is_better & batch.is_open]] = fitted[is_better & batch.is_open]
         batch.is_open &= ~(is_better & (errors <= tol))

@@ -1,13 +1,16 @@
-"""Many pairs that end on a vertex, with no Python between them: by the network simplex, or along a line."""
+"""Many small pairs, packed for the compiled loops of either device; and their exact solution."""
 
 import copy
 import math
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.devices import CPU, GPU, Device
+from dot.arrays.functions import namespace, to_device_of
 from dot.geometry.build import compiled_form
 from dot.geometry.cost_range import CostRange
 from dot.geometry.costs import Cost
@@ -16,87 +19,121 @@ from dot.geometry.geodesic import PathOperator
 from dot.geometry.operator import ALL, Operator
 from dot.geometry.periodic import PeriodicOperator
 from dot.kernels import formulas, pair_loop, simplex
+from dot.kernels.gpu import small_pairs as gpu
 from dot.problems.request import Goal
+from dot.solvers.batch.candidates import MOST_ENTRIES
 from dot.solvers.batch.data import OUTCOME, Side
 from dot.solvers.bounds.lower import ROUNDING, beside_zero, not_below
 from dot.solvers.state import Status
 
 _LOOP_ENTRIES = 2**23  # between two looks at the clock
+_AXES_PER_ENTRY = 200  # a cost in so many dimensions takes as long as the rest of the work on it
 _NONE = np.zeros(0)
+_NO_MATRIX = np.zeros((0, 0))
 
 
-def ragged(side: Side, bins: HostArray | None, cost: Cost) -> pair_loop.Ragged:
+def ragged(side: Side, bins: HostArray | None, cost: Cost, device: Device = CPU) -> pair_loop.Ragged:
     """`bins` has the coordinates of a shared support; without them, a bin is known by its index."""
     if side.clouds is None:
-        order = np.argsort(bins[0]) if bins is not None and len(bins) == 1 else np.arange(side.masses.shape[1])
-        rows, places = np.nonzero(side.masses[:, order])
-        points = places[None].astype(np.float64) if bins is None else bins[:, order[places]]
-        masses = side.masses[rows, order[places]]
+        rows = device.put(side.masses)
+        bins = np.arange(rows.shape[1], dtype=float)[None] if bins is None else bins
+        if len(bins) == 1:
+            order = np.argsort(bins[0])
+            rows, bins = rows[:, to_device_of(order, rows)], bins[:, order]
+        measures, places = namespace(rows).nonzero(rows)
+        points, masses = device.put(bins)[:, places], rows[measures, places]
     else:
-        present = [np.flatnonzero(mass) for mass in side.masses]
+        present: list[Any] = [ALL if mass.all() else np.flatnonzero(mass) for mass in side.masses]
         if side.clouds[0].points.shape[1] == 1:
-            present = [own[np.argsort(cloud.points[own, 0])] for cloud, own in zip(side.clouds, present, strict=True)]
-        points = cost.columns(
-            np.concatenate([cloud.points[own] for cloud, own in zip(side.clouds, present, strict=True)])
-        )
-        masses = np.concatenate([mass[own] for mass, own in zip(side.masses, present, strict=True)])
-    return pair_loop.Ragged(np.cumsum([0, *side.supports]), np.ascontiguousarray(points), masses)
+            orders = (np.argsort(cloud.points[:, 0]) for cloud in side.clouds)
+            present = [order[mass[order] > 0] for order, mass in zip(orders, side.masses, strict=True)]
+        joined = np.concatenate([cloud.points[own] for cloud, own in zip(side.clouds, present, strict=True)])
+        points = device.put(cost.embedded(joined)).T
+        masses = device.put(np.concatenate([mass[own] for mass, own in zip(side.masses, present, strict=True)]))
+    padded = namespace(masses).zeros((len(points), len(masses) + gpu.PADDING * (device == GPU)))
+    padded[:, : len(masses)] = points
+    return pair_loop.Ragged(device.put(np.cumsum([0, *side.supports])), padded, masses)
 
 
-class SimplexLoop:
+class PairLoop:
     """`form` is a kind of cost with the points of both sides, which clouds and matrices lack."""
 
     def __init__(
-        self, form: tuple[formulas.Formula, Any, Any], matrix: HostArray, cost: Cost, left: Side | None, right: Side
+        self, form: tuple[formulas.Formula, Any, Any], matrix: Any, cost: Cost, device: Device, right: Side
     ) -> None:
         self.kind = form[0]
         self.matrix = matrix
-        self._as_rows = partial(ragged, bins=form[1], cost=cost)
-        self.sides: tuple[Any, Any] = left and self._as_rows(left), ragged(right, form[2], cost)
-        self.on_a_line = self.kind != formulas.MATRIX_ROWS and len(self.sides[1].points) == 1 and cost.keeps_order
+        self.device = device
+        self._packed = [partial(ragged, bins=bins, cost=cost, device=device) for bins in form[1:]]
+        self._is_shared = form[1] is form[2]
+        self._right = right
+        self.sides: tuple[Any, Any] = None, self._packed[1](right)
+        is_on_a_line = self.kind != formulas.MATRIX_ROWS and len(self.sides[1].points) == 1 and cost.keeps_order
+        self.on_a_line = is_on_a_line and device == CPU
 
     @classmethod
-    def of(cls, operator: Operator | None, cost: Cost, left: Side | None, right: Side) -> "SimplexLoop | None":
+    def of(cls, operator: Operator | None, cost: Cost, device: Device, right: Side) -> "PairLoop | None":
         """None for a cost that compiled code cannot evaluate. `operator` is None for clouds, which have `cost`."""
-        if isinstance(operator, MatrixOperator):
-            return cls((formulas.MATRIX_ROWS, None, None), operator.cost, cost, left, right)
-        if isinstance(operator, PeriodicOperator | PathOperator) and math.prod(operator.shape) <= _LOOP_ENTRIES // 8:
-            costs = operator._kept("costs", lambda: operator.block(ALL, ALL))
-            return cls((formulas.MATRIX_ROWS, None, None), costs, cost, left, right)
+        is_small = isinstance(operator, PeriodicOperator | PathOperator) and math.prod(operator.shape) <= MOST_ENTRIES
+        if isinstance(operator, MatrixOperator) or is_small:
+            whole: Any = operator
+            matrix = whole._kept(("costs", device), lambda: device.put(whole.block(ALL, ALL)))
+            return cls((formulas.MATRIX_ROWS, None, None), matrix, cost, device, right)
         of_clouds = None if cost.kernel is None else (cost.kernel, None, None)
         form = of_clouds if operator is None else compiled_form(operator)
-        return None if form is None else cls(form, np.zeros((0, 0)), cost, left, right)
+        return None if form is None else cls(form, device.put(_NO_MATRIX), cost, device, right)
 
-    def with_left(self, left: Side) -> "SimplexLoop":
-        """For a loop that was made without one."""
+    def with_left(self, left: Side) -> "PairLoop":
+        """Return the loop for the pairs between these measures and its own."""
         loop = copy.copy(self)
-        loop.sides = self._as_rows(left), self.sides[1]
+        loop.sides = self.sides[1] if left is self._right and self._is_shared else self._packed[0](left), self.sides[1]
         return loop
 
-    def runs(self, rows: HostArray, sizes: HostArray) -> list[HostArray]:
-        spent = np.cumsum(sizes[rows].sum(axis=1) if self.on_a_line else sizes[rows].prod(axis=1)) // _LOOP_ENTRIES
-        return np.split(rows, np.flatnonzero(np.diff(spent)) + 1) if rows.size else []
+    def holds(self, sizes: HostArray, is_exact: bool) -> HostArray:
+        """Return which pairs of these sizes fit. That depends on a GPU's shared memory."""
+        return sizes[:, 0] + sizes[:, 1] <= (gpu.most_bins(is_exact) if self.device == GPU else math.inf)
 
-    def solve(
-        self, numbers: HostArray, goal: Goal, costs: CostRange, max_iter: int, prices: HostArray = _NONE
+    def runs(self, sizes: HostArray, weight: float = 1.0) -> Iterable[HostArray]:
+        """Cut pairs of these sizes into calls of a fraction of a second, if each takes `weight` times the usual."""
+        weight *= 1 + len(self.sides[1].points) / _AXES_PER_ENTRY
+        if self.device == GPU:
+            return gpu.runs(sizes, weight)
+        spent = np.cumsum(sizes.sum(axis=1) if self.on_a_line else sizes.prod(axis=1)) * weight // _LOOP_ENTRIES
+        return np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(spent)) + 1) if sizes.size else []
+
+    def launch(self, numbers: HostArray, sizes: HostArray) -> gpu.Launch:
+        return gpu.Launch(self.kind, self.matrix, *self.sides, numbers, sizes)
+
+    def solve_exactly(
+        self,
+        numbers: HostArray,
+        sizes: HostArray,
+        goal: Goal,
+        costs: CostRange,
+        max_iter: int,
+        prices: HostArray = _NONE,
     ) -> HostArray:
-        """`prices`, if given, gets the last pair's potential on its rows with mass. A line leaves it alone."""
+        """On the CPU, `prices` gets the last pair's potential on its rows with mass. A line leaves it alone."""
         found = np.empty((len(numbers), 6))
         out = np.zeros(len(numbers), OUTCOME)
-        if self.on_a_line:
+        if self.device == GPU:
+            detour = max(costs.span, costs.size) * int(sizes.sum(axis=1).max()) if costs.forbidden else math.inf
+            found = self.launch(numbers, sizes).solve_exactly(costs.size, costs.high + detour, max_iter)
+        elif self.on_a_line:
             pair_loop.solve_lines(self.kind, *self.sides, numbers, found)
         else:
             pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found, prices)
-        cost, lower, noise, stray, passes, optimal = found.T
+        cost, lower, noise, stray, passes, optimal = np.ascontiguousarray(found.T)
         is_blocked = stray > simplex.STRAY_MASS
         lower = beside_zero(cost, np.maximum(lower, costs.low), costs)
         cost = np.where(is_blocked, np.inf, not_below(cost, lower, ~is_blocked, noise / ROUNDING))
+        is_infeasible = is_blocked & (optimal > 0)
         out["cost"] = out["objective"] = cost
-        out["lower"] = np.where(is_blocked & (optimal > 0), np.inf, lower)
+        out["lower"] = np.where(is_infeasible, np.inf, lower)
         out["iterations"] = passes
         out["status"] = np.select(
-            [goal.accepts(cost, lower), optimal == 0, is_blocked],
-            [Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE],
+            [goal.accepts(cost, lower), is_infeasible, (optimal == 0) & (passes >= max_iter)],
+            [Status.CONVERGED, Status.INFEASIBLE, Status.MAX_ITER],
             Status.STALLED,
         )
         return out

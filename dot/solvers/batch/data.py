@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import to_host
+from dot.arrays.functions import namespace, to_host
 from dot.geometry.spaces import Cloud
 from dot.solvers.prepared import Solved
 from dot.solvers.state import Status
@@ -20,6 +20,7 @@ OUTCOME = np.dtype([
     ("cost", "f8"), ("lower", "f8"), ("objective", "f8"),
     ("status", "u1"), ("iterations", "i8"), ("error", "f8"), ("reg", "f8"), ("was_finished", "?"),
 ])  # fmt: skip
+PAIR = np.dtype([("query", "i8"), ("candidate", "i8"), ("outcome", OUTCOME)])  # of a search
 UNSOLVED = np.array((math.nan, math.nan, math.nan, Status.UNSOLVED, 0, 0.0, math.nan, False), OUTCOME)
 
 
@@ -35,6 +36,24 @@ class Side:
         if not isinstance(self.masses, list):
             return to_host(np.count_nonzero(self.masses, axis=1))
         return np.array([np.count_nonzero(mass) for mass in self.masses])
+
+    @cached_property
+    def totals(self) -> HostArray:
+        return np.array([mass.sum() for mass in self.masses])
+
+    @cached_property
+    def at_mass_one(self) -> "Side":
+        shares = [mass / total for mass, total in zip(self.masses, self.totals, strict=True)]
+        return Side(shares if self.clouds else np.array(shares), self.clouds)
+
+    def taken(self, rows: HostArray) -> "Side":
+        if self.clouds is None:
+            return Side(self.masses[rows])
+        return Side([self.masses[row] for row in rows], [self.clouds[row] for row in rows])
+
+    @cached_property
+    def on_host(self) -> "Side":
+        return self if self.clouds or namespace(self.masses) is np else Side(to_host(self.masses))
 
 
 INFEASIBLE = np.array((math.inf, math.inf, math.inf, Status.INFEASIBLE, 0, 0.0, 0.0, False), OUTCOME)

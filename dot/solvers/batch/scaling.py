@@ -1,4 +1,4 @@
-"""Pairs that iterate together, each on a schedule of its own."""
+"""Regularised pairs that are too large for a compiled loop, and share their operator. They iterate together."""
 
 from collections.abc import Callable
 
@@ -13,43 +13,33 @@ from dot.solvers.state import Status
 def solve_batch(
     method: MixedSinkhorn, schedule: Schedule, count: int, max_iter: int, is_over: Callable[[], bool]
 ) -> dict[int, Solved]:
-    """A problem retires when it is done. Once `is_over`, those that are not done are left out."""
-    stages = [schedule.first() for _ in range(count)]
+    """All pairs pass through the stages together, and in the last one each retires when it is done.
+
+    Once `is_over`, those that are not done are left out.
+    """
+    goal = schedule.goal
+    stage = schedule.first()
     numbers = np.arange(count)
-    regs, targets, due = (np.array([getattr(stage, name) for stage in stages]) for name in ("reg", "target", "due"))
-    is_cold = np.array([stage.cold_passes is not None for stage in stages])
-    state = method.begin(regs)
+    targets = np.full(count, schedule.last_target)
+    state = method.begin(np.full(count, stage.reg))
     results: dict[int, Solved] = {}
     for iteration in range(1, max_iter + 1):
-        errors = method.iterate(state, regs)
-        is_last = ~np.isfinite(errors) | (iteration == max_iter)
-        is_ready = (errors <= targets) | (iteration >= due)
-        leaping = []
-        for row in np.flatnonzero(is_cold & ~is_last):
-            is_ready[row] = False
-            leaping += [row] if schedule.leaps(stages[row], errors[row]) else []
-            is_cold[row] = stages[row].cold_passes is not None
-            regs[row] = stages[row].reg
-        ready = np.flatnonzero(is_last | is_ready)
-        asking = np.array([row for row in ready if is_last[row] or schedule.needs_bounds(stages[row], iteration)], int)
-        bounds = dict(zip(asking, method.certify(state, asking), strict=True)) if asking.size else {}
-        for row in ready:
-            stage = stages[row]
-            status = schedule.advance(stage, iteration, float(errors[row]), bounds.get(row))
-            regs[row] = stage.reg
-            targets[row] = stage.target
-            due[row] = stage.due
-            if status == Status.UNSOLVED and is_last[row]:
-                status = Status.MAX_ITER if iteration == max_iter else Status.STALLED
-            if status != Status.UNSOLVED:
-                results[int(numbers[row])] = Solved(bounds[row], status, iteration)
-        if leaping:
-            method.begin_again(state, np.array(leaping), regs)
+        errors = method.iterate(state, np.full(len(numbers), stage.reg))
+        is_last = ~np.isfinite(errors) | (iteration == max_iter) | (targets < 1e-16)
+        asking = np.flatnonzero(is_last | ((errors <= targets) & (stage.reg == goal.reg)))
+        for row, bounds in zip(asking, method.certify(state, asking) if asking.size else (), strict=True):
+            targets[row] = errors[row] / 2  # in case the method's own measure of the error was too kind
+            if bounds.meets(goal) or is_last[row]:
+                short = Status.MAX_ITER if iteration == max_iter else Status.STALLED
+                results[int(numbers[row])] = Solved(
+                    bounds, Status.CONVERGED if bounds.meets(goal) else short, iteration
+                )
         if len(results) == count or is_over():
             break
+        if stage.reg != goal.reg and not (errors > stage.target).any():
+            schedule.advance(stage, iteration, 0.0, None)
         if len(results) + len(numbers) > count:
             left = np.flatnonzero([number not in results for number in numbers])
             method.keep(state, left)
-            stages = [stages[row] for row in left]
-            numbers, regs, targets, due, is_cold = (each[left] for each in (numbers, regs, targets, due, is_cold))
+            numbers, targets = numbers[left], targets[left]
     return results

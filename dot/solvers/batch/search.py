@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.devices import CPU
 from dot.arrays.functions import finite_or
 from dot.problems.marginals import Penalised
-from dot.solvers.batch.compiled import SimplexLoop
+from dot.solvers.batch.compiled import PairLoop
 from dot.solvers.batch.data import OUTCOME, IsOver, Side
 from dot.solvers.batch.sketches import Sketches
 from dot.solvers.batch.solver import IN_LOOP, PairSolver
 from dot.solvers.bounds.unbalanced import Masses
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX
-from dot.solvers.select import select_each
+from dot.solvers.select import TRANSPORT, select_each
 from dot.solvers.state import Status
 
 _FEW = 4  # times k: so many candidates are solved one by one, before runs of them are
@@ -34,9 +35,25 @@ class SearchIndex:
         self.solver = solver
         self.candidates = candidates
         is_balanced = solver.request.unbalanced is None
-        self.sketches = Sketches.of(solver.operator, solver.cost, candidates) if is_balanced else None
-        self.loop = SimplexLoop.of(solver.operator, solver.cost, None, candidates) if is_balanced else None
-        self.totals = None if is_balanced else np.array([masses.sum() for masses in candidates.masses])
+        self.sketches = Sketches.of(solver.operator, solver.cost, candidates.on_host) if is_balanced else None
+        has_loop = is_balanced and solver.request.device == CPU
+        self.loop = PairLoop.of(solver.operator, solver.cost, CPU, candidates) if has_loop else None
+
+    def with_totals(self, totals: HostArray, alive: Any, values: Any) -> HostArray:
+        """Return the unbalanced bounds for queries of these `totals`, from `values` that bound plans of mass one."""
+        assert self.solver.request.unbalanced is not None
+        both = np.broadcast_arrays(totals, self.candidates.totals[alive])
+        bounds = Masses.best(self.solver.request.unbalanced, (both[0], both[1]), values).cost(values)
+        return bounds - 1e-12 * np.abs(bounds)
+
+    def first_bounds(self, queries: Side, rows: HostArray) -> HostArray:
+        """Return what is known, before any solve, of the costs from these queries to all candidates."""
+        solver = self.solver
+        if self.sketches is not None:
+            return self.sketches.bounds(self.sketches.of_rows(queries.on_host.taken(rows)))
+        if solver.request.unbalanced is not None and (solver.operator is not None or solver.cost.kernel is not None):
+            return self.with_totals(queries.totals[rows, None], slice(None), solver.cost_range.low)
+        return np.full((len(rows), len(self.candidates.masses)), -np.inf)
 
 
 class Search:
@@ -48,15 +65,7 @@ class Search:
         self.k = k
         self.is_over = is_over
         self._loop = index.loop and index.loop.with_left(queries)
-        self._sketches = None if index.sketches is None else index.sketches.of_rows(queries)
         self._request = index.solver.request
-
-    def _with_totals(self, row: int, alive: HostArray, values: Any) -> HostArray:
-        """The unbalanced bounds, from `values` that no plan of mass one can beat."""
-        assert self._request.unbalanced is not None and self.index.totals is not None
-        totals = np.full(len(alive), self.queries.masses[row].sum()), self.index.totals[alive]
-        bounds = Masses.best(self._request.unbalanced, totals, values).cost(values)
-        return bounds - 1e-12 * np.abs(bounds)
 
     def _raised(self, row: int, f: HostArray, alive: HostArray) -> HostArray:
         """The bounds that a row potential gives these candidates."""
@@ -73,7 +82,8 @@ class Search:
             value = rows.dual(finite_or(f, 0.0)[None]) + Penalised.of(others[alive], rho[1]).dual(
                 np.tile(g, (len(alive), 1))
             )
-            return self._with_totals(row, alive, value - 1e-13 * (np.abs(f[masses > 0]).max() + np.abs(g).max()))
+            value -= 1e-13 * (np.abs(f[masses > 0]).max() + np.abs(g).max())
+            return self.index.with_totals(self.queries.totals[row], alive, value)
         own = f[masses > 0] @ masses[masses > 0]
         sums = others[alive] @ g if 4 * len(alive) < len(others) else (others @ g)[alive]
         return own + sums - 1e-13 * (np.abs(f[masses > 0]).max() + np.abs(g).max())
@@ -86,7 +96,8 @@ class Search:
             found, f = solver.with_potential(candidate, self.queries, self.index.candidates, pairs[0], self.is_over)
             return np.array([found], OUTCOME), f
         prices = np.zeros(self.queries.supports[row])
-        found = self._loop.solve(pairs, self._request.goal, solver.cost_range, solver.max_iter, prices)
+        sizes = np.column_stack([np.full(len(run), len(prices)), self.index.candidates.supports[run]])
+        found = self._loop.solve_exactly(pairs, sizes, self._request.goal, solver.cost_range, solver.max_iter, prices)
         for place in np.flatnonzero(found["status"] == Status.STALLED):
             found[place] = solver.with_potential(
                 SPARSE_SIMPLEX, self.queries, self.index.candidates, pairs[place], self.is_over
@@ -103,18 +114,11 @@ class Search:
         solver = index.solver
         supports = index.candidates.supports
         outline = replace(solver.outline, rows=np.full(len(supports), self.queries.supports[row]), columns=supports)
-        solvers, seconds = select_each(outline, solver.placement)
-        chosen = seconds.argmin(axis=0)
+        solvers, chosen = select_each(TRANSPORT, outline, solver.placement)
         alive = np.setdiff1d(
             np.arange(len(supports)), [*known, *([] if skipped is None else [skipped])], assume_unique=True
         )
-        bounds = np.full(len(alive), -np.inf)
-        if index.sketches is not None and self._sketches is not None:
-            bounds = index.sketches.bounds(self._sketches[row])[alive]
-        elif (
-            index.totals is not None and len(alive) and (solver.operator is not None or solver.cost.kernel is not None)
-        ):
-            bounds = self._with_totals(row, alive, solver.cost_range.low)
+        bounds = index.first_bounds(self.queries, np.array([row]))[0, alive]
         found = dict(known)
         best = np.sort([each["cost"] for each in known.values()])[: self.k]
         f = np.zeros(len(self.queries.masses[row])) if index.sketches is None else None

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.geometry.costs import Cost
+from dot.geometry.costs import Cost, kernel_of
 from dot.geometry.grid import GridOperator, profiles
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
-from dot.kernels.formulas import SQEUCLIDEAN
 from dot.kernels.line import band_means
+from dot.kernels.sketches import sketch_bounds
 from dot.solvers.batch.data import Side
 
 _NUMBERS = 128  # for each measure, or else 4 for each axis
@@ -50,7 +50,7 @@ class Sketches:
 
     operator: Operator | None
     cost: Cost
-    sketches: HostArray
+    sketches: HostArray  # (axes, bands, measures)
 
     @classmethod
     def of(cls, operator: Operator | None, cost: Cost, measures: Side) -> "Sketches | None":
@@ -59,16 +59,15 @@ class Sketches:
             cost = operator.cost
         elif operator is not None:
             return None
-        is_convex = cost.kernel is not None and cost.power >= 1
-        return cls(operator, cost, _sketch(operator, cost, measures, 1)) if is_convex else None
+        if cost.kernel is None or cost.power < 1:
+            return None
+        return cls(operator, cost, np.ascontiguousarray(_sketch(operator, cost, measures, 1).transpose(1, 2, 0)))
 
     def of_rows(self, measures: Side) -> HostArray:
         return _sketch(self.operator, self.cost, measures, 0)
 
-    def bounds(self, sketch: HostArray) -> HostArray:
-        steps = np.abs(self.sketches - sketch)
-        steps -= 1e-12 * np.abs(sketch).max()  # their rounding
-        np.maximum(steps, 0, out=steps)
-        if self.cost.kernel == SQEUCLIDEAN:
-            return np.einsum("mdb,mdb->m", steps, steps) * ((1 - 1e-9) / steps.shape[2])
-        return self.cost.between(steps.mean(axis=2), np.zeros((1, steps.shape[1])))[:, 0] * (1 - 1e-9)
+    def bounds(self, sketches: HostArray) -> HostArray:
+        """Return the bounds between measures with these sketches and all of its own."""
+        out = np.empty((len(sketches), self.sketches.shape[2]))
+        sketch_bounds(kernel_of(self.cost), np.ascontiguousarray(sketches), self.sketches, out)
+        return out * (1 - 1e-9)

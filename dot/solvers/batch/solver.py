@@ -2,24 +2,27 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
 from dot.arrays.devices import CPU, Device
-from dot.geometry.build import between_points
+from dot.geometry.build import between_points, is_on_a_grid
 from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Operator
-from dot.geometry.points import CloudPairs
 from dot.parallel import limits
 from dot.problems.request import MAX_ITER, Request
 from dot.solvers.batch import lines
-from dot.solvers.batch.compiled import SimplexLoop
+from dot.solvers.batch.candidates import GPU_SIMPLEX, PAIRS, PLAIN, RELAXED
+from dot.solvers.batch.compiled import PairLoop
 from dot.solvers.batch.data import INFEASIBLE, UNSOLVED, IsOver, Side, outcome
 from dot.solvers.batch.scaling import solve_batch
+from dot.solvers.batch.scaling_loop import ScalingLoop
 from dot.solvers.candidate import Candidate, Outline, Placement
 from dot.solvers.entropic import coarse, recipes, sinkhorn
 from dot.solvers.exact import closed_forms, simplex
@@ -29,9 +32,8 @@ from dot.solvers.problem import Transport
 from dot.solvers.select import patience, select_each
 from dot.solvers.state import Status
 
-_LARGE_CLOUD = 1024  # from here a pair is better off alone, where it can skip tiles
 IN_LOOP = (simplex.SIMPLEX, closed_forms.LINE)
-_IN_BATCHES = (coarse.ANDERSON, sinkhorn.SINKHORN, sinkhorn.PROXIMAL)
+_IN_BATCHES = (coarse.ANDERSON, sinkhorn.SINKHORN)
 
 
 def batch_size(bins: int, device: Device) -> int:
@@ -48,8 +50,9 @@ class PairSolver:
     cost_range: CostRange
     outline: Outline
     placement: Placement
+    _loops: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)  # for the last sides that were seen
 
-    @property
+    @cached_property
     def request(self) -> Request:
         return self.outline.request.scaled(self.cost_range)
 
@@ -66,7 +69,7 @@ class PairSolver:
             and closed_forms.LINE.objection(request) is None
         ):
             return None
-        cost, lower = lines.bounds(self.operator, self.cost, left, right)
+        cost, lower = lines.bounds(self.operator, self.cost, left.on_host, right.on_host)
         return cost, lower, cost - lower <= np.minimum(request.goal.allowed_gap(cost), 1e-9 * cost)
 
     def solve(self, left: Side, right: Side, pairs: HostArray, is_over: IsOver) -> HostArray:
@@ -74,13 +77,12 @@ class PairSolver:
         out = np.full(len(pairs), UNSOLVED)
         sizes = np.stack([left.supports[pairs[:, 0]], right.supports[pairs[:, 1]]], axis=1)
         outline = replace(self.outline, rows=sizes[:, 0], columns=sizes[:, 1])
-        if self.operator is not None and self.cost_range.vanishes and self.request.device == CPU:
-            outline = replace(outline, stays_put=_are_equal(left, right, pairs))
-        candidates, seconds = select_each(outline, self.placement)
-        chosen = seconds.argmin(axis=0)
-        for number in np.unique(chosen):
-            some = chosen == number
-            out[some] = self._solve_by(candidates[number], left, right, pairs[some], sizes[some], is_over)
+        if self.operator is not None and self.cost_range.vanishes and self.request.goal.reg is None:
+            outline = replace(outline, stays_put=_are_equal(left.on_host, right.on_host, pairs))
+        candidates, chosen = select_each(PAIRS, outline, self.placement)
+        with limits.watching(limits.Watch(is_over, is_over)), contextlib.suppress(limits.Stopped):
+            for number in np.flatnonzero(np.bincount(chosen)):
+                self._fill(out, np.flatnonzero(chosen == number), candidates[number], (left, right), pairs, sizes)
         if self.request.may_end_on_a_vertex:
             for row in np.flatnonzero((out["status"] == Status.STALLED) & ~out["was_finished"]):
                 out[row] = UNSOLVED if is_over() else self._alone(SPARSE_SIMPLEX, left, right, pairs[row], is_over)
@@ -93,86 +95,82 @@ class PairSolver:
     def _patience(self, sizes: HostArray) -> float:
         return patience(replace(self.outline, rows=sizes[..., 0], columns=sizes[..., 1]), self.placement)
 
-    def _solve_by(
-        self, candidate: Candidate, left: Side, right: Side, pairs: HostArray, sizes: HostArray, is_over: IsOver
-    ) -> HostArray:
-        out = np.full(len(pairs), UNSOLVED)
-        with limits.watching(limits.Watch(is_over, is_over)), contextlib.suppress(limits.Stopped):
-            self._fill(out, candidate, (left, right), pairs, sizes, is_over)
-        return out
+    def loop(self, left: Side, right: Side, device: Device) -> PairLoop | None:
+        """Return these sides as a compiled loop takes them, or None if there is none for the cost."""
+        if self.request.unbalanced is not None:
+            left, right = left.at_mass_one, right.at_mass_one
+        known_left, known_right, loop = self._loops.get(device, (None, None, None))
+        if known_right is not right:
+            loop = PairLoop.of(self.operator, self.cost, device, right)
+        if loop is not None and (known_left is not left or known_right is not right):
+            loop = loop.with_left(left)
+        self._loops[device] = left, right, loop
+        found: PairLoop | None = loop
+        return found
 
     def _fill(
         self,
         out: HostArray,
+        rows: HostArray,
         candidate: Candidate,
         sides: tuple[Side, Side],
         pairs: HostArray,
         sizes: HostArray,
-        is_over: IsOver,
     ) -> None:
-        left, right = sides
-        if (
-            candidate in IN_LOOP
-            and self.request.mass is None
-            and (loop := SimplexLoop.of(self.operator, self.cost, left, right))
-        ):
-            for some in loop.runs(np.arange(len(pairs)), sizes):
-                if not is_over():
-                    out[some] = loop.solve(pairs[some], self.request.goal, self.cost_range, self.max_iter)
-            return
-        batched = np.broadcast_to(candidate in _IN_BATCHES and self._can_batch(sizes), len(pairs))
-        for some in self._batches(np.flatnonzero(batched), sizes):
-            if not is_over():
-                for place, solved in self._batched(left, right, pairs[some], sizes[some], is_over).items():
+        """Solve the pairs of these `rows`. Those that a loop does not take or finish go on to the general solver."""
+        is_over = limits.current().must_stop
+        is_ordinary = not (self.cost_range.forbidden or self.cost_range.is_wide) and self.request.mass is None
+        if candidate in (*IN_LOOP, GPU_SIMPLEX) and self.request.mass is None:
+            rows = self._exactly(out, rows, self.request.device if candidate.runs_on_gpu else CPU, sides, pairs, sizes)
+        elif candidate in (RELAXED, PLAIN) and is_ordinary:
+            rows = self._by_scaling(out, rows, sides, pairs, sizes)
+        elif candidate in _IN_BATCHES and is_ordinary and self.operator and self.request.goal.reg is not None:
+            size = batch_size(max(self.operator.shape), self.request.device)
+            for some in limits.heeded(np.array_split(rows, math.ceil(len(rows) / size))):
+                for place, solved in self._together(self.operator, *sides, pairs[some], is_over).items():
                     out[some[place]] = outcome(solved)
-        for row in np.flatnonzero(~batched):
-            if not is_over():
-                out[row] = self._alone(candidate, left, right, pairs[row], is_over)
+            return
+        for row in limits.heeded(rows):
+            out[row] = self._alone(candidate, *sides, pairs[row], is_over)
 
-    def _can_batch(self, sizes: HostArray) -> Any:
-        if self.cost_range.forbidden or self.request.mass is not None:
-            return False
-        return self.operator is not None or (self.cost.kernel is not None and sizes.max(axis=1) < _LARGE_CLOUD)
+    def _exactly(
+        self,
+        out: HostArray,
+        rows: HostArray,
+        device: Device,
+        sides: tuple[Side, Side],
+        pairs: HostArray,
+        sizes: HostArray,
+    ) -> HostArray:
+        """Return the rows that are left."""
+        if (loop := self.loop(*sides, device)) is None:
+            return rows
+        is_held = loop.holds(sizes[rows], is_exact=True)
+        solve = partial(loop.solve_exactly, goal=self.request.goal, costs=self.cost_range, max_iter=self.max_iter)
+        _in_runs(out, rows[is_held], loop, solve, pairs, sizes)
+        return rows[~is_held]
 
-    def _batches(self, rows: HostArray, sizes: HostArray) -> list[HostArray]:
-        if not rows.size:
-            return []
-        if self.operator is None:  # clouds of like sizes go together, so little is filled up
-            rows = rows[np.lexsort((sizes[rows, 1], sizes[rows, 0] // 32))]
-        size = batch_size(
-            max(self.operator.shape) if self.operator else 16 * int(sizes[rows].max()), self.request.device
-        )
-        return np.array_split(rows, math.ceil(len(rows) / size))
+    def _by_scaling(
+        self, out: HostArray, rows: HostArray, sides: tuple[Side, Side], pairs: HostArray, sizes: HostArray
+    ) -> HostArray:
+        """Return the rows that are left."""
+        if (loop := self.loop(*sides, self.request.device)) is None:
+            return rows
+        totals = None if self.request.unbalanced is None else (sides[0].totals, sides[1].totals)
+        is_grid = self.operator is not None and is_on_a_grid(self.operator)
+        scaling = ScalingLoop(loop, self.request, self.cost_range, totals, is_grid)
+        held = rows[loop.holds(sizes[rows], is_exact=False)]
+        _in_runs(out, held, loop, partial(scaling.solve, is_over=limits.current().must_stop), pairs, sizes)
+        if not self.request.may_end_on_a_vertex:  # or else the sparse simplex takes them
+            out[held[out["status"][held] == Status.STALLED]] = UNSOLVED
+        return rows[out["status"][rows] == Status.UNSOLVED]
 
-    def _stacked(self, side: Side, numbers: HostArray) -> tuple[HostArray, HostArray]:
-        """Clouds as (batch, d, n) points and (batch, n) masses, filled up with massless copies of a point."""
-        assert side.clouds is not None
-        size = max(len(side.masses[number]) for number in numbers)
-        clouds = [self.cost.columns(side.clouds[number].points) for number in numbers]
-        points = np.empty((len(numbers), len(clouds[0]), size))
-        masses = np.zeros((len(numbers), size))
-        for row, (number, cloud) in enumerate(zip(numbers, clouds, strict=True)):
-            points[row] = cloud[:, :1]
-            points[row, :, : cloud.shape[1]] = cloud
-            masses[row, : cloud.shape[1]] = side.masses[number]
-        return points, masses
-
-    def _batched(
-        self, left: Side, right: Side, pairs: HostArray, sizes: HostArray, is_over: IsOver
+    def _together(
+        self, operator: Operator, left: Side, right: Side, pairs: HostArray, is_over: IsOver
     ) -> dict[int, Solved]:
-        if (operator := self.operator) is None:
-            x, a = self._stacked(left, pairs[:, 0])
-            y, b = self._stacked(right, pairs[:, 1])
-            operator = CloudPairs(self.cost, x, y)
-        else:
-            a = left.masses[pairs[:, 0]]
-            b = right.masses[pairs[:, 1]]
-        method = sinkhorn.sinkhorn_for(
-            Transport(operator, *self.request.marginals(a, b), self.cost_range), self.request
-        )
-        schedule = recipes.schedule_for(
-            self.request, self.cost_range, max(operator.shape), patience=self._patience(sizes)
-        )
+        marginals = self.request.marginals(left.masses[pairs[:, 0]], right.masses[pairs[:, 1]])
+        method = sinkhorn.sinkhorn_for(Transport(operator, *marginals, self.cost_range), self.request)
+        schedule = recipes.schedule_for(self.request, self.cost_range, max(operator.shape))
         return solve_batch(method, schedule, len(pairs), self.max_iter, is_over)
 
     def _alone(self, candidate: Candidate, left: Side, right: Side, pair: HostArray, is_over: IsOver) -> Any:
@@ -195,6 +193,22 @@ class PairSolver:
         solved = prepared.solve(left.masses[i], right.masses[j], is_over=is_over)
         potentials = solved and solved.bounds.feasible_potentials
         return outcome(solved), potentials[0] if potentials else None
+
+
+def _in_runs(
+    out: HostArray, rows: HostArray, loop: PairLoop, solve: Callable[..., HostArray], pairs: HostArray, sizes: HostArray
+) -> None:
+    """Fill these `rows` by calls of `solve`. A run for which there is no memory is halved."""
+    waiting = [rows[run] for run in loop.runs(sizes[rows])][::-1]
+    while waiting:
+        limits.check()
+        some = waiting.pop()
+        try:
+            out[some] = solve(pairs[some], sizes[some])
+        except MemoryError:
+            if len(some) == 1:
+                raise
+            waiting += np.array_split(some, 2)
 
 
 def _are_equal(left: Side, right: Side, pairs: HostArray) -> HostArray:

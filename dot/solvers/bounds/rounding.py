@@ -16,6 +16,7 @@ from dot.arrays.binwise import per_bin
 from dot.arrays.blockwise import persisted
 from dot.arrays.functions import difference, log, namespace, off_device, size_of, to_device_of, to_host, total
 from dot.geometry.build import is_on_a_grid
+from dot.geometry.cost_range import CostRange
 from dot.geometry.operator import Operator
 from dot.kernels.elementwise import exp
 from dot.parallel import limits
@@ -70,6 +71,22 @@ def _has_time_to_route(operator: Operator) -> bool:
     return not (operator.searches or is_late)
 
 
+def is_far(kept: HostArray, patch: HostArray, missing: HostArray, reg: Any, costs: CostRange) -> HostArray:
+    """Return where the product that adds the `missing` mass makes moves far dearer than the plan's own."""
+    moves = np.abs(kept - costs.low) + reg
+    return (patch - missing * costs.low > 0.01 * moves) & (patch - missing * costs.low > _FAR * moves * missing)
+
+
+def totalled(
+    kept: HostArray, patch: HostArray, missing: HostArray, noise: HostArray, reg: Any, costs: CostRange
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Return a rounded plan's cost, the part of its gap that is due to the repair, and the cost of its `noise`."""
+    # Mass that rounding misplaces goes about as far as the rest, unless the potentials have lost their digits.
+    noise = noise * np.where(noise < 1e-9, np.abs(kept) + reg, costs.size)
+    cost = kept + patch + noise
+    return cost, np.abs(patch - missing * cost) + missing * np.abs(cost - costs.low), noise
+
+
 def round_plans(problem: Transport, u: Array, v: Array, reg: float, column_sums: Array | None = None) -> Rounded:
     """`column_sums`, if given, are the log column sums without v, for a u that fits the rows to their masses."""
     operator = problem.operator
@@ -104,9 +121,8 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, column_sums:
     if is_grid:  # a plan that moves nothing has only rounding to send across the grid
         stays = (kept <= 1e-13 * costs.least) & (missing <= 4 * noise)
         patch = np.where(stays, 0.0, patch)
-    moves = np.abs(kept - costs.low) + reg
-    is_far = (patch - missing * costs.low > 0.01 * moves) & (patch - missing * costs.low > _FAR * moves * missing)
-    is_routed = costs.forbidden | (is_far & (not is_grid and _has_time_to_route(operator)))
+    may_route = not is_grid and _has_time_to_route(operator)
+    is_routed = costs.forbidden | (is_far(kept, patch, missing, reg, costs) & may_route)
     entries = [Entries.none()] * len(kept)
     certified = ~(is_routed & (noise > _MOST_NOISE)) | (not costs.forbidden)
     is_routed &= noise <= _MOST_NOISE
@@ -122,10 +138,7 @@ def round_plans(problem: Transport, u: Array, v: Array, reg: float, column_sums:
         u = u + to_device_of(log(share)[:, None], u)
         kept = kept * share
         missing = 1 - share * (1 - missing)
-    # Mass that rounding misplaces goes about as far as the rest, unless the potentials have lost their digits.
-    noise = noise * np.where(noise < 1e-9, np.abs(kept) + reg, costs.size)
-    cost = kept + patch + noise
-    repair = np.abs(patch - missing * cost) + missing * np.abs(cost - problem.cost_range.low)
+    cost, repair, noise = totalled(kept, patch, missing, noise, reg, costs)
     return Rounded(u, v, patch_rows, patch_columns, entries, cost, repair, error, objective, certified, noise)
 
 

@@ -37,7 +37,7 @@ class Masses(NamedTuple):
     log_ratios: tuple[Any, Any]  # of M to the totals
 
     @classmethod
-    def best(cls, rho: tuple[float, float], totals: tuple[Any, Any], value: Any, reg: float = 0.0) -> "Masses":
+    def best(cls, rho: tuple[float, float], totals: tuple[Any, Any], value: Any, reg: Any = 0.0) -> "Masses":
         """For plans whose E is `value`. With `reg`, they also pay ``reg * M * (ln M - 1)``."""
         logs = np.log(totals[0]), np.log(totals[1])
         apart = (
@@ -56,6 +56,36 @@ class Masses(NamedTuple):
     def cost(self, value: Any) -> Any:
         prices = (_priced(rho, total * _excess(ratio)) for rho, total, ratio in zip(*self, strict=True))
         return np.exp(self.log_mass) * value + sum(prices)
+
+
+class Scaled(NamedTuple):
+    """The numbers of the unbalanced problem itself, with the masses that they are for."""
+
+    cost: HostArray
+    lower: HostArray
+    objective: HostArray
+    chosen: Masses
+    lowest: Masses
+    smooth: Masses
+
+    @classmethod
+    def of(
+        cls,
+        rho: tuple[float, float],
+        totals: tuple[Any, Any],
+        value: HostArray,
+        least: HostArray,
+        objective: HostArray,
+        reg: Any,
+        is_regularised: bool,
+    ) -> "Scaled":
+        """From a plan's E, a lower bound on E, and the regularised dual, all at mass one."""
+        smooth = Masses.best(rho, totals, objective, reg)
+        chosen = smooth if is_regularised else Masses.best(rho, totals, value)
+        lowest = Masses.best(rho, totals, least)
+        costs = chosen.cost(value) * (1 + 8 * lower.ROUNDING)
+        bounds = lowest.cost(least) * (1 - 8 * lower.ROUNDING)
+        return cls(costs, bounds, smooth.cost(objective + reg * (smooth.log_mass - 1)), chosen, lowest, smooth)
 
 
 def _sides(problem: Transport) -> tuple[Penalised, Penalised]:
@@ -169,13 +199,9 @@ def certify(
     rounded, value, error, objective = upper(problem, u, v, reg)
     f, g, least, size = dual_point(problem, reg * v)
 
-    smooth = Masses.best(rho, totals, objective, reg)
-    chosen = smooth if is_regularised else Masses.best(rho, totals, value)
-    lowest = Masses.best(rho, totals, least)
+    *numbers, chosen, lowest, smooth = Scaled.of(rho, totals, value, least, objective, reg, is_regularised)
+    costs, bounds, objectives = (each + stuck for each in numbers)
     mass = np.exp(chosen.log_mass)
-    costs = chosen.cost(value) * (1 + 8 * lower.ROUNDING) + stuck
-    bounds = lowest.cost(least) * (1 - 8 * lower.ROUNDING) + stuck
-    objectives = smooth.cost(objective + reg * (smooth.log_mass - 1)) + stuck
     potentials = _shifted(sides, reg * u, reg * v, smooth, reg * smooth.log_mass)
     feasible = _shifted(sides, f, g, lowest, 0.0)
     found = []

@@ -102,8 +102,3 @@ class Anderson:
         return Anderson(
             gram=self.gram[problems], memory=self.memory[problems], weights=self.weights[problems], passes=self.passes
         )
-
-
-def rounding_of(merit: HostArray, dtype: str) -> HostArray:
-    """How much an objective can rise by rounding alone."""
-    return np.asarray((np.abs(merit) + 10) * np.finfo(dtype).eps * 8)

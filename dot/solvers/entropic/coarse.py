@@ -10,11 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dot.arrays import Array, HostArray
-from dot.arrays.functions import to_host
+from dot.arrays import Array
+from dot.arrays.functions import on_host
 from dot.geometry.build import is_on_a_grid
-from dot.geometry.clusters import Clusters, PointTree
-from dot.geometry.costs import Cost
+from dot.geometry.clusters import Clusters, PointTree, runs_of
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
 from dot.parallel import limits
@@ -22,6 +21,7 @@ from dot.problems.marginals import Equal
 from dot.solvers.candidate import Instance
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.annealed import Annealed, AnnealedState
+from dot.solvers.entropic.precision import Precision
 from dot.solvers.entropic.schedule import Schedule, Stage
 from dot.solvers.entropic.sinkhorn import DEPTH, SINKHORN, MixedSinkhorn, sinkhorn_for
 from dot.solvers.problem import Transport
@@ -30,14 +30,20 @@ from dot.solvers.state import Status
 _DEEP = 32  # passes to mix where each visits all pairs. Every cluster of points has a slow mode of its own.
 _DEEP_SIZES = 2**10, 2**16  # bins, for which that history is small beside a pass, and beside the job's memory
 _FEWEST_POINTS = 2048
+_FEWEST_ON_GPU = 2**15
+_CLUSTER_ON_GPU = 16  # points
 _SMALLEST_CLUSTER = 12
 _MOST_CLUSTERS = 6000
 _MOST_ITERATIONS = 200  # about three passes over the points themselves
 _SHARPEST = 0.25  # the clusters serve down to this share of their own spread
 
 
-def _clustered(cost: Cost, points: HostArray, mass: HostArray) -> Clusters:
-    tree = PointTree(cost, points, mass)
+def _clustered(points: PointsOperator, side: int, mass: Array) -> Clusters:
+    """On the device of `mass`."""
+    if not on_host(mass):
+        device = points.on_gpu
+        return runs_of(points.cost, device.in_order(side), mass[device.orders[side]], _CLUSTER_ON_GPU)
+    tree = PointTree(points.cost, (points.x, points.y)[side], mass)
     count = len(tree.masses)
     return tree.clusters(1 if count < _FEWEST_POINTS else max(_SMALLEST_CLUSTER, math.ceil(count / _MOST_CLUSTERS)))
 
@@ -54,16 +60,19 @@ class CoarseFirst(Annealed):
     def start(self) -> AnnealedState:
         problem = self.method.problem
         points = self.points
-        if max(points.shape) < _FEWEST_POINTS or math.prod(points.shape) < _FEWEST_POINTS**2:
+        fewest = _FEWEST_POINTS if on_host(problem.a) else _FEWEST_ON_GPU
+        has_clusters = on_host(problem.a) or points.on_gpu.is_sorted
+        if max(points.shape) < fewest or math.prod(points.shape) < fewest**2 or not has_clusters:
             return super().start()
-        x, a, _, spread_a = _clustered(points.cost, points.x, to_host(problem.a)[0])
-        y, b, _, spread_b = _clustered(points.cost, points.y, to_host(problem.b)[0])
+        x, a, _, spread_a = _clustered(points, 0, problem.a[0])
+        y, b, _, spread_b = _clustered(points, 1, problem.b[0])
         sharpest = _SHARPEST * (spread_a + spread_b)
         if not 0 < sharpest < self.schedule.first().reg:
             return super().start()
         clusters = PointsOperator(points.cost, x, y)
         coarse = Transport(clusters, Equal(a[None]), Equal(b[None]), problem.cost_range)
-        method = MixedSinkhorn(coarse, coarse, self.method.depth)
+        precision = Precision() if on_host(a) else self.method.precision
+        method = MixedSinkhorn(coarse, coarse, self.method.depth, precision)
         stage, u = descend(CoarseFirst(method, self.schedule, clusters), sharpest)
         log_sums = PointsOperator(points.cost, x, points.y).logsumexp(u, stage.reg, axis=0)
         inner = self.method.begin_at(np.array([stage.reg]), log_sums)

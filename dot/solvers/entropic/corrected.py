@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import Array, HostArray
-from dot.arrays.devices import CPU
 from dot.arrays.functions import log, plus, to_device_of, to_host
 from dot.geometry.grid import GridOperator
 from dot.geometry.resampling import coarsened, interpolated, summed
@@ -17,10 +16,11 @@ from dot.parallel.pending import Pending
 from dot.problems.marginals import Equal
 from dot.solvers.candidate import Instance, Outline
 from dot.solvers.entropic import coarse, islands, recipes
-from dot.solvers.entropic.anderson import Anderson, rounding_of
+from dot.solvers.entropic.anderson import Anderson
 from dot.solvers.entropic.annealed import Annealed, AnnealedState
 from dot.solvers.entropic.diffusion import Correction, Diffusion
 from dot.solvers.entropic.islands import Pace
+from dot.solvers.entropic.precision import Precision
 from dot.solvers.entropic.schedule import Stage
 from dot.solvers.entropic.sinkhorn import MixedSinkhorn, SinkhornState
 from dot.solvers.problem import Transport
@@ -37,8 +37,8 @@ _SPLIT = 0.4  # cells: however sharp the plan, a bin's mass is split between nei
 class CorrectedSinkhorn(MixedSinkhorn):
     """For one balanced problem."""
 
-    def __init__(self, problem: Transport, dtype: str) -> None:
-        super().__init__(problem, problem, _DEPTH, dtype)
+    def __init__(self, problem: Transport, precision: Precision) -> None:
+        super().__init__(problem, problem, _DEPTH, precision)
         self._reg = math.nan
         self._correction = Correction()
         self._diffusion: Diffusion | None = None
@@ -98,7 +98,7 @@ class CorrectedSinkhorn(MixedSinkhorn):
         return plus(step, self._diffusion.solve(elementwise.lack(step, problem.b, log_mass, self._correction.damping)))
 
     def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray, products: HostArray) -> None:
-        if self._correction.is_setback(merit[0], rounding_of(merit, state.dtype)[0], anderson.mixed):
+        if self._correction.is_setback(merit[0], state.chosen.allowance(merit)[0], anderson.mixed):
             anderson.retreat()
         else:
             super()._choose(state, anderson, merit, products)
@@ -117,7 +117,7 @@ class CoarseGridFirst(Annealed):
             return super().start()
         a, b = (Equal(summed(grid, mass, small, side)) for side, mass in enumerate((problem.a, problem.b)))
         costs = problem.cost_range if is_grid else replace(problem.cost_range, cell=width**2)
-        method = CorrectedSinkhorn(Transport(small, a, b, costs), self.method.dtype)
+        method = CorrectedSinkhorn(Transport(small, a, b, costs), self.method.precision)
         sharpest = width**2 * (1.0 if is_grid else _SHARPEST)
         stage, u = coarse.descend(CoarseGridFirst(method, self.schedule), sharpest)
         log_sums = interpolated(small, small.logsumexp(u, stage.reg, axis=0), grid)
@@ -126,7 +126,7 @@ class CoarseGridFirst(Annealed):
 
 
 def _build(instance: Instance) -> Annealed:
-    method = CorrectedSinkhorn(instance.problem.on(instance.request.device), instance.request.dtype)
+    method = CorrectedSinkhorn(instance.problem.on(instance.request.device), Precision.of(instance.request))
     schedule = recipes.schedule_of(replace(instance, patience=instance.patience and instance.patience / 2))
     schedule.hurry()
     if instance.start is None and instance.request.anneal:
@@ -136,7 +136,7 @@ def _build(instance: Instance) -> Annealed:
 
 def _seconds(outline: Outline) -> Any:
     geometry = outline.geometry
-    suits_graph = geometry.has_neighbours and outline.request.goal.reg is not None and outline.request.device == CPU
+    suits_graph = geometry.has_neighbours and outline.request.goal.reg is not None
     if not geometry.diffuses or (geometry.separable_shape is None and not suits_graph):
         return math.inf
     seconds = _PASS_SHARE * outline.passes * (2 * outline.pass_seconds + _PASS_OVERHEAD)

@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import expectation, plus, to_device_of
+from dot.arrays.functions import expectation, on_gpu, plus, to_device_of
 from dot.geometry.geodesic import PathOperator
+from dot.geometry.globe_multigrid import GlobeMultigrid
 from dot.geometry.grid import GridOperator
-from dot.geometry.multigrid import Multigrid
-from dot.geometry.neighbours import Cycle, Factors, along_edges, among_points, inverse_diffusion
+from dot.geometry.multigrid import multigrid_for
+from dot.geometry.neighbours import along_edges, among_points, inverse_diffusion
 from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
-from dot.geometry.sphere import SphereOperator
+from dot.geometry.sphere import SphereOperator, has_rings
 from dot.geometry.split_grid import SplitGrid
 from dot.geometry.split_multigrid import SplitMultigrid
 from dot.kernels.elementwise import exp
@@ -63,20 +64,26 @@ class Diffusion:
 
     def solve(self, sources: Any) -> Any:
         """The potentials that would make up for what these columns lack."""
+        return self.inverse(sources).solve(sources)
+
+    def inverse(self, like: Any) -> Any:
+        """Return what solves for sources on the device of `like`."""
         # The lock of cached_property would be one for all objects.
         kept = vars(self)
         with kept.setdefault("_lock", threading.Lock()):
             if "_inverse" not in kept:
-                kept["_inverse"] = self._inverted(to_device_of(self.mass, sources))
-        return kept["_inverse"].solve(sources)
+                kept["_inverse"] = self._inverted(to_device_of(self.mass, like))
+        return kept["_inverse"]
 
-    def _inverted(self, mass: Any) -> Multigrid | SplitMultigrid | Factors | Cycle:
+    def _inverted(self, mass: Any) -> Any:
         support = self.support
         if isinstance(support, PathOperator | SphereOperator):
             space = support.paths if isinstance(support, PathOperator) else support.globe
             width = support.paths.diameter if isinstance(support, PathOperator) else np.ptp(support.y, axis=1).max()
-            conductances = along_edges(space.near, space.dimensions, space.step)
-            return inverse_diffusion(conductances, self._floored(mass, _ROUGH * width), _STIFF * self.reg, width or 1.0)
+            blur = self._floored(mass, _ROUGH * width), _STIFF * self.reg, width or 1.0
+            if on_gpu(mass) and isinstance(support, SphereOperator) and has_rings(support.globe):
+                return GlobeMultigrid.of(support.globe, *blur)
+            return inverse_diffusion(along_edges(space.near, space.dimensions, space.step), *blur)
         if isinstance(support, PointsOperator):
             sides = np.ptp(support.y, axis=1)
             conductances = among_points(support.y, 2 * self.reg)
@@ -89,7 +96,7 @@ class Diffusion:
         variances = self.reg / 2 / spacings**2
         if isinstance(self.support, SplitGrid):
             return SplitMultigrid(self.support.slabs[1], mass[None], variances[self.support.orders[1]])
-        return Multigrid(self.support.lengths, mass, variances)
+        return multigrid_for(self.support.lengths, mass, variances)
 
 
 def diffuses(reg: float, cell: float) -> bool:

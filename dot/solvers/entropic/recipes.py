@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+from dot.arrays.devices import CPU
 from dot.geometry.cost_range import CostRange
 from dot.problems.request import Request
 from dot.solvers.candidate import Instance
@@ -47,7 +48,8 @@ def schedule_for(
         unit = 1.0 if request.regularizer is None else size / (request.regularizer.modulus * (request.mass or 1.0))
         schedule = Schedule(request.goal, cost_range, request.anneal, unit, prescribed)
     schedule.may_be_infeasible = request.unbalanced is None
-    schedule.keeps_record = request.dtype != "mixed"  # they would take as long as a hundred such passes
+    # Beside passes in a lower precision, the bounds can take as long as a hundred of them.
+    schedule.keeps_record = request.dtype != "mixed" and (request.device == CPU or request.dtype == "float64")
     if request.dtype == "mixed" and request.method == "auto":  # each stage makes the kernel anew
         schedule.hurry()
         schedule.last_target *= 0.7  # leaves room for its rounding, so that the bounds are not evaluated in vain

@@ -1,6 +1,9 @@
 """When to lower the regularisation, when to tighten the marginals, and when to stop."""
 
 import math
+from typing import Any
+
+import numpy as np
 
 from dot.geometry.cost_range import CostRange
 from dot.problems.request import Goal
@@ -9,10 +12,10 @@ from dot.solvers.problem import Certificate
 from dot.solvers.state import Status, record, stored
 
 _FIRST_CHECK = 64
-_FIRST_TARGET = 1e-2
+FIRST_TARGET = 1e-2
 _ROUGH_TARGET = 3e-3
-_BLUR = 64  # the first stage blurs over this fraction of the range of the costs
-_FINEST = 1e-13  # below this share of the costs, a regularisation or a target is all rounding
+BLUR = 64  # the first stage blurs over this fraction of the range of the costs
+FINEST = 1e-13  # below this share of the costs, a regularisation or a target is all rounding
 _TOO_FAR = 0.3  # a warm start with a larger marginal error is no start at this regularisation
 _FLAT_PASSES = 3  # a kernel that is flat wherever it carries mass is solved within these
 _FLAT_ERROR = 1e-9
@@ -56,7 +59,7 @@ class Schedule:
         self.ratio = 2.0  # of the regularisations of two stages
         self.last_target = goal.tol
         # Errors left at a blurry stage are slow to remove at a sharp one, so those stages go far too.
-        self.early_target = min(max(4 * goal.tol, 1e-4), _FIRST_TARGET)
+        self.early_target = min(max(4 * goal.tol, 1e-4), FIRST_TARGET)
 
     def hurry(self) -> None:
         """Longer strides, and no polish on the way."""
@@ -64,7 +67,7 @@ class Schedule:
         self.early_target = max(self.goal.tol, _ROUGH_TARGET)
 
     def _first_reg(self) -> float:
-        reg = self.unit * self.cost_range.span / _BLUR
+        reg = self.unit * self.cost_range.span / BLUR
         if self.goal.reg is None:
             return reg
         stages = max(0, round(math.log(reg / self.goal.reg, self.ratio))) if self.anneal else 0
@@ -75,7 +78,7 @@ class Schedule:
 
     def _target_at(self, reg: float) -> float:
         if self.goal.reg is None:
-            return _FIRST_TARGET
+            return FIRST_TARGET
         return self.last_target if reg == self.goal.reg else self.early_target
 
     def first(self, start: WarmStart | None = None) -> Stage:
@@ -90,7 +93,7 @@ class Schedule:
             return Stage(reg=reg, target=self._target_at(reg), on_trial=True)
         # After a vertex, the regularisation whose blur is about the gap that is allowed.
         wanted = start.reg or self.unit * self.goal.allowed_gap(start.cost)
-        target = min(max(1.5 * start.error, 1e-9), _FIRST_TARGET) if start.reg else _FIRST_TARGET
+        target = min(max(1.5 * start.error, 1e-9), FIRST_TARGET) if start.reg else FIRST_TARGET
         return Stage(reg=min(wanted or reg, reg), target=target, on_trial=True)
 
     def judge_start(self, stage: Stage, error: float) -> None:
@@ -139,7 +142,8 @@ class Schedule:
         if goal.reg is None and bounds is not None:
             if self._is_better_left(iteration, bounds):
                 return Status.STALLED
-            if is_reached or (is_due and not self._keeps_target(stage) and _is_mostly_blur(bounds)):
+            is_blurred = is_mostly_blur(bounds.cost - bounds.lower, bounds.repair)
+            if is_reached or (is_due and not self._keeps_target(stage) and is_blurred):
                 if bounds.noise > max(goal.allowed_gap(bounds.cost), (bounds.cost - bounds.lower) / 2):
                     return Status.STALLED
                 self._close_gap(stage, iteration, error, bounds)
@@ -169,21 +173,29 @@ class Schedule:
 
     def _is_too_fine(self, stage: Stage) -> bool:
         costs = self.cost_range
-        return self.goal.reg is None and stage.reg < _FINEST * self.unit * min(costs.cell, costs.span)
+        return self.goal.reg is None and stage.reg < FINEST * self.unit * min(costs.cell, costs.span)
 
     def _close_gap(self, stage: Stage, iteration: int, error: float, bounds: Certificate) -> None:
-        """The gap is the cost of mending the marginals plus the blur. Attack the part that is in the way."""
         allowed = self.goal.allowed_gap(bounds.cost)
-        blur = bounds.cost - bounds.lower - bounds.repair
-        error_per_cost = error / max(bounds.repair, 1e-300)
-        if blur < 0.8 * allowed or bounds.repair > blur:
-            wanted = 0.7 * max(allowed - blur, 0.3 * blur) * error_per_cost
-            stage.target = min(max(wanted, error / 30), 0.7 * error)
-            return
-        factor = 0.25 if blur > 4 * allowed else 0.5 if blur > 1.1 * allowed else math.sqrt(0.5)
-        stage.reg = self._next_reg(stage, iteration, factor)
-        stage.target = min(max(0.4 * max(allowed, blur / 16) * error_per_cost, 1e-14), _FIRST_TARGET)
+        factor, stage.target = map(float, closing_step(bounds.cost - bounds.lower, allowed, bounds.repair, error))
+        if factor < 1:
+            stage.reg = self._next_reg(stage, iteration, factor)
 
 
-def _is_mostly_blur(bounds: Certificate) -> bool:
-    return bounds.repair < 0.2 * (bounds.cost - bounds.lower)
+def closing_step(gap: Any, allowed: Any, repair: Any, error: Any) -> tuple[Any, Any]:
+    """Return the factor for the regularisation, and the next target for the error. Each may be an array.
+
+    The gap is the cost of mending the marginals plus the blur. This attacks the part that is in the way.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        blur = gap - repair
+        error_per_cost = error / np.maximum(repair, 1e-300)
+        mends = (blur < 0.8 * allowed) | (repair > blur)
+        tighter = np.clip(0.7 * np.maximum(allowed - blur, 0.3 * blur) * error_per_cost, error / 30, 0.7 * error)
+        factor = np.where(blur > 4 * allowed, 0.25, np.where(blur > 1.1 * allowed, 0.5, math.sqrt(0.5)))
+        sharper = np.clip(0.4 * np.maximum(allowed, blur / 16) * error_per_cost, 1e-14, FIRST_TARGET)
+    return np.where(mends, 1.0, factor), np.where(mends, tighter, sharper)
+
+
+def is_mostly_blur(gap: Any, repair: Any) -> Any:
+    return repair < 0.2 * gap

@@ -20,15 +20,16 @@ from dot.problems.starts import TransportStart
 from dot.solvers.bounds import rounding, unbalanced
 from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.entropic import recipes
-from dot.solvers.entropic.anderson import Anderson, new_history, rounding_of
+from dot.solvers.entropic.anderson import Anderson, new_history
 from dot.solvers.entropic.annealed import Annealed, anneals
-from dot.solvers.entropic.precision import InPrecision, precision
+from dot.solvers.entropic.precision import Chosen, InPrecision, Precision
 from dot.solvers.entropic.prediction import centred, predicted
 from dot.solvers.problem import Certificate, Transport
 from dot.solvers.state import record, stored
 
 DEPTH = 8  # passes that Anderson mixing remembers
 _PASS_OVERHEAD = 2e-5  # seconds in Python
+_EXACT = Chosen()
 
 
 @per_bin
@@ -64,7 +65,8 @@ class SinkhornState:
     anderson: Anderson | None = stored("anderson", default=None)
     history: Any = stored("history", default=None)
     fitted: Any = None  # the Potentials of the last pass
-    dtype: str = "float64"  # of that pass
+    chosen: Chosen = _EXACT  # for that pass
+    least_error: float = 1.0  # of the passes at this regularisation
 
 
 class MixedSinkhorn:
@@ -74,11 +76,11 @@ class MixedSinkhorn:
     bins of an unbalanced problem that have no move.
     """
 
-    def __init__(self, problem: Transport, original: Transport, depth: int, dtype: str = "float64") -> None:
+    def __init__(self, problem: Transport, original: Transport, depth: int, precision: Precision) -> None:
         self.problem = problem
         self.original = original
         self.depth = depth
-        self.dtype = dtype
+        self.precision = precision
         self.is_regularised = False  # the regularisation is the user's, and not only a means
 
     def begin(self, regs: HostArray, start: TransportStart | None = None) -> SinkhornState:
@@ -92,17 +94,6 @@ class MixedSinkhorn:
         v = self.problem.columns.log_mass - finite_or(to_device_of(log_sums, self.problem.b), 0.0)
         return SinkhornState(v=v, regs=regs.copy(), errors=np.ones(len(regs)), earlier_regs=np.zeros(len(regs)))
 
-    def begin_again(self, state: SinkhornState, problems: HostArray, regs: HostArray) -> None:
-        """As `begin`, for some problems of the batch."""
-        assert state.anderson is not None
-        is_new = np.isin(np.arange(len(regs)), problems)
-        state.v = namespace(state.v).where(
-            to_device_of(is_new[:, None], state.v), self.problem.columns.log_mass, state.v
-        )
-        state.anderson.forget(is_new)
-        state.anderson.weights[is_new] = 0
-        state.regs[is_new] = regs[is_new]
-
     def iterate(self, state: SinkhornState, regs: HostArray) -> HostArray:
         problem = self.problem
         anderson = self._ready(state)
@@ -112,8 +103,8 @@ class MixedSinkhorn:
         if changed.any():
             self._anneal(state, regs, changed)
 
-        state.dtype = precision(self.dtype, problem.cost_range, regs, state.errors)
-        sinkhorn = Sinkhorn(InPrecision(problem.operator, state.dtype), problem.rows, problem.columns)
+        state.chosen = self.precision.choose(problem.operator, problem.cost_range, float(regs[0]), state.least_error)
+        sinkhorn = Sinkhorn(InPrecision(problem.operator, state.chosen.dtype), problem.rows, problem.columns)
         state.fitted = sinkhorn.step(state.v, regs)
 
         step = difference(state.fitted.v, state.v)
@@ -126,6 +117,7 @@ class MixedSinkhorn:
             products = history.products(state.history[: self.depth], sums, newest)
             self._choose(state, anderson, -(result_of(dual[0]) + result_of(dual[1])), result_of(products))
         state.errors = result_of(errors)
+        state.least_error = min(state.least_error, float(state.errors.min()))
         return state.errors
 
     def _corrected(self, state: SinkhornState, step: Array, errors: Any) -> Array:
@@ -133,7 +125,7 @@ class MixedSinkhorn:
 
     def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray, products: HostArray) -> None:
         """The move to the next pass."""
-        anderson.choose(products, range(anderson.slot, anderson.slot + 1), merit, rounding_of(merit, state.dtype))
+        anderson.choose(products, range(anderson.slot, anderson.slot + 1), merit, state.chosen.allowance(merit))
 
     def _ready(self, state: SinkhornState) -> Anderson:
         """A new state has no history yet, and one from a checkpoint is on the host."""
@@ -164,7 +156,7 @@ class MixedSinkhorn:
         state.earlier = persisted(xp.where(mask, shape, state.earlier))
         state.earlier_regs[changed] = state.regs[changed]
         state.regs[changed] = regs[changed]
-        state.errors[changed] = 1.0
+        state.errors[changed] = state.least_error = 1.0
 
     def _limit(self, state: SinkhornState, problems: HostArray, original: Transport) -> Any:
         """Where the last two stages point for no regularisation at all. That bounds more tightly than either."""
@@ -180,7 +172,7 @@ class MixedSinkhorn:
     def certify(self, state: SinkhornState, problems: HostArray) -> list[Certificate]:
         found: dict[int, Certificate] = {}
         # The sums of the last pass follow from its potentials, unless they were rounded, clipped or smoothed.
-        has_sums = state.dtype == "float64" and self.problem is self.original and self.problem.is_balanced
+        has_sums = state.chosen.dtype == "float64" and self.problem is self.original and self.problem.is_balanced
         for reg in np.unique(state.regs[problems]):
             some = problems[state.regs[problems] == reg]
             original = self.original.select(some)
@@ -222,7 +214,7 @@ def sinkhorn_for(original: Transport, request: Request, depth: int = DEPTH) -> M
     elif not on_host(original.a):
         original = original.on(CPU)
     within = recipes.smoothed(original, request) if request.unbalanced is None else unbalanced.reachable(original)
-    method = MixedSinkhorn(within, original, depth if request.method == "auto" else 1, request.dtype)
+    method = MixedSinkhorn(within, original, depth if request.method == "auto" else 1, Precision.of(request))
     method.is_regularised = request.goal.reg is not None
     return method
 

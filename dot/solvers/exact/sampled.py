@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dot.arrays.devices import CPU, Device
 from dot.arrays.functions import to_host
 from dot.geometry.build import restricted
 from dot.geometry.dense import MatrixOperator
@@ -19,7 +20,7 @@ _BLURS = 32, 16, 8, 4, 2, 1  # times the last
 _SHARPEST = 0.1  # of how much more a point's typical near move costs than its cheapest
 
 
-def start_for(problem: Transport) -> TransportStart | None:
+def start_for(problem: Transport, device: Device = CPU) -> TransportStart | None:
     """It finds how groups of points must trade, which is what takes the simplex most rounds."""
     operator = problem.operator.unsplit
     is_large = (
@@ -36,9 +37,9 @@ def start_for(problem: Transport) -> TransportStart | None:
     if not (least := _SHARPEST * float(np.median(near[:, _SAMPLE // 100] - near[:, 0]))):
         return None
     sample = MatrixOperator(costs, 2 * costs.nbytes)
-    g = np.zeros((1, _SAMPLE))
+    g = device.put(np.zeros((1, _SAMPLE)))
     for reg in np.repeat(_BLURS, _PASSES) * least:
         f = -reg * sample.logsumexp(g / reg, reg)
         g = -reg * sample.logsumexp(f / reg, reg, 0)
-    (f,) = -least * restricted(operator, ALL, columns).logsumexp(g / least, least)
-    return TransportStart(least, math.nan, math.nan, f, g[0])
+    (f,) = -least * to_host(restricted(operator, ALL, columns).logsumexp(g / least, least))
+    return TransportStart(least, math.nan, math.nan, f, to_host(g)[0])

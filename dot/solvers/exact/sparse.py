@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dot.arrays.devices import CPU
-from dot.solvers.candidate import Candidate, Instance, Outline
+from dot.arrays.devices import CPU, GPU
+from dot.geometry.on_device import OnDevice
+from dot.solvers.candidate import GPU_SPEED, Candidate, Instance, Outline
 from dot.solvers.exact import sampled
 from dot.solvers.exact.metric import Surplus
 from dot.solvers.exact.vertex import certify_vertex
-from dot.solvers.network.levels import MOST_DIMENSIONS, MOST_HELD
+from dot.solvers.network.levels import FEWEST_ON_GPU, MOST_DIMENSIONS, MOST_HELD, pricing_device
 from dot.solvers.network.sparse import Basis, SparseNetwork
-from dot.solvers.problem import Certificate
+from dot.solvers.problem import Certificate, Transport
 from dot.solvers.state import Progress, Solver, Status, record, stored
 
 _ROUNDS = 4  # as many passes take as long as all pricing, where the costs are not held
@@ -40,10 +41,10 @@ class SparseSimplex:
 
     @cached_property
     def network(self) -> SparseNetwork:
-        return SparseNetwork((self._surplus or self.instance).problem)
+        return SparseNetwork((self._surplus or self.instance).problem, pricing=self.instance.request.pricing)
 
     def start(self) -> SparseState:
-        start = self.instance.start or sampled.start_for(self.network.problem)
+        start = self.instance.start or sampled.start_for(self.network.problem, self.instance.request.pricing)
         basis = self.network.first(start)
         return SparseState(basis=basis, is_plain=start is None and not basis.level)
 
@@ -87,13 +88,19 @@ class SparseSimplex:
         bounds = self.finish(state)
         return bounds.cost - bounds.lower <= 1e-11 * abs(bounds.cost)
 
+    def _priced_problem(self) -> Transport:
+        """Return the problem, with its passes on the device that prices its arcs."""
+        problem = self.instance.problem
+        device = pricing_device(problem.operator, self.instance.request.pricing)
+        return problem if device == CPU else replace(problem, operator=OnDevice(problem.operator, device))
+
     def finish(self, state: SparseState) -> Certificate:
         if self._bounds is None or self._bounds[0] != state.iterations:
             answer = self.network.answer(state.basis)
             if self._surplus:
                 self._bounds = state.iterations, self._surplus.certify(answer.entries, answer.cost, answer.g)
             else:
-                self._bounds = state.iterations, certify_vertex(self.instance.problem, *answer)
+                self._bounds = state.iterations, certify_vertex(self._priced_problem(), *answer)
         bounds = self._bounds[1]
         state.report |= {name: bounds.report()[name] for name in ("cost", "lower")}
         return bounds
@@ -145,6 +152,14 @@ class ThenSimplex:
         return bounds
 
 
+def prices_on_gpu(outline: Outline) -> bool:
+    """Whether a GPU would price the arcs of this problem sooner than the host."""
+    geometry = outline.geometry
+    return (
+        outline.request.may_end_on_a_vertex and geometry.is_compiled and bool(np.any(outline.entries >= FEWEST_ON_GPU))
+    )
+
+
 def seconds(outline: Outline) -> Any:
     geometry = outline.geometry
     bins = np.add(outline.rows, outline.columns, dtype=float)
@@ -155,7 +170,8 @@ def seconds(outline: Outline) -> Any:
     passes = np.where(outline.entries <= MOST_HELD, 1, _ROUNDS)
     if geometry.separable_shape is not None:  # periodic: its passes are quick, but it is priced entry by entry
         return 5e-3 + pivots + passes * _FORMULA_SECONDS * outline.entries
-    return 5e-3 + pivots + passes * share * geometry.pass_work()[1]
+    speed = GPU_SPEED if outline.request.device == GPU and geometry.is_compiled else 1
+    return 5e-3 + pivots + passes * share * geometry.pass_work()[1] / speed
 
 
 SPARSE_SIMPLEX = Candidate(

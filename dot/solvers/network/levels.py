@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.devices import CPU, Device
 from dot.geometry.clusters import Clusters, PointTree
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import Operator
@@ -19,7 +20,13 @@ from dot.kernels import cheapest
 
 COARSEST = 150  # bins on each side
 MOST_DIMENSIONS = 6  # beyond, a cluster is hardly smaller than the cloud
+FEWEST_ON_GPU = 2**22  # arcs that are worth pricing there
 MOST_HELD = 2**25  # costs that are read once and kept
+
+
+def pricing_device(operator: Operator, offered: Device) -> Device:
+    """Return where the arcs of this operator are priced soonest."""
+    return offered if operator.prices_on_gpu and math.prod(operator.shape) >= FEWEST_ON_GPU else CPU
 
 
 @dataclass(frozen=True)
@@ -31,15 +38,19 @@ class Level:
     b: HostArray
     rows: HostArray | None = None
     columns: HostArray | None = None
+    pricing: Device = CPU
+
+    def _cheapest(self, potential: HostArray, count: int, axis: int, slack: float) -> HostArray:
+        return self.operator.cheapest(pricing_device(self.operator, self.pricing).put(potential), count, axis, slack)
 
     def cheapest(self, potential: HostArray, count: int, axis: int, slack: float = 0.0) -> HostArray:
         """As `Operator.cheapest`."""
         if self.rows is None or self.columns is None:
-            return self.operator.cheapest(potential, count, axis, slack)
+            return self._cheapest(potential, count, axis, slack)
         outputs, inputs = (self.rows, self.columns) if axis else (self.columns, self.rows)
         spread = np.full(self.operator.shape[axis], -np.inf)
         spread[inputs] = potential
-        table = self.operator.cheapest(spread, count, axis, slack)[:, outputs]
+        table = self._cheapest(spread, count, axis, slack)[:, outputs]
         table[cheapest.INPUT] = np.searchsorted(inputs, table[cheapest.INPUT])
         return table
 
@@ -54,6 +65,7 @@ class Levels:
 
     coarsest = 0
     power: float = 1
+    pricing = CPU
 
     def __init__(self, operator: Operator, a: HostArray, b: HostArray, trees: Sequence[Any] = ()) -> None:
         """With `trees`, one for each side, the bins come in the order of their clusters."""
@@ -83,7 +95,7 @@ class Levels:
         if not row_level and not column_level:
             return self.finest
         masses = self.clusters(row_level)[0].masses, self.clusters(column_level)[1].masses
-        return Level(self._between_centres(row_level, column_level), *masses)
+        return Level(self._between_centres(row_level, column_level), *masses, pricing=self.pricing)
 
     @cached_property
     def finest(self) -> Level:
@@ -100,7 +112,8 @@ class PointLevels(Levels):
 
     _operator: PointsOperator
 
-    def __init__(self, operator: PointsOperator, a: HostArray, b: HostArray) -> None:
+    def __init__(self, operator: PointsOperator, a: HostArray, b: HostArray, pricing: Device = CPU) -> None:
+        self.pricing = pricing
         trees = PointTree(operator.cost, operator.x, a), PointTree(operator.cost, operator.y, b)
         super().__init__(operator, a, b, trees)
         self.power = operator.cost.power
@@ -113,4 +126,6 @@ class PointLevels(Levels):
     @cached_property
     def finest(self) -> Level:
         x, y = (tree.points for tree in self._trees)
-        return Level(for_points(self._operator.cost, x, y, threads=self._operator.threads), *self._masses)
+        return Level(
+            for_points(self._operator.cost, x, y, threads=self._operator.threads), *self._masses, pricing=self.pricing
+        )

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.devices import CPU, Device
 from dot.arrays.functions import finite_or, to_host
 from dot.geometry.build import restricted
 from dot.geometry.geodesic import PathOperator
@@ -23,7 +24,7 @@ from dot.kernels import cheapest, flows
 from dot.kernels.simplex import COST_ROUNDING, STRAY_MASS
 from dot.parallel import limits
 from dot.problems.starts import TransportStart
-from dot.solvers.network.levels import MOST_DIMENSIONS, MOST_HELD, Level, Levels, PointLevels
+from dot.solvers.network.levels import MOST_DIMENSIONS, MOST_HELD, Level, Levels, PointLevels, pricing_device
 from dot.solvers.network.path_levels import PathLevels
 from dot.solvers.problem import Entries, Transport
 from dot.solvers.state import record, stored
@@ -67,25 +68,29 @@ class Answer(NamedTuple):
     f: HostArray | None = None  # feasible beside g, where the c-transform would take too long
 
 
-def _levels_of(problem: Transport) -> Levels:
+def _levels_of(problem: Transport, pricing: Device) -> Levels:
     operator = problem.operator.unsplit
     if isinstance(operator, GridOperator):
         operator = restricted(operator, ALL, ALL)
-    if isinstance(operator, PointsOperator) and len(operator.x) > MOST_DIMENSIONS:
+    if (
+        isinstance(operator, PointsOperator)
+        and len(operator.x) > MOST_DIMENSIONS
+        and pricing_device(operator, pricing) == CPU
+    ):
         operator = operator.held() if math.prod(operator.shape) <= MOST_HELD else operator
     masses = to_host(problem.a)[0], to_host(problem.b)[0]
     if isinstance(operator, PointsOperator):
-        return PointLevels(operator, *masses)
+        return PointLevels(operator, *masses, pricing)
     return PathLevels(operator, *masses) if isinstance(operator, PathOperator) else Levels(operator, *masses)
 
 
 class SparseNetwork:
     """For one problem. Up to `stray` of its mass is rounding, and need not move."""
 
-    def __init__(self, problem: Transport, stray: float = STRAY_MASS) -> None:
+    def __init__(self, problem: Transport, stray: float = STRAY_MASS, pricing: Device = CPU) -> None:
         self.problem = problem
         self.stray = stray
-        self.levels = _levels_of(problem)
+        self.levels = _levels_of(problem, pricing)
         self._level: tuple[int, Level] | None = None
         self._pool: Pool | None = None
         self._slack = 0.0

@@ -1,9 +1,11 @@
 """A mock device under the real CuPy wheel. Call `install` before CuPy is imported.
 
-Device memory is host memory, kernels are compiled by g++, and cuBLAS is NumPy. It shows what is computed, and
-counts launches and copies. It cannot show speed, races, or CuPy's CUB reductions, which are turned off.
+Device memory is host memory, kernels are compiled by g++, and cuBLAS and sorting are NumPy's. It shows what is
+computed, and counts launches and copies. A block's threads run in one order or in the `reversed_order`, which shows a
+missing barrier. It cannot show speed, other races, or CuPy's CUB reductions, which are turned off.
 """
 
+import contextlib
 import ctypes
 import hashlib
 import os
@@ -22,6 +24,8 @@ MEMORY = 16 * 2**30
 COUNTS = Counter()  # launches, waits, and the bytes that went up and down
 BLOCKS = Counter()  # the most that a launch had, by the kernel's name
 SOURCES = set()
+FAULTS = []  # of launches. CuPy calls the mock from C, where an exception would be lost.
+CARD = {"name": b"mock", "warpSize": 32, "multiProcessorCount": 4, "sharedMemPerBlockOptin": 99 * 1024, "major": 8}
 _C_TYPES = {
     "unsigned int": ctypes.c_uint,
     "size_t": ctypes.c_size_t,
@@ -55,8 +59,10 @@ class Kernels:
         (self.folder / "device.h").write_text(header)
         _build(header, self.folder / "device.h.gch", "-x", "c++-header")
         library = _build(threads, self.folder / "threads.so", *_SHARED, "-x", "c++")
-        self.run = ctypes.PyDLL(library, ctypes.RTLD_GLOBAL).mock_launch  # it keeps the GIL, so one launch at a time
-        self.run.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint, ctypes.c_bool]
+        library = ctypes.PyDLL(library, ctypes.RTLD_GLOBAL)  # it keeps the GIL, so one launch runs at a time
+        self.run = library.mock_launch
+        self.run.argtypes = [*[ctypes.c_void_p] * 2, *[ctypes.c_uint] * 3, ctypes.c_bool]
+        Kernels.is_reversed = ctypes.c_bool.in_dll(library, "mock_is_reversed")
         self.modules = [None]
         self.functions = [None]
 
@@ -64,12 +70,14 @@ class Kernels:
         import cupy
 
         SOURCES.add(source)
-        text = re.sub(r"extern __shared__ (.*?)\[\]", r"static \1[8192]", source)
-        for name in re.findall(r"__global__\s+void\s+(\w+)", source):
+        text = re.sub(r"extern __shared__ (?:__align__\S+ )?(.*?) (\w+)\[\]", r"\1* \2 = (\1*)mock_shared", source)
+        for name in re.findall(r"__global__\s+void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)", source):
             text += f'\nextern "C" void call_{name}(void** arguments) {{ mock_call({name}, arguments); }}'
         includes = [f"-I{self.folder}", f"-I{Path(cupy.__file__).parent}/_core/include", "-include", "device.h"]
         library = _build(text, self.folder / f"{_digest(text)}.so", *_SHARED, *includes, "-x", "c++")
-        self.modules.append((ctypes.CDLL(library), "__sync" in source or "__shfl" in source))
+        self.modules.append(
+            (ctypes.CDLL(library), b"mock_barrier" in (code := library.read_bytes()) or b"mock_exchange" in code)
+        )
         module = cupy.cuda.function.Module()
         module.load(str(len(self.modules) - 1).encode())
         return module
@@ -81,10 +89,24 @@ class Kernels:
 
     def launch(self, function, blocks, rows, layers, threads, height, depth, shared, stream, arguments, extra):
         name, pointer, has_barriers = self.functions[function]
-        assert rows == layers == height == depth == 1 and 0 < threads <= 1024 and 0 < blocks < 2**31, name
+        is_sound = rows == layers == height == depth == 1 and 0 < threads <= 1024 and 0 < blocks < 2**31
+        if not is_sound or shared > CARD["sharedMemPerBlockOptin"]:
+            FAULTS.append(f"{name} was launched with {blocks} blocks, {threads} threads and {shared} shared bytes")
+            return
         COUNTS["launches"] += 1
         BLOCKS[name] = max(BLOCKS[name], blocks)
-        self.run(pointer, arguments, blocks, threads, has_barriers)
+        if fault := self.run(pointer, arguments, blocks, threads, shared, has_barriers):
+            FAULTS.append(name + (" has a warp whose lanes part ways", " writes beyond its shared memory")[fault - 1])
+
+
+@contextlib.contextmanager
+def reversed_order():
+    """Meanwhile, the last block of a launch runs first, and so does the last thread of a block."""
+    Kernels.is_reversed.value = True
+    try:
+        yield
+    finally:
+        Kernels.is_reversed.value = False
 
 
 def _digest(text):
@@ -157,6 +179,19 @@ def _product(*given):
     _products(*given[:10], 0, *given[10:13], 0, *given[13:17], 0, 1)
 
 
+def _argsort(keys):
+    """CuPy's own is Thrust's, which comes compiled."""
+    import cupy
+
+    COUNTS["launches"] += 1
+    order = cupy.empty(len(keys), np.int64)
+    given, found = (
+        np.frombuffer((ctypes.c_char * each.nbytes).from_address(each.data.ptr), each.dtype) for each in (keys, order)
+    )
+    found[:] = np.argsort(given, kind="stable")
+    return order
+
+
 def _answer(value):
     return lambda *_: value
 
@@ -183,10 +218,10 @@ def install():
         | dict.fromkeys(["memcpy", "memcpyAsync"], memory.copy)
         | dict.fromkeys(["memset", "memsetAsync"], memory.fill)
         | {"memGetInfo": memory.info, "deviceGetAttribute": lambda number, _: attributes.get(number, 0)}
-        | {"getDeviceProperties": _answer({"name": b"mock", "warpSize": 32})},
+        | {"getDeviceProperties": _answer(CARD)},
     )
     loading = {"moduleLoadData": int, "moduleGetFunction": kernels.function, "moduleUnload": _answer(None)}
-    _replace(driver, loading | {"launchKernel": kernels.launch})
+    _replace(driver, loading | {"launchKernel": kernels.launch, "funcSetAttribute": _answer(None)})
 
     cublas = libs.cublas = sys.modules[f"{libs.__name__}.cublas"] = types.ModuleType("cublas")
     vars(cublas).update(create=_answer(1), destroy=_answer(None), gemmEx=_product, gemmStridedBatchedEx=_products)
@@ -194,6 +229,7 @@ def install():
     cuda.pathfinder.find_nvidia_header_directory = _answer(str(kernels.folder))
     import cupy
 
+    cupy.argsort = _argsort
     cupy.cuda.compiler._compile_module_with_cache = kernels.compile
 
 
