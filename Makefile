@@ -38,8 +38,8 @@ lint: $(VENV)/has-test
 bench: $(VENV)/has-bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
 
-bench-gpu: $(VENV)/has-bench $(VENV)/has-cuda$(CUDA)
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.gpu
+bench-gpu: $(VENV)/has-bench-gpu $(VENV)/has-cuda$(CUDA)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.gpu $(ONLY)
 
 docs: $(VENV)/has-docs
 	$(BIN)/python -m sphinx --fail-on-warning --keep-going --quiet docs out/manual

@@ -59,20 +59,20 @@ WORKLOADS = {
 }
 
 
-def main(names):
-    if unknown := set(names) - set(WORKLOADS):
-        sys.exit(f"Unknown workload {min(unknown)}. Choose from: {', '.join(WORKLOADS)}")
+def main(names, workloads=WORKLOADS, package="benchmarks", where=""):
+    if unknown := set(names) - set(workloads):
+        sys.exit(f"Unknown workload {min(unknown)}. Choose from: {', '.join(workloads)}")
     if len(names) != 1:
         failed = [
             name
-            for name in names or WORKLOADS
-            if subprocess.run([sys.executable, "-m", "benchmarks", name], check=False).returncode
+            for name in names or workloads
+            if subprocess.run([sys.executable, "-m", package, name], check=False).returncode
         ]
         sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
     for backend in ("PYTORCH", "JAX", "CUPY", "TENSORFLOW"):  # POT would otherwise test each array against all
         os.environ[f"POT_BACKEND_DISABLE_{backend}"] = "1"
-    print(f"\n## {names[0]}", flush=True)
-    getattr(importlib.import_module(f"benchmarks.{WORKLOADS[names[0]]}"), names[0])()
+    print(f"\n## {names[0]}{where}", flush=True)
+    getattr(importlib.import_module(f"benchmarks.{workloads[names[0]]}"), names[0])()
 
 
 if __name__ == "__main__":

@@ -131,6 +131,14 @@ def _on_finer_grid(coarse: GridOperator, values: HostArray, fine: GridOperator, 
 # A coarse globe is a globe
 
 
+def _along_both_axes(fields: HostArray, rows: HostArray, columns: HostArray) -> HostArray:
+    """Return flat fields, each multiplied by the matrix `rows` along its meridians and by `columns` along its rings."""
+    count = len(fields)
+    rings = (fields.reshape(-1, columns.shape[1]) @ to_device_of(columns.T, fields)).reshape(count, -1, len(columns))
+    whole = to_device_of(rows, fields) @ rings.swapaxes(0, 1).reshape(rows.shape[1], -1)
+    return whole.reshape(len(rows), count, -1).swapaxes(0, 1).reshape(count, -1)
+
+
 @coarsened.register
 def _coarse_globe(whole: SphereOperator, widest: float) -> Operator:
     globe = globe_resampling.thinned(whole.globe, widest)
@@ -140,17 +148,14 @@ def _coarse_globe(whole: SphereOperator, widest: float) -> Operator:
 @summed.register
 def _summed_on_globe(fine: SphereOperator, masses: HostArray, coarse: SphereOperator, side: int = 0) -> HostArray:
     weights = globe_resampling.weights(coarse.globe, fine.globe, 1)
-    rows, columns = (to_device_of(np.maximum(each, 0), masses) for each in weights)
-    return (rows.T @ masses.reshape(-1, *fine.globe.shape) @ columns).reshape(len(masses), -1)
+    return _along_both_axes(masses, *(np.maximum(each, 0).T for each in weights))
 
 
 @interpolated.register
 def _on_finer_globe(
     coarse: SphereOperator, values: HostArray, fine: SphereOperator, is_smooth: bool = True
 ) -> HostArray:
-    weights = globe_resampling.weights(coarse.globe, fine.globe, 3 if is_smooth else 1)
-    rows, columns = (to_device_of(each, values) for each in weights)
-    return (rows @ values.reshape(-1, *coarse.globe.shape) @ columns.T).reshape(len(values), -1)
+    return _along_both_axes(values, *globe_resampling.weights(coarse.globe, fine.globe, 3 if is_smooth else 1))
 
 
 # A coarse vertex stands for those that are nearest to it

@@ -149,6 +149,10 @@ def suits_gpu(
         each = float(host_solver.seconds(on_cpu))
         return each * (problems - _WARP_SECONDS) > (-_SHORTEST_LOOP if is_offered else _SHORTEST_LOOP) / 2
     geometry = outline.geometry
+    # Only between clouds can a GPU's scaling make up for the passes that the host's exact solvers save.
+    are_clouds = geometry.separable_shape is None and not (geometry.has_neighbours or geometry.is_a_line)
+    if not host_solver.runs_on_gpu and not (are_clouds and outline.measures == 1):
+        return False
     is_ours = not geometry.calls_function and geometry.stored_entries is None and not outline.request.mass
     return is_offered or (is_ours and max(problems, 1) * outline.core_seconds > _SHORTEST_PASS)
 

@@ -63,7 +63,8 @@ def test_a_mask():
     space, measures = dot.Grid(mask.shape, mask=mask), (rings(2, mask.shape) + 1e-3) * mask
     assert dot.barycenter(measures, space, device="gpu", dry_run=True).device == "gpu"
     assert_same(dot.barycenter, measures, space, reg=2)
-    assert_same(dot.transport, *measures, space, reg=2)
+    expected, found = (dot.transport(*measures, space, reg=2, tol=1e-6, device=device) for device in ("cpu", "gpu"))
+    assert (found.cost, found.objective) == pytest.approx((expected.cost, expected.objective), rel=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["plain", "far origin", "outlier", "distant groups"])

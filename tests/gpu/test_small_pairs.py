@@ -99,7 +99,13 @@ def test_hard_numbers_break_no_bound(kind):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"debias": True}, {"unbalanced": 0.5, "debias": True}, {"unbalanced": (np.inf, 2)}, {"method": "sinkhorn"}],
+    [
+        {},
+        {"debias": True},
+        {"unbalanced": 0.5, "debias": True},
+        {"unbalanced": (np.inf, 2)},
+        {"method": "sinkhorn", "reg": 2},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize(("dimensions", "cost"), [(2, "sqeuclidean"), (20, "euclidean")])

@@ -21,6 +21,11 @@ WRITTEN = {
 }
 
 
+# The released answers of these jobs are themselves over 0.1% off, so the pairs that a resumed job solves are compared
+# with a tight solve: to 0.1%, or to the 1% that the job asks for.
+TIGHT = {"pairwise": ({"tol": 1e-12}, 1e-3), "pairwise-unbalanced": ({"rtol": 1e-6}, 1e-2)}
+
+
 @pytest.mark.parametrize("state", ["finished", "unfinished"])
 @pytest.mark.parametrize(("version", "name"), [(version, name) for version, jobs in JOBS.items() for name in jobs])
 def test_it_opens_whole_and_resumes(version, name, state, tmp_path):
@@ -35,7 +40,14 @@ def test_it_opens_whole_and_resumes(version, name, state, tmp_path):
     resumed = JOBS[version][name](store=tmp_path, progress=reports.append)
     main = "x" if name.startswith("optimize") else "cost"
     assert resumed.converged
-    np.testing.assert_allclose(getattr(resumed, main), WRITTEN[version, name]["finished"][main], rtol=1e-3)
+    written = WRITTEN[version, name]["finished"][main]
+    if name in TIGHT and state == "unfinished":
+        is_kept = variables["status"].values == dot.Status.CONVERGED
+        np.testing.assert_array_equal(resumed.cost[is_kept], variables["cost"].values[is_kept])
+        options, rtol = TIGHT[name]
+        np.testing.assert_allclose(resumed.cost[~is_kept], JOBS[version][name](**options).cost[~is_kept], rtol=rtol)
+    else:
+        np.testing.assert_allclose(getattr(resumed, main), written, rtol=1e-3)
     if state == "finished":
         assert not reports
     elif not name.startswith(("pairwise", "nearest")):

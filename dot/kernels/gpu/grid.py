@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dot.kernels.gpu.launch import C_TYPES, WARP, as_struct, card, launch
+from dot.kernels.gpu.launch import C_TYPES, WARP, as_struct, blocks_for, card, launch
 from dot.kernels.grid_tables import Axis
 from dot.kernels.points import LOGSUMEXP, MAXIMUM
 from dot.kernels.powers import LOG2_E
@@ -37,28 +37,20 @@ def _prepared(axes: tuple[Axis, ...], reg: float | None, dtype: str, weighted_ax
     import cupy
 
     is_narrow = reg is not None and sum(axis.cost(axis.length + 8) for axis in axes) * LOG2_E < _WIDEST_EXPONENT * reg
-    fields = []
-    for number, axis in enumerate(axes):
-        tiles = -(-axis.length // TILE)
-        steps = TILE * np.arange(-tiles, tiles + 1)[:, None] + np.arange(1 - TILE, TILE + 1)
-        costs = axis.cost(steps)
-        levels = -costs if reg is None else costs / reg * -LOG2_E
-        exponents = levels if reg is None else np.rint(levels)
-        mantissas = np.exp2(levels - exponents) * (costs if number == weighted_axis else 1.0)
-        if axis.period:  # the line holds each bin twice, and only the nearer counts
-            mantissas *= (2 * steps <= axis.period) & (-2 * steps < axis.period)
-        tables = (
-            cupy.asarray(exponents.astype("int32" if is_narrow else "float64")),
-            cupy.asarray(mantissas.astype(dtype)),
-        )
-        slack = 0.0 if reg is None else math.ceil(math.log2(axis.length / np.finfo(dtype).epsneg)) + 2.0
-        inner = math.prod(later.length for later in axes[number + 1 :])
-        fields.append((*(table[tiles:] for table in tables), axis.length, inner, slack))
     macros = {
         "MODE": MAXIMUM if reg is None else LOGSUMEXP,
         "REAL": C_TYPES[dtype],
         "WHOLE": "int" if is_narrow else "double",
     }
+    fields = []
+    for number, (length, spacing, power, period) in enumerate(axes):
+        tiles = -(-length // TILE)
+        tables = [cupy.empty((2 * tiles + 1, 2 * TILE), kind) for kind in ("int32" if is_narrow else "float64", dtype)]
+        arguments = *tables, tiles, float(spacing), power, period, float(reg or 1), int(number == weighted_axis)
+        launch("grid.cu", "fill_tables", blocks_for(tables[0].size), *arguments, IN_SHARED=1, **macros)
+        slack = 0.0 if reg is None else math.ceil(math.log2(length / np.finfo(dtype).epsneg)) + 2.0
+        inner = math.prod(later.length for later in axes[number + 1 :])
+        fields.append((*(table[tiles:] for table in tables), length, inner, slack))
     return Pass(fields, macros, TILE * ((4 if is_narrow else 8) + (reg is not None) * np.dtype(dtype).itemsize))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import namespace, to_host
+from dot.arrays.functions import on_gpu, to_host
 from dot.geometry.spaces import Cloud
 from dot.solvers.prepared import Solved
 from dot.solvers.state import Status
@@ -51,9 +51,13 @@ class Side:
             return Side(self.masses[rows])
         return Side([self.masses[row] for row in rows], [self.clouds[row] for row in rows])
 
-    @cached_property
+    @property
     def on_host(self) -> "Side":
-        return self if self.clouds or namespace(self.masses) is np else Side(to_host(self.masses))
+        return self._from_device if on_gpu(self.masses) else self
+
+    @cached_property
+    def _from_device(self) -> "Side":
+        return Side(to_host(self.masses))
 
 
 INFEASIBLE = np.array((math.inf, math.inf, math.inf, Status.INFEASIBLE, 0, 0.0, 0.0, False), OUTCOME)
