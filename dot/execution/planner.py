@@ -42,6 +42,7 @@ _TRUNCATED_BYTES = 12_000  # for each bin of each measure, where a dense kernel 
 _BLOCK_SECONDS = 2.0
 _LARGEST_BLOCK = 256  # measures a side; on a GPU,
 _LARGEST_GPU_BLOCK = 1024
+BLOCKS_ON_GPU = 2  # that one process works on at once, so that the host's part of one overlaps the other's kernels
 _STORED_BLOCK = 144  # with a file for each of its matrices and their mirror images, that is one for over 2,000 pairs
 _LONGEST_BLOCK = 60.0  # seconds, as estimated, that a block may take for the sake of fewer files
 _TASKS_PER_BLOCK = 5
@@ -414,7 +415,7 @@ def for_pairwise(
         if machines.device == GPU:  # it must be kept full, and gains nothing from a cache
             edge = int(math.sqrt(min(_BLOCK_SECONDS / pair_seconds, counts[0] * counts[1] / machines.threads))) + 1
             edge = min(edge, _LARGEST_GPU_BLOCK, int(machines.host_memory / (4 * _LOADING_COPIES * 8.0 * bins)))
-            edge = max(1, min(edge, roomy, math.isqrt(int(machines.host_memory / (2 * _PAIR_BYTES)))))
+            edge = max(1, min(edge, roomy, math.isqrt(int(machines.host_memory / (2 * BLOCKS_ON_GPU * _PAIR_BYTES)))))
         else:
             edge = max(1, min(edge, _LARGEST_BLOCK, _SHARED_NUMBERS // bins, roomy))
         # A block is a file of each matrix. A long one saves as it goes.
@@ -428,7 +429,7 @@ def for_pairwise(
     batch = min(plan.measures_per_chunk**2, batch_size(bins, machines.device))
     per_thread = 8.0 * bins * (6 * plan.measures_per_chunk + (TEMPORARIES + 16) * batch) + dense_bytes
     pair_bytes = _PAIR_BYTES * min(plan.measures_per_chunk, counts[0]) * min(plan.measures_per_chunk, counts[1])
-    _require_of_host(plan, machines, pair_bytes)
+    _require_of_host(plan, machines, BLOCKS_ON_GPU * pair_bytes)
     per_thread += pair_bytes * (machines.device != GPU)
     plan.require(
         (per_thread + working_bytes(space)) * _busiest(plan.addresses),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.devices import GPU
 from dot.execution import costs, persistence, planner
 from dot.execution.deadline import Deadline
 from dot.execution.machines import Machines, machines_for
@@ -21,6 +22,7 @@ from dot.execution.progress import listening
 from dot.execution.scan import NUMBERS_AT_ONCE, scanned
 from dot.execution.watch import Watcher
 from dot.execution.workers.executor import Executor, Task
+from dot.execution.workers.threads import Threads
 from dot.geometry.cost_range import range_of
 from dot.geometry.spaces import Points, sizes
 from dot.io import collection as collections
@@ -68,6 +70,8 @@ class PairwiseJob:
         if suits_gpu(PAIRS, typical, self.placement, resources.device == "gpu", pairs / host.threads):
             gpus = machines_for(self.executor, resources, wants_gpus=True)
             self._use(gpus if typical.geometry.device_bytes < gpus.memory / 2 else host)
+        if self.machines.device == GPU and not self.executor.is_remote:
+            self.executor = Threads(min(host.threads, planner.BLOCKS_ON_GPU))
 
     def make_plan(self) -> ExecutionPlan:
         """This reads and checks every measure."""

@@ -45,7 +45,8 @@ template <int TAPS> struct Stencil {
         if constexpr (AXIS == AXES) return *values;
         else {
             double total = 0;
-#pragma unroll (AXES - AXIS <= 3 ? TAPS : 1)
+            constexpr int UNROLLED = AXES - AXIS <= 3 ? TAPS : 1;
+#pragma unroll UNROLLED
             for (int tap = 0; tap < TAPS; ++tap) total += weights[AXIS][tap] * of<AXIS + 1>(values + cells[AXIS][tap]);
             return total;
         }

@@ -11,8 +11,8 @@
 #include "small_pairs.cu"
 
 #define ROWS 8          // that are priced together
-#define WARM_PASSES 5   // of Sinkhorn's method, from whose prices the first tree is made
-#define WARM_SHARPNESS 11.5f  // their regularisation is the mean excess cost over this, in binary logarithms
+#define WARM_PASSES 10  // of Sinkhorn's method, from whose prices the first tree is made
+#define WARM_SHARPNESS 23.0f  // their regularisation is the mean excess cost over this, in binary logarithms
 #define INDEX_BITS 11   // a key for `warp_minimum` ends in the index of a bin
 #define INDEX_MASK ((1u << INDEX_BITS) - 1)
 #define NO_KEY 0xffffffffu

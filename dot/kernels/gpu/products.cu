@@ -93,7 +93,8 @@ extern "C" __global__ void __launch_bounds__(THREADS) sweep_products(
 #pragma unroll
             for (int r = 0; r < 2 * TILES; ++r) sums[r][t] = IS_ROUGH ? given[t] : (REAL)(lengths[r] + y.lengths[input_of(t)]);
         }
-#pragma unroll (IS_HELD ? STEPS : 2)
+        constexpr int UNROLLED = IS_HELD ? STEPS : 2;
+#pragma unroll UNROLLED
         for (int s = 0; s < STEPS; ++s) {
             Fragment others[COLUMNS];
 #pragma unroll

@@ -13,6 +13,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import threading
 import types
 from collections import Counter
 from pathlib import Path
@@ -37,9 +38,9 @@ _SHARED = ["-shared", "-Wl,-Bsymbolic"]  # or a kernel named like a function of 
 
 
 def _build(text, target, *options):
-    """Once for each text. Processes may do it side by side."""
+    """Once for each text. Processes and threads may do it side by side."""
     if not target.exists():
-        staged = target.with_name(f"{target.name}.{os.getpid()}")
+        staged = target.with_name(f"{target.name}.{os.getpid()}.{threading.get_ident()}")
         (source := staged.with_name(f"{staged.name}.txt")).write_text(text)
         done = subprocess.run(["g++", *_FLAGS, *options, source, "-o", staged], text=True, capture_output=True)
         assert done.returncode == 0, done.stderr[:3000]
