@@ -68,7 +68,7 @@ def pair_peers(tol=1e-3):
         seconds, share = timed(run, 2)
         say(
             name,
-            f"{count / seconds:,.0f} a second, {share:.1%} converged: dask-ot is {ours * seconds / count:.1f} times as fast",
+            f"{count / seconds:,.0f} a second, {share:.1%} converged: we are {ours * seconds / count:.1f} times that",
         )
 
 

@@ -107,6 +107,8 @@ MORE: Jobs = {
         for dimension in (2, 20)
         for dtype in ("float32", "float64")
     ],
+    "regularised pairs": lambda: pairwise(_digits()[:2], reg=2.0),
+    "tiny problems": lambda: _between_clouds(10, 2),
     "unbalanced problems": lambda: transport(*_digits()[:2], unbalanced=10.0, reg=1.0),
     "cost matrices": _on_matrices,
 }

@@ -10,6 +10,7 @@ from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, M
 from dot.execution.dispatch import transport_job
 from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
+from dot.execution.tiny import solved_at_once
 from dot.execution.workers.connect import connect
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Space
@@ -135,15 +136,16 @@ def transport(
         return by_channel(transport, locals(), "transport")
     options = Options.among(locals())
     problem = TransportProblem.of(a, b, space, options, mass, regularizer)
-    eligible(TRANSPORT, problem.request, has_start=init is not None)
-    if init is not None:
-        problem = problem.starting_from(require_result(init, TransportResult, "transport")._warm_start())
-    check_store(options.storage)
-    with connect(options) as executor:
-        job = transport_job(problem, options, executor)
-        if dry_run:
-            return job.make_plan()
-        result = job.solve()
+    if init is not None or (result := solved_at_once(problem, options)) is None:
+        eligible(TRANSPORT, problem.request, has_start=init is not None)
+        if init is not None:
+            problem = problem.starting_from(require_result(init, TransportResult, "transport")._warm_start())
+        check_store(options.storage)
+        with connect(options) as executor:
+            job = transport_job(problem, options, executor)
+            if dry_run:
+                return job.make_plan()
+            result = job.solve()
     result._columns = [side._data[0]._columns if has_clouds(side) else {} for side in problem.sides]
     result._warn_if_short(stacklevel=3)
     return result

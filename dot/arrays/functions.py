@@ -1,5 +1,6 @@
 """Functions that take an array of NumPy, CuPy or Dask alike."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeGuard
 
@@ -11,6 +12,9 @@ from dot.arrays.binwise import over_bins, per_bin
 from dot.arrays.blockwise import is_chunked
 
 _HOST = (np.ndarray, np.generic)
+_PINNED_BYTES = 2**20, 2**30  # CuPy never hands pinned memory back, so larger arrays do without
+_FEW_ROWS = 32
+_LONG_ROW = 2**17
 
 
 def on_host(array: object) -> TypeGuard[HostArray]:
@@ -26,6 +30,16 @@ def namespace(array: Array) -> Any:
     return np if on_host(array) or is_chunked(array) else array_namespace(array)
 
 
+def empty_on_host(shape: tuple[int, ...], source: object, dtype: Any = float) -> HostArray:
+    """Return room for what is computed where `source` is. From a GPU, pinned memory is filled several times as fast."""
+    if not (on_gpu(source) and _PINNED_BYTES[0] <= math.prod(shape) * np.dtype(dtype).itemsize <= _PINNED_BYTES[1]):
+        return np.empty(shape, dtype)
+    import cupyx
+
+    pinned: HostArray = cupyx.empty_pinned(shape, dtype)
+    return pinned
+
+
 def to_host(array: Any) -> HostArray:
     """`array` as NumPy's. From a GPU this waits for the work before it."""
     if on_host(array):
@@ -33,7 +47,9 @@ def to_host(array: Any) -> HostArray:
     if not hasattr(array, "__dlpack__"):
         return np.asarray(blockwise.compute(array) if is_chunked(array) else array)
     if on_gpu(array):
-        return array.get()
+        return (
+            array.get(out=empty_on_host(array.shape, array, array.dtype)) if array.flags.c_contiguous else array.get()
+        )
     return np.asarray(array.detach().cpu() if hasattr(array, "detach") else array)  # PyTorch's, or JAX's
 
 
@@ -88,11 +104,19 @@ def finite_or(values: Array, fill: float) -> Any:
     return xp.where(xp.isfinite(values), values, fill)
 
 
+def of_rows(values: Any, reduction: str) -> Any:
+    """Return the "sum", "min" or "max" along the last axis. CuPy would give each of a few long rows one block alone."""
+    if on_gpu(values) and values.ndim == 2 and len(values) <= _FEW_ROWS and values.shape[1] >= _LONG_ROW:
+        return namespace(values).stack([getattr(row, reduction)() for row in values])
+    return getattr(values, reduction)(axis=-1)
+
+
 @over_bins()
 def expectation(values: Array, mass: Array) -> Any:
     """The sum of values * mass along the last axis, where an empty bin counts 0 whatever its value."""
     xp = namespace(values)
-    return xp.vecdot(xp.where(mass > 0, values, 0.0), mass)
+    counted = xp.where(mass > 0, values, 0.0)
+    return of_rows(counted * mass, "sum") if on_gpu(counted) else xp.vecdot(counted, mass)
 
 
 @over_bins()
@@ -104,7 +128,7 @@ def size_of(values: Array, mass: Array) -> Any:
 @over_bins()
 def total(values: Array) -> Any:
     """The sum over all bins, which lie along the last axis. That of a Dask array is NumPy's."""
-    return namespace(values).sum(values, axis=-1)
+    return of_rows(values, "sum")
 
 
 @over_bins(np.logaddexp)
@@ -115,9 +139,9 @@ def log_total(log_values: Array) -> Any:
 
 def normalised(rows: HostArray) -> HostArray:
     """Masses that total one along the last axis, in float64."""
-    tops = rows.max(axis=-1, keepdims=True)  # the sum itself could overflow
+    tops = of_rows(rows, "max")[..., None]  # the sum itself could overflow
     rows = (rows / tops).astype(np.float64, order="C", copy=False)
-    rows /= rows.sum(axis=-1, keepdims=True)
+    rows /= of_rows(rows, "sum")[..., None]
     return rows
 
 

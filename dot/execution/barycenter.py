@@ -3,7 +3,7 @@
 import contextlib
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,8 +59,12 @@ def _potentials(built: LoadedSolver, _: Any, shape: tuple[int, int]) -> Any:
     return built.chunks.rows(built.solver.potentials(), shape)
 
 
-def _with_potentials(built: LoadedSolver, state: Progress) -> tuple[Any, ...]:
+def _with_potentials(target: "Rows | None", built: LoadedSolver, state: Progress) -> tuple[Any, ...]:
+    """The potentials go to the `target`, or without one come back too."""
     bounds, report = finished(built, state)
+    if target is not None:
+        _write_potentials(built, state, target)
+        return bounds, report, None
     return bounds, report, _potentials(built, state, (len(bounds.costs), bounds.barycenter.size))
 
 
@@ -116,15 +120,19 @@ class BarycenterJob(PlacedJob):
             potentials = self._lasting_potentials() if potentials is None else potentials
         return BarycenterResult(variables, description, potentials)
 
+    def _temporary_rows(self) -> "Rows | None":
+        from dot.store.checkpoint import temporary_rows
+
+        folder = shared_folder(self.executor)
+        return None if folder is None else temporary_rows(folder, self.shape, self._row_chunks)
+
     def _lasting_potentials(self) -> Any:
         """Without a store. In a temporary folder they pass no driver, hold no worker, and outlive the cluster."""
         executor = self.executor
         count = math.prod(self.shape)
         is_large = count > _FEWEST_WRITTEN if executor.is_remote else self.plan.chunks_streamed > 0
-        if is_large and (folder := shared_folder(executor)):
-            from dot.store.checkpoint import temporary_rows
-
-            self.built.ask(_write_potentials, None, rows := temporary_rows(folder, self.shape, self._row_chunks))
+        if is_large and (rows := self._temporary_rows()) is not None:
+            self.built.ask(_write_potentials, None, rows)
             return rows
         potentials = self.built.ask(_potentials, None, self.shape)
         if not is_chunked(potentials):
@@ -260,7 +268,10 @@ class BarycenterJob(PlacedJob):
             spec = self._spec(is_with_chunks=True)
             if spec.start is not None:
                 spec = replace(spec, start=replace(spec.start, potentials=self._here(spec.start.potentials)))
-            return self._whole(_with_potentials, _in_one_process, shared, task, len(plan.addresses), spec, *arguments)
+            is_large = math.prod(self.shape) > _MOST_GATHERED and self.options.storage.store is None
+            self._last_potentials = self._temporary_rows() if is_large else None
+            self._answer = partial(_with_potentials, self._last_potentials)
+            return self._whole(self._answer, _in_one_process, shared, task, len(plan.addresses), spec, *arguments)
         each = 1 if len(self.spaces) == 1 else plan.measures_per_chunk
         tasks = [joined(loads[start : start + each]) for start in range(0, len(loads), each)]
         if plan.cost_block is not None and self.executor.is_remote:  # only the driver can call on the blocks
@@ -299,7 +310,8 @@ class BarycenterJob(PlacedJob):
 
     def result(self, state: Any) -> Variables:
         if self.plan.is_one_task and self.options.storage.store is None:
-            bounds, state.report, self._last_potentials = self.built.ask(_with_potentials, state)
+            bounds, state.report, potentials = self.built.ask(self._answer, state)
+            self._last_potentials = self._last_potentials if potentials is None else potentials
         else:
             bounds, state.report = self.built.ask(finished, state)
         self._was_finished = bounds.was_finished

@@ -9,7 +9,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.arrays.devices import CPU, Device
-from dot.arrays.functions import log, normalised, to_host
+from dot.arrays.functions import log, normalised, on_gpu, to_host
 from dot.errors import InputError
 from dot.execution.chunks.whole import LoadedSolver
 from dot.geometry.build import operator_for
@@ -18,6 +18,7 @@ from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import LocalOperator, Operator
 from dot.geometry.spaces import Space, domain_of
 from dot.geometry.weighted import Weighted
+from dot.kernels.elementwise import exp
 from dot.parallel.chunks import Chunks, read_only
 from dot.problems import fingerprints
 from dot.problems.measures import masses_of
@@ -114,6 +115,11 @@ class BarycenterSpec:
     pass_seconds: float
 
 
+def _preview(log_mass: Any, shape: Any) -> HostArray:
+    mass = exp(log_mass if on_gpu(log_mass) else to_host(log_mass))
+    return to_host(previews.flattened(mass.reshape(shape)).astype(np.float32))
+
+
 @read_only
 def _inspect(chunk: _Chunk, costs_of: int, shape: tuple[int, ...] | None, counts: bool) -> tuple[Any, ...]:
     """The costs are looked at in the chunks that start below `costs_of`."""
@@ -121,7 +127,7 @@ def _inspect(chunk: _Chunk, costs_of: int, shape: tuple[int, ...] | None, counts
     return (
         [range_of(chunk.operator.unsplit)] if chunk.first < costs_of else [],
         chunk.digests,
-        [previews.flattened(np.exp(to_host(chunk.log_mass[row, :])).reshape(shape)) for row in shown],
+        [_preview(chunk.log_mass[row, :], shape) for row in shown],
         int(np.count_nonzero(chunk.log_mass > -np.inf)) if counts else math.inf,
     )
 

@@ -276,7 +276,13 @@ class Demand:
 
 def for_barycenter(demand: Demand, machines: Machines) -> ExecutionPlan:
     is_small = machines.is_too_short(demand.work[1]) and demand.count * demand.bins <= _MOST_IN_ONE_TASK
-    if is_small and demand.edge is None and (demand.rows or demand.count) >= demand.count:
+    # Between the passes of one GPU, a cluster's round trips would take most of the time.
+    is_alone = machines.device == GPU and machines.useful_threads(demand.work[1], demand.message_bytes) == 1
+    if (
+        (is_small or (is_alone and machines.is_remote))
+        and demand.edge is None
+        and (demand.rows or demand.count) >= demand.count
+    ):
         alone = machines.one_worker()
         halved = replace(alone.workers[0], memory=alone.memory / 2)  # each task works on a copy of what the last left
         with contextlib.suppress(DoesNotFit):

@@ -90,6 +90,32 @@ def variables_of(bounds: Certificate, request: Request) -> Variables:
     }
 
 
+def labelled(problem: TransportProblem, variables: Variables) -> Variables:
+    space = problem.space
+    variables["label"] = np.array(problem.labels, dtype=np.dtypes.StringDType())
+    if problem.order_of_b is not None:
+        variables["position_b"] = problem.order_of_b
+    if isinstance(space, Points) and not callable(space.cost):
+        variables |= {"points_a": space.x, "points_b": space.y}
+    return variables | domains.variables_of(space)
+
+
+def solved_variables(problem: TransportProblem, bounds: Certificate) -> Variables:
+    """Return the variables of a result, but for its status and its history."""
+    a, b = problem.given
+    masses = {"mass_a": to_host(a).ravel(), "mass_b": to_host(b).ravel()}
+    return labelled(problem, variables_of(bounds, problem.request) | masses)
+
+
+def described_transport(problem: TransportProblem) -> dict[str, Any]:
+    """Return the description of a result, but for its solver."""
+    layout = {
+        "dimensions": DIMENSIONS | domains.dimensions_of(problem.space),
+        "shapes": list(map(list, problem.shapes)),
+    }
+    return {"settings": problem.settings(), "layout": layout | origins_of(problem.sides)}
+
+
 class TransportJob(PlacedJob):
     kind = "transport"
     wants_vectors = True  # or only numbers
@@ -128,15 +154,8 @@ class TransportJob(PlacedJob):
         return result
 
     def description(self) -> dict[str, Any]:
-        return {
-            "settings": self.problem.settings(),
-            "layout": {
-                "dimensions": DIMENSIONS | domains.dimensions_of(self.space),
-                "shapes": list(map(list, self.problem.shapes)),
-            }
-            | origins_of(self.problem.sides),
-            **described(self.selection.solver.name, self.selection.reason, self._was_finished),
-        }
+        solver = described(self.selection.solver.name, self.selection.reason, self._was_finished)
+        return described_transport(self.problem) | solver
 
     def fingerprint(self) -> dict[str, Any]:
         found = self.problem.fingerprint(fingerprints.digest(*self.problem.given), self.cost_range)
@@ -220,21 +239,12 @@ class TransportJob(PlacedJob):
     def result(self, state: Progress) -> Variables:
         bounds, state.report = self.built.ask(finished, state)
         self._was_finished = bounds.was_finished
-        masses = {f"mass_{side}": to_host(given).ravel() for side, given in zip("ab", self.problem.given, strict=True)}
-        return self._labelled(variables_of(bounds, self.request) | masses)
+        return solved_variables(self.problem, bounds)
 
     def so_far(self, state: Progress | None) -> Variables:
         bounds = self._bounds_so_far()
         found = variables_of(bounds, self.request) if bounds.plan else bound_variables(bounds, self.request.mass or 1.0)
-        return self._labelled(found)
-
-    def _labelled(self, variables: Variables) -> Variables:
-        variables["label"] = np.array(self.problem.labels, dtype=np.dtypes.StringDType())
-        if self.problem.order_of_b is not None:
-            variables["position_b"] = self.problem.order_of_b
-        if isinstance(self.space, Points) and not callable(self.space.cost):
-            variables |= {"points_a": self.space.x, "points_b": self.space.y}
-        return variables | domains.variables_of(self.space)
+        return labelled(self.problem, found)
 
     def completed(self, variables: Variables) -> Variables:
         """With the divergence OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2. It is NaN unless all three converged."""

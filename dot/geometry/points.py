@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def _centred(sets: Sequence[HostArray], like: Array) -> list[HostArray]:
     return [points - centre for points in sets]
 
 
-def _fused(cost: Cost, mode: int, x: HostArray, y: HostArray, h: Array, reg: float, order: int) -> Array:
+def _fused(cost: Cost, mode: int, x: Any, y: Any, h: Array, reg: float, order: int) -> Array:
     """The pass over point sets (1, d, n) on the host."""
     out = results_for(mode, h, x.shape[2])
     point_kernels.sweep(kernel_of(cost), mode, x, y, np.ascontiguousarray(h), reg, order, out)

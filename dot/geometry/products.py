@@ -104,7 +104,7 @@ class ProductOperator(PointsOperator):
         return reduce(h)  # in single precision, a product would cancel too often
 
     def _computed(self, mode: int, h: Array, reg: float, axis: int) -> Array:
-        return np.concatenate(self._by_tiles(partial(self._reduced, mode, h, reg, axis), axis), axis=2)
+        return np.concatenate(self._by_tiles(partial(self._reduced, mode, np.asarray(h), reg, axis), axis), axis=2)
 
     def _reduced(self, mode: int, h: HostArray, reg: float, axis: int, outputs: slice) -> HostArray:
         blocks = ((self._between(axis, inputs, outputs), h[:, inputs]) for inputs in _tiles(h.shape[1]))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.functions import to_host
 from dot.io import words
 from dot.io.figures import MOST_TICKS, PlotAxis, as_dates, shortened
 
@@ -45,8 +46,8 @@ def _image(axes: Any, values: HostArray, title: str, sides: Sequence[PlotAxis], 
 
 def heaviest_slice(volume: HostArray, axis: int = 0) -> tuple[HostArray, int]:
     """The 2-D slice across `axis` nearest the centre of mass. Axes beyond the third are summed."""
-    volume = volume.sum(axis=tuple(range(3, volume.ndim)))
-    profile = volume.sum(axis=tuple(other for other in range(3) if other != axis))
+    volume = volume.sum(axis=tuple(range(3, volume.ndim))) if volume.ndim > 3 else volume
+    profile = to_host(volume.sum(axis=tuple(other for other in range(3) if other != axis)))
     centre = np.average(np.arange(len(profile)), weights=profile)
     place = int(np.argmin(np.where(profile > 0.05 * profile.max(), np.abs(np.arange(len(profile)) - centre), np.inf)))
     return volume.take(place, axis), place

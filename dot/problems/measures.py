@@ -8,7 +8,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.arrays.devices import GPU, Device
-from dot.arrays.functions import to_host
+from dot.arrays.functions import of_rows, to_host
 from dot.geometry.spaces import Cloud, Space, domain_of
 from dot.geometry.values import NETCDF_FILL, check_masses, masses_in
 from dot.io.collection import Collection
@@ -40,8 +40,8 @@ def masses_of(
     masses = masses_in(items, "the measures")
     rows = masses.reshape(len(masses), -1)
     rows = GPU.put(rows) if device == GPU else rows
-    tops = rows.max(axis=1)
-    is_sound = (rows.min(axis=1) >= 0) & (tops > 0) & (tops < np.inf) & (tops != NETCDF_FILL)
+    tops = of_rows(rows, "max")
+    is_sound = (of_rows(rows, "min") >= 0) & (tops > 0) & (tops < np.inf) & (tops != NETCDF_FILL)
     for row in np.flatnonzero(~to_host(is_sound)).tolist():
         check_masses(masses[row], f"{what} {first + row}" + (f" ({labels[row]!r})" if labels else ""))
     return rows

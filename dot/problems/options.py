@@ -5,7 +5,8 @@ import numbers
 import time
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields
-from typing import Any, Self
+from functools import cache
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -29,11 +30,16 @@ def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = Fal
     return int(value) if whole else float(value)
 
 
+@cache
+def _keywords(kind: Any) -> tuple[str, ...]:
+    return tuple(each.name for each in fields(kind) if each.init)
+
+
 class _Group:
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> Self:
         """From those entries of `given`, such as a call's arguments, that belong here."""
-        return cls(**{name: given[name] for name in cls.defaults() if name in given})
+        return cls(**{name: given[name] for name in _keywords(cast(type, cls)) if name in given})
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
@@ -183,7 +189,7 @@ class Options:
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> Self:
         """From those entries of `given`, such as a call's arguments, that are options."""
-        own = {each.name: given[each.name] for each in fields(cls) if each.name in given}
+        own = {name: given[name] for name in _keywords(cast(type, cls)) if name in given}
         return cls(Accuracy.among(given), Limits.among(given), Resources.among(given), Storage.among(given), **own)
 
     def __post_init__(self) -> None:

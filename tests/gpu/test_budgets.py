@@ -157,6 +157,26 @@ def test_on_workers_the_chunks_stay_on_the_device_and_launches_do_not_grow(metho
     assert max(there["up"], there["down"]) < (5 if method == "auto" else 15) * images.nbytes / 5
 
 
+@pytest.mark.parametrize("store", [False, True])
+def test_a_barycenter_on_one_gpu_is_one_task(store, tmp_path, monkeypatch):
+    for name in ("planner._MOST_IN_ONE_TASK", "barycenter._MOST_GATHERED", "chunks.whole.TASK_SECONDS"):
+        monkeypatch.setattr(f"dot.execution.{name}", 1e-3)
+    images = rings(6, (12, 12))
+    with small_cluster(1) as client:
+        assert dot.barycenter(images, device="gpu", client=client, dry_run=True).is_one_task
+        found = dot.barycenter(images, device="gpu", client=client, store=tmp_path if store else None)
+    np.testing.assert_allclose(found.barycenter, dot.barycenter(images, device="gpu").barycenter, atol=1e-12)
+    assert dot.barycenter(images, init=found, device="gpu").iterations < found.iterations / 2
+
+
+def test_measures_that_exceed_the_devices_memory_are_spilled():
+    images = rings(400, (12, 12))
+    options = {"device": "gpu", "reg": 20, "tol": 1e-2, "dtype": "float64"}
+    assert dot.barycenter(images, memory_limit="3MB", dry_run=True, **options).chunks_streamed
+    found, expected = (dot.barycenter(images, memory_limit=limit, **options) for limit in ("3MB", None))
+    np.testing.assert_allclose(found.barycenter, expected.barycenter, atol=1e-9)
+
+
 def test_the_probe_names_what_fails(monkeypatch):
     def missing(*_):
         raise OSError("libnvrtc.so.13: cannot open shared object file")

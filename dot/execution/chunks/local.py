@@ -5,10 +5,8 @@ from collections.abc import Callable, MutableMapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
-import numpy as np
-
 from dot.arrays import HostArray
-from dot.arrays.functions import to_host
+from dot.arrays.functions import empty_on_host, on_gpu, to_host
 from dot.execution.workers.executor import Task, spread
 from dot.execution.workers.threads import computed
 from dot.execution.workers.visibility import SharedFolder, temporary_directory
@@ -32,6 +30,17 @@ def _load(chunk: Any, source: Any) -> None:
 @read_only
 def _store(chunk: Any, rows_of: Callable[[Any], Any], target: Any) -> None:
     target[chunk.rows] = to_host(rows_of(chunk))
+
+
+@read_only
+def _gather(chunk: Any, rows_of: Callable[[Any], Any], shape: tuple[int, int], target: dict[str, HostArray]) -> None:
+    """The first chunk to come makes the array, since that tells which device it is filled from."""
+    rows = rows_of(chunk)
+    own = (target["all"] if target else target.setdefault("all", empty_on_host(shape, rows)))[chunk.rows]
+    if on_gpu(rows):
+        rows.get(out=own)
+    else:
+        own[...] = to_host(rows)
 
 
 class _Spill:
@@ -116,5 +125,5 @@ class LocalChunks:
         self(_store, rows_of, target)
 
     def rows(self, rows_of: Callable[[Any], HostArray], shape: tuple[int, int]) -> Any:
-        self.store(rows_of, target := np.empty(shape))
-        return target
+        self(_gather, rows_of, shape, target := dict[str, HostArray]())
+        return target["all"]

@@ -219,7 +219,7 @@ class InOneTask:
         if self._ended is not None:
             assert function is self._answer
             return self._ended.answer
-        task = self._task(function.__name__, function, *args)
+        task = self._task(getattr(function, "func", function).__name__, function, *args)
         return self._cluster.gather(self._cluster.futures_of(task))[0]
 
     def resume(self, function: Callable[..., Progress], saved: Progress, *args: Any) -> Progress:

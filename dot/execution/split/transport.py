@@ -14,7 +14,7 @@ from dot.execution.plan import ExecutionPlan
 from dot.execution.split import vectors
 from dot.execution.split.job import SplitJob
 from dot.execution.split.planner import for_split_grid
-from dot.execution.transport import TransportFacts, TransportJob, variables_of
+from dot.execution.transport import TransportFacts, TransportJob, labelled, variables_of
 from dot.geometry.cost_range import range_of
 from dot.geometry.spaces import Grid
 from dot.io.collection import Lazy
@@ -78,7 +78,7 @@ class SplitTransportJob(SplitJob, TransportJob):
         variables = variables_of(self.solver.finish(state), self.request)
         for name in variables.keys() & _SIDES:
             variables[name] = vectors.in_usual_order(self.operator, variables[name][None], _SIDES[name])[0]
-        return self._labelled(variables)
+        return labelled(self.problem, variables)
 
     def save(self, state: Progress, slot: "Slot") -> Progress:
         return self._written(state, slot)

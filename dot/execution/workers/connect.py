@@ -21,6 +21,11 @@ def _current_client() -> Any:
     return None
 
 
+def has_cluster(options: Options) -> bool:
+    """Return whether `connect` would give anything but this process's threads."""
+    return options.resources.client is not None or ("distributed" in sys.modules and _current_client() is not None)
+
+
 def connect(options: Options) -> AbstractContextManager[Executor]:
     """The given client or address, else the current client, else threads."""
     client = options.resources.client

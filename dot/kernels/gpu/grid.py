@@ -37,7 +37,7 @@ def _prepared(axes: tuple[Axis, ...], reg: float | None, dtype: str, weighted_ax
     import cupy
 
     is_narrow = reg is not None and sum(axis.cost(axis.length + 8) for axis in axes) * LOG2_E < _WIDEST_EXPONENT * reg
-    macros = {
+    macros: dict[str, Any] = {
         "MODE": MAXIMUM if reg is None else LOGSUMEXP,
         "REAL": C_TYPES[dtype],
         "WHOLE": "int" if is_narrow else "double",

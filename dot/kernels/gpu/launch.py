@@ -67,7 +67,7 @@ def _compiled(file: str, name: str, _device: int, **macros: object) -> Any:
 
 
 def launch(
-    file: str, name: str, blocks: int, *arguments: Any, threads: int = THREADS, shared: int = 0, **macros: object
+    file: str, name: str, blocks: int, *arguments: Any, threads: int = THREADS, shared: int = 0, **macros: Any
 ) -> None:
     """Start a kernel. It gets a Python int as a long long, a float as a double, and None as a null pointer."""
     import cupy
@@ -83,7 +83,7 @@ def as_struct(*fields: Any) -> Any:
     return np.frombuffer(struct.pack(codes, *values), f"V{8 * len(fields)}")
 
 
-def macros_of(kind: Formula) -> dict[str, object]:
+def macros_of(kind: Formula) -> dict[str, Any]:
     """Return the macros that tell `formulas.cu` a cost."""
     return {"NORM": "LONGEST" if kind.p == np.inf else kind.p, "POWER": kind.power, "RADIUS": kind.radius}
 

@@ -25,7 +25,7 @@ class Reductions:
 
         self._mode = mode
         self._counts = rows, size, splits
-        self.macros = {"MODE": mode, "REAL": C_TYPES[dtype]}
+        self.macros: dict[str, Any] = {"MODE": mode, "REAL": C_TYPES[dtype]}
         each = 20 * FEW if mode == CHEAPEST else 3 * np.dtype(dtype).itemsize
         self.arguments = splits, cupy.empty(math.prod(self._counts) * each, np.uint8)
 

@@ -32,7 +32,7 @@ class Packed:
         steps = -(-pieces * len(centre) // (32 if self.is_rough else 8))
         tiles = 4 if self.is_rough and steps <= 2 else 2
         self._outputs = 16 * tiles * THREADS // WARP  # of a block
-        self._macros = {"STEPS": steps, "TILES": tiles, "PIECES": pieces, "POWER": kind.power}
+        self._macros: dict[str, Any] = {"STEPS": steps, "TILES": tiles, "PIECES": pieces, "POWER": kind.power}
         self._sides = []
         for side, own in enumerate(points):
             padded = -(-len(own) // self._outputs) * self._outputs

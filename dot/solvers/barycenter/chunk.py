@@ -32,7 +32,7 @@ class BoundTerms(NamedTuple):
     """Weighted sums over the measures, but for `costs`."""
 
     rows: float  # the lower bound's row term
-    columns: HostArray  # and its column potential
+    columns: Any  # and its column potential, on the chunk's device
     size: float  # of the terms of that bound
     costs: list[HostArray]
     error: float = 0.0
@@ -142,7 +142,7 @@ class MeasureChunk:
     def columns(self, reg: float) -> HostArray:
         """The mean column sums of the plans."""
         _, log_sums = self.project(reg)
-        return self.mean(marginal(self.v, log_sums))
+        return history.mean(self.weights, marginal(self.v, log_sums))
 
     @read_only
     def certify(self, barycenter: HostArray, log_debias: HostArray, reg: float, cost_range: CostRange) -> BoundTerms:
@@ -172,7 +172,7 @@ class MeasureChunk:
         size = size_of(f, mass) + size_of(g, self.on_device(barycenter[None]))
         weights = self.host_weights
         rows = float(weights @ to_host(expectation(f, mass)))
-        return BoundTerms(rows, self.mean(g), float(weights @ to_host(size)), [costs])
+        return BoundTerms(rows, history.mean(self.weights, g), float(weights @ to_host(size)), [costs])
 
     def potentials(self) -> Array:
         return self.v

@@ -268,7 +268,7 @@ class ThenProgram:
             return
         # A bin gains if the measures' potentials there add up to less than where the barycenter has mass.
         level = self._bounds.cost - terms.rows
-        gains = level - terms.columns
+        gains = level - to_host(terms.columns)
         least = max(1e-12 * terms.size, 1e-3 * problem.request.goal.allowed_gap(self._bounds.cost))
         targets = np.flatnonzero(gains > least)
         more = Moves.joined([moves, *(problem.chunks(_gainful_moves, targets) if targets.size else ())])

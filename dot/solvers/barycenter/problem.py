@@ -78,7 +78,7 @@ class Barycenter:
             reg=reg,
             certified=certified,
             noise=float(terms.noise),
-            barycenter=barycenter,
+            barycenter=off_device(barycenter),
             costs=costs,
         )
 

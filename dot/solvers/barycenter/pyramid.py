@@ -11,7 +11,7 @@ import numpy as np
 
 from dot.arrays import Array, HostArray
 from dot.arrays.blockwise import persisted
-from dot.arrays.functions import log, log_total
+from dot.arrays.functions import log, log_total, namespace, on_gpu
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
@@ -168,7 +168,8 @@ class Pyramid(Ibp):
 def _refined(state: IbpState, coarse: Operator, fine: Operator) -> tuple[HostArray, HostArray]:
     """ln q and ln d on a finer support. A coarse stage does not debias."""
     log_barycenter = interpolated(coarse, state.log_barycenter[None], fine, False)[0]
-    return log_barycenter - log_total(log_barycenter), fine.zeros()
+    zeros = namespace(log_barycenter).zeros_like(log_barycenter) if on_gpu(log_barycenter) else fine.zeros()
+    return log_barycenter - log_total(log_barycenter), zeros
 
 
 class PyramidSolver(BarycenterSolver):
