@@ -8,7 +8,7 @@ PYTEST := $(BIN)/pytest -n 2 --dist loadfile
 # Byte code is made for the modules that are used, as they are used, so it must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-gpu test-lowest lint bench bench-gpu docs soak clean
+.PHONY: demo test test-slow test-gpu sanitize-gpu test-lowest lint bench bench-gpu docs soak clean
 
 demo: $(VENV)/has-samples
 	$(BIN)/dask-ot barycenter sample:mnist --digit 7 --count 100 --rtol 0.01 -o out/sevens.zarr --plot out/sevens.png
@@ -23,6 +23,10 @@ test-slow: $(VENV)/has-test $(VENV)/has-test-slow
 MOCK ?= 1
 test-gpu: $(VENV)/has-test $(if $(MOCK),$(VENV)/mock-cupy,$(VENV)/has-cuda$(CUDA))
 	DASK_OT_MOCK_GPU=$(MOCK) PYTHONPATH=$(if $(MOCK),$(abspath $(VENV)/mock-cupy)) $(BIN)/pytest -p no:zarr tests/gpu/test_*.py
+
+# On a real GPU, with the CUDA toolkit's compute-sanitizer.
+sanitize-gpu: $(VENV)/has-test $(VENV)/has-cuda$(CUDA)
+	for tool in memcheck racecheck; do compute-sanitizer --tool $$tool --error-exitcode 1 $(BIN)/python -m tests.gpu.sanitize || exit; done
 
 # The same tests on the lowest Dask, Numba and Zarr that pyproject.toml allows.
 test-lowest:

@@ -87,6 +87,11 @@ def within_reach(mixed: Any, plain: Any) -> Any:
     return np.clip(mixed, plain - _DEBIAS_REACH, plain + _DEBIAS_REACH)
 
 
+@_fused("is_kept ? old : values - log_total")
+def kept_or_normalised(values: Any, log_total: Any, is_kept: Any, old: Any) -> Any:
+    return old if is_kept else values - log_total
+
+
 @_fused("isfinite(log_q - log_d - blurred) ? (log_q - log_d - blurred) / 2 : 0.0")
 def debias_step(log_q: Any, log_d: Any, blurred: Any) -> Any:
     with np.errstate(invalid="ignore"):  # closed bins

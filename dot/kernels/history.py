@@ -5,7 +5,7 @@ for all, or one each.
 """
 
 import operator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from dot.kernels.elementwise import exp
 from dot.kernels.gpu import history as gpu
 from dot.kernels.jit import kernel, reduction
 from dot.kernels.powers import LOG2_E, exp2
+from dot.parallel.pending import when_ready
 
 _LARGEST_LOG = 50.0  # keeps the error of a wild trial point finite
 _SMALLEST = 1e-18  # products of two such entries are normal in single precision
@@ -150,6 +151,13 @@ def mean(weights: Any, values: Any) -> Any:
     if is_chunked(values):
         return blockwise.persisted(blockwise.weighted_sum(mean, weights, values))
     return gpu.mean(weights, values)
+
+
+def weighted(on_host: HostArray, on_device: Any, sums: Any) -> Any:
+    """Return the weighted sum of the `sums` of all rows. The weights are given on the host and where the rows are."""
+    if isinstance(sums, gpu.Sums):
+        return sums.weighted(on_host, on_device)
+    return when_ready(partial(np.tensordot, on_host, axes=1), sums)
 
 
 @over_bins(waits=False)

@@ -15,6 +15,15 @@ class Pending:
 
     __radd__ = __add__
 
+    def __neg__(self) -> "Pending":
+        return Pending(lambda: -self.get())
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
 
 def result_of(value: Any) -> Any:
     return value.get() if isinstance(value, Pending) else value

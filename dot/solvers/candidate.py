@@ -155,6 +155,7 @@ class Candidate:
     takes_parts: bool = False
     runs_on_gpu: bool = False
     keeps_device: bool = False  # it takes masses that are on a GPU already
+    launch_seconds: float = _LAUNCH_SECONDS  # of one of its iterations on a GPU, however small
     is_a_loop: bool = False  # it solves many pairs in one call
     has_recipe: bool = False
     is_proximal: bool = False

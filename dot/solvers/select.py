@@ -43,8 +43,8 @@ BARYCENTER = (
     ibp.PROXIMAL,
 )
 
-_SHORTEST_PASS = 2e-3  # on one core; a shorter one is over before a GPU's kernels are launched
-_SHORTEST_LOOP = 0.1  # seconds of a whole batch of pairs, likewise
+_SPARE_SECONDS = 0.05  # that a GPU which was asked for may lose to the host, and that one which was not must gain
+_FEW_ITERATIONS = 50  # that a scaling method takes in any case
 _WARP_SECONDS = 3.0  # times as long as a core, a GPU takes for a pair that is alone on it
 _UNSURE = 4.0  # times the passes that a gap typically needs: a GPU's scaling must beat the host's simplex even so
 _LONG_SECONDS = 1.0  # a shorter job is not worth more memory
@@ -138,23 +138,24 @@ def suits_gpu(
     keeps short passes, sparse costs, partial transport and a user's function.
     """
     on_cpu, on_gpu = (replace(outline, request=replace(outline.request, device=each)) for each in (CPU, GPU))
-    if outline.request.method != "auto" and is_offered:
-        return True
     host_solver = select(table, on_cpu, placement).solver
     if host_solver.objection(on_gpu.request) is not None:
         return False
     if not (solver := select(table, on_gpu, placement).solver).takes_gpu(outline.request):
         return False
+    spare = _SPARE_SECONDS if is_offered else -_SPARE_SECONDS
     if solver.is_a_loop:
-        each = float(host_solver.seconds(on_cpu))
-        return each * (problems - _WARP_SECONDS) > (-_SHORTEST_LOOP if is_offered else _SHORTEST_LOOP) / 2
+        return float(host_solver.seconds(on_cpu)) * (_WARP_SECONDS - problems) < spare
+    iterations = min(outline.request.max_iter or _FEW_ITERATIONS, _FEW_ITERATIONS)
+    if iterations * (solver.launch_seconds - max(problems, 1) * outline.core_seconds) > spare:
+        return False
     geometry = outline.geometry
     # Only between clouds can a GPU's scaling make up for the passes that the host's exact solvers save.
     are_clouds = geometry.separable_shape is None and not (geometry.has_neighbours or geometry.is_a_line)
     if not host_solver.runs_on_gpu and not (are_clouds and outline.measures == 1):
         return False
     is_ours = not geometry.calls_function and geometry.stored_entries is None and not outline.request.mass
-    return is_offered or (is_ours and max(problems, 1) * outline.core_seconds > _SHORTEST_PASS)
+    return is_offered or is_ours
 
 
 def select_each(

@@ -19,6 +19,12 @@ def launches_are_sound():
     assert not faults
 
 
+@pytest.fixture
+def however_small(monkeypatch):
+    """With ``device="gpu"``, a method that can run on the GPU does so even where the host would be quicker."""
+    monkeypatch.setattr("dot.solvers.select._SPARE_SECONDS", float("inf"))
+
+
 @pytest.fixture(params=["forwards", "backwards"][: 1 + IS_MOCK])
 def either_order(request):
     """Runs a test with the mock's threads in both orders."""

@@ -20,49 +20,64 @@ RANDOM = np.random.default_rng(0)
 
 
 def counted(job, *arguments, **options):
-    """The most of each count in an iteration but the first, and the result."""
+    """Each count for one iteration of a long stage, on average; and the result."""
     seen = []
-    options = {"reg": 1.0, "tol": 1e-300, "anneal": False, "max_iter": 5, "device": "gpu"} | options
+    options = {"reg": 1.0, "tol": 1e-300, "anneal": False, "max_iter": 28, "device": "gpu"} | options
     with warnings.catch_warnings(action="ignore", category=dot.ConvergenceWarning):
-        result = job(*arguments, progress=lambda _: seen.append(mock.COUNTS.copy()), **options)
-    changes = {name: np.diff([each[name] for each in seen]) for name in ("launches", "waits", "up")}
-    # The costs go up once more when the precision changes.
-    most = {name: int(np.sort(values)[-1 - (name == "up")]) for name, values in changes.items()}
-    return most, result
+        result = job(*arguments, progress=lambda row: seen.append((row["iteration"], mock.COUNTS.copy())), **options)
+    (first, before), (last, after) = seen[3], seen[-1]
+    return {name: (after[name] - before[name]) / (last - first) for name in ("launches", "waits", "up", "down")}, result
+
+
+def most_waits(result, options):
+    """The host renews multigrid's operator whenever the error has fallen tenfold, which here is in every other pass."""
+    return 1 if "multigrid" in result.solver or "debias" in options else 0.5
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "ibp"}, {"dtype": "float32"}, {"debias": True}, {"cost": "cityblock"}]
+    "options", [{}, {"method": "ibp"}, {"dtype": "float32"}, {"debias": True}, {"cost": "cityblock"}], ids=str
 )
-@pytest.mark.parametrize("shape", [(20, 28, 28), (2, 128, 128), (150, 6, 6), (2, 16, 16, 16), (2, 5, 5, 5, 5)])
+@pytest.mark.parametrize("shape", [(6, 28, 28), (2, 80, 80), (40, 6, 6), (2, 12, 12, 12), (2, 5, 5, 5, 5)], ids=str)
 def test_a_barycenter_iteration(shape, options):
-    most, result = counted(dot.barycenter, RANDOM.random(shape) + 1, **options)
-    levels = np.ceil(np.log2(shape[1])) * (result.solver == "ibp-multigrid")
-    assert most["launches"] <= 40 + 10 * levels and most["waits"] == 1
-    assert most["up"] <= 64 * shape[0] + 1000  # the mixing weights, and no vector
+    each, result = counted(dot.barycenter, RANDOM.random(shape) + 1, **options)
+    is_fused = np.prod(shape[1:]) <= 4096
+    assert each["launches"] <= (20 if is_fused else 42) + 14 * ("debias" in options)
+    assert each["waits"] <= most_waits(result, options)
+    assert each["up"] <= 1500 and each["down"] <= 2500  # a few numbers, and no vector
 
 
 @pytest.mark.parametrize(
-    ("space", "levels"),
+    "space",
     [
-        (dot.Grid((128, 128)), 7),
-        (dot.Grid((12, 12, 12), cost="cityblock"), 0),
-        (dot.Points(RANDOM.random((700, 3))), 0),
-        (dot.Points(RANDOM.random((300, 64))), 0),
-        (dot.Matrix(RANDOM.random((700, 700))), 0),
+        dot.Grid((80, 80)),
+        dot.Grid((12, 12, 12), cost="cityblock"),
+        dot.Points(RANDOM.random((700, 3))),
+        dot.Points(RANDOM.random((100, 64)) / 2),
+        dot.Matrix(RANDOM.random((700, 700))),
     ],
     ids=str,
 )
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_a_transport_iteration(space, levels, dtype):
+@pytest.mark.parametrize("dtype", [None, "float64"])
+def test_a_transport_iteration(space, dtype):
     size = np.prod(space.shape) if isinstance(space, dot.Grid) else len(getattr(space, "x", space.cost))
-    most, _ = counted(dot.transport, *RANDOM.random((2, size)) + 1, space, dtype=dtype)
-    assert most["launches"] <= 40 + 10 * levels and most["waits"] == 1 and most["up"] < 1000
+    each, result = counted(
+        dot.transport,
+        *RANDOM.random((2, size)) + 1,
+        space,
+        dtype=dtype,
+        reg=0.5 if isinstance(space, dot.Grid) else 0.01,
+    )
+    assert each["launches"] <= (32 if result.solver == "sinkhorn-multigrid" else 19)
+    assert each["waits"] <= most_waits(result, {})
+    # Once in a job, a matrix goes up in a second precision, and a grid's masses come down for a search for islands.
+    assert (
+        each["up"] <= 1000 + 8 * size**2 / 23 * isinstance(space, dot.Matrix) and each["down"] <= 300 + 16 * size / 23
+    )
 
 
 def test_small_clouds_fill_the_device():
     mock.BLOCKS.clear()
-    counted(dot.transport, *map(dot.Cloud, RANDOM.random((2, 2000, 2))), max_iter=3)
+    counted(dot.transport, *map(dot.Cloud, RANDOM.random((2, 2000, 2))), max_iter=5)
     assert mock.BLOCKS["sweep"] >= 4 * 108
 
 

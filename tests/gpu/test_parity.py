@@ -1,6 +1,7 @@
 """On a GPU, every question and every job gives what it gives on the CPU."""
 
 import warnings
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -47,6 +48,37 @@ def test_a_pass_in_one_launch_is_the_pass_in_many(shape, options, either_order, 
         fused = dot.barycenter(measures, **options)
         monkeypatch.setattr(small_measures, "_MOST_BINS", 0)
         np.testing.assert_allclose(fused.barycenter, dot.barycenter(measures, **options).barycenter, rtol=1e-5)
+
+
+def hard_jobs():
+    """Each takes many passes in one stage, and some of its mixes fail."""
+    random = np.random.default_rng(2)
+    clouds = [dot.Cloud(random.normal(size=(40, 2)) + 4 * random.integers(3, size=(40, 1))) for _ in range(2)]
+    images = rings(3, (12, 12)) ** 8 + 1e-7
+    points = dot.Points(random.random((30, 2)))
+    return {
+        "clouds": partial(dot.transport, *clouds, reg=0.2),
+        "plain": partial(dot.transport, *clouds, reg=2, method="sinkhorn"),
+        "multigrid": partial(dot.transport, *images[:2], reg=0.2),
+        "barycenter": partial(dot.barycenter, images, reg=0.2),
+        "plain barycenter": partial(dot.barycenter, images, reg=1, method="ibp"),
+        "on points": partial(dot.barycenter, histograms(random, 3, 30), points, weights=[2, 0, 1], reg=0.005),
+    }
+
+
+@pytest.mark.parametrize("name", hard_jobs())
+def test_the_device_mixes_as_the_host_does(name, either_order, monkeypatch):
+    job = partial(hard_jobs()[name], device="gpu", dtype="float64", anneal=False, tol=1e-12, max_iter=30)
+    monkeypatch.setattr("dot.solvers.entropic.diffusion._RENEW_BELOW", 1e-20)  # both depend on when the host looks
+    monkeypatch.setattr("dot.solvers.entropic.islands.Pace.is_slow", lambda *_: False)
+    with warnings.catch_warnings(action="ignore", category=dot.ConvergenceWarning):
+        found = job().history
+        monkeypatch.setattr("dot.solvers.entropic.annealed.MOST_UNATTENDED", 1)
+        expected = job().history
+    assert len(found["iteration"]) < 20 and found["iteration"][-1] == len(expected["iteration"]) == 30
+    looked_at = np.asarray(expected["marginal_error"])[np.asarray(found["iteration"]) - 1]
+    is_new = np.diff(found["marginal_error"], prepend=0) != 0  # after a setback, the last error that was seen stands
+    np.testing.assert_allclose(np.asarray(found["marginal_error"])[is_new], looked_at[is_new], rtol=1e-3)
 
 
 def test_a_globe_keeps_its_multigrid():
@@ -145,7 +177,7 @@ def test_unbalanced_problems(name):
     assert_same(dot.pairwise, 2 * left, space, others=right, unbalanced=3.0)
 
 
-def test_the_other_paths():
+def test_the_other_paths(however_small):
     space, left, right = inputs("grid")
     assert_same(dot.barycenter, left, space, method="aam", reg=1, tol=1e-5)
     assert_same(dot.barycenter, left, space, debias=True, reg=0.02, tol=1e-5, weights=[1, 0])

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,34 @@ class _Page:
         return self.copy[place]
 
 
+class Sums(Pending):
+    """A sum of terms, which a kernel can read as well as the host.
+
+    A term is runs of the shape (rows, ..., splits), the rows' weights or None, and a factor.
+    """
+
+    def __init__(self, get: Callable[[], Any], terms: list[tuple[Any, Any, float]]) -> None:
+        super().__init__(get)
+        self.terms = terms
+
+    def __add__(self, other: Any) -> Any:
+        total = super().__add__(other)
+        return Sums(total.get, self.terms + other.terms) if isinstance(other, Sums) else total
+
+    def __neg__(self) -> "Sums":
+        return Sums(super().__neg__().get, [(runs, weights, -factor) for runs, weights, factor in self.terms])
+
+    def weighted(self, on_host: HostArray, on_device: Any) -> "Sums":
+        """Return the sum over the rows, by weights that are given on both sides."""
+        terms = [(runs, on_device, factor) for runs, _, factor in self.terms]
+        return Sums(lambda: np.tensordot(on_host, self.get(), axes=1), terms)
+
+    def part(self, place: slice, shape: tuple[int, ...] = ()) -> "Sums":
+        """Return some of the numbers that `pending` was given, in this shape."""
+        ((runs, _, _),) = self.terms
+        return Sums(lambda: self.get()[place].reshape(shape), [(runs[:, place], None, 1.0)])
+
+
 _open = threading.local()
 
 
@@ -42,11 +71,11 @@ def _room(size: int) -> tuple[_Page, slice]:
     return page, slice(page.used - size, page.used)
 
 
-def pending(numbers: Any) -> Pending:
+def pending(numbers: Any) -> Sums:
     """Return a few numbers of the device's, which come to the host with the next sums."""
     page, place = _room(numbers.size)
     page.numbers[place] = numbers
-    return Pending(lambda: page.read(place))
+    return Sums(lambda: page.read(place), [(numbers[None, :, None], None, 1.0)])
 
 
 def _launch(
@@ -58,7 +87,7 @@ def _launch(
 def advance(v: Any, history: Any, weights: HostArray, slot: int, offset: Any) -> None:
     import cupy
 
-    arrays = v, history, cupy.asarray(np.ascontiguousarray(weights)), None if offset is None else cupy.asarray(offset)
+    arrays = v, history, cupy.asarray(weights, order="C"), None if offset is None else cupy.asarray(offset)
     _launch("advance", len(v) * blocks_for(v.shape[1]), history, *arrays, *v.shape, len(history), slot)
 
 
@@ -81,7 +110,7 @@ def mean(weights: Any, values: Any) -> Any:
     return total
 
 
-def sums(term: int, values: Any, mass: Any, log_mass: Any, slots: range = range(1)) -> Pending:
+def sums(term: int, values: Any, mass: Any, log_mass: Any, slots: range = range(1)) -> Sums:
     """Of one kind of term in each row. Products have the shape (rows, slots, steps)."""
     import cupy
 
@@ -91,7 +120,8 @@ def sums(term: int, values: Any, mass: Any, log_mass: Any, slots: range = range(
     shape = (rows, len(slots), depth) if term == PRODUCT else (rows,)
     splits = splits_for(rows, size, _SHORTEST_RUN)
     page, place = _room(math.prod(shape) * splits)
-    arguments = values, mass, log_mass, page.numbers[place], rows, size, splits, len(mass), slots.start
+    runs = page.numbers[place].reshape(*shape, splits)
+    arguments = values, mass, log_mass, runs, rows, size, splits, len(mass), slots.start
     _launch("sums", rows * splits, values, *arguments, term=term, slots=len(slots), depth=depth)
     join = np.logaddexp if term == LOG_TOTAL else np.add
-    return Pending(lambda: join.reduce(page.read(place).reshape(*shape, splits), axis=-1))
+    return Sums(lambda: join.reduce(page.read(place).reshape(*shape, splits), axis=-1), [(runs, None, 1.0)])

@@ -11,7 +11,7 @@ struct Grid { Axis axes[AXES]; };
 
 // From the last iteration to this one. A measure without weight takes the plain step.
 struct Mix {
-    double weights[2][SLOTS];
+    const double* weights[2];
     Index slot;
     const double* offset;
 };
@@ -21,7 +21,7 @@ struct Correction {
     Index count;  // 0 for no correction
     Index cells;
     const double* buffer;
-    double damping;
+    const double* damping;
 };
 
 // `sums` has a row for each block: the weighted sums of the log column sums, of the steps and of the potentials, and
@@ -62,7 +62,7 @@ extern "C" __global__ void __launch_bounds__(256, 3) whole_pass(
             const double log_column = potential[j] + values[j], wanted = barycenter[j];
             steps[j] = log_barycenter[j] - log_column;
             const double found = sum_before(steps[j], log_barycenter[j]);
-            values[j] = correction.damping * (wanted - (wanted > 0 ? found : 0));
+            values[j] = *correction.damping * (wanted - (wanted > 0 ? found : 0));
             if (weight == 0) continue;
             sums[j] += weight * log_column, sums[2 * size + j] += weight * potential[j];
             error += weight * fabs(found - wanted), dual += wanted > 0 ? weight * wanted * potential[j] : 0;

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 from dot.arrays import HostArray
 from dot.kernels.gpu import grid, history
-from dot.kernels.gpu.launch import C_TYPES, WARP, as_struct, card, launch
+from dot.kernels.gpu.launch import C_TYPES, WARP, as_struct, card, constant, launch
 from dot.kernels.gpu.stencils import Cycle
 from dot.kernels.grid_tables import Axis
-from dot.parallel.pending import Pending
 
 _MOST_BINS = 4096
 _MOST_THREADS = 256
@@ -21,7 +20,7 @@ class Sums(NamedTuple):
     log_columns: Any
     step: Any
     potential: Any
-    numbers: Pending  # the error, the dual objective, and the products of the remembered steps
+    numbers: history.Sums  # the error, the dual objective, and the products of the remembered steps
 
 
 class WholePass:
@@ -45,12 +44,12 @@ class WholePass:
         self,
         v: Any,
         past: Any,
-        move: tuple[HostArray, HostArray, int, Any],
+        move: tuple[Any, HostArray, int, Any],
         log_mass: Any,
         weights: Any,
         barycenters: tuple[Any, Any],
         slot: int,
-        damping: float,
+        damping: Any,
     ) -> Sums:
         """Change `v` and the history `past` in place. `barycenters` has the logarithm, and the barycenter itself.
 
@@ -65,10 +64,11 @@ class WholePass:
         blocks = -(-rows // -(-rows // resident))
         parts = cupy.empty((blocks, 3 * size + 2 + depth**2))
         correction = (cycle.table, len(cycle.levels), cycle.room()[0], cycle.buffer) if cycle else (None, 0, 0, None)
+        mix, damping = cupy.asarray(move[0]), constant([damping], v) if isinstance(damping, float) else damping
         launch(
             "small_measures.cu", "whole_pass", blocks,
-            as_struct(*itertools.chain(*self._tables.axes)), as_struct(*move[0].tolist(), *move[1].tolist(), *move[2:]),
-            as_struct(*correction, float(damping)), v, past, log_mass, weights, *barycenters, rows, size, slot, parts,
+            as_struct(*itertools.chain(*self._tables.axes)), as_struct(mix, constant(move[1], v), *move[2:]),
+            as_struct(*correction, damping), v, past, log_mass, weights, *barycenters, rows, size, slot, parts,
             threads=threads, shared=self._shared,
             AXES=len(self._tables.axes), DEPTH=depth, KEPT=C_TYPES[past.dtype.name], **self._tables.macros,
         )  # fmt: skip

@@ -236,6 +236,7 @@ CANDIDATES = tuple(
         copies=22,
         takes_parts=True,
         runs_on_gpu=True,
+        launch_seconds=6e-3,
         has_recipe=True,
     )
     for name, backtracking in (("aam", False), ("aam-backtracking", True))

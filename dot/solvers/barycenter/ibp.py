@@ -12,6 +12,7 @@ q that it was told, and the difference, which all measures share, reaches it wit
 The debiased barycenter adds a scaling d with ``d * K d = q``. The mean of the v[l] is then ln d.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,27 +22,30 @@ import numpy as np
 
 from dot.arrays import Array, HostArray
 from dot.arrays.blockwise import persisted
-from dot.arrays.functions import difference, finite_or, log_total, on_gpu, plus
+from dot.arrays.devices import GPU
+from dot.arrays.functions import difference, finite_or, log_total, namespace, on_gpu, on_host, plus, to_device_of
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
 from dot.kernels import elementwise, history
 from dot.kernels.elementwise import exp
 from dot.kernels.gpu.small_measures import WholePass
 from dot.parallel.chunks import deferred, in_place
-from dot.parallel.pending import result_of, when_ready
+from dot.parallel.pending import result_of
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import MeasureChunk, RowsOf
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
 from dot.solvers.candidate import Candidate, Outline
 from dot.solvers.entropic.anderson import Anderson, Mix, new_history
-from dot.solvers.entropic.annealed import anneals
+from dot.solvers.entropic.annealed import MOST_UNATTENDED, anneals
 from dot.solvers.entropic.diffusion import Correction, Diffusion, diffuses
+from dot.solvers.entropic.loan import Loan
 from dot.solvers.entropic.precision import Chosen, Precision
 from dot.solvers.entropic.prediction import centred
 from dot.solvers.problem import Certificate
 from dot.solvers.state import record, stored
 
 DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
+_MOST_UNATTENDED = 2**23  # bins of all measures. With more, a pass is so long that waiting for it costs nothing.
 
 
 # In the chunks. They keep the `history` of the mixing and the `diffusion`.
@@ -62,7 +66,7 @@ class _Pass(NamedTuple):
     log_debias: HostArray | None
     slot: int
     diffusion: Diffusion | None  # in place of the one that the chunks have
-    damping: float
+    damping: Any
 
 
 class _Report(NamedTuple):
@@ -93,9 +97,14 @@ def _forget(chunk: MeasureChunk, depth: int) -> None:
     chunk.kept = {"history": new_history(chunk.v, depth), "diffusion": None}
 
 
-def _weights(chunk: MeasureChunk, move: _Move) -> HostArray:
+def _weights(chunk: MeasureChunk, move: _Move) -> Any:
     # The mix is tuned to the measures that count; for the others it could diverge.
-    return np.where(chunk.has_weight[:, None], move.mix.weights, move.plain_weights)
+    if chunk.has_weight.all():
+        return namespace(move.mix.weights).repeat(move.mix.weights, len(chunk.has_weight), axis=0)
+    has_weight, plain = (
+        to_device_of(each, move.mix.weights) for each in (chunk.has_weight[:, None], move.plain_weights)
+    )
+    return namespace(plain).where(has_weight, move.mix.weights, plain)
 
 
 def _advance(chunk: MeasureChunk, move: _Move) -> None:
@@ -127,10 +136,10 @@ def _in_one_launch(
     sums = whole.run(chunk.v, past, own, chunk.log_mass, chunk.weights, barycenters, current.slot, current.damping)
     depth = (len(past) + 1) // 2
     return _Report(
-        error=when_ready(lambda numbers: numbers[0], sums.numbers),
-        merit=when_ready(lambda numbers: -numbers[1], sums.numbers),
+        error=sums.numbers.part(slice(1)),
+        merit=-sums.numbers.part(slice(1, 2)),
         precisions=[chosen],
-        products=when_ready(lambda numbers: numbers[2:].reshape(depth, depth), sums.numbers),
+        products=sums.numbers.part(slice(2, None), (depth, depth)),
         log_columns=sums.log_columns,
         step=sums.step,
         potential=sums.potential,
@@ -148,7 +157,7 @@ def _step(chunk: MeasureChunk, move: _Move | None, current: _Pass) -> _Report:
         return report
     if move is not None:
         _advance(chunk, move)
-    weighted = partial(when_ready, partial(np.tensordot, chunk.host_weights, axes=1))
+    weighted = partial(history.weighted, chunk.host_weights, chunk.weights)
 
     # A long vector is let go as soon as it has served.
     u, log_columns = chunk.project(current.reg, chosen.dtype)
@@ -167,7 +176,7 @@ def _step(chunk: MeasureChunk, move: _Move | None, current: _Pass) -> _Report:
     steps = chunk.kept["history"][: (len(chunk.kept["history"]) + 1) // 2]
     return _Report(
         error=weighted(errors),
-        merit=when_ready(np.negative, weighted(dual)),
+        merit=-weighted(dual),
         precisions=[chosen],
         products=weighted(history.products(steps, barycenter, range(len(steps)))),
         log_columns=mean_log_columns,
@@ -234,6 +243,8 @@ class Ibp(ChunkedMethod):
         self.problem = problem
         self.corrects = corrects
         self.depth = depth
+        self._precisions: list[Chosen] = []  # of the chunks' last pass
+        self._loan: Loan | None = None
 
     def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> IbpState:
         problem = self.problem
@@ -264,7 +275,7 @@ class Ibp(ChunkedMethod):
         if not anderson.passes:
             return _Move(anderson.mix(), anderson.plain_weights, state.offset), log_debias
         (shares,) = anderson.shares
-        if not shares.any():  # a retreat
+        if on_host(shares) and not shares.any():  # a retreat, whose offset is nothing
             return _Move(anderson.mix(), anderson.plain_weights, None), log_debias
         if self._debiases(state):
             # Mixing is blind to bins without mass, where it could blow d up or wipe it out.
@@ -272,6 +283,27 @@ class Ibp(ChunkedMethod):
             log_debias = persisted(elementwise.within_reach(history.mean(shares, state.means.log_debias), plain))
         offset = difference(log_debias, history.mean(shares, state.means.potentials))
         return _Move(anderson.mix(), anderson.plain_weights, offset), log_debias
+
+    def attend(self, state: IbpState, regs: HostArray) -> float:
+        problem = self.problem
+        is_steady = regs[0] == state.reg and state.anderson.passes and not problem.request.debias
+        is_short = problem.size * len(problem.weights) <= _MOST_UNATTENDED
+        if not (problem.device == GPU and is_steady and is_short and len(self._precisions) == 1):
+            return math.inf
+        renewal = state.correction.serves_until(MOST_UNATTENDED) if self._is_corrected(state) else 0.0
+        return float(max(self._precisions[0].serves_until, renewal))
+
+    def run_unattended(self, state: IbpState, regs: HostArray, count: int) -> None:
+        loan = self._loan = Loan(state.anderson, state.correction if self._is_corrected(state) else None)
+        for _ in range(count):
+            move, _ = self._next(state)
+            report: _Report = self.problem.chunks(_step, move, current := self._coming_pass(state))
+            log_mass = history.log_totals(report.log_columns[None])
+            products = self._enter(state, report, current)
+            loan.choose(report.merit, products, range(self.depth), report.precisions[0], log_mass)
+            state.log_barycenter = elementwise.kept_or_normalised(
+                report.log_columns, loan.log_total, loan.was_setback, state.log_barycenter
+            )
 
     def iterate(self, state: IbpState, regs: HostArray) -> HostArray:
         move: _Move | None = None
@@ -282,12 +314,16 @@ class Ibp(ChunkedMethod):
             self._anneal(state, float(regs[0]))
         current = self._coming_pass(state)
         report: _Report = self.problem.chunks(_step, move, current)
+        self._precisions = report.precisions
 
         log_mass = history.log_totals(report.log_columns[None])
         minus_entropy = [0.0]
         if self.problem.request.goal.reg is None:  # only a gap needs the estimate
             minus_entropy = history.expectations(state.log_barycenter[None], state.log_barycenter[None])
         products = self._enter(state, report, current)
+        if self._loan is not None:
+            self._loan.end()
+            self._loan = None
         objective = float(result_of(report.merit))
         error = float(result_of(report.error)) + self.problem.debias_part(state.debias_error)
         if current.log_debias is None:
@@ -299,7 +335,7 @@ class Ibp(ChunkedMethod):
             state.anderson.retreat()
             state.log_debias = log_debias_before
             return np.array([max(error, state.error or 0.0)])
-        state.anderson.choose(products, range(self.depth), merit, allowance)
+        state.anderson.choose(result_of(products), range(self.depth), merit, allowance)
         state.error = error
         state.log_barycenter = persisted(difference(report.log_columns, float(result_of(log_mass)[0])))
         state.estimate = -state.reg * (float(result_of(minus_entropy)[0]) + objective)
@@ -330,7 +366,7 @@ class Ibp(ChunkedMethod):
     def _debiases(self, state: IbpState) -> bool:
         return self.problem.debiases_at(state.reg) and not self.is_coarse
 
-    def _enter(self, state: IbpState, report: _Report, current: _Pass) -> HostArray:
+    def _enter(self, state: IbpState, report: _Report, current: _Pass) -> Any:
         """Remember a pass. Returns the inner products of the remembered steps.
 
         The chunks' steps share a part that the next offset takes back, so that must not count.
@@ -343,7 +379,7 @@ class Ibp(ChunkedMethod):
         means.potentials[slot] = elementwise.plus_finite(report.step, report.potential, 1.0)
         shared = history.products(means.steps[:, None], barycenter, slots)
         if current.log_debias is None:
-            return result_of(report.products) - result_of(shared)
+            return report.products - shared
         means.debias_steps[slot], error = debias_step(state.log_debias, report.log_columns, report.blurred)
         means.log_debias[slot] = state.log_debias + means.debias_steps[slot]
         own = history.products(means.debias_steps[:, None], barycenter, slots)

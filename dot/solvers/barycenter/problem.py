@@ -14,7 +14,7 @@ from dot.geometry.cost_range import CostRange
 from dot.kernels import elementwise, history
 from dot.parallel.chunks import Chunks
 from dot.parallel.pending import when_ready
-from dot.problems.request import MAX_ITER, Request
+from dot.problems.request import Request
 from dot.problems.starts import BarycenterStart
 from dot.solvers.barycenter.chunk import BoundTerms, MeasureChunk, RowsOf
 from dot.solvers.bounds import lower
@@ -144,7 +144,6 @@ class BarycenterSolver(Annealed):
         if problem.request.method == "auto":
             schedule.hurry()
         super().__init__(method, schedule, problem.start)
-        self._last_iteration = problem.request.max_iter or MAX_ITER
 
     def step(self, state: AnnealedState) -> None:
         goal = self.schedule.goal
@@ -153,7 +152,7 @@ class BarycenterSolver(Annealed):
         super().step(state)
         if goal.aim is None or state.status != Status.CONVERGED or state.polish_until:
             return
-        state.polish_until = min(_POLISH * state.iterations, self._last_iteration - _SPARE_PASSES)
+        state.polish_until = min(_POLISH * state.iterations, self.schedule.last_iteration - _SPARE_PASSES)
         if state.report["marginal_error"] > goal.aim and state.iterations < state.polish_until:
             state.stage.target = goal.aim
             state.status = Status.UNSOLVED

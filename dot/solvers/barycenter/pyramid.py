@@ -106,6 +106,15 @@ class Pyramid(Ibp):
             state.offset = None
             self._restart(state)
 
+    def attend(self, state: IbpState, regs: HostArray) -> float:
+        if self._rounds is None or self._rounds.is_over:
+            self._settle_parts(state, float(regs[0]))
+        return super().attend(state, regs)
+
+    def run_unattended(self, state: IbpState, regs: HostArray, count: int) -> None:
+        self._pace.skip(count)
+        super().run_unattended(state, regs, count)
+
     def iterate(self, state: IbpState, regs: HostArray) -> HostArray:
         self._passes = (self._passes[0], self._passes[1] + 1) if regs[0] == state.reg else (self._passes[1], 1)
         if self._rounds is None and regs[0] == state.reg and self._is_corrected(state):
@@ -113,7 +122,6 @@ class Pyramid(Ibp):
         if regs[0] != state.reg:
             self._pace = Pace(_FIRST_WAIT)
         if self._rounds is None or self._rounds.is_over:
-            self._settle_parts(state, float(regs[0]))
             return super().iterate(state, regs)
         assert state.offset is not None
         state.log_barycenter, state.offset = self._rounds.run(state.log_barycenter, state.offset)

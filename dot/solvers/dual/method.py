@@ -18,7 +18,7 @@ from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.dual.regularized import RegularizedDual
 from dot.solvers.dual.smooth import Dual, EntropicDual
 from dot.solvers.entropic import recipes
-from dot.solvers.entropic.annealed import Annealed, anneals
+from dot.solvers.entropic.annealed import Annealed, Method, anneals
 from dot.solvers.first_order.alternating import Alternating
 from dot.solvers.first_order.gradient import AdaptiveGradient, FastGradient, GradientMethod, Run, restarted_if_overshot
 from dot.solvers.first_order.quasi_newton import QuasiNewton
@@ -52,7 +52,7 @@ class DualState:
     run: Run = stored("run")
 
 
-class DualMethod:
+class DualMethod(Method):
     """With `restart`, momentum is dropped when it overshoots. `on_average` measures the error as the papers do."""
 
     def __init__(

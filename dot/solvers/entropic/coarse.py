@@ -7,10 +7,12 @@ stages run on the clusters, which may themselves start from coarser ones.
 import copy
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dot.arrays import Array
+from dot.arrays.devices import GPU
 from dot.arrays.functions import on_host
 from dot.geometry.build import is_on_a_grid
 from dot.geometry.clusters import Clusters, PointTree, runs_of
@@ -18,7 +20,7 @@ from dot.geometry.operator import Operator
 from dot.geometry.points import PointsOperator
 from dot.parallel import limits
 from dot.problems.marginals import Equal
-from dot.solvers.candidate import Instance
+from dot.solvers.candidate import Instance, Outline
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.annealed import Annealed, AnnealedState
 from dot.solvers.entropic.precision import Precision
@@ -32,6 +34,7 @@ _DEEP_SIZES = 2**10, 2**16  # bins, for which that history is small beside a pas
 _FEWEST_POINTS = 2048
 _FEWEST_ON_GPU = 2**15
 _CLUSTER_ON_GPU = 16  # points
+_POINT_SECONDS = 2.5e-5  # of a whole solve on a GPU in few dimensions, where most tiles are skipped
 _SMALLEST_CLUSTER = 12
 _MOST_CLUSTERS = 6000
 _MOST_ITERATIONS = 200  # about three passes over the points themselves
@@ -105,4 +108,11 @@ def _build(instance: Instance) -> Annealed:
     return Annealed(method, schedule, instance.start)
 
 
-ANDERSON = replace(SINKHORN, name="sinkhorn-anderson", method="auto", build=_build, has_recipe=False)
+def _seconds(outline: Outline) -> Any:
+    geometry = outline.geometry
+    if outline.request.device == GPU and geometry.diffuses and geometry.separable_shape is None:
+        return np.minimum(SINKHORN.seconds(outline), 0.2 + _POINT_SECONDS * np.add(outline.rows, outline.columns))
+    return SINKHORN.seconds(outline)
+
+
+ANDERSON = replace(SINKHORN, name="sinkhorn-anderson", method="auto", build=_build, seconds=_seconds, has_recipe=False)

@@ -16,8 +16,7 @@ from dot.parallel.pending import Pending
 from dot.problems.marginals import Equal
 from dot.solvers.candidate import Instance, Outline
 from dot.solvers.entropic import coarse, islands, recipes
-from dot.solvers.entropic.anderson import Anderson
-from dot.solvers.entropic.annealed import Annealed, AnnealedState
+from dot.solvers.entropic.annealed import MOST_UNATTENDED, Annealed, AnnealedState
 from dot.solvers.entropic.diffusion import Correction, Diffusion
 from dot.solvers.entropic.islands import Pace
 from dot.solvers.entropic.precision import Precision
@@ -37,10 +36,12 @@ _SPLIT = 0.4  # cells: however sharp the plan, a bin's mass is split between nei
 class CorrectedSinkhorn(MixedSinkhorn):
     """For one balanced problem."""
 
+    _guard: Correction
+
     def __init__(self, problem: Transport, precision: Precision) -> None:
         super().__init__(problem, problem, _DEPTH, precision)
         self._reg = math.nan
-        self._correction = Correction()
+        self._guard = Correction()
         self._diffusion: Diffusion | None = None
         self._pace = Pace()
 
@@ -51,12 +52,16 @@ class CorrectedSinkhorn(MixedSinkhorn):
             return [None, None]
         return [islands.parts_of(problem.operator, to_host(mass)[0]) for mass in (problem.a, problem.b)]
 
-    def iterate(self, state: SinkhornState, regs: HostArray) -> HostArray:
+    def attend(self, state: SinkhornState, regs: HostArray) -> float:
         if regs[0] != self._reg:
             self._pace = Pace()
         elif self._pace.is_slow(float(state.errors[0])) and any(parts is not None for parts in self._parts):
             self._settle_parts(state)
-        return super().iterate(state, regs)
+        return max(super().attend(state, regs), self._guard.serves_until(MOST_UNATTENDED))
+
+    def run_unattended(self, state: SinkhornState, regs: HostArray, count: int) -> None:
+        self._pace.skip(count)
+        super().run_unattended(state, regs, count)
 
     def _settle_parts(self, state: SinkhornState) -> None:
         problem = self.problem
@@ -77,7 +82,7 @@ class CorrectedSinkhorn(MixedSinkhorn):
             state.v = to_device_of(v[None], state.v)
             state.anderson.forget(slice(None))
             state.anderson.weights[:] = 0
-            self._correction = Correction()
+            self._guard = Correction()
 
     def _corrected(self, state: SinkhornState, step: Array, errors: Any) -> Array:
         problem = self.problem
@@ -86,22 +91,16 @@ class CorrectedSinkhorn(MixedSinkhorn):
         error = float(state.errors[0] if isinstance(errors, Pending) else errors[0])
         if (reg := float(state.regs[0])) != self._reg:
             self._reg = reg
-            self._correction = Correction()
+            self._guard = Correction()
             self._diffusion = None
         blur = max(reg, _SPLIT * problem.cost_range.cell)
         log_mass: Any = problem.columns.log_mass
-        if renewed := self._correction.renewed(problem.operator, log_mass[0], blur, error):
+        if renewed := self._guard.renewed(problem.operator, log_mass[0], blur, error):
             self._diffusion = renewed
             state.anderson.forget_steps()
         if self._diffusion is None:
             return step
-        return plus(step, self._diffusion.solve(elementwise.lack(step, problem.b, log_mass, self._correction.damping)))
-
-    def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray, products: HostArray) -> None:
-        if self._correction.is_setback(merit[0], state.chosen.allowance(merit)[0], anderson.mixed):
-            anderson.retreat()
-        else:
-            super()._choose(state, anderson, merit, products)
+        return plus(step, self._diffusion.solve(elementwise.lack(step, problem.b, log_mass, self._guard.damping)))
 
 
 class CoarseGridFirst(Annealed):

@@ -107,11 +107,15 @@ class Correction:
     """For one stage: when to build the operator anew, and how far to trust it."""
 
     def __init__(self) -> None:
-        self.damping = 1.0
+        self.damping: Any = 1.0
         self._built_for = math.inf  # that error
         self._age = 0
-        self._merit = math.inf
-        self._has_failed = False
+        self.least_merit = math.inf
+        self.has_failed = False
+
+    def serves_until(self, passes: int) -> float:
+        """Return the error down to which the operator needs no renewal within so many passes."""
+        return self._built_for * _RENEW_BELOW if self._age + passes < _RENEW_AFTER else math.inf
 
     def renewed(self, support: Operator, log_mass: HostArray, reg: float, error: float | None) -> Diffusion | None:
         """Before a pass: an operator to replace the last, if that is due. `error` is None at first."""
@@ -127,9 +131,9 @@ class Correction:
 
     def is_setback(self, merit: float, allowance: float, was_mixed: bool) -> bool:
         """After a pass: whether the merit rose, so that the move to it must be taken back."""
-        self._has_failed = not self._has_failed and not merit <= self._merit + allowance
-        if not self._has_failed:
-            self._merit = merit
+        self.has_failed = not self.has_failed and not merit <= self.least_merit + allowance
+        if not self.has_failed:
+            self.least_merit = merit
         else:  # after a mixed step, the correction has only part of the blame
             self.damping *= math.sqrt(0.5) if was_mixed else 0.5
-        return self._has_failed
+        return self.has_failed

@@ -15,7 +15,7 @@ from dot.problems.starts import TransportStart
 from dot.solvers.bounds import rounding
 from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.entropic import recipes
-from dot.solvers.entropic.annealed import Annealed, anneals
+from dot.solvers.entropic.annealed import Annealed, Method, anneals
 from dot.solvers.problem import Certificate, Transport
 from dot.solvers.state import record, stored
 
@@ -29,7 +29,7 @@ class GreenkhornState:
     columns: Any = None
 
 
-class Greenkhorn:
+class Greenkhorn(Method):
     """An iteration is n + k greedy updates, the work of one Sinkhorn pass, and then fresh sums against drift."""
 
     def __init__(self, problem: Transport, original: Transport) -> None:

@@ -30,8 +30,16 @@ class Pace:
         self._passes = passes
         self._errors: list[float] = []
         self._wait = self._passes
+        self._unseen = 0
+
+    def skip(self, passes: int) -> None:
+        """Count passes whose errors nobody has seen."""
+        self._unseen = passes
 
     def is_slow(self, error: float) -> bool:
+        if self._unseen and self._errors and error > 0:
+            self._errors += np.geomspace(self._errors[-1], error, self._unseen + 2)[1:-1].tolist()
+        self._unseen = 0
         self._errors.append(error)
         return len(self._errors) > self._wait and min(self._errors[-self._passes :]) > 0.4 * min(
             self._errors[: -self._passes]

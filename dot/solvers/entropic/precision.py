@@ -21,6 +21,7 @@ class Chosen(NamedTuple):
     dtype: str = "float64"
     epsilon: float = float(np.finfo("float64").eps)  # relative to the objective's size
     noise: float = 0.0  # beside that
+    serves_until: float = 0.0  # this marginal error
 
     def allowance(self, merit: HostArray) -> HostArray:
         """Return how much this objective can rise by rounding alone."""
@@ -49,7 +50,7 @@ class Precision:
         roundings = operator.roundings(reg, size)
         for dtype, rounding in roundings.items():
             if error > rounding and self.wanted in ("auto", dtype):
-                return Chosen(dtype, noise=_MERIT_SHARE * roundings["float32"])
+                return Chosen(dtype, noise=_MERIT_SHARE * roundings["float32"], serves_until=rounding)
         return Chosen()
 
 

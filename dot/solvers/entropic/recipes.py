@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dot.arrays.devices import CPU
 from dot.geometry.cost_range import CostRange
-from dot.problems.request import Request
+from dot.problems.request import MAX_ITER, Request
 from dot.solvers.candidate import Instance
 from dot.solvers.entropic.proximal import Proximal
 from dot.solvers.entropic.schedule import Schedule
@@ -47,6 +47,7 @@ def schedule_for(
     else:
         unit = 1.0 if request.regularizer is None else size / (request.regularizer.modulus * (request.mass or 1.0))
         schedule = Schedule(request.goal, cost_range, request.anneal, unit, prescribed)
+    schedule.last_iteration = request.max_iter or MAX_ITER
     schedule.may_be_infeasible = request.unbalanced is None
     # Beside passes in a lower precision, the bounds can take as long as a hundred of them.
     schedule.keeps_record = request.dtype != "mixed" and (request.device == CPU or request.dtype == "float64")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dot.geometry.cost_range import CostRange
-from dot.problems.request import Goal
+from dot.problems.request import MAX_ITER, Goal
 from dot.problems.starts import WarmStart
 from dot.solvers.problem import Certificate
 from dot.solvers.state import Status, record, stored
@@ -39,6 +39,7 @@ class Schedule:
     `unit` converts a cost into the regulariser's `reg`. `prescribed` is a paper's reg and target.
     """
 
+    last_iteration = MAX_ITER
     may_be_infeasible = True
     keeps_record = True  # of the bounds on the way, even where they cannot end the job
     patience: float | None = None  # where an exact solver stands ready: the iterations after which to stall

@@ -1,5 +1,6 @@
 """Sinkhorn's method on a batch of problems. Potentials are in units of the regularisation."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,19 +10,22 @@ from dot.arrays import Array, HostArray
 from dot.arrays.binwise import per_bin
 from dot.arrays.blockwise import persisted
 from dot.arrays.devices import CPU
-from dot.arrays.functions import difference, finite_or, namespace, on_host, take, to_device_of, total
+from dot.arrays.functions import difference, finite_or, namespace, on_gpu, on_host, take, to_device_of, total
+from dot.geometry.build import is_on_a_grid
 from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import LocalOperator
 from dot.kernels import history
 from dot.parallel.pending import result_of
-from dot.problems.marginals import Marginal, Penalised
+from dot.problems.marginals import Equal, Marginal, Penalised
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.solvers.bounds import rounding, unbalanced
 from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.entropic import recipes
 from dot.solvers.entropic.anderson import Anderson, new_history
-from dot.solvers.entropic.annealed import Annealed, anneals
+from dot.solvers.entropic.annealed import Annealed, Method, anneals
+from dot.solvers.entropic.diffusion import Correction
+from dot.solvers.entropic.loan import Loan
 from dot.solvers.entropic.precision import Chosen, InPrecision, Precision
 from dot.solvers.entropic.prediction import centred, predicted
 from dot.solvers.problem import Certificate, Transport
@@ -30,6 +34,8 @@ from dot.solvers.state import record, stored
 DEPTH = 8  # passes that Anderson mixing remembers
 _PASS_OVERHEAD = 2e-5  # seconds in Python
 _EXACT = Chosen()
+_MOST_UNATTENDED = 2**16  # bins. With more, a pass is so long that waiting for it costs nothing;
+_MOST_ON_A_GRID = 2**22  # and so on a grid.
 
 
 @per_bin
@@ -69,7 +75,7 @@ class SinkhornState:
     least_error: float = 1.0  # of the passes at this regularisation
 
 
-class MixedSinkhorn:
+class MixedSinkhorn(Method):
     """`Sinkhorn.step` with mixing, precision and stages around it. With a depth of one it is the plain method.
 
     It iterates on `problem`. The bounds are for `original`, which differs only under a paper's recipe, or by
@@ -81,6 +87,8 @@ class MixedSinkhorn:
         self.original = original
         self.depth = depth
         self.precision = precision
+        self._guard: Correction | None = None  # takes back a move that made the merit rise
+        self._loan: Loan | None = None
         self.is_regularised = False  # the regularisation is the user's, and not only a means
 
     def begin(self, regs: HostArray, start: TransportStart | None = None) -> SinkhornState:
@@ -94,7 +102,35 @@ class MixedSinkhorn:
         v = self.problem.columns.log_mass - finite_or(to_device_of(log_sums, self.problem.b), 0.0)
         return SinkhornState(v=v, regs=regs.copy(), errors=np.ones(len(regs)), earlier_regs=np.zeros(len(regs)))
 
+    def attend(self, state: SinkhornState, regs: HostArray) -> float:
+        problem = self.problem
+        is_short = math.prod(problem.b.shape) <= (
+            _MOST_ON_A_GRID if is_on_a_grid(problem.operator) else _MOST_UNATTENDED
+        )
+        is_steady = state.fitted is not None and regs[0] == state.regs[0] and isinstance(problem.columns, Equal)
+        return state.chosen.serves_until if on_gpu(problem.b) and is_short and is_steady else math.inf
+
+    def run_unattended(self, state: SinkhornState, regs: HostArray, count: int) -> None:
+        anderson = self._ready(state)
+        self._loan = Loan(anderson, self._guard) if self.depth > 1 else None
+        for _ in range(count):
+            _, merit, products = self._pass(state, regs)
+            if self._loan is not None:
+                self._loan.choose(merit, products, range(anderson.slot, anderson.slot + 1), state.chosen)
+
     def iterate(self, state: SinkhornState, regs: HostArray) -> HostArray:
+        errors, merit, products = self._pass(state, regs)
+        if self._loan is not None:
+            self._loan.end()
+            self._loan = None
+        if self.depth > 1:
+            self._choose(state, result_of(merit), result_of(products))
+        state.errors = result_of(errors)
+        state.least_error = min(state.least_error, float(state.errors.min()))
+        return state.errors
+
+    def _pass(self, state: SinkhornState, regs: HostArray) -> tuple[Any, Any, Any]:
+        """Return the errors, the merits, and the products of the newest step with all. They may be `Pending`."""
         problem = self.problem
         anderson = self._ready(state)
         if (changed := regs != state.regs).any():
@@ -111,21 +147,26 @@ class MixedSinkhorn:
         sums, log_sums = problem.columns.sums_at(state.fitted.v, regs)
         errors = history.errors(step, sums, log_sums)
         history.keep(self._corrected(state, step, errors), state.history, anderson.slot)
-        if self.depth > 1:
-            dual = problem.rows.pending_dual(state.fitted.u, regs), problem.columns.pending_dual(state.v, regs)
-            newest = range(anderson.slot, anderson.slot + 1)
-            products = history.products(state.history[: self.depth], sums, newest)
-            self._choose(state, anderson, -(result_of(dual[0]) + result_of(dual[1])), result_of(products))
-        state.errors = result_of(errors)
-        state.least_error = min(state.least_error, float(state.errors.min()))
-        return state.errors
+        if self.depth == 1:
+            return errors, None, None
+        dual = problem.rows.pending_dual(state.fitted.u, regs) + problem.columns.pending_dual(state.v, regs)
+        return (
+            errors,
+            -dual,
+            history.products(state.history[: self.depth], sums, range(anderson.slot, anderson.slot + 1)),
+        )
 
     def _corrected(self, state: SinkhornState, step: Array, errors: Any) -> Array:
         return step
 
-    def _choose(self, state: SinkhornState, anderson: Anderson, merit: HostArray, products: HostArray) -> None:
+    def _choose(self, state: SinkhornState, merit: HostArray, products: HostArray) -> None:
         """The move to the next pass."""
-        anderson.choose(products, range(anderson.slot, anderson.slot + 1), merit, state.chosen.allowance(merit))
+        anderson = self._ready(state)
+        allowance = state.chosen.allowance(merit)
+        if self._guard is not None and self._guard.is_setback(merit[0], allowance[0], anderson.mixed):
+            anderson.retreat()
+        else:
+            anderson.choose(products, range(anderson.slot, anderson.slot + 1), merit, allowance)
 
     def _ready(self, state: SinkhornState) -> Anderson:
         """A new state has no history yet, and one from a checkpoint is on the host."""
