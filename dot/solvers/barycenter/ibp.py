@@ -74,7 +74,7 @@ class _Report(NamedTuple):
 
     error: Any
     merit: Any  # minus the dual objective
-    precisions: list[Chosen]  # of each chunk
+    precisions: dict[Chosen, int]  # how many chunks took each
     products: Any  # of the remembered steps
     log_columns: HostArray
     step: HostArray
@@ -138,7 +138,7 @@ def _in_one_launch(
     return _Report(
         error=sums.numbers.part(slice(1)),
         merit=-sums.numbers.part(slice(1, 2)),
-        precisions=[chosen],
+        precisions={chosen: 1},
         products=sums.numbers.part(slice(2, None), (depth, depth)),
         log_columns=sums.log_columns,
         step=sums.step,
@@ -177,7 +177,7 @@ def _step(chunk: MeasureChunk, move: _Move | None, current: _Pass) -> _Report:
     return _Report(
         error=weighted(errors),
         merit=-weighted(dual),
-        precisions=[chosen],
+        precisions={chosen: 1},
         products=weighted(history.products(steps, barycenter, range(len(steps)))),
         log_columns=mean_log_columns,
         step=history.mean(chunk.weights, steps[current.slot]),
@@ -243,7 +243,7 @@ class Ibp(ChunkedMethod):
         self.problem = problem
         self.corrects = corrects
         self.depth = depth
-        self._precisions: list[Chosen] = []  # of the chunks' last pass
+        self._precisions: dict[Chosen, int] = {}  # of the chunks' last pass
         self._loan: Loan | None = None
 
     def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> IbpState:
@@ -288,10 +288,11 @@ class Ibp(ChunkedMethod):
         problem = self.problem
         is_steady = regs[0] == state.reg and state.anderson.passes and not problem.request.debias
         is_short = problem.size * len(problem.weights) <= _MOST_UNATTENDED
-        if not (problem.device == GPU and is_steady and is_short and len(self._precisions) == 1):
+        if not (problem.device == GPU and is_steady and is_short and sum(self._precisions.values()) == 1):
             return math.inf
         renewal = state.correction.serves_until(MOST_UNATTENDED) if self._is_corrected(state) else 0.0
-        return float(max(self._precisions[0].serves_until, renewal))
+        (chosen,) = self._precisions
+        return float(max(chosen.serves_until, renewal))
 
     def run_unattended(self, state: IbpState, regs: HostArray, count: int) -> None:
         loan = self._loan = Loan(state.anderson, state.correction if self._is_corrected(state) else None)
@@ -300,7 +301,8 @@ class Ibp(ChunkedMethod):
             report: _Report = self.problem.chunks(_step, move, current := self._coming_pass(state))
             log_mass = history.log_totals(report.log_columns[None])
             products = self._enter(state, report, current)
-            loan.choose(report.merit, products, range(self.depth), report.precisions[0], log_mass)
+            (chosen,) = report.precisions
+            loan.choose(report.merit, products, range(self.depth), chosen, log_mass)
             state.log_barycenter = elementwise.kept_or_normalised(
                 report.log_columns, loan.log_total, loan.was_setback, state.log_barycenter
             )
@@ -328,7 +330,7 @@ class Ibp(ChunkedMethod):
         error = float(result_of(report.error)) + self.problem.debias_part(state.debias_error)
         if current.log_debias is None:
             merit = np.array([objective])
-            allowance = np.max([chosen.allowance(merit) for chosen in set(report.precisions)], axis=0)
+            allowance = np.max([chosen.allowance(merit) for chosen in report.precisions], axis=0)
         else:  # there is no objective then, so the error stands in, and may double
             merit = allowance = np.array([error])
         if self._is_corrected(state) and state.correction.is_setback(merit[0], allowance[0], state.anderson.mixed):
