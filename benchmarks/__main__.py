@@ -37,6 +37,7 @@ WORKLOADS = {
     "free_support": "beyond",
     "nearest": "beyond",
     "mnist_pairs": "pairs",
+    "reg_against_exact": "pairs",
     "photo_pairs": "pairs",
     "line_pairs": "pairs",
     "fixed_reg_pairs": "pairs",

@@ -57,6 +57,17 @@ def mnist_pairs():
         _against_emd2(digits(100, digit))
 
 
+def reg_against_exact():
+    images = digits(200)
+    dot.pairwise(images[:3]), dot.pairwise(images[:3], reg=2)
+    exact, _ = timed(partial(dot.pairwise, images), 2)
+    say("19,900 pairs of digits, exact", f"{exact:.2f} s")
+    for tol in (1e-3, None):
+        ours, result = timed(partial(dot.pairwise, images, reg=2, tol=tol), 2)
+        assert result.converged
+        say(f"reg=2, tol={tol}", f"{ours:.2f} s, {ours / exact:.2f} times as long; error {result.marginal_error:.1e}")
+
+
 def photo_pairs():
     from skimage import color, data, transform
 
