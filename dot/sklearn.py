@@ -1,8 +1,6 @@
-"""Estimators for scikit-learn. Each row of X is a measure, flat, on the bins of `space`; by default those of a line.
+"""Estimators for scikit-learn. Each row of X is a measure, flat, on the bins of `space`; by default those of a line."""
 
-A row with no mass is taken as uniform, with a warning, since a pipeline cannot leave it out.
-"""
-
+import copy
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,7 +14,7 @@ from dot.api.kmeans import kmeans
 from dot.api.nearest import nearest
 from dot.api.pairwise import pairwise
 from dot.api.shared import Client
-from dot.errors import InputError, require_choice, warn
+from dot.errors import InputError, require_choice
 from dot.geometry.spaces import Space
 from dot.problems.options import check_number
 from dot.results.base import Floats
@@ -33,14 +31,27 @@ class _OfMeasures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         tags.input_tags.positive_only = True
         return tags
 
+    def __sklearn_clone__(self) -> Self:
+        """Return an unfitted copy that shares the client, since a connection cannot be copied."""
+        detached = copy.copy(self)
+        detached.client = None
+        return super(_OfMeasures, detached).__sklearn_clone__().set_params(client=self.client)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """In another process, the estimator connects to the same scheduler by its address."""
+        scheduler = getattr(self.client, "scheduler", None)
+        return dict(super().__getstate__()) | ({} if scheduler is None else {"client": scheduler.address})
+
     def _measures(self, X: Any, reset: bool = False) -> Floats:
         if not reset:
             check_is_fitted(self)
         rows = validate_data(self, X, reset=reset, dtype=np.float64)
         check_non_negative(rows, type(self).__name__)
         if (is_empty := ~rows.any(axis=1)).any():
-            warn(f"Row {is_empty.argmax()} has no mass. It is taken as uniform, as are any others like it.")
-        return np.where(is_empty[:, None], 1.0, rows)
+            raise InputError(
+                f"There is no mass in row {is_empty.argmax()}. Leave it out, or add a little to every bin."
+            )
+        return rows
 
 
 class WassersteinKMeans(ClusterMixin, _OfMeasures):

@@ -1,5 +1,6 @@
 """A DaskJob manifest for the Dask Kubernetes operator."""
 
+import hashlib
 import json
 import re
 import shlex
@@ -20,6 +21,7 @@ _DEFAULTS = {"workers": 2, "cores": 1, "memory": "4GB", "gpus": 0, "driver_memor
 _KEYS = "/etc/dask-tls"
 _DATA = "/data"
 _PORT = 8786
+_HTTP_PORT = 8787
 _NAME = re.compile(r"[a-z0-9]([-a-z0-9.]*[a-z0-9])?")
 _HEADING = "# Written by dask-ot submit.\n"
 
@@ -61,6 +63,7 @@ def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dic
         container = {
             "name": role,
             "image": settings["image"],
+            "imagePullPolicy": "IfNotPresent",  # with the tag latest, Kubernetes would pass over a local image
             "command": [argument.replace("$", "$$") for argument in arguments],  # or Kubernetes would expand $(NAME)
             "env": [{"name": f"DASK_DISTRIBUTED__COMM__{key}", "value": value} for key, value in environment.items()],
             "envFrom": [{"secretRef": {"name": settings["secret"]}}] if "secret" in settings else [],
@@ -71,7 +74,9 @@ def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dic
         }
         return {"containers": [container], "volumes": list(volumes.values())}
 
-    port = {"name": "tcp-comm", "protocol": "TCP"}
+    # The operator retires workers through the port http-dashboard, and fails without it. It serves nothing else.
+    ports = {"tcp-comm": _PORT, "http-dashboard": _HTTP_PORT}
+    routes = {"name": "DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES", "value": "['distributed.http.health']"}
     worker = (
         ["dask", "cuda", "worker", address]
         if settings["gpus"]
@@ -80,12 +85,16 @@ def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dic
     driver = ["dask-ot", "run", json.dumps(tables), "--driver-on", "kubernetes", "--verbose", "--scheduler", address]
     scheduler = pod(
         "scheduler",
-        ["dask", "scheduler", "--protocol", protocol, "--port", str(_PORT), *quiet],
+        [
+            *("dask", "scheduler", "--protocol", protocol, "--port", str(_PORT)),
+            *("--no-dashboard", "--dashboard-address", f":{_HTTP_PORT}"),
+        ],
         1,
         settings["driver_memory"],
-        ports=[port | {"containerPort": _PORT}],
-        readinessProbe={"tcpSocket": {"port": port["name"]}, "periodSeconds": 5},
+        ports=[{"name": each, "protocol": "TCP", "containerPort": port} for each, port in ports.items()],
+        readinessProbe={"tcpSocket": {"port": "tcp-comm"}, "periodSeconds": 5},
     )
+    scheduler["containers"][0]["env"].append(routes)
     selector = {"dask.org/cluster-name": name, "dask.org/component": "scheduler"}
     cluster = {
         "scheduler": {
@@ -93,7 +102,9 @@ def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dic
             "service": {
                 "type": "ClusterIP",
                 "selector": selector,
-                "ports": [port | {"port": _PORT, "targetPort": "tcp-comm"}],
+                "ports": [
+                    {"name": each, "protocol": "TCP", "port": port, "targetPort": each} for each, port in ports.items()
+                ],
             },
         },
         "worker": {
@@ -118,7 +129,9 @@ def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dic
 def submit(job: JobFile, tables: dict[str, Any], path: Path, dry_run: bool) -> str | dict[str, Any]:
     settings: dict[str, Any] = _DEFAULTS | job["kubernetes"]
     _check(job, settings)
-    name = f"ot-{re.sub(r'[^a-z0-9]+', '-', path.stem.lower())}"[:30].strip("-")
+    # Starting a job replaces the one of its name, so only jobs on one store may share a name.
+    store = hashlib.sha256(repr((settings.get("volume"), tables["output"]["store"])).encode()).hexdigest()[:6]
+    name = f"ot-{re.sub(r'[^a-z0-9]+', '-', path.stem.lower())}"[:23].strip("-") + f"-{store}"
     # Through JSON, so that parts which are used twice do not become YAML aliases.
     text: str = _HEADING + yaml.safe_dump(json.loads(json.dumps(manifest(name, settings, tables))), sort_keys=False)
     if dry_run:
@@ -131,10 +144,11 @@ def submit(job: JobFile, tables: dict[str, Any], path: Path, dry_run: bool) -> s
         partial.write_text(text)
     outcome: dict[str, Any] = {"manifest": str(target)}
     if settings["tls"]:
-        if not (keys / tls.KEY).exists():
-            tls.write_keys(keys)
+        tls.write_keys(keys)  # anew, since they expire after a year
         namespace = [f"--namespace={settings['namespace']}"] if "namespace" in settings else []
-        outcome["first"] = shlex.join(
-            ["kubectl", "create", "secret", "generic", f"{name}-tls", f"--from-file={keys}", *namespace]
-        )
-    return outcome | {"to_start": shlex.join(["kubectl", "apply", "-f", str(target)])}
+        secret = ["kubectl", "create", "secret", "generic", f"{name}-tls", f"--from-file={keys}", *namespace]
+        outcome["first"] = f"{shlex.join(secret)} --dry-run=client -o yaml | kubectl apply -f -"
+    # The operator acts only when a DaskJob is created, so an earlier run must go first.
+    file = shlex.quote(str(target))
+    start = f"kubectl delete --ignore-not-found --cascade=foreground -f {file} && kubectl apply -f {file}"
+    return outcome | {"to_start": start}

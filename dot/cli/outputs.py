@@ -9,7 +9,7 @@ from typing import Any
 from dot.cli.report import MOST_PRINTED
 from dot.errors import InputError, shown
 from dot.io.export import ARRAY_ENDINGS, PLOT_ENDINGS, check_file, ending_of
-from dot.io.locations import absolute, filesystem, require_writable
+from dot.io.locations import absolute, filesystem, remove, require_writable, storage_options
 from dot.results.pairwise import PairwiseResult
 from dot.store.failures import writing
 
@@ -72,14 +72,15 @@ def _is_our_plan(files: Any, root: str) -> bool:
 def _write_plan(plan: Any, location: str) -> None:
     import zarr
 
-    files, root = filesystem(location)
+    from dot.store.root import EVERY_CHUNK
+
     with writing(location):
         for name in ("c", "zarr.json"):  # and nothing else that the folder may hold
-            if files.exists(f"{root}/{name}"):
-                files.rm(f"{root}/{name}", recursive=True)
+            remove(f"{location}/{name}")
         array = zarr.create_array(
             location, shape=plan.shape, chunks=plan.chunksize, dtype="float64", fill_value=math.nan,
             dimension_names=("bin_a", "bin_b"), attributes={"format": "dask-ot plan"},
+            config=EVERY_CHUNK, storage_options=storage_options(location),
         )  # fmt: skip
         plan.rechunk(plan.chunksize).store(array, lock=False)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dot.cli.job_file import JobFile
-from dot.errors import InputError
+from dot.errors import InputError, JobError
 from dot.execution.workers.launch import LOOPBACK
 from dot.problems.options import byte_count
 
@@ -23,6 +23,7 @@ _DEFAULTS = {
 # dask-jobqueue puts these into its scripts as they are, so they may hold nothing that a shell or sbatch would act on.
 _PLAIN = re.compile(r"[\w.,:@=+/-]+", re.ASCII)
 LOGS = "dask-ot-logs"
+SUBMITTED = r"(?m)^Submitted batch job (?P<job_id>\d+)"  # a site's banner around this line may hold other numbers
 
 
 def settings_of(job: JobFile) -> dict[str, Any]:
@@ -109,10 +110,9 @@ def submit(job: JobFile, path: Path, changes: Sequence[str], dry_run: bool) -> s
         (path.parent / LOGS).mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder for logs, {path.parent / LOGS}: {error.strerror}.") from None
-    done = subprocess.run(
-        ["sbatch", "--parsable"], input=script, cwd=path.parent, text=True, capture_output=True, check=False
-    )
+    done = subprocess.run(["sbatch"], input=script, cwd=path.parent, text=True, capture_output=True, check=False)
     if done.returncode:
         raise InputError(f"SLURM refused the job: {done.stderr.strip()}")
-    number = done.stdout.strip().splitlines()[-1].split(";")[0]
-    return {"job_id": number, "log": str(path.parent / LOGS / f"driver-{number}.log")}
+    if (found := re.search(SUBMITTED, done.stdout)) is None:
+        raise JobError(f"sbatch did not name a job: {done.stdout.strip()!r}. Look with squeue before you submit again.")
+    return {"job_id": found["job_id"], "log": str(path.parent / LOGS / f"driver-{found['job_id']}.log")}

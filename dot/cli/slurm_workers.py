@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import dask
+from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+from distributed import Client, Security
 
 from dot.cli import tls
 from dot.cli.job_file import JobFile
-from dot.cli.slurm import LOGS, settings_of, worker_options
+from dot.cli.slurm import LOGS, SUBMITTED, settings_of, worker_options
 from dot.errors import JobError
 from dot.execution.workers.launch import KEEP_LOST_WORKERS, LOOPBACK
 
@@ -23,6 +25,13 @@ logger = logging.getLogger("dot")
 _WATCH_SECONDS = 5.0
 _LONGEST_PAUSE = 300.0
 _FAILED_STARTS = 5
+# The driver's own limits must not pass to the workers' jobs, nor a user's filters hide those from squeue and scancel.
+_NOT_INHERITED = ("SLURM_MEM_", "SLURM_CPUS_", "SLURM_TRES_", "SQUEUE_", "SCANCEL_")
+
+
+class _WorkerJob(SLURMJob):  # type: ignore[misc]
+    job_id_regexp = SUBMITTED
+    cancel_command = f"scancel --user={os.getuid()}"
 
 
 def _resubmit(cluster: Any, names: list[str], count: int) -> str | None:
@@ -74,14 +83,11 @@ def _replace_ended_jobs(cluster: Any, count: int, stop: threading.Event, gave_up
 @contextlib.contextmanager
 def workers(job: JobFile) -> Iterator[Any]:
     """In the driver job, whose working directory is the job file's folder."""
-    from dask_jobqueue import SLURMCluster
-    from distributed import Client, Security
-
     settings = settings_of(job)
     stop = threading.Event()
     gave_up = list[str]()
-    for name in [name for name in os.environ if name.startswith(("SLURM_MEM_", "SLURM_CPUS_", "SLURM_TRES_"))]:
-        del os.environ[name]  # the driver's own limits must not pass to the workers' jobs
+    for name in [name for name in os.environ if name.startswith(_NOT_INHERITED)]:
+        del os.environ[name]
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(KEEP_LOST_WORKERS))  # `_replace_ended_jobs` sees to them
         security = None
@@ -98,7 +104,9 @@ def workers(job: JobFile) -> Iterator[Any]:
         )
         try:
             cluster = stack.enter_context(
-                SLURMCluster(security=security, scheduler_options=scheduler, **worker_options(settings))
+                SLURMCluster(
+                    job_cls=_WorkerJob, security=security, scheduler_options=scheduler, **worker_options(settings)
+                )
             )
         except (RuntimeError, ValueError) as error:
             raise JobError(f"Cannot start the workers: {error}") from None

@@ -196,6 +196,8 @@ class NearestJob(PairwiseJob):
             else:
                 layout = {"shape": self.arrays["cost"].shape, "chunks": (_STORED_ROWS, self.k)}
                 store.add({name: (("row", "neighbour"), array.dtype) for name, array in self.arrays.items()}, **layout)
+                for name, array in self.arrays.items():
+                    store.write_rows(name, array, range(len(array)))
                 store.add({name: ((name,), values) for name, values in labels.items()})
                 store.commit(variables=[*self.arrays, *labels], layout=self._layout())
                 store.consolidate()

@@ -77,7 +77,7 @@ class PairwiseResult(Transported):
         if not names:
             raise nothing_stored()
         variables = {
-            name: store.array(name) if len(DIMENSIONS.get(name, ())) == 2 else store.read(name) for name in names
+            name: store.whole(name) if len(DIMENSIONS.get(name, ())) == 2 else store.read(name) for name in names
         }
         layout = store.attributes["layout"]
         if not store.attributes["finished"]:  # the tally lags behind the workers

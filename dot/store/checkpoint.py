@@ -24,7 +24,7 @@ from dot.solvers.state import Progress, from_format, map_arrays, to_format
 from dot.store import format_1
 from dot.store.failures import reading, writing
 from dot.store.fence import Fence
-from dot.store.root import Store, flush
+from dot.store.root import EVERY_CHUNK, Store, flush
 
 logger = logging.getLogger("dot")
 T = TypeVar("T")
@@ -147,7 +147,9 @@ class Slot:
 
     def _create(self, name: str, **layout: Any) -> Any:
         with writing(self._store.location):
-            return self._store.group.create_array(f"{self.path}/{name}", compressors=_CHECKSUM, **layout)
+            return self._store.group.create_array(
+                f"{self.path}/{name}", compressors=_CHECKSUM, config=EVERY_CHUNK, **layout
+            )
 
     def new_rows(self, shape: tuple[int, int], chunks: tuple[int, int], name: str = "rows") -> Rows:
         array = self._create(name, **_layout(shape, chunks))

@@ -19,7 +19,7 @@ import zarr
 from zarr.storage import StorePath, WrapperStore
 
 from dot.errors import JobError, StoreUnseen, Superseded, shown
-from dot.io.locations import filesystem, is_url
+from dot.io.locations import filesystem, is_url, names_in, remove
 from dot.store.failures import writing
 
 _WRITER = "writer-"
@@ -44,22 +44,26 @@ def _take_down(location: str, name: str) -> None:
     with contextlib.suppress(FileNotFoundError):
         if is_url(location):
             files.rm_file(f"{path}/{_MARK}")
-            files.rm(path, recursive=True)
+            remove(f"{location}/checkpoint/{name}")
         else:  # renaming is one step, and emptying a folder is many
             gone = Path(root, "checkpoint", f"{_WRITER}{uuid.uuid4().hex}.gone")
             shutil.rmtree(Path(path).rename(gone), ignore_errors=True)
 
 
-def _names_in(location: str, folder: str) -> list[str]:
-    files, root = filesystem(location)
-    return [path.rstrip("/").rpartition("/")[2] for path in files.ls(f"{root}/checkpoint/{folder}", detail=False)]
-
-
 class _FencedStore(WrapperStore):
+    """It wraps a store that is read-only, so that any other way to write that Zarr may have fails."""
+
     fence: "Fence"
 
+    @property
+    def read_only(self) -> bool:
+        return False
+
+    def set_sync(self, key: str, value: Any) -> None:
+        self.fence.put(key, value.to_bytes())
+
     async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(self.fence.put, key, value.to_bytes())
+        await asyncio.to_thread(self.set_sync, key, value)
 
 
 @dataclass(frozen=True)
@@ -116,7 +120,7 @@ class Fence:
         own = Fence(self.location, f"{folder}/{token}", self)
         with writing(self.location):
             _put_up(self.location, own.name)
-            for other in set(_names_in(self.location, folder)) - {token}:
+            for other in set(names_in(f"{self.location}/checkpoint/{folder}")) - {token}:
                 _take_down(self.location, f"{folder}/{other}")
         try:
             yield own
@@ -135,7 +139,7 @@ class Fence:
 
     def around(self, array: Any) -> Any:
         """An array of the store, to be written through this fence. Zarr would delete a chunk that is all fill."""
-        store = _FencedStore(array.store)
+        store = _FencedStore(array.store.with_read_only(True))
         store.fence = self
         return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), {"write_empty_chunks": True}))
 
@@ -154,7 +158,7 @@ class _Target:
 @contextlib.contextmanager
 def fenced(location: str) -> Iterator[Fence]:
     """For the holder of the lock. Tasks of earlier jobs can no longer write, nor afterwards those of this one."""
-    for name in _names_in(location, ""):
+    for name in names_in(f"{location}/checkpoint"):
         if name.startswith((_WRITER, _SCRATCH)):
             _take_down(location, name)
     fence = Fence(location, _WRITER + uuid.uuid4().hex[:12])

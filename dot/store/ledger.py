@@ -6,6 +6,7 @@ It is only a cache. An entry counts while the block's files have the sizes and t
 import contextlib
 import hashlib
 import io
+import os
 import zipfile
 import zlib
 from collections import Counter, defaultdict
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dot.io.locations import filesystem
+from dot.io.locations import filesystem, is_url
 from dot.solvers.state import Status
 from dot.store.failures import reading, writing
 
@@ -71,8 +72,9 @@ def save(location: str, entries: Mapping[Place, Entry]) -> None:
     np.savez_compressed(buffer := io.BytesIO(), blocks=np.array(table, np.int64))
     files, path = _path(location)
     with writing(location):
-        files.pipe_file(f"{path}.new", buffer.getvalue())
-        files.mv(f"{path}.new", path)
+        files.pipe_file(path if is_url(location) else f"{path}.new", buffer.getvalue())
+        if not is_url(location):  # an object appears whole, and a file only if it is renamed
+            os.replace(f"{path}.new", path)
 
 
 def load(location: str, present: Mapping[Place, int]) -> dict[Place, Entry]:

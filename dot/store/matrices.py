@@ -51,6 +51,9 @@ class Matrices:
         try:
             with reading(self.location, "a block"):
                 block = {name: np.array(array[rows, columns]) for name, array in self.arrays.items()}
+                for name in self.arrays if self.mirrored and rows != columns else ():
+                    mirror = self.arrays[name][columns, rows].T
+                    block["status"][(mirror != block[name]) & (block[name] == block[name])] = 0
         except ValueError:
             return unsolved((rows.stop - rows.start, columns.stop - columns.start), "divergence" in self.arrays)
         block["status"][np.isnan(block["cost"]) | np.isnan(block["lower"])] = 0

@@ -17,32 +17,38 @@ import zarr
 from dot.arrays import HostArray
 from dot.arrays.stored import Unread
 from dot.errors import InputError, shown
-from dot.io.locations import absolute, filesystem, is_url, require_writable, storage_options
+from dot.io.locations import absolute, filesystem, is_url, names_in, remove, require_writable, storage_options
 from dot.store.failures import reading, writing
 from dot.store.fence import Fence, fenced
 from dot.store.lock import locked
+from dot.store.lost import ALL_CHUNKS, require_chunks
 
 FORMAT = "dask-ot"
 VERSION = 2
 _SYNCS_AT_ONCE = 32  # each waits for the disk, or for a file server
 CHECKSUMMED: Any = (zarr.codecs.ZstdCodec(level=1), zarr.codecs.Crc32cCodec())
+EVERY_CHUNK: Any = {"write_empty_chunks": True}  # Zarr would delete one that is all fill
 
 
 def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        with contextlib.suppress(PermissionError):
+    with contextlib.suppress(PermissionError, FileNotFoundError):  # a worker's chunk may be replaced meanwhile
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
             os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        finally:
+            os.close(descriptor)
 
 
-def flush(location: str, name: str) -> None:
-    """Zarr does not wait for the disk, and a commit must not get there before what it names."""
+def flush(location: str, *names: str) -> None:
+    """Wait until these files or folders of a store, and their entries in its own folders, are on the disk.
+
+    Zarr does not wait, and a commit must not get there before what it names.
+    """
     if not is_url(location) and os.name == "posix":
-        top = Path(location, name)
+        tops = [Path(location, name) for name in names]
+        paths = [*(path for top in tops for path in (*top.rglob("*"), top)), *{top.parent for top in tops}]
         with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
-            list(pool.map(_sync, (top, *top.rglob("*"))))
+            list(pool.map(_sync, paths))
 
 
 def attributes(location: str, is_patient: bool = True) -> dict[str, Any] | None:
@@ -68,7 +74,7 @@ def check_target(location: str) -> dict[str, Any] | None:
     """Refuse a place that is not ours or cannot be written. Returns the attributes of a store that is there."""
     if (found := attributes(location, is_patient=False)) is None:
         files, root = filesystem(location)
-        names = [] if not files.exists(root) else [name.rpartition("/")[2] for name in files.ls(root, detail=False)]
+        names = names_in(location) if files.exists(root) else []
         # A job that was killed while it made the store leaves its lock, and perhaps half a file.
         began = any(files.exists(f"{root}/checkpoint/{name}") for name in ("lock", "lease")) if names else False
         if files.isfile(root) or any(
@@ -134,7 +140,10 @@ class Store:
     def commit(self, **changes: Any) -> None:
         self.check_claim()
         changes["updated"] = datetime.now(UTC).isoformat(timespec="seconds")
+        variables = changes.get("variables", self.attributes["variables"])
+        known = () if changes.get("finished") else self.attributes["variables"]
         with writing(self.location):
+            flush(self.location, *set(variables).difference(known))
             self.group.update_attributes(changes)
             flush(self.location, "zarr.json")
         self.attributes |= changes
@@ -145,16 +154,15 @@ class Store:
             self.commit(format_version=VERSION, fingerprint=dict(fingerprint))
 
     def remove(self, name: str) -> None:
-        files, root = filesystem(self.location)
-        with writing(self.location), contextlib.suppress(FileNotFoundError):
-            files.rm(f"{root}/{name}", recursive=True)
+        with writing(self.location):
+            remove(f"{self.location}/{name}")
 
     def members(self, group: str = "") -> list[str]:
         """The Zarr nodes in a group. Other files there are the user's."""
         files, root = filesystem(self.location)
         with reading(self.location, "the list of its arrays"):
-            paths = [path.rstrip("/") for path in files.ls(f"{root}/{group}", detail=False)]
-        return [path.rpartition("/")[2] for path in paths if files.exists(f"{path}/zarr.json")]
+            names = names_in(f"{self.location}/{group}")
+        return [name for name in names if files.exists("/".join(filter(None, (root, group, name, "zarr.json"))))]
 
     def add(self, variables: Mapping[str, tuple[tuple[str, ...], Any]], **layout: Any) -> None:
         """Write whole variables. Without values, given as a dtype, `layout` has their shape and chunks."""
@@ -165,9 +173,11 @@ class Store:
                 array = None if isinstance(values, np.dtype) else np.asarray(values)
                 dtype = values if array is None else array.dtype
                 options = layout if array is None else {"shape": array.shape}
+                self.remove(name)
                 stored = self.group.create_array(
                     name, dtype=str if dtype.kind in "UTO" else dtype, fill_value=np.nan if dtype.kind == "f" else None,
-                    dimension_names=dimensions or None, compressors=CHECKSUMMED, overwrite=True, **options,
+                    dimension_names=dimensions or None, compressors=CHECKSUMMED, config=EVERY_CHUNK,
+                    attributes={ALL_CHUNKS: True}, **options,
                 )  # fmt: skip
                 if array is not None and array.size:
                     stored[...] = array
@@ -185,17 +195,24 @@ class Store:
         with writing(self.location), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that this is not yet in the Zarr 3 specification, and the lock file
             self.group = zarr.consolidate_metadata(self.group.store)
+            flush(self.location, "zarr.json")
 
     def array(self, name: str) -> Any:
         with reading(self.location, name):
-            return self.group[name]
+            found = self.group[name]
+        return zarr.Array(zarr.AsyncArray(found.metadata, found.store_path, EVERY_CHUNK))
+
+    def whole(self, name: str) -> Any:
+        """Return the Zarr array of a variable, or raise an error if it has lost a chunk."""
+        require_chunks(self.location, name, array := self.array(name), self.attributes)
+        return array
 
     def read(self, name: str) -> HostArray:
         with reading(self.location, name):
-            return self.array(name)[...]
+            return self.whole(name)[...]
 
     def unread(self, name: str) -> Unread:
-        return Unread(partial(_read_later, self.location, name, self.attributes), self.array(name).shape)
+        return Unread(partial(_read_later, self.location, name, self.attributes), self.whole(name).shape)
 
 
 def _read_later(location: str, name: str, then: Mapping[str, Any]) -> HostArray:

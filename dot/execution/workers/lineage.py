@@ -22,7 +22,7 @@ from dot.arrays.blockwise import from_graph, unique
 from dot.errors import JobError, StoreUnseen, shown
 from dot.execution.workers.tasks import Call
 from dot.execution.workers.visibility import SharedFolder, shared_folder
-from dot.io.locations import filesystem, storage_options
+from dot.io.locations import remove, storage_options
 from dot.store.failures import reading, writing
 
 if TYPE_CHECKING:
@@ -61,8 +61,11 @@ def _write(path: str | None, block: Any) -> tuple[_Header, HostArray | None]:
         return header, data
     import zarr
 
+    from dot.store.root import EVERY_CHUNK
+
     with writing(path):
-        options = {"compressors": None, "overwrite": True, "storage_options": storage_options(path)}
+        remove(path)
+        options: Any = {"compressors": None, "config": EVERY_CHUNK, "storage_options": storage_options(path)}
         zarr.create_array(path, data=data, chunks=(min(len(data), 2**24),), **options)
     return header, None
 
@@ -86,9 +89,8 @@ def _read(header: _Header, source: str | HostArray) -> Any:
 
 
 def _remove(location: str) -> None:
-    files, root = filesystem(location)
     with contextlib.suppress(JobError), writing(location):
-        files.rm(root, recursive=True)
+        remove(location)
 
 
 class Lineage:
