@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from dot.results.transport import TransportResult
     from dot.solvers.state import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BarycenterResult",
     "Cloud",

@@ -78,7 +78,7 @@ def barycenter(
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
-    density: bool = False,
+    density: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     reg: float | None = None,

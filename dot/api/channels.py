@@ -44,7 +44,7 @@ def by_channel(job: Callable[..., Any], given: dict[str, Any], kind: str) -> Any
 
     check_store(options.storage)
     with connect(options) as executor:
-        shares = shares_of_mass(executor, channels)
+        shares = shares_of_mass(executor, channels, channels.areas(given["space"], options))
     present = np.flatnonzero(shares[0][0]).tolist()
     plan = solve(present[0], dry_run=True, store=None)  # bad options must show before the store is touched
     if options.dry_run:

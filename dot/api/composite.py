@@ -18,11 +18,12 @@ from dot.execution.workers.executor import Executor, OutOfTime, Task
 from dot.execution.workers.threads import Threads
 from dot.geometry.cost_range import range_of
 from dot.geometry.domain import Domain
-from dot.geometry.spaces import Space, resolved
+from dot.geometry.spaces import Space, Sphere, resolved
 from dot.io.collection import Collection, has_clouds, pieces, shape_of
 from dot.problems import fingerprints
+from dot.problems.channels import Channels
 from dot.problems.options import Options, Resources
-from dot.problems.spaces import check_space
+from dot.problems.spaces import Placed, placed
 
 
 def seconds_left(deadline: Deadline) -> float | None:
@@ -91,14 +92,24 @@ def _digests(piece: Any, *_: Any) -> bytes:
     return fingerprints.row_digests(np.ma.filled(piece, 0) if np.ma.isMaskedArray(piece) else piece)
 
 
+def placement_of(measures: Collection, space: Space | None, options: Options) -> Placed:
+    """Return the space and the cost of each of the inner jobs."""
+    if options.channels is None:
+        return placed([measures], space, options, "the measures")
+    channels = Channels.of([measures], options.channels)
+    return placed(channels.layers(0), channels.space(space), options, "the measures")
+
+
 def identity_of(
     kind: str, measures: Collection, space: Space | None, options: Options, settings: Mapping[str, Any], *more: Any
 ) -> dict[str, Any]:
     """What tells this job from another in a store. Without one, nothing is read."""
-    if space is not None:
-        check_space(space)
-        space = resolved(space)
-    described = fingerprints.describe(space, options.cost) | {"density": options.density or None}
+    found = placement_of(measures, space, options)
+    space = space and resolved(space)
+    # Of a space that was not given, the bins tell all but how they were taken.
+    is_round = isinstance(found.space, Sphere) or any(getattr(found.space, "periodic", ()))
+    described = fingerprints.describe(found.space if space is None and is_round else space, found.cost)
+    described |= {"cost": fingerprints.describe(found.space, found.cost)["cost"], "density": found.density or None}
     job = {"kind": kind, "settings": described | dict(settings)}
     if options.storage.store is None:
         return job
@@ -109,7 +120,7 @@ def identity_of(
         costs_digest = space and fingerprints.space_digest(
             [space], next(executor.stream([Task(range_of, ())], costs.whole(space, 0)))
         )
-    bins = fingerprints.digest(shape_of(measures, 0), measures.spacing or (), *measures._axes.values())
+    bins = fingerprints.digest(shape_of(measures, 0), measures.spacing or (), *measures._bins.axes.values())
     parts = {"measures": fingerprints.digest(digests), "labels": fingerprints.digest(*measures.labels or ())}
     return job | {
         "fingerprint": parts | {"space": f"{costs_digest} {bins}", "other inputs": fingerprints.digest(*more)}

@@ -27,7 +27,6 @@ from dot.geometry.spaces import Cloud, Space
 from dot.geometry.values import masses_in
 from dot.io.collection import Collection, has_clouds, part, shape_of, taken
 from dot.problems import fingerprints
-from dot.problems.domains import oriented
 from dot.problems.measures import labels_of, measure_from, measures_from, without_dust
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
@@ -65,7 +64,7 @@ def _default_reference(measures: Collection, space: Space | None, options: dict[
         if not has_clouds(some):
             return without_dust(barycenter(some, tol=1e-3, **options).barycenter, space)
         size = min(int(np.median([len(cloud.points) for cloud in some._data])), _MOST_POINTS)
-        squared: dict[str, Any] = options | {"cost": None}
+        squared: dict[str, Any] = options | {"cost": "sqeuclidean"}
         found = barycenter(some, support=size, tol=1e-3, **squared)
     assert found.support is not None
     return Cloud(found.support, found.barycenter)
@@ -124,7 +123,7 @@ def embed(
     *,
     reference: "Measure | EmbeddingResult | None" = None,
     cost: str | None = None,
-    density: bool = False,
+    density: bool | None = None,
     rtol: float | None = None,
     max_time: float | None = None,
     store: Location | None = None,
@@ -178,7 +177,10 @@ def embed(
     3.0
     """
     options = Options.among(locals())
-    collection = oriented(measures_from(measures), space)
+    placement = composite.placement_of(measures_from(measures), space, options)
+    (collection,) = placement.sides
+    if has_clouds(collection):
+        options.cost = placement.cost
     placed = PairwiseProblem.of(collection, space, options).space
     name = fingerprints.describe(placed, options.cost)["cost"]
     if (name not in ("matrix", "function", "cosine") and power_of(name) != 2) or (

@@ -19,9 +19,10 @@ from dot.execution.workers.connect import connect
 from dot.geometry.spaces import is_stored
 from dot.io.collection import shape_of, taken
 from dot.problems import fingerprints
+from dot.problems.barycenter import blurs_by_default
 from dot.problems.groups import Groups
 from dot.problems.measures import labels_of, measures_from
-from dot.problems.options import Options
+from dot.problems.options import RTOL, Options
 from dot.results.groups import OF_EACH, GroupsResult
 
 _COPIES = 40  # of a group's measures, which its job may hold
@@ -111,6 +112,10 @@ def by_group(job: Callable[..., Any], given: dict[str, Any]) -> Any:
     if options.dry_run:
         return replace(plan, reason=f"{plan.reason}; for the first of {len(groups.names):,} groups")
     settings = {name: getattr(options.accuracy, name, given[name]) for name in _DEFINING}
+    placement = composite.placement_of(measures, given["space"], options)
+    cost = fingerprints.describe(placement.space, placement.cost)["cost"]
+    if not (options.accuracy.wants_gap or options.accuracy.reg or blurs_by_default(options, cost)):
+        settings["rtol"] = RTOL
     inputs = [*groups.names.astype(str).tolist(), *groups.members, *(own for own in groups.weights if own is not None)]
     inputs += [fingerprints.digest(0 if own is None else own) for own in (given["support"], options.unbalanced)]
     identity = composite.identity_of("groups", measures, given["space"], options, settings, *inputs)

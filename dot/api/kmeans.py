@@ -25,7 +25,6 @@ from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Cloud, Space
 from dot.geometry.values import is_missing, masses_in
 from dot.io.collection import Collection, at_hand, has_clouds, taken
-from dot.problems.domains import oriented
 from dot.problems.measures import labels_of, measures_from, without_dust
 from dot.problems.options import Options, check_number
 from dot.problems.pairwise import PairwiseProblem
@@ -230,7 +229,7 @@ def kmeans(
     k: int,
     seed: int = 0,
     cost: str | Minkowski | CostFunction | None = None,
-    density: bool = False,
+    density: bool | None = None,
     rtol: float = _RTOL,
     max_iter: int | None = None,
     max_time: float | None = None,
@@ -286,12 +285,15 @@ def kmeans(
     True
     """
     options = Options.among(locals())
-    collection = oriented(measures_from(measures), space)
+    placement = composite.placement_of(measures_from(measures), space, options)
+    (collection,) = placement.sides
+    if has_clouds(collection):
+        options.cost = placement.cost
     k, seed = check_number("k", k or 0, whole=True), check_number("seed", seed, zero=True, whole=True) or 0
     if k > len(collection):
         raise InputError(f"Expected k to be at most {len(collection):,}, the number of measures, but got {k:,}.")
     if has_clouds(collection) and options.cost not in (None, "sqeuclidean"):
-        raise InputError("The centres of clouds are on free points, which need the cost 'sqeuclidean'.")
+        raise InputError("The centres of clouds are on free points, which need cost='sqeuclidean'.")
     lloyd = _Lloyd(collection, space, options)
     check_store(options.storage)
     settings = {"k": k, "seed": seed, "rtol": options.accuracy.rtol, "method": "auto"}

@@ -24,7 +24,7 @@ class SearchOptions(TypedDict, total=False):
     unbalanced: float | tuple[float, float] | None
     cost: str | Minkowski | CostFunction | None
     channels: int | str | None
-    density: bool
+    density: bool | None
     rtol: float | None
     atol: float | None
     method: str
@@ -63,7 +63,7 @@ def nearest(
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
-    density: bool = False,
+    density: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     method: str = "auto",

@@ -54,7 +54,7 @@ def pairwise(
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
-    density: bool = False,
+    density: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     reg: float | None = None,

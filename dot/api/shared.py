@@ -39,7 +39,7 @@ class JobOptions(TypedDict, total=False):
     unbalanced: float | tuple[float, float] | None
     cost: str | Minkowski | CostFunction | None
     channels: int | str | None
-    density: bool
+    density: bool | None
     rtol: float | None
     atol: float | None
     reg: float | None
@@ -66,12 +66,13 @@ _EXPLAINED = {
     "cost": """str, Minkowski or callable, optional
     The ground cost between clouds, or on the default grid: "sqeuclidean" (the default), "euclidean",
     "cityblock", "chebyshev" or a `Minkowski`; between points also "cosine", "greatcircle", "sqgreatcircle", or a
-    function of two blocks of points.""",
+    function of two blocks of points. Latitudes and longitudes have "sqgreatcircle" by default.""",
     "channels": """int or str, optional
     The axis of a measure that holds colours, such as -1. Each channel is solved by itself, and the cost is their
     mean by mass; with `unbalanced`, their sum. Pictures in files are then read in colour.""",
-    "density": """bool
-    The values are per area, as a field on a globe or a map on a surface usually is. A barycenter comes back so.""",
+    "density": """bool, optional
+    The values are per area, as a field on a globe or a map on a surface usually is. A barycenter comes back so.
+    By default they are for a dataset on the globe, unless its `cell_methods` says that they are sums over the area.""",
     "unbalanced": """float or pair of float, optional
     Take the masses as given, and let a plan's sums differ from them: the problem gains the terms
     ``rho * KL(row sums | a) + rho * KL(column sums | b)``, and `cost` and `lower` include them. One rho for both

@@ -42,7 +42,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "count": Key(int, "take the first N measures", _MANY),
         "digit": Key(int, "of sample:mnist, take only this digit"),
         "form": Key(str, "what a file holds: stack, single, cloud, or columns for a measure in each column"),
-        "variable": Key(str, "the array, variable or sheet, where a file has several"),
+        "variable": Key(str, "the array, variable, sheet or structure, where a file has several"),
         "invert": Key(bool, "for images of dark ink on white"),
         "resize": Key("ints", "bring each measure to this shape, as 64 or 64x48"),
         "header": Key(bool, "whether a table's first row names its columns"),
@@ -72,8 +72,8 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "globe": Key(bool, "the axes are latitudes and longitudes; costs are sqgreatcircle or greatcircle, in km"),
         "mesh": Key("path", "a surface, with a bin at each vertex; costs are sqgeodesic or geodesic"),
         "graph": Key("path", "a table of edges (node, node, length), or a sparse .npz; costs as on a mesh"),
-        "mask": Key("path", "of a grid or globe: mass goes around its NaN, or if it has none, around its zeros"),
-        "density": Key(bool, "the values are per area"),
+        "mask": Key("path", "of a grid or globe: mass goes around its zeros and NaN; if it is an input, only its NaN"),
+        "density": Key(bool, "whether the values are per area, as a dataset on the globe is by default"),
         "support": Key(
             "support", "for a barycenter of clouds: a number of free points, or a file of fixed ones", _BARYCENTER
         ),

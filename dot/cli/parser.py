@@ -64,7 +64,7 @@ def _add_flag(group: Any, name: str, key: Key) -> None:
     }
     if key.kind is bool:
         how: dict[str, Any] = {
-            "action": argparse.BooleanOptionalAction if name in ("header", "anneal") else "store_true"
+            "action": argparse.BooleanOptionalAction if name in ("header", "anneal", "density") else "store_true"
         }
     elif key.kind == "flags":
         how = {"type": _flags, "nargs": "?", "const": [True]}

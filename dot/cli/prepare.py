@@ -15,6 +15,7 @@ from dot.cli.spaces import space_of
 from dot.errors import InputError, require_choice
 from dot.execution.persistence import check_store
 from dot.geometry.costs import cost_for
+from dot.geometry.names import composed, kept_apart
 from dot.io.collection import Collection, has_clouds, shape_of
 from dot.io.export import GRID_ENDINGS, ending_of, require_nifti
 from dot.io.numbers import read_numbers
@@ -23,7 +24,7 @@ from dot.io.read import read_sources
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.channels import Channels
 from dot.problems.free_support import FreeSupportProblem, is_a_count
-from dot.problems.groups import are_rows
+from dot.problems.groups import are_rows, column_of
 from dot.problems.options import Options, Storage
 from dot.problems.pairwise import PairwiseProblem
 from dot.problems.transport import TransportProblem
@@ -137,7 +138,7 @@ def prepare(job: JobFile) -> tuple[Callable[..., Any], list[str]]:
     sides = _sides(job)
     channels = job["space"].get("channels")
     layers = sides if channels is None else Channels.of(sides, channels).layers(0)
-    space, cost = space_of(job["space"], layers[0])
+    space, cost = space_of(job["space"], layers[0], job.paths("input"))
     shared = _shared_options(job, cost)
     own = _problem_arguments(job, sides)
     measures = sides if job.kind == "transport" else sides[:1]
@@ -149,6 +150,9 @@ def prepare(job: JobFile) -> tuple[Callable[..., Any], list[str]]:
 
     own |= _among(job["solver"] | job["input"] | job["output"], "groups", "k", "seed", "reference", "extend")
     notes = [note for side in sides for note in side.notes]
+    if "groups" in job["input"]:
+        names = dict.fromkeys(map(str, column_of(sides[0], job["input"]["groups"])))
+        notes += [f"Groups {note}." for note in kept_apart(map(composed, names))]
     if job.kind in ("pairwise", "nearest"):
         notes += outputs.loss_ahead(job["output"], len(sides[0]), own.get("k") or len(sides[-1]))
     return partial(getattr(dot, job.kind), *measures, space, **own, **shared), notes

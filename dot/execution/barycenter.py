@@ -99,7 +99,7 @@ class BarycenterJob(PlacedJob):
         self.problem = problem
         self.spaces = problem.spaces
         self.shape = len(problem.weights), problem.size
-        self._layout, coordinates = layout_of(problem.measures._axes, problem.shape)
+        self._layout, coordinates = layout_of(problem.measures._bins.axes, problem.shape)
         self._layout |= origins_of(problem.measures, problem.shape)
         self._constants = coordinates | {"weights": problem.weights, "label": labels_of(problem.measures)}
         if isinstance(self.spaces[0], Points) and domain_of(self.spaces[0]) is None:

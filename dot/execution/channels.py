@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import to_host
+from dot.arrays.functions import to_device_of, to_host
 from dot.errors import InputError
 from dot.execution.persistence import finished_store
 from dot.execution.scan import scanned
@@ -18,16 +18,20 @@ from dot.problems.measures import masses_of
 from dot.problems.options import Storage
 
 
-def _shares(piece: Any, first: int, labels: list[str] | None, shape: tuple[int, ...], axis: int) -> HostArray:
+def _shares(
+    piece: Any, first: int, labels: list[str] | None, shape: tuple[int, ...], axis: int, areas: Any
+) -> HostArray:
     measures = masses_of(piece, first, labels).reshape(-1, *shape)
+    measures = measures if areas is None else measures * to_device_of(areas, measures)
     totals = to_host(measures.sum(axis=tuple(other + 1 for other in range(len(shape)) if other != axis)))
     return totals / totals.sum(axis=1, keepdims=True)
 
 
-def shares_of_mass(executor: Executor, channels: Channels) -> list[HostArray]:
+def shares_of_mass(executor: Executor, channels: Channels, areas: list[Any]) -> list[HostArray]:
     """For each side, (measures, channels). A channel must be empty in all measures or in none."""
     shares = [
-        np.concatenate(scanned(executor, side, _shares, shape_of(side, 0), channels.axis)) for side in channels.sides
+        np.concatenate(scanned(executor, side, _shares, shape_of(side, 0), channels.axis, own))
+        for side, own in zip(channels.sides, areas, strict=True)
     ]
     together = np.concatenate(shares)
     if (lacking := np.argwhere((together == 0) & together.any(axis=0))).size:

@@ -20,6 +20,8 @@ from dot.geometry.sphere import SphereOperator
 from dot.kernels import cheapest
 from dot.kernels.scan import next_steps, scan
 
+SMALLEST_COST = 1e-290  # of a move, so that its products with masses are still numbers
+
 
 @dataclass(frozen=True)
 class CostRange:
@@ -76,6 +78,8 @@ def of_points(cost: Cost, x: HostArray, y: HostArray, same: bool) -> CostRange:
     low, high = box_range(cost, x, y)
     if not high < 1e300:
         raise InputError("The costs between these points are too large for float64. Scale them, or lower the power.")
+    if high < SMALLEST_COST and np.ptp(np.hstack([x, y]), axis=1).any():
+        raise InputError("The costs between these points are too small for float64. Scale them, or lower the power.")
     found = CostRange(low, high, 0.0, symmetric=same, vanishes=same)
     some = PointsOperator(cost, x[:, :: -(-x.shape[1] // 7)], y[:, :: -(-y.shape[1] // 4096)])
     return replace(found, cell=smallest_step(some.block(ALL, ALL)) or found.span)

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from dot.arrays import HostArray
 from dot.errors import InputError, require_choice
 from dot.geometry import masks
+from dot.geometry.bins import SAME_DEGREES, Bins
 from dot.geometry.costs import EARTH
 from dot.geometry.domain import Domain, checked_mask
+from dot.geometry.labelled import bins_of
 from dot.geometry.names import bearings_of
+from dot.geometry.paths import arcs_of, sources_of
 from dot.geometry.values import numbers
 from dot.kernels.paths import Arcs
-
-_CLOSE = 1e-4  # degrees; coordinates often come in single precision
 
 
 def _degrees(given: Any, what: str) -> HostArray:
@@ -35,9 +36,24 @@ def _require_order(values: HostArray, given: HostArray, what: str) -> None:
         raise InputError(f"Expected the {what}s to rise or fall, but {given[bad[0] + 1]:g} follows {given[bad[0]]:g}.")
 
 
+def _cut_in(longitudes: HostArray) -> int:
+    """Return the column at which a region begins, as 2 in (0, 5, 350, 355), where the first meridian has cut it."""
+    for way in (1, -1):
+        steps = (way * np.diff(longitudes)) % 360
+        closing = 360 - steps.sum()
+        if len(steps) > 1 and closing > SAME_DEGREES and steps.max() > 2 * max(np.sort(steps)[-2], closing):
+            return int(steps.argmax()) + 1
+    return 0
+
+
 def _edges(centres: HostArray) -> HostArray:
     inner = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([[2 * centres[0] - inner[0]], inner, [2 * centres[-1] - inner[-1]]])
+
+
+def _laid_out(mask: Any, bins: Bins) -> Any:
+    own = bins_of(mask)
+    return own.laid_out(np.asarray(mask), bins, "the mask") if len(own.bearings) == 2 == len(own.axes) else mask
 
 
 class Globe(Domain):
@@ -53,7 +69,8 @@ class Globe(Domain):
     cost : {"sqgreatcircle", "greatcircle"}
         In km, on a sphere of the Earth's mean radius.
     mask : array of bool, optional
-        True where mass may be and pass. Paths then go around the rest, and stay within the grid.
+        True where mass may be and pass. Paths then go around the rest, and stay within the grid. One that has
+        latitudes and longitudes of its own is matched by those.
 
     Examples
     --------
@@ -72,23 +89,26 @@ class Globe(Domain):
         self.cost = cost
         self.latitude = _degrees(latitude, "latitude")
         self.longitude = _degrees(longitude, "longitude")
-        if (farthest := np.abs(self.latitude).max()) > 90 + _CLOSE:
+        if (farthest := np.abs(self.latitude).max()) > 90 + SAME_DEGREES:
             raise InputError(f"Expected latitudes from -90 to 90 degrees, but got {farthest:g}. Latitude comes first.")
         self.latitude = np.clip(self.latitude, -90, 90)
-        self._east = np.unwrap(self.longitude, period=360)  # a region may lie across the date line
+        self._cut = _cut_in(self.longitude)
+        self._east = np.unwrap(np.roll(self.longitude, -self._cut), period=360)  # from the column `_cut` on
         _require_order(self.latitude, self.latitude, "latitude")
         _require_order(self._east, self.longitude, "longitude")
-        if (gap := 360 - abs(self._east[-1] - self._east[0])) < -_CLOSE:
+        if (gap := 360 - abs(self._east[-1] - self._east[0])) < -SAME_DEGREES:
             raise InputError(f"The longitudes span {360 - gap:g} degrees, so some overlap. Leave those out.")
-        self._repeats = bool(gap <= _CLOSE)
+        self._repeats = bool(gap <= SAME_DEGREES)
         self._wraps = bool(gap < 1.5 * np.abs(np.diff(self._east)).max())
         self.shape = len(self.latitude), len(self.longitude)
-        self.mask = checked_mask(mask, self.shape)
+        axes = {"latitude": self.latitude, "longitude": self.longitude}
+        self.mask = checked_mask(_laid_out(mask, Bins(axes=axes, bearings={name: name for name in axes})), self.shape)
 
         widths = np.abs(np.diff(_edges(self._east)))
         if self._wraps:
             steps = np.append(np.abs(np.diff(self._east)), gap)[: self._width]
             widths = np.resize((steps + np.roll(steps, 1)) / 2, len(widths))
+        widths = np.roll(widths, self._cut)
         edges = _edges(self.latitude)
         is_polar = 90 - np.abs(edges) < 0.5 * np.abs(np.diff(self.latitude)).max()  # as Gaussian latitudes are
         edges[[0, -1]] = np.where(is_polar, 90 * np.sign(edges), edges)[[0, -1]]
@@ -100,14 +120,15 @@ class Globe(Domain):
 
         They are known by their units, degrees north and east, or else by names such as lat and lon.
         """
-        bearings = dataset._bearings if hasattr(dataset, "_bearings") else bearings_of(dataset)
+        is_read = hasattr(dataset, "_bins")
+        bearings = dataset._bins.bearings if is_read else bearings_of(dataset, getattr(dataset, "dims", ()))
         if sorted(bearings.values()) != ["latitude", "longitude"]:
             raise InputError(
                 "Expected one axis of latitudes and one of longitudes, known by the units degrees_north and "
                 f"degrees_east or by their names, but found {', '.join(bearings) or 'neither'}. "
                 "Give them to dot.Globe(latitude, longitude) yourself."
             )
-        coordinates = getattr(dataset, "_axes", dataset)
+        coordinates = dataset._bins.axes if is_read else dataset
         return cls(**{bearing: coordinates[name] for name, bearing in bearings.items()}, cost=cost, mask=mask)
 
     def __repr__(self) -> str:
@@ -146,12 +167,16 @@ class Globe(Domain):
         return 2 * EARTH * np.arcsin(np.sqrt(np.minimum(np.sin((other - north) / 2) ** 2 + across, 1.0)))
 
     def _moves(self, offsets: list[tuple[masks.Offset, Any]]) -> Arcs:
-        is_open = self.is_open.reshape(self.shape)[:, : self._width]
+        is_open = np.roll(self.is_open.reshape(self.shape), -self._cut, axis=1)[:, : self._width]
         firsts, targets, lengths = masks.open_moves(is_open, (False, self._wraps), offsets, self._length)
         if self._repeats:
             targets = targets + targets // self._width
             firsts = np.insert(firsts, ends := self._width * np.arange(1, self.shape[0] + 1), firsts[ends])
-        return Arcs(firsts, targets, lengths)
+        arcs = Arcs(firsts, targets, lengths)
+        if not self._cut:
+            return arcs
+        bins = np.roll(np.arange(is_open.size).reshape(self.shape), -self._cut, axis=1).ravel()
+        return arcs_of(bins.size, bins[sources_of(arcs)], bins[targets], lengths)
 
     @cached_property
     def near(self) -> Arcs:

@@ -16,7 +16,7 @@ def thinned(globe: Globe, widest: float) -> Globe | None:
     if stride == 1:
         return None
     rows = np.unique(np.rint(np.linspace(0, globe.shape[0] - 1, (globe.shape[0] - 1) // stride + 1)).astype(int))
-    return Globe(globe.latitude[rows], globe.longitude[: globe._width : stride], globe.cost)
+    return Globe(globe.latitude[rows], np.roll(globe.longitude, -globe._cut)[: globe._width : stride], globe.cost)
 
 
 def weights(coarse: Globe, fine: Globe, degree: int) -> tuple[HostArray, HostArray]:
@@ -28,8 +28,7 @@ def weights(coarse: Globe, fine: Globe, degree: int) -> tuple[HostArray, HostArr
     known, wanted = (np.abs(globe._east - globe._east[0]) for globe in (coarse, fine))
     columns = np.eye(len(known))
     if not fine._wraps:
-        return rows, make_interp_spline(known, columns, degree)(
-            np.minimum(wanted, known[-1]) if degree == 1 else wanted
-        )
+        line = make_interp_spline(known, columns, degree)(np.minimum(wanted, known[-1]) if degree == 1 else wanted)
+        return rows, np.roll(line, fine._cut, axis=0)
     circle = make_interp_spline(np.append(known, 360), [*columns, columns[0]], degree, bc_type="periodic")
-    return rows, circle(wanted)
+    return rows, np.roll(circle(wanted), fine._cut, axis=0)

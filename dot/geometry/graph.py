@@ -7,6 +7,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError, require_choice
 from dot.geometry.domain import Domain
+from dot.geometry.names import names_along, order_for
 from dot.geometry.paths import arcs_of, sources_of
 from dot.geometry.values import numbers
 from dot.kernels.paths import Arcs
@@ -19,7 +20,8 @@ class Graph(Domain):
     ----------
     lengths : SciPy sparse array of shape (n, n)
         The length of each edge, in either direction or both. A stored zero is an edge of no length. In a dense
-        array, 0 and inf mean that there is no edge.
+        array, 0 and inf mean that there is no edge. The labels of a data frame or an xarray are matched with the
+        names of the measures' bins.
     cost : {"sqgeodesic", "geodesic"}
         The squared length of the shortest path, or that length.
 
@@ -40,6 +42,9 @@ class Graph(Domain):
         given = lengths if sparse.issparse(lengths) else numbers(lengths, "the lengths of the edges", masked=0.0)
         if len(given.shape) != 2 or given.shape[0] != given.shape[1] or not given.shape[0]:
             raise InputError(f"Expected the lengths of the edges to have shape (n, n), but the shape is {given.shape}.")
+        self._names = (names_along(lengths, 0),) * 2
+        if (order := order_for(names_along(lengths, 1), self._names[0], "the graph's rows and columns")) is not None:
+            given = given[:, order]
         edges = sparse.coo_array(given)
         values = numbers(edges.data, "the lengths of the edges")
         rows, columns, values = (part[values != np.inf] for part in (edges.row, edges.col, values))
@@ -65,6 +70,12 @@ class Graph(Domain):
         from scipy.sparse import csr_array
 
         return cls(csr_array((lengths, targets, firsts), shape=(len(firsts) - 1,) * 2), cost)
+
+    def _renumbered(self, order: HostArray) -> "Graph":
+        """Return the graph whose node i is this one's ``order[i]``."""
+        numbers = np.argsort(order)
+        edges = arcs_of(len(order), numbers[sources_of(self._edges)], numbers[self._edges.targets], self._edges.lengths)
+        return Graph.from_arrays(*edges, self.cost)
 
     def __repr__(self) -> str:
         return f"Graph({self.shape[0]} nodes, {len(self._edges.targets) // 2} edges, cost={self.cost!r})"

@@ -5,17 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from dot.errors import InputError
+from dot.geometry.wavefront import read_obj
 
 _FREESURFER = b"\xff\xff\xfe"  # how a file of triangles begins
-_OF_TRIMESH = (".ply", ".obj", ".stl", ".off")
+_OF_TRIMESH = (".ply", ".stl", ".off")
 
 
 def _loaded(path: Path) -> Any:
+    if path.suffix.lower() == ".obj":
+        return read_obj(path.read_text("utf-8-sig", errors="replace").splitlines())
     if path.suffix.lower() in _OF_TRIMESH:
         import trimesh
 
         # Left to itself it would merge, repeat and drop vertices, which are the bins.
-        untouched = {"process": False, "maintain_order": True, "fix_texture": False, "group_material": False}
+        untouched = {"process": False, "fix_texture": False}
         return trimesh.load(path, force="mesh", skip_materials=True, **untouched)
     import nibabel
 

@@ -1,12 +1,13 @@
 """The one rule by which names are matched: those of bins, of axes and of measures, from any source.
 
 Names that match in another order are aligned. Names that partly match are refused. Default names
-(0, 1, 2, ...) and wholly different ones go by position.
+(0, 1, 2, ...) go by position. So do wholly different ones, where a space says what the positions mean.
 """
 
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,23 +29,40 @@ def outline_of(name: str) -> str:
     return "".join(each for each in letters if unicodedata.category(each) not in ("Mn", "Cf", "Zs", "Pd", "Pc"))
 
 
+def kept_apart(names: Iterable[str]) -> list[str]:
+    """Return a note for each of these distinct names that is a near twin of an earlier one."""
+    spellings: dict[str, str] = {}
+    firsts = ((name, spellings.setdefault(outline_of(name), name)) for name in names)
+    return [f"{name!r} and {first!r} kept apart" for name, first in firsts if first != name]
+
+
+def middle_of(label: Any) -> float | None:
+    """Return the middle of a finite interval of pandas, and None for anything else."""
+    middle = getattr(label, "mid", None)
+    return float(middle) if isinstance(middle, Real) and np.isfinite(label.length) else None
+
+
 def as_names(labels: Iterable[Any]) -> Names:
-    """As text, with 1.0 and 1 alike."""
-    return tuple(
-        f"{label:.15g}" if isinstance(label, float | np.floating) else composed(str(label)) for label in labels
-    )
+    """As text, with 1.0 and 1 alike. An interval is known by its middle."""
+    plain = (label if (middle := middle_of(label)) is None else middle for label in labels)
+    return tuple(f"{label:.15g}" if isinstance(label, float | np.floating) else composed(str(label)) for label in plain)
 
 
-def bearings_of(array: Any) -> dict[str, str]:
-    """The axes of an xarray that are a "latitude" or a "longitude", by the CF conventions or by their names."""
+def bearing_of(name: str) -> str | None:
+    """Return "latitude" or "longitude" if that is what the name means. Those of a rotated pole serve as well."""
+    found = re.fullmatch(r"(?:grid_|nav_|x)?(?:(lat|latitude)|lon|long|lng|longitude)", name.strip().lower())
+    return found and ("latitude" if found[1] else "longitude")
+
+
+def bearings_of(array: Any, among: Iterable[Any]) -> dict[str, str]:
+    """Return the coordinates of an xarray that are a "latitude" or a "longitude", by the CF conventions or by name."""
     found = {}
-    for name in (name for name in getattr(array, "dims", ()) if name in array.coords):
+    for name in (name for name in among if name in array.coords and array[name].dtype.kind in "iuf"):
         said = array[name].attrs
         unit = str(said.get("units", "degrees")).lower()
-        called = str(said.get("standard_name", name)).lower()
+        called = bearing_of(str(said.get("standard_name", name))) if unit.startswith(("deg", "°")) else None
         for bearing, way in (("latitude", "north"), ("longitude", "east")):
-            is_called = called in (bearing, bearing[:3]) and unit.startswith("deg")
-            if is_called or re.fullmatch(f"degrees?[_ ]?({way}|{way[0]})", unit):
+            if called == bearing or re.fullmatch(f"degrees?[_ ]?({way}|{way[0]})", unit):
                 found[composed(str(name))] = bearing
     return found
 
@@ -78,6 +96,30 @@ def _keys(names: Sequence[str], wanted: Sequence[str]) -> tuple[Sequence[str], S
     if all(len(set(keys)) == len(set(side)) for keys, side in zip(folded, (names, wanted), strict=True)):
         return folded[0], folded[1]
     return names, wanted
+
+
+def are_unrelated(names: Sequence[str] | None, others: Sequence[str] | None) -> bool:
+    """Whether both sides have names of their own, and none in common."""
+    if not names or not others or are_default(names) or are_default(others):
+        return False
+    keys, other_keys = _keys(names, others)
+    return set(keys).isdisjoint(other_keys)
+
+
+def order_of_labels(names: Sequence[str] | None, labels: Sequence[str] | None, what: str) -> HostArray | None:
+    """As `order_for`, for values such as weights that belong to the measures with these `labels`."""
+    # Whole numbers may be what is left of the row numbers of a frame.
+    if (
+        names
+        and labels
+        and are_unrelated(names, labels)
+        and not any(all(map(str.isdigit, each)) for each in (names, labels))
+    ):
+        raise InputError(
+            f"The names of {what} have nothing in common, such as {labels[0]!r} and {names[0]!r}. Give both the same "
+            "names, or leave the names out to go by position."
+        )
+    return order_for(names, labels, what, may_have_more=True)
 
 
 def order_for(

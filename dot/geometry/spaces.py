@@ -17,8 +17,9 @@ from dot.errors import InputError, require_choice
 from dot.geometry.costs import NAMED, Cost, CostFunction, Minkowski, Wrapped, cost_for, plainly
 from dot.geometry.domain import Domain, checked_mask
 from dot.geometry.globe import Globe
+from dot.geometry.labelled import bins_of
 from dot.geometry.masked_grid import NORMS, MaskedGrid
-from dot.geometry.names import Names, is_xarray, names_along, order_for
+from dot.geometry.names import Names, bearing_of, is_xarray, names_along, order_for
 from dot.geometry.values import check_masses, first_place, numbers
 
 Numbers: TypeAlias = ArrayLike | Shaped
@@ -63,6 +64,7 @@ class Grid:
     mask : array of bool, optional
         True where mass may be and pass; elsewhere a measure must be 0 or NaN. Mass then goes around the rest, by
         straight moves between near bins. On two axes such a path is at most 0.8% longer than a taut string.
+        A mask with coordinates is matched with those of the measures.
 
     Examples
     --------
@@ -103,6 +105,7 @@ class Grid:
             )
         self.periodic: tuple[bool, ...] = tuple(np.broadcast_to(flags, len(self.shape)).tolist())
         self.mask = checked_mask(mask, self.shape)
+        self._mask_bins = bins_of(mask)
         if self.mask is not None:
             require_choice("cost on a grid with a mask", self.cost, NORMS)
 
@@ -135,6 +138,9 @@ class Points:
         self._names = names_along(x, 0), names_along(x if y is None else y, 0)
         if y is not None and self.x.shape[1] == self.y.shape[1]:
             self.y = in_order(self.y, names_along(y, 1), names_along(x, 1), "the coordinates of x and y")
+        if str(cost).endswith("greatcircle") and bearing_of((names_along(x, 1) or ("",))[0]) == "longitude":
+            self.x = self.x[:, ::-1].copy()
+            self.y = self.x if y is None else self.y[:, ::-1].copy()
         ground = cost_for(cost)
         self.cost: str | CostFunction = plainly(cost)
         if self.x.shape[1] != self.y.shape[1] and not callable(cost):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import on_gpu, to_host
+from dot.arrays.functions import on_gpu, to_device_of, to_host
 from dot.arrays.stored import guarded
 from dot.errors import InputError
 
@@ -63,6 +63,12 @@ def first_place(mask: HostArray) -> Any:
 def is_missing(masses: Any) -> Any:
     fills = [NETCDF_FILL] if masses.dtype.itemsize > 2 else []
     return functools.reduce(operator.or_, (masses == fill for fill in (*fills, *_NETCDF_WHOLE_FILLS)), masses != masses)
+
+
+def times_areas(values: Any, areas: Any) -> Any:
+    """Return densities as masses. A value that is no mass stays as it is, so that the error can quote it."""
+    areas = to_device_of(areas, values) if np.ndim(areas) else areas
+    return values * (areas * (is_sound := (values > 0) & ~is_missing(values)) + ~is_sound)
 
 
 def check_entries(masses: HostArray, what: str, origin: Any = 0) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dot.errors import InputError, shown
+from dot.geometry.bins import Bins
 from dot.geometry.names import as_names
 from dot.geometry.spaces import Cloud, is_sparse
 from dot.io.collection import Collection, sparse_rows
@@ -44,7 +45,7 @@ def _measures(values: Any, name: str, cells: Any, bins: Any, reading: Reading, p
             list(map(str, cells.index)),
             notes=notes,
             _columns=columns,
-            _names={} if bins is None else {0: as_names(bins)},
+            _bins=Bins(names={} if bins is None else {0: as_names(bins)}),
         )
     table = from_frame(cells, reading, path) if reading.group or reading.weight else None
     members = grouped(table, table.find(reading.group)) if table and reading.group else {"0": slice(None)}
@@ -69,8 +70,11 @@ def read_h5ad(path: str, reading: Reading) -> Collection:
     """Only the chosen array is read."""
     import h5py
     from anndata.io import read_elem
+    from anndata.io import read_h5ad as read_whole
 
     with open_file(path) as file, h5py.File(file, "r") as opened:
+        if not isinstance(opened.get("obs"), h5py.Group):  # before anndata 0.7, whose parts cannot be read singly
+            return measures_in(read_whole(file), reading, shown(path))
         embeddings = dict(opened.get("obsm", {}))
         arrays = ({"X": opened["X"]} if "X" in opened else {}) | dict(opened.get("layers", {})) | embeddings
         name = _chosen(arrays, reading, shown(path))

@@ -5,7 +5,7 @@ import math
 import re
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import IO, Any
 
@@ -13,11 +13,12 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError, shown
+from dot.geometry.bins import Bins
 from dot.geometry.spaces import is_sparse
 from dot.io.collection import MAX_MEASURES, check_stored, refuse_pickle
-from dot.io.locations import filesystem, is_url, open_file, storage_options
+from dot.io.datasets import on_a_globe, open_variable
+from dot.io.locations import filesystem, is_url, names_in, open_file, storage_options
 from dot.io.options import choose, parsing
-from dot.io.orientation import Orientation
 
 MAX_PACKED_BYTES = 2**32  # an .npz member cannot be read in parts
 _MAX_NUMBERS = 2**44
@@ -32,10 +33,10 @@ class Source:
     shape: tuple[int, ...]
     read: Callable[[slice], HostArray]
     kind: str
-    is_stack: bool = True  # whether, given alone, its first axis counts measures
-    spacing: tuple[float, ...] | None = None
+    is_stack: bool | None = True  # whether, given alone, its first axis counts measures; None if that is unclear
+    bins: Bins = field(default_factory=Bins)
     chunked: Callable[[], Any] | None = None  # the same as a Zarr or xarray array, with its own chunks
-    orientation: Orientation | None = None
+    labels: list[str] | None = None  # of the measures in a stack
     is_ordered: bool = False  # whether its reader has already put the axis that the user chose in front
     sparse: Any = None  # the same as a SciPy matrix
 
@@ -137,7 +138,7 @@ def read_rows(opener: Callable[[], Any], path: str, rows: slice) -> HostArray:
 def _refuse_pickles(path: str) -> None:
     """xarray reads coordinates as it opens a group, so look at the metadata first."""
     files, root = filesystem(path)
-    for name in (*files.glob(f"{root}/*/.zarray"), *files.glob(f"{root}/.zarray")):
+    for name in filter(files.exists, [f"{root}/.zarray", *(f"{root}/{each}/.zarray" for each in names_in(path))]):
         metadata = json.loads(files.cat_file(name))
         codecs = [metadata.get("compressor"), *(metadata.get("filters") or ())]
         refuse_pickle([codec.get("id") for codec in codecs if codec], shown(path))
@@ -149,16 +150,6 @@ def _zarr_array(path: str) -> Any:
     array = zarr.open_array(path, mode="r", storage_options=storage_options(path))
     check_stored(array, shown(path))
     return array
-
-
-def _labelled(path: str, name: str, engine: str, **options: Any) -> Any:
-    import xarray
-
-    group, _, leaf = name.rpartition("/")
-    dataset = xarray.open_dataset(
-        path, engine=engine, group=group or None, chunks={}, decode_timedelta=False, **options
-    )
-    return dataset[leaf]
 
 
 def _variable(
@@ -175,14 +166,23 @@ def _variable(
 
 
 def _zarr_member(path: str, has_dimensions: bool, name: str) -> Any:
-    return _labelled(path, name, "zarr", consolidated=False) if has_dimensions else _zarr_array(f"{path}/{name}")
+    return open_variable(path, name, "zarr", consolidated=False) if has_dimensions else _zarr_array(f"{path}/{name}")
+
+
+def _barycenter_on_a_globe(path: str, is_density: bool) -> Any:
+    latitude, longitude = (_zarr_array(f"{path}/space_{name}")[...] for name in ("latitude", "longitude"))
+    return on_a_globe(_zarr_member(path, True, "barycenter"), latitude, longitude, is_density)
 
 
 def zarr_store(path: str, variable: str | None) -> Source:
     import zarr
 
     _refuse_pickles(path)
-    node = zarr.open(path, mode="r", use_consolidated=False) if _is_group(path) else _zarr_array(path)
+    node = (
+        zarr.open(path, mode="r", use_consolidated=False, storage_options=storage_options(path))
+        if _is_group(path)
+        else _zarr_array(path)
+    )
     if isinstance(node, zarr.Array):
         if variable is not None:
             raise InputError(f"{shown(path)} is a single array, so --variable does not apply.")
@@ -192,6 +192,8 @@ def zarr_store(path: str, variable: str | None) -> Source:
     if node.attrs.get("format") == "dask-ot" and node.attrs["kind"] == "barycenter" and variable is None:
         source = zarr_store(path, "barycenter")
         source.is_stack = False
+        if (settings := node.attrs["settings"]).get("space") == "globe" and len(source.shape) == 2:
+            source.chunked = partial(_barycenter_on_a_globe, path, bool(settings.get("density")))
         return source
     arrays = dict(node.arrays())
     for name, array in arrays.items():
@@ -220,9 +222,9 @@ def hierarchical(path: str, variable: str | None) -> Source:
         if file.read(3) == b"CDF":
             import xarray
 
-            with xarray.open_dataset(path, engine="scipy", decode_timedelta=False) as dataset:
+            with xarray.open_dataset(path, engine="scipy", decode_times=False) as dataset:
                 found = {str(key): (array.shape, array.dtype) for key, array in dataset.data_vars.items()}
-            return _variable(path, "NetCDF", found, variable, partial(_labelled, path, engine="scipy"))
+            return _variable(path, "NetCDF", found, variable, partial(open_variable, path, engine="scipy"))
         import h5netcdf  # noqa: F401  # xarray would not name it
         import h5py
 
@@ -234,13 +236,13 @@ def hierarchical(path: str, variable: str | None) -> Source:
 
         with h5py.File(file, "r") as opened:
             opened.visititems(note)
-    opener = partial(_labelled, path, engine="h5netcdf", phony_dims="sort")
+    opener = partial(open_variable, path, engine="h5netcdf", phony_dims="sort")
     return _variable(path, "HDF5", found, variable and variable.lstrip("/"), opener)
 
 
 def _read_transposed(path: str, name: str) -> Any:
     """MATLAB's HDF5 files list an array's axes from the last."""
-    array = _labelled(path, name, "h5netcdf", phony_dims="sort").data.T
+    array = open_variable(path, name, "h5netcdf", phony_dims="sort").data.T
     return array.ravel() if array.ndim == 2 and 1 in array.shape else array
 
 

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.geometry.names import as_names
 from dot.geometry.values import is_missing
-from dot.io.collection import Collection, Lazy, has_clouds, read_changed, spacing_of
+from dot.io.collection import Collection, Lazy, has_clouds, read_changed, shape_of
 
 
 def _without_missing(masses: HostArray) -> HostArray:
@@ -57,8 +56,7 @@ def transposed(collection: Collection) -> Collection:
         data = data.map(partial(np.swapaxes, axis1=1, axis2=2), data.shape[:0:-1])
     else:
         data = data.swapaxes(1, 2)
-    axes = dict(reversed(collection._axes.items()))
-    return replace(collection, _data=data, _axes=axes, spacing=spacing_of(axes))
+    return replace(collection, _data=data, _bins=collection._bins.transposed((1, 0)))
 
 
 def reordered(collection: Collection, axis: int, order: HostArray) -> Collection:
@@ -68,16 +66,7 @@ def reordered(collection: Collection, axis: int, order: HostArray) -> Collection
         data = data.map(partial(np.take, indices=order, axis=axis + 1))
     else:
         data = data[(slice(None),) * (axis + 1) + (order,)]
-    axes = dict(collection._axes)
-    for name, values in list(axes.items())[axis : axis + 1]:
-        if collection._names.get(axis, as_names(values)) == as_names(values):  # not bins that lie one step apart
-            axes[name] = values[order]
-    names = {
-        own: tuple(np.take(each, order).tolist()) if own == axis else each for own, each in collection._names.items()
-    }
-    return replace(
-        collection, _data=data, _axes=axes, _names=names, spacing=spacing_of(axes) if axes else collection.spacing
-    )
+    return replace(collection, _data=data, _bins=collection._bins.reordered(axis, order))
 
 
 def layer(collection: Collection, axis: int, number: int) -> Collection:
@@ -87,11 +76,12 @@ def layer(collection: Collection, axis: int, number: int) -> Collection:
         data = data.map(partial(np.take, indices=number, axis=axis + 1), np.delete(data.shape[1:], axis).tolist())
     else:
         data = data[(slice(None),) * (axis + 1) + (number,)]
-    return replace(
-        collection,
-        _data=data,
-        spacing=collection.spacing and tuple(np.delete(collection.spacing, axis).tolist()),
-        _axes={name: values for own, (name, values) in enumerate(collection._axes.items()) if own != axis},
-        _names={own - (own > axis): names for own, names in collection._names.items() if own != axis},
-        _orientation=None,
-    )
+    return replace(collection, _data=data, _bins=collection._bins.without(axis, len(shape_of(collection, 0))))
+
+
+def padded(collection: Collection, size: int) -> Collection:
+    """Return maps that may end before the last bin of their space with no mass on the rest of its `size` bins."""
+    if not collection._bins.is_partial or (lacking := size - shape_of(collection, 0)[0]) <= 0:
+        return collection
+    data, pad = collection._data, partial(np.pad, pad_width=((0, 0), (0, lacking)))
+    return replace(collection, _data=data.map(pad, (size,)) if isinstance(data, Lazy) else pad(data))

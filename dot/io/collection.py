@@ -1,7 +1,7 @@
 """Measures with what is known about them, in one form for Python's arrays and for files."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,9 +11,9 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.arrays.functions import on_gpu
 from dot.errors import InputError
+from dot.geometry.bins import Bins
 from dot.geometry.names import Names, are_default, as_names
 from dot.geometry.spaces import MAX_BINS, Cloud
-from dot.io.orientation import Orientation
 
 MAX_MEASURES = 10**7
 _MOST_NAMES = 10_000
@@ -99,14 +99,13 @@ class Collection:
 
     _data: Any  # an array (m, *shape), a Lazy, or a list of Clouds or of arrays of several shapes
     labels: list[str] | None = None
-    spacing: tuple[float, ...] | None = None
     notes: list[str] = field(default_factory=list)
-    _axes: dict[str, HostArray] = field(default_factory=dict)  # names and coordinates, from xarray or pandas
-    _names: dict[int, Names] = field(default_factory=dict)  # of the bins along some axes
-    _orientation: Orientation | None = None
-    _dates: tuple[str, ...] = ()  # the axes whose coordinates are days since 1970
-    _bearings: dict[str, str] = field(default_factory=dict)  # the axes that are a "latitude" or a "longitude"
+    _bins: Bins = field(default_factory=Bins)
     _columns: dict[str, Any] = field(default_factory=dict)  # what else the input says of each measure
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        return self._bins.spacing
 
     def __len__(self) -> int:
         return len(self._data) if isinstance(self._data, list) else int(self._data.shape[0])
@@ -131,6 +130,10 @@ def sparse_rows(matrix: Any) -> Lazy:
     return Lazy(rows.shape, lambda start, stop: partial(_dense, rows[start:stop]), rows)
 
 
+def with_bins(collection: Collection, **changes: Any) -> Collection:
+    return replace(collection, _bins=replace(collection._bins, **changes))
+
+
 def has_clouds(collection: Collection) -> bool:
     return isinstance(collection._data, list) and isinstance(collection._data[0], Cloud)
 
@@ -144,13 +147,13 @@ def shape_of(collection: Collection, number: int) -> tuple[int, ...]:
 
 def bin_names(collection: Collection) -> dict[int, Names]:
     """Those worth showing: along the axes whose bins have names that are not just their numbers or places."""
-    placed = [as_names(values) for values in collection._axes.values()]
-    names = collection._names.items()
+    placed = [as_names(values) for values in collection._bins.axes.values()]
+    names = collection._bins.names.items()
     return {axis: own for axis, own in names if len(own) <= _MOST_NAMES and own not in placed and not are_default(own)}
 
 
 def coordinate_names(collection: Collection) -> Names | None:
-    return collection._data[0]._axes if has_clouds(collection) else tuple(collection._axes) or None
+    return collection._data[0]._axes if has_clouds(collection) else tuple(collection._bins.axes) or None
 
 
 def stored_rows(collection: Collection) -> int:
@@ -209,14 +212,3 @@ def at_hand(collection: Collection) -> Collection:
     """For many jobs on the same files: in memory, if they are small."""
     is_small = isinstance(collection._data, Lazy) and math.prod(collection._data.shape) <= _MOST_AT_HAND
     return replace(collection, _data=collection.load()) if is_small else collection
-
-
-def spacing_of(axes: Mapping[str, HostArray]) -> tuple[float, ...] | None:
-    """None unless all coordinates are evenly spaced, to the precision that they came in."""
-    steps = []
-    for values in axes.values():
-        even = np.linspace(float(values[0]), float(values[-1]), len(values))
-        step = abs(even[1] - even[0]) if len(values) > 1 else 1.0
-        precision = np.finfo(values.dtype).eps * np.abs(values).max() if values.dtype.kind == "f" else 0
-        steps.append(float(step) if np.abs(values - even).max() <= 1e-6 * step + 2 * precision else 0.0)
-    return tuple(steps) if all(steps) else None

@@ -31,8 +31,9 @@ def draw(domain: Domain, axes: Any, values: HostArray, top: float, has_ticks: bo
 @draw.register
 def _map(globe: Globe, axes: Any, values: HostArray, top: float, has_ticks: bool = False) -> None:
     field = np.where(globe.unfolded(globe.is_open), values, np.nan).reshape(globe.shape)
-    east = np.unwrap(globe.longitude, period=360)
-    axes.pcolormesh(east, globe.latitude, field, cmap=_MASS, vmin=0, vmax=top, rasterized=True)
+    axes.pcolormesh(
+        globe._east, globe.latitude, np.roll(field, -globe._cut, axis=1), cmap=_MASS, vmin=0, vmax=top, rasterized=True
+    )
     middle = math.radians(min(abs(globe.latitude.mean()), 70))
     axes.set(facecolor=_CLOSED, aspect=1 / math.cos(middle), ylim=np.clip(axes.get_ylim(), -90, 90))
     if has_ticks:

@@ -116,10 +116,15 @@ def require_nifti(axes: int, is_of_points: bool) -> None:
         raise InputError("Writing NIfTI needs nibabel: install dask-ot with the extra [formats].")
 
 
-def write_nifti(path: str | os.PathLike[str], values: HostArray, affine: HostArray, unit: str) -> None:
+def write_nifti(
+    path: str | os.PathLike[str], values: HostArray, affine: HostArray, unit: str, frame: int | None
+) -> None:
+    """`frame` is the code of the world that the affine leads to."""
     import nibabel
 
     image = nibabel.Nifti1Image(np.asarray(values), affine)
+    if frame:
+        image.set_sform(affine, frame)
     image.header.set_xyzt_units(unit)
     with replacing(path) as partial:
         image.to_filename(partial)

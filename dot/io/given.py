@@ -12,7 +12,8 @@ from dot.io import annotated, volumes
 from dot.io.collection import Collection, sparse_rows
 from dot.io.objects import collect, collect_one, measures_first, stacked
 from dot.io.options import Reading
-from dot.io.surface_maps import maps_in
+from dot.io.stacks import from_arrays
+from dot.io.surface_maps import cifti, gifti
 from dot.io.table import from_frame
 from dot.io.table_measures import has_a_layout, measures_in
 
@@ -24,16 +25,17 @@ def _is_frame(given: Any) -> bool:
 
 
 def _plain(given: Any) -> Any:
-    """A tensor as an array, and a table of Arrow or Polars as a data frame."""
-    if hasattr(given, "darrays"):  # a GIFTI image
-        maps = maps_in(given, "the image")
-        return maps[0] if len(maps) == 1 else maps
+    """A tensor as an array, maps on a surface as a collection, and a table of Arrow or Polars as a data frame."""
+    if hasattr(given, "darrays") or hasattr(given, "nifti_header"):
+        source = (gifti if hasattr(given, "darrays") else cifti)(given, "the image")
+        return replace(from_arrays([source], ["image"], Reading(), is_alone=True), labels=source.labels, notes=[])
     is_table = hasattr(given, "to_pandas") and hasattr(given, "schema")
     return given.to_pandas() if is_table else from_tensor(given)
 
 
 def _is_special(given: Any) -> bool:
-    return _is_frame(given) or is_sparse(given) or volumes.is_image(given) or isinstance(given, Collection)
+    is_read = volumes.is_image(given) or annotated.is_annotated(given) or isinstance(given, Collection)
+    return is_read or _is_frame(given) or is_sparse(given)
 
 
 def one(given: Any, what: str) -> Collection:
@@ -46,6 +48,11 @@ def one(given: Any, what: str) -> Collection:
         given = given.toarray().ravel() if 1 in given.shape else given.toarray()
     elif volumes.is_image(given):
         given = volumes.from_image(given)
+    elif annotated.is_annotated(given):
+        raise InputError(
+            f"It is unclear which array of the AnnData places the cells of {what}. Say which, as with "
+            "dot.read(data, form='cloud', variable='X_pca')."
+        )
     elif _is_frame(given):
         table = from_frame(given, Reading(), what)
         if has_a_layout(table) or any(kind.kind not in "biuf" for kind in given.dtypes):

@@ -10,6 +10,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError, shown
+from dot.geometry.bins import Bins
 from dot.io.arrays import Source
 from dot.io.locations import open_file
 from dot.io.options import Reading, parsing
@@ -43,12 +44,6 @@ def can_open(path: str) -> bool:
         return False
 
 
-def as_stored(path: str, page: int) -> HostArray:
-    with _opened(path) as image:
-        image.seek(page)
-        return np.asarray(image)
-
-
 def _pixels(image: Any, page: int) -> HostArray:
     """(height, width) or (height, width, channels), the right way up."""
     from PIL import ImageOps
@@ -61,8 +56,8 @@ def _pixels(image: Any, page: int) -> HostArray:
 
 
 def masses_of(pixels: HostArray, invert: bool, has_colours: bool) -> HostArray:
-    # Unsigned pixels have a white; for the others, the brightest one stands in.
-    white = np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else None
+    # Unsigned pixels of up to 16 bits have a white; for the others, the brightest one stands in.
+    white = np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" and pixels.itemsize <= 2 else None
     values = pixels.astype(np.float64)
     opacity: Any = 1.0
     if has_colours:
@@ -100,7 +95,8 @@ def image(path: str, reading: Reading) -> Source:
             shape = shape[::-1]
     kind = "inverted image" if reading.invert else "image"
     shape = (*shape, 3) if reading.keeps_colours else shape
-    return Source((pages, *shape) if pages > 1 else shape, partial(_read, path, pages, reading), kind, pages > 1)
+    read = partial(_read, path, pages, reading)
+    return Source((pages, *shape) if pages > 1 else shape, read, kind, pages > 1, Bins(is_grid=True))
 
 
 def require_small(path: str, shape: tuple[int, int]) -> None:
@@ -112,7 +108,7 @@ def require_small(path: str, shape: tuple[int, int]) -> None:
 
 def ink_hint(source: Source) -> list[str]:
     """A hint, if the first page is dark marks on a light or transparent ground."""
-    if len(source.shape) - source.is_stack != 2:
+    if len(source.shape) - bool(source.is_stack) != 2:
         return []
     page = source.read(slice(0, 1))[0] if source.is_stack else source.read(slice(None))
     border = np.concatenate([page[0], page[-1], page[:, 0], page[:, -1]])

@@ -10,39 +10,31 @@ import numpy as np
 from dot.arrays.functions import on_gpu
 from dot.arrays.stored import as_dask, is_lazy
 from dot.errors import InputError
-from dot.geometry.names import are_default, as_names, bearings_of, composed, indexes_of, is_xarray, order_for
+from dot.geometry.bins import Bins
+from dot.geometry.labelled import of_indexes, of_xarray
+from dot.geometry.names import as_names, composed, indexes_of, is_xarray
 from dot.geometry.spaces import Cloud
 from dot.geometry.values import masses_in, numbers
 from dot.io import words
-from dot.io.changes import reordered
-from dot.io.collection import Collection, check_size, check_stored, has_clouds, shape_of, spacing_of
+from dot.io.changes import padded, reordered
+from dot.io.collection import Collection, check_size, check_stored, has_clouds, shape_of
+from dot.io.datasets import without_invalid
 from dot.io.options import Unclear
-from dot.io.orientation import same_spacing
 
 _MOST_READ_AT_ONCE = 2**20  # bins; a larger measure may be for the workers to read
-UNNAMED = "position"  # the axis of a series whose numbers may be places, or just what is left of row numbers
 
 
 def _is_pandas(array: Any) -> bool:
     return hasattr(array, "iloc")
 
 
-def _with_coordinates(collection: Collection, axes: dict[str, Any]) -> Collection:
-    for name, values in axes.items():
-        if not np.isfinite(values).all():
-            raise InputError(f"The coordinate {name!r} has values that are not finite.")
-    return replace(
-        collection, spacing=spacing_of(axes), _axes={name: values.astype(float) for name, values in axes.items()}
-    )
-
-
-def _as_places(values: Any) -> Any:
-    """Numbers as they are, and dates and durations in days. None for names."""
-    if values.dtype.kind in "Mm":
-        return (values - np.datetime64(0, "s") if values.dtype.kind == "M" else values) / np.timedelta64(1, "D")
-    if values.dtype.kind == "O" and len(values) and hasattr(values[0], "calendar"):  # of cftime
-        return np.array([(date - date.replace(1970, 1, 1, 0, 0, 0, 0)).total_seconds() / 86400 for date in values])
-    return values if values.dtype.kind in "iuf" else None
+def _in_own_order(index: Any) -> Any:
+    """Return all the categories of an ordered index, or its intervals, in their order. None is for any other."""
+    if index is None or not index.is_unique:
+        return None
+    if getattr(index, "ordered", False):
+        return index.categories.rename(index.name)
+    return index.sort_values() if hasattr(index, "mid") else None
 
 
 def _labels(values: Any) -> list[str]:
@@ -52,21 +44,12 @@ def _labels(values: Any) -> list[str]:
 
 def _from_xarray(array: Any) -> Collection:
     labels = _labels(array[array.dims[0]].values) if array.dims[0] in array.coords else None
-    axes = {}
-    names = {}
-    for axis, name in enumerate(array.dims[1:]):
-        values = np.asarray(array[name].values)
-        places = _as_places(values)
-        axes[composed(str(name))] = np.arange(len(values)) if places is None else places
-        if places is None:
-            names[axis] = as_names(values)
-    dates = tuple(str(name) for name in array.dims[1:] if array[name].dtype.kind == "M")
-    bearings = {name: bearing for name, bearing in bearings_of(array).items() if name in axes}
     columns = {str(name): own.values for name, own in array.coords.items() if own.dims == array.dims[:1]}
-    found = replace(
-        collect(array.data), labels=labels, _columns=columns, _names=names, _dates=dates, _bearings=bearings
-    )
-    return _with_coordinates(found, axes)
+    array = without_invalid(array)
+    for name in array.dims[1:]:
+        if (order := _in_own_order(index := array.indexes.get(name))) is not None:
+            array = array.assign_coords({name: np.asarray(index)}).reindex({name: np.asarray(order)}, fill_value=0)
+    return replace(collect(array.data), labels=labels, _columns=columns, _bins=of_xarray(array, array.dims[1:]))
 
 
 def measures_first(array: Any, along: str | int | None, what: str) -> Any:
@@ -94,29 +77,14 @@ def axis_named(along: str | int, names: Sequence[str], count: int, what: str) ->
 
 
 def from_pandas(data: Any, indexes: Sequence[Any], series_name: Any = None) -> Collection:
-    """`data` has an axis of measures, and one for each index. Numbers are places if their index has a name.
-
-    A series has no other way to tell where its bins are, so its numbers need none.
-    """
-    names = {axis: as_names(index) for axis, index in enumerate(indexes)}
-    axes = {}
-    dates = []
-    is_placed = False
+    """`data` has an axis of measures, and one for each index. Counts come by frequency, so categories are sorted."""
+    indexes = list(indexes)
     for axis, index in enumerate(indexes):
-        values = np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
-        places = _as_places(values)
-        name = index.name if index.name is not None else "value" if series_name in ("count", "proportion") else None
-        if places is not None and values.dtype.kind not in "iuf":
-            name = name or "time"
-            names[axis] = as_names(places)
-        is_loose = name is None and series_name is not None and not are_default(names[axis])
-        is_place = places is not None and (name is not None or is_loose)
-        is_placed |= is_place
-        key = UNNAMED if is_loose else f"axis_{axis}" if name is None or str(name) in axes else str(name)
-        axes[key] = places if is_place else np.arange(len(values))
-        dates += [key] * (values.dtype.kind == "M")
-    collection = replace(collect(data), _names=names, _dates=tuple(dates))
-    return _with_coordinates(collection, axes) if is_placed else collection
+        if (order := _in_own_order(index)) is not None:
+            sources = index.astype(object).get_indexer(order.astype(object))
+            data = np.moveaxis(np.where(sources >= 0, np.moveaxis(data, axis + 1, -1)[..., sources], 0), -1, axis + 1)
+            indexes[axis] = order
+    return replace(collect(data), _bins=of_indexes(indexes, series_name))
 
 
 def one_measure(measure: Any, what: str) -> Collection:
@@ -128,31 +96,19 @@ def one_measure(measure: Any, what: str) -> Collection:
 
 def _on_all_places(parts: list[Collection]) -> list[Collection]:
     """Histograms on a line, each with no mass at the places that only others have."""
-    places = [next(iter(part._axes.values()), np.arange(part._data.shape[1])) for part in parts]
+    places = [next(iter(part._bins.axes.values()), np.arange(part._data.shape[1])) for part in parts]
     union = np.unique(np.concatenate(places))
-    name = next(name for part in parts for name in part._axes)
-    spread = []
-    for part, own in zip(parts, places, strict=True):
-        masses = np.bincount(np.searchsorted(union, own), part._data[0], len(union))
-        placed = Collection(masses[None], _names={0: as_names(union)}, _dates=part._dates)
-        spread.append(_with_coordinates(placed, {name: union}))
-    return spread
-
-
-def go_by_position(first: Collection, second: Collection) -> bool:
-    """Whether the numbers of a series' bins are row numbers: unnamed, and with none in common with the other side."""
-    if UNNAMED not in (*first._axes, *second._axes) or {*first._axes, *second._axes} != {UNNAMED}:
-        return False
-    is_apart = not set(first._names.get(0, ())) & set(second._names.get(0, ()))
-    return is_apart and shape_of(first, 0) == shape_of(second, 0)
+    placed = next(part._bins for part in parts if part._bins.axes)
+    bins = replace(placed, names={0: as_names(union)}).at(dict.fromkeys(placed.axes, union))
+    return [
+        Collection(np.bincount(np.searchsorted(union, own), part._data[0], len(union))[None], _bins=bins)
+        for part, own in zip(parts, places, strict=True)
+    ]
 
 
 def has_places(collection: Collection) -> bool:
-    """Whether it is of series on a line, whose bins are known by their places. Default names are such places."""
-    names = collection._names.get(0)
-    if names is None or len(shape_of(collection, 0)) != 1:
-        return False
-    return are_default(names) or any(as_names(values) == names for values in collection._axes.values())
+    """Whether it is of series on a line, whose bins are known by their places."""
+    return len(shape_of(collection, 0)) == 1 and collection._bins.has_places()
 
 
 def aligned_with(collection: Collection, first: Collection, what: str) -> Collection:
@@ -162,51 +118,47 @@ def aligned_with(collection: Collection, first: Collection, what: str) -> Collec
         return replace(
             collection, _data=[cloud._with_axes(axes, f"the coordinates of {what}") for cloud in collection._data]
         )
-    for axis, names in collection._names.items():
-        if (order := order_for(names, first._names.get(axis), f"the bins of {what}")) is not None:
-            collection = reordered(collection, axis, order)
+    for axis, order in collection._bins.orders_for(first._bins, what, by_places=False).items():
+        collection = reordered(collection, axis, order)
     return collection
 
 
-def require_same_orientation(collection: Collection, first: Collection, name: str, first_name: str) -> None:
-    if (
-        collection._orientation
-        and first._orientation
-        and (difference := collection._orientation.difference(first._orientation))
-    ):
-        raise InputError(f"Compared with {first_name}, {name} {difference}. Resample it onto the same grid first.")
+def shared_bins(described: Sequence[Bins], names: Sequence[str]) -> Bins:
+    """Return the bins of measures that are stacked as they are: those of the first that says anything of them."""
+    number = next((number for number, bins in enumerate(described) if bins.names or bins.axes or bins.orientation), 0)
+    first = described[number]
+    for bins, name in zip(described, names, strict=True):
+        bins = bins.in_units_of(first)
+        bins.require_grid_of(first, name, names[number])
+        first = replace(first, doubt=first.doubt or bins.doubt_beside(first, name, names[number]))
+    return first
 
 
 def stacked(parts: list[Collection], names: Sequence[str]) -> Collection:
     """Collections in memory as one, on the bins of the first. `names` are for messages."""
-    if any(go_by_position(part, parts[0]) for part in parts[1:]):
-        parts = [replace(part, spacing=None, _axes={}, _names={}) for part in parts]
-    is_placed = any(part._axes for part in parts) and all(len(part) == 1 and has_places(part) for part in parts)
-    if is_placed and len({frozenset(part._names[0]) for part in parts}) > 1:
+    first = parts[0]._bins
+    if any(part._bins.are_row_numbers_beside(first) for part in parts[1:]):
+        doubts = (
+            part._bins.doubt_beside(first, name, names[0]) for part, name in zip(parts[1:], names[1:], strict=True)
+        )
+        unplaced = Bins(doubt=next(filter(None, doubts)))
+        parts = [replace(part, _bins=unplaced) for part in parts]
+    is_placed = any(part._bins.axes for part in parts) and all(len(part) == 1 and has_places(part) for part in parts)
+    if is_placed and len({frozenset(part._bins.names[0]) for part in parts}) > 1:
         parts = _on_all_places(parts)
-    number = next((number for number, part in enumerate(parts) if part._names or part._axes or part._orientation), 0)
-    first = parts[number]
-    parts = [aligned_with(part, first, f"{names[number]} and {name}") for part, name in zip(parts, names, strict=True)]
-    for part, name in zip(parts, names, strict=True):
-        require_same_orientation(part, first, name, names[number])
-        if part._axes and first._axes and not same_coordinates(part, first):
-            raise InputError(f"{name} has other coordinates than {names[number]}. Bring them onto one grid.")
-        if part.spacing and first.spacing and not same_spacing(part.spacing, first.spacing):
-            raise InputError(
-                f"{name} has spacing {part.spacing}, but {names[number]} has {first.spacing}. Resample it."
-            )
+    number = next((number for number, part in enumerate(parts) if part._bins.names or part._bins.axes), 0)
+    size = max(shape_of(part, 0)[0] for part in parts)
+    parts = [
+        aligned_with(padded(part, size), parts[number], f"{names[number]} and {name}")
+        for part, name in zip(parts, names, strict=True)
+    ]
+    bins = shared_bins([part._bins for part in parts], names)
     measures = [measure for part in parts for measure in part._data]
-    if has_clouds(first):
+    if has_clouds(parts[0]):
         return collect(measures)
     if len({measure.shape for measure in measures}) > 1:
         return Collection(measures)
-    return replace(first, _data=np.stack(measures), labels=None, notes=[])
-
-
-def same_coordinates(first: Collection, second: Collection) -> bool:
-    return len(first._axes) == len(second._axes) and all(
-        map(np.array_equal, first._axes.values(), second._axes.values())
-    )
+    return replace(parts[number], _data=np.stack(measures), labels=None, notes=[], _bins=bins)
 
 
 def _from_list(items: list[Any]) -> Collection:
@@ -221,18 +173,18 @@ def _from_list(items: list[Any]) -> Collection:
                 )
         clouds_given = Collection(items)
         return aligned_with(clouds_given, clouds_given, "the clouds")
+    names = [f"measure {number}" for number in range(len(items))]
     if all(is_xarray(item) for item in items):
-        first = _from_xarray(items[0].expand_dims("__measure"))
-        for number, item in enumerate(items):
-            same = item.dims == items[0].dims and item.shape == items[0].shape
-            if not (same and all(np.array_equal(item[name], items[0][name]) for name in item.dims)):
-                raise InputError(f"Measure {number} has another shape or other coordinates than measure 0.")
-        return replace(first, _data=_from_list([item.data for item in items])._data)
+        parts = [_from_xarray(without_invalid(item).expand_dims("__measure")) for item in items]
+        for part, item, name in zip(parts, items, names, strict=True):
+            if (item.dims, item.shape, part._bins.names) != (items[0].dims, items[0].shape, parts[0]._bins.names):
+                raise InputError(f"{name.title()} has another shape or other coordinates than measure 0.")
+        bins = shared_bins([part._bins for part in parts], names)
+        return replace(parts[0], _data=_from_list([part._data[0] for part in parts])._data, _bins=bins)
     if any(is_lazy(item) for item in items) and len({np.shape(item) for item in items}) == 1:
         import dask.array as da
 
         return collect(da.stack([as_dask(item) if is_lazy(item) else da.asarray(item) for item in items]))
-    names = [f"measure {number}" for number in range(len(items))]
     if any(map(_is_pandas, items)):
         return stacked(list(map(one_measure, items, names)), names)
     if all(map(on_gpu, items)) and len({item.shape for item in items}) == 1:

@@ -24,7 +24,7 @@ from dot.io.options import Reading, parsing
 from dot.io.resize import resized_collection, target_shape
 from dot.io.samples import read_sample
 from dot.io.stacks import from_arrays, require_alike, stems
-from dot.io.surface_maps import surface_map
+from dot.io.surface_maps import nifti_or_cifti, surface_map
 from dot.io.table import open_table
 from dot.io.table_measures import measures_in
 
@@ -34,7 +34,7 @@ _OPENERS = {
     "zarr": arrays.zarr_store,
     "hierarchical": arrays.hierarchical,
     "matlab": arrays.matlab,
-    "nifti": volumes.nifti,
+    "nifti": nifti_or_cifti,
     "mrc": volumes.mrc,
     "surface": surface_map,
 }
@@ -44,7 +44,7 @@ _OPTIONS = {
     "image": ("form", "invert"),
     "tiff": ("form", "invert", "channel", "along"),
     "npy": ("form", "along"),
-    "nifti": ("form",),
+    "nifti": ("form", "variable"),
     "mrc": ("form",),
     "surface": ("form",),
     "points": ("form",),

@@ -44,8 +44,7 @@ def resized_collection(collection: Collection, resize: int | Sequence[int]) -> C
     data = collection._data
     if (shape := target_shape(resize, old)) == old:
         return collection
-    if collection._axes and collection.spacing is None:
-        raise InputError("The option resize needs evenly spaced coordinates.")
+    bins = collection._bins.resized(old, shape)
     check_size((len(collection), *shape), "the resized input")
     if isinstance(data, Lazy):
         each = data.map(partial(resized, shape=shape), shape)
@@ -60,14 +59,5 @@ def resized_collection(collection: Collection, resize: int | Sequence[int]) -> C
     else:
         whole = data.rechunk(("auto", *old))
         new = whole.map_blocks(resized, shape, chunks=(whole.chunks[0], *shape), dtype=float)
-    spacing = collection.spacing and tuple(
-        step * before / after for step, before, after in zip(collection.spacing, old, shape, strict=True)
-    )
-    notes = [
-        *collection.notes,
-        f"Resized to {' x '.join(map(str, shape))}" + (f", spacing {spacing}." if spacing else "."),
-    ]
-    orientation = collection._orientation and collection._orientation.resized(old, shape)
-    return replace(
-        collection, _data=new, spacing=spacing, notes=notes, _axes={}, _names={}, _orientation=orientation, _dates=()
-    )
+    note = f"Resized to {' x '.join(map(str, shape))}" + (f", spacing {bins.spacing}." if bins.spacing else ".")
+    return replace(collection, _data=new, notes=[*collection.notes, note], _bins=bins)

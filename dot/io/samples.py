@@ -8,6 +8,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError, require_choice
+from dot.geometry.bins import Bins
 from dot.geometry.spaces import Cloud
 from dot.io.collection import Collection, check_size
 from dot.io.options import Reading
@@ -81,4 +82,6 @@ def read_sample(name: str, reading: Reading, at_least: int) -> Collection:
     check_size((1, count, *shape), f"sample:{name}, which is made in memory,")
     note = f"{count} generated {name} of {' x '.join(map(str, shape))}{' points' * (name == 'clouds')}."
     labels = [f"{name[:-1]}-{number}" for number in range(count)]
-    return Collection(rings(count, shape) if name == "rings" else clouds(count, shape[0]), labels, notes=[note])
+    return Collection(
+        rings(count, shape) if name == "rings" else clouds(count, shape[0]), labels, [note], Bins(is_grid=True)
+    )

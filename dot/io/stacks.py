@@ -17,9 +17,8 @@ from dot.geometry.names import is_xarray
 from dot.io.arrays import Source, in_memory, read_rows
 from dot.io.collection import Collection, Lazy, check_size, shape_of, sparse_rows
 from dot.io.listing import stem_of
-from dot.io.objects import axis_named, collect, measures_first
-from dot.io.options import Reading, parsing
-from dot.io.orientation import same_spacing
+from dot.io.objects import axis_named, collect, measures_first, shared_bins
+from dot.io.options import Reading, Unclear, parsing
 from dot.io.resize import resized, target_shape
 
 
@@ -75,15 +74,31 @@ def _as_a_stack(source: Source, path: str, reading: Reading) -> Source:
 
 def _with_steps(source: Source, axes: int) -> Source:
     """A volume may be taken as slices, and a series as one measure. An axis that has no spacing has steps of 1."""
-    if source.spacing is None or len(source.spacing) == axes:
+    bins = source.bins
+    if bins.spacing is None or len(bins.spacing) == axes:
         return source
-    orientation = source.orientation and source.orientation._replace(affine=None)
-    return replace(source, spacing=((1.0,) * axes + source.spacing)[-axes:], orientation=orientation)
+    orientation = bins.orientation and bins.orientation._replace(affine=None)
+    spacing = ((1.0,) * axes + bins.spacing)[-axes:]
+    if bins.axes:  # a map's bands or rows
+        doubt = "The file's axes are not just latitudes and longitudes. Take one band, or give a dot.Grid (--spacing)."
+        bins = replace(bins, axes={}, bearings={}, doubt=doubt)
+    return replace(source, bins=replace(bins, spacing=spacing, orientation=orientation))
+
+
+def _padded(source: Source, size: int) -> Source:
+    """Return maps that may end before the last vertex with no mass on the rest of `size` vertices."""
+    values = source.read(slice(None))
+    values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])])
+    return replace(in_memory(values, source.kind), bins=source.bins, labels=source.labels)
 
 
 def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_alone: bool) -> Collection:
+    if reading.form is None and is_alone and sources[0].is_stack is None:
+        raise Unclear(shown(paths[0]), "it is one volume or a stack of images", "--form single or --form stack")
+    size = max(source.shape[-1] for source in sources)
+    sources = [_padded(source, size) if source.bins.is_partial else source for source in sources]
     is_stack = reading.form == "stack" or reading.along is not None
-    is_stack |= reading.form is None and is_alone and sources[0].is_stack and len(sources[0].shape) > 1
+    is_stack |= reading.form is None and is_alone and bool(sources[0].is_stack) and len(sources[0].shape) > 1
     if is_stack:
         sources = [_as_a_stack(source, path, reading) for source, path in zip(sources, paths, strict=True)]
     sources = [_with_steps(source, len(source.shape) - is_stack) for source in sources]
@@ -95,23 +110,17 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
             raise InputError(f"{shown(path)} has one axis, so it cannot be a stack of measures.")
         check_size((count, *shape), shown(path))
     require_alike([len(shape) for shape in shapes], paths, "a number of axes of", "Leave it out.")
-    for source, path in zip(sources, paths, strict=True):
-        if not same_spacing(source.spacing, first.spacing):
-            raise InputError(
-                f"{shown(path)} has spacing {source.spacing}, but {shown(paths[0])} has {first.spacing}. "
-                "Resample it first."
-            )
-        difference = source.orientation and first.orientation and source.orientation.difference(first.orientation)
-        if difference:
-            raise InputError(f"Compared with {shown(paths[0])}, {shown(path)} {difference}. Reorient it first.")
+    if len({source.bins.spacing is None for source in sources}) > 1:
+        require_alike([source.bins.spacing for source in sources], paths, "spacing", "Resample it first.")
+    bins = shared_bins([source.bins for source in sources], list(map(shown, paths)))
     shape = shapes[0]
     differ = len(set(shapes)) > 1
-    if reading.resize is None or first.spacing is not None:
+    if reading.resize is None or bins.spacing is not None:
         require_alike(shapes, paths, "shape", "Leave it out, or bring all to one shape with --resize.")
     elif differ:
         shape = target_shape(reading.resize, shape)
     labels = (
-        None
+        first.labels
         if is_stack and len(paths) == 1
         else [
             f"{stem}#{number}" if is_stack else stem
@@ -120,14 +129,16 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
         ]
     )
     what = f"{len(paths)} file(s), {first.kind}: {sum(counts)} measure(s) of {' x '.join(map(str, shape))}"
-    notes = [what + (f", spacing {first.spacing}." if first.spacing else ".")]
+    notes = [what + (f", spacing {bins.spacing}." if bins.spacing else ".")]
     if len(sources) == 1 and first.sparse is not None and is_stack:
         return Collection(sparse_rows(first.sparse), notes=notes)
     if len(sources) == 1 and first.chunked is not None:
         with parsing(paths[0]):
             found = collect(first.chunked() if is_stack else [first.chunked()])
-        axes = [f"Axes {', '.join(found._axes)}, spacing {found.spacing or 'uneven'}."] if found._axes else []
-        return replace(found, labels=found.labels or labels, notes=notes + axes)
+        if not (axes := found._bins.axes):
+            return replace(found, labels=found.labels or labels, notes=notes, _bins=bins)
+        notes.append(f"Axes {', '.join(axes)}, spacing {found.spacing or 'uneven'}.")
+        return replace(found, labels=found.labels or labels, notes=notes)
     with parsing(paths[0]):
         grid = _shared_grid(sources, is_stack)
     if grid is not None:
@@ -143,7 +154,7 @@ def from_arrays(sources: list[Source], paths: list[str], reading: Reading, is_al
 
     data = Lazy((ends[-1], *shape), reader)
     if grid is None:
-        return Collection(data, labels, first.spacing, notes, _orientation=first.orientation)
+        return Collection(data, labels, notes, bins)
     return replace(grid, _data=data, labels=labels, notes=notes)
 
 

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 
 from dot.errors import InputError
-from dot.geometry.names import outline_of
+from dot.geometry.bins import Bins
+from dot.geometry.names import kept_apart
 from dot.geometry.spaces import Cloud
 from dot.io import words
 from dot.io.cells import number, text
-from dot.io.collection import Collection
+from dot.io.collection import Collection, with_bins
 from dot.io.header import is_monotone
 from dot.io.objects import from_pandas
 from dot.io.options import Unclear
 from dot.io.table import Table, is_total
 from dot.io.table_labels import has_own_labels, label_column, row_names, without_remarks
 from dot.io.words import folded
+
+_EVEN = 1.15  # the longest step between places, in the shortest. Months count as even.
 
 
 def _listed(table: Table) -> list[int] | None:
@@ -88,7 +91,7 @@ def _in_columns(table: Table, placed: int | None) -> Collection:
     names = table.words(label)
     places = _places(names, table.name(label), table.reading.decimal)
     table.notes.append(f"{'names' if places is None else 'places'} of the bins from {table.title(label)}")
-    found = Collection(masses, _names={0: tuple(names)}) if places is None else from_pandas(masses, [places])
+    found = Collection(masses, _bins=Bins(names={0: tuple(names)})) if places is None else from_pandas(masses, [places])
     return replace(found, labels=labels)
 
 
@@ -131,15 +134,25 @@ def _in_rows(table: Table, is_alone: bool) -> Collection:
         table.notes.append("one measure")
         along = [names for names, length in zip((labels, bins), masses.shape, strict=True) if length > 1 or not is_line]
         named = {axis: tuple(names) for axis, names in enumerate(along) if names is not None}
-        return Collection((masses.ravel() if is_line else masses)[None], [table.stem], _names=named)
+        return Collection(
+            (masses.ravel() if is_line else masses)[None], [table.stem], _bins=Bins(names=named, is_grid=True)
+        )
     if not (present := masses.any(axis=1)).all():
         raise InputError(f"{table.path}, row {table.lines[present.argmin()]}: there is no mass in it. Leave it out.")
     table.notes += ["one histogram per row", "no labels" if label is None else f"labels from {table.title(label)}"]
-    if index is not None:
-        return replace(from_pandas(masses, [index]), labels=labels)
-    if bins and len(bins) > 2 and (places := _places(bins, "", table.reading.decimal)) is not None:
-        table.notes.append(f"bins one step apart (--places puts them at their {places.name}s)")
-    return Collection(masses, labels, _names={} if bins is None else {0: tuple(bins)})
+    found = Collection(masses, _bins=Bins(names={} if bins is None else {0: tuple(bins)}))
+    found = replace(found if index is None else from_pandas(masses, [index]), labels=labels)
+    if found._bins.axes or not bins or len(bins) < 3 or (places := _places(bins, "", table.reading.decimal)) is None:
+        return found
+    steps = np.abs(np.diff(np.asarray(places)))
+    if is_monotone(np.asarray(places).astype(float)) and steps.max() > _EVEN * steps.min():
+        whether = f"its bins lie at the uneven {places.name}s of the header, or one step apart"
+        doubt = Unclear(
+            table.path, whether, "--places or --spacing 1; in Python, dot.read(..., places=True) or a space"
+        )
+        return with_bins(found, doubt=str(doubt))
+    table.notes.append(f"bins one step apart (--places puts them at their {places.name}s)")
+    return found
 
 
 def _coordinates(table: Table, group: int | None, weight: int | None) -> tuple[int | None, list[int]]:
@@ -166,10 +179,7 @@ def grouped(table: Table, group: int) -> dict[str, Any]:
     if "" in names:
         row = int(np.argmax(codes == names.index("")))
         raise InputError(f"{table.where(row, group)}: the cell is empty, so the point belongs to no cloud.")
-    spellings: dict[str, str] = {}
-    for name in names:
-        if spellings.setdefault(outline_of(name), name) != name:
-            table.notes.append(f"{name!r} and {spellings[outline_of(name)]!r} kept apart")
+    table.notes += kept_apart(names)
     order = np.argsort(codes.astype(np.min_scalar_type(len(names))), kind="stable")
     return dict(zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
 

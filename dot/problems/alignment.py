@@ -8,12 +8,14 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.geometry.names import Names, as_names, names_along, order_for
+from dot.geometry.bins import Bins
+from dot.geometry.graph import Graph
+from dot.geometry.names import Names, as_names, names_along, order_for, order_of_labels
 from dot.geometry.spaces import Grid, Matrix, Points, Space, is_stored, sizes, take_costs
 from dot.geometry.values import numbers
 from dot.io.changes import reordered
-from dot.io.collection import Collection, has_clouds, shape_of
-from dot.io.objects import aligned_with, go_by_position, has_places, require_same_orientation
+from dot.io.collection import Collection, shape_of, with_bins
+from dot.io.objects import has_places
 from dot.io.words import is_time
 
 
@@ -26,50 +28,57 @@ class Aligned(NamedTuple):
 
 def align(rows: Collection, columns: Collection, space: Any, what: str) -> Aligned:
     """`space` is the user's, or None. The columns are put in the order of the rows, and the space in that of both."""
-    if has_clouds(rows) or has_clouds(columns):
-        is_alike = has_clouds(rows) and has_clouds(columns)
-        return Aligned(rows, aligned_with(columns, rows, what) if is_alike else columns, space)
-    require_same_orientation(columns, rows, "the second side", "the first")
-    columns = _at_the_moment_of(rows, columns)
-    if space is None and go_by_position(rows, columns):
-        return Aligned(_plain(rows), _plain(columns), None)
-    are_placed = space is None and (rows._axes or columns._axes) and has_places(rows) and has_places(columns)
-    if are_placed and set(rows._names[0]) != set(columns._names[0]):  # each side stays at its own places
+    if isinstance(space, Grid) and has_places(rows) and rows.spacing is None and rows._bins.axes:
+        (places,) = rows._bins.axes.values()
+        if len(set(np.sign(np.diff(places)).tolist())) > 1:  # as counts come, by their frequency
+            rows, columns = (ordered := reordered(rows, 0, np.argsort(places))), ordered if columns is rows else columns
+    if columns is not rows:
+        columns._bins.require_orientation_of(rows._bins, "the second side", "the first")
+        columns = _at_the_moment_of(rows, replace(columns, _bins=columns._bins.in_units_of(rows._bins)))
+    doubt = rows._bins.doubt if columns is rows else rows._bins.doubt_beside(columns._bins, "one side", "the other")
+    if space is None and doubt:
+        raise InputError(doubt)
+    are_placed = space is None and (rows._bins.axes or columns._bins.axes) and has_places(rows) and has_places(columns)
+    if are_placed and set(rows._bins.names[0]) != set(columns._bins.names[0]):  # each side stays at its own places
         return Aligned(_placed(rows, columns), _placed(columns, rows), None)
     order = None
-    if columns is not rows and isinstance(space, Space | None) and _may_share_bins(space):
+    if columns is not rows and _may_share_bins(space):
         columns, order = _in_order_of(rows, columns, space, what)
+    space = _with_mask_on(space, rows._bins if rows._bins.axes or rows._bins.names else columns._bins)
     return Aligned(rows, columns, labelled_space(space, _flat_names(rows), _flat_names(columns)), order)
+
+
+def _with_mask_on(space: Any, bins: Bins) -> Any:
+    """Return a grid whose mask has labels with that mask on these bins."""
+    if not isinstance(space, Grid) or space.mask is None or not (space._mask_bins.axes or space._mask_bins.names):
+        return space
+    mask = space._mask_bins.laid_out(space.mask, bins, "the mask")
+    return Grid(mask.shape, space.spacing, space.cost, space.periodic, mask)
 
 
 def _at_the_moment_of(rows: Collection, columns: Collection) -> Collection:
     """Two fields that each have one time differ in when they were taken. No mass travels along that axis."""
+    own, others = rows._bins, columns._bins
     moments = {
         name: places
-        for name, places in rows._axes.items()
-        if (name in rows._dates or is_time(name)) and len(places) == len(columns._axes.get(name, ())) == 1
+        for name, places in own.axes.items()
+        if (name in own.dates or is_time(name)) and len(places) == len(others.axes.get(name, ())) == 1
     }
-    if not moments or len(moments) == len(rows._axes) or columns is rows:
-        return columns
-    return replace(columns, _axes=columns._axes | moments)
-
-
-def _plain(collection: Collection) -> Collection:
-    return replace(collection, spacing=None, _axes={}, _names={})
+    return with_bins(columns, axes=others.axes | moments) if 0 < len(moments) < len(own.axes) else columns
 
 
 def _placed(collection: Collection, other: Collection) -> Collection:
     """Default names, as places."""
+    if collection._bins.axes:
+        return collection
     places = np.arange(shape_of(collection, 0)[0], dtype=float)
-    return (
-        collection if collection._axes else replace(collection, spacing=(1.0,), _axes={next(iter(other._axes)): places})
-    )
+    return with_bins(collection, spacing=(1.0,), axes=dict.fromkeys(other._bins.axes, places))
 
 
 def _flat_names(collection: Collection) -> Names | None:
     if len(shape_of(collection, 0)) != 1:
         return None
-    return collection._names.get(0) or next(map(as_names, collection._axes.values()), None)
+    return collection._bins.names.get(0) or next(map(as_names, collection._bins.axes.values()), None)
 
 
 def _may_share_bins(space: Space | None) -> bool:
@@ -90,18 +99,15 @@ def _is_sure_to_share_bins(space: Space | None) -> bool:
 def _in_order_of(
     rows: Collection, columns: Collection, space: Space | None, what: str
 ) -> tuple[Collection, HostArray | None]:
-    axes = list(rows._axes)
-    others = list(columns._axes)
+    axes, others = ([side._bins.bearings.get(name, name) for name in side._bins.axes] for side in (rows, columns))
     if axes != others and set(axes) & set(others) and (space is None or set(axes) == set(others)):
-        raise InputError(f"The axes are {tuple(axes)} on one side and {tuple(others)} on the other. Transpose one.")
+        names = [tuple(side._bins.axes) for side in (rows, columns)]
+        raise InputError(f"The axes are {names[0]} on one side and {names[1]} on the other. Transpose one.")
     shape = shape_of(columns, 0)
     places = None
-    for axis in range(min(len(shape), len(shape_of(rows, 0)))):
-        order = order_for(columns._names.get(axis), rows._names.get(axis), f"the bins of {what}")
-        if order is None and space is not None and len(axes) == len(others) > axis:
-            order = _same_places(columns._axes[others[axis]], rows._axes[axes[axis]])
-        if order is None:
-            continue
+    # A space wins over coordinates, but the same ones in another order are still the same bins.
+    by_places = space is not None or rows._bins.is_in_degrees
+    for axis, order in columns._bins.orders_for(rows._bins, what, by_places).items():
         if not _is_sure_to_share_bins(space):
             raise InputError(
                 f"The bins of {what} have the same names in another order, and the cost matrix has no labels to say "
@@ -112,15 +118,11 @@ def _in_order_of(
     return columns, None if places is None else places.ravel()
 
 
-def _same_places(places: HostArray, wanted: HostArray) -> HostArray | None:
-    """A space that the user gives wins over coordinates, but the same ones in another order are still the same bins."""
-    if np.array_equal(places, wanted) or not np.array_equal(np.sort(places), np.sort(wanted)):
-        return None
-    return np.argsort(places)[np.argsort(np.argsort(wanted))]
-
-
 def labelled_space(space: Any, rows: Names | None, columns: Names | None) -> Any:
-    """A matrix or points with labels, on the bins that have these names."""
+    """A matrix, a graph or points with labels, on the bins that have these names."""
+    if isinstance(space, Graph):
+        order = order_for(space._names[0], rows or columns, "the bins and of the graph's nodes")
+        return space if order is None else space._renumbered(order)
     if isinstance(space, Grid) or not isinstance(space, Matrix | Points):
         return space
     row_order, column_order = (
@@ -149,5 +151,5 @@ def labelled_space(space: Any, rows: Names | None, columns: Names | None) -> Any
 def weights_of(weights: Any, measures: Collection) -> HostArray:
     """In the order of the measures, where both have names."""
     values = numbers(weights, "the weights")
-    order = order_for(names_along(weights, 0), measures.labels, "the measures and their weights", may_have_more=True)
+    order = order_of_labels(names_along(weights, 0), measures.labels, "the measures and their weights")
     return values if order is None else values[order]

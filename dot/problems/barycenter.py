@@ -10,23 +10,39 @@ from dot.arrays import HostArray
 from dot.arrays.functions import normalised
 from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
+from dot.geometry.costs import power_of
 from dot.geometry.names import names_along
 from dot.geometry.spaces import Grid, Points, Space, domain_of, in_order, sizes
 from dot.geometry.values import check_masses
 from dot.io.collection import Collection, has_clouds, shape_of
+from dot.io.words import axis_of
 from dot.problems import fingerprints
-from dot.problems.alignment import align, labelled_space, weights_of
+from dot.problems.alignment import labelled_space, weights_of
 from dot.problems.domains import as_masses
 from dot.problems.measures import measures_from
 from dot.problems.options import Options
 from dot.problems.request import Request
-from dot.problems.spaces import check_shapes, for_device, space_for
+from dot.problems.spaces import check_shapes, for_device, placed
 from dot.problems.starts import BarycenterStart
 
 _TOL = 1e-5
 _DEBIASED_TOL = 1e-4  # debiasing is a deconvolution, whose last digits come slowly
 _DEBIASED_AIM = 1e-6  # and whose barycenter is some forty times as far from its limit as its error says
 _AS_PUBLISHED = ("ibp", "aam", "aam-backtracking")
+
+
+def blurs_by_default(options: Options, cost: str | None) -> bool:
+    """Whether a job that names no accuracy is regularised by the cost of one step, rather than solved to a gap.
+
+    Entropy would change the mass of an unbalanced barycenter, by a factor that depends on its unit. Under a cost that
+    is not squared, a blur of one step costs about as much as the optimum, and is slower than a gap of 1%.
+    """
+    accuracy = options.accuracy
+    if options.debias:
+        return True
+    is_asked_for = accuracy.tol is not None or accuracy.method != "auto" or accuracy.anneal is False
+    is_a_distance = cost not in (None, "matrix", "function", "cosine") and power_of(str(cost)) <= 1
+    return options.unbalanced is None and (is_asked_for or not is_a_distance)
 
 
 @dataclass(frozen=True)
@@ -38,8 +54,9 @@ class BarycenterProblem:
     start: BarycenterStart | None = None
 
     @staticmethod
-    def request_of(options: Options) -> Request:
-        goal = options.accuracy.goal(_DEBIASED_TOL if options.debias else _TOL, blurs_by_default=True)
+    def request_of(options: Options, cost: str | None = None) -> Request:
+        """`cost` is the name of the space's, once that is known."""
+        goal = options.accuracy.goal(_DEBIASED_TOL if options.debias else _TOL, blurs_by_default(options, cost))
         if (
             options.debias
             and options.accuracy.tol is None
@@ -59,7 +76,7 @@ class BarycenterProblem:
         support: Any = None,
         masses: Any = "equal",
     ) -> "BarycenterProblem":
-        request = cls.request_of(options)
+        cls.request_of(options)
         if masses != "equal":
             require_choice("masses", masses, ("equal", "free"))
             raise InputError("The option masses is for a number of free points. On given bins they are always free.")
@@ -72,8 +89,8 @@ class BarycenterProblem:
                 for each, measure in zip(space, measures, strict=True)
             ]
             measures = [measure.to_numpy() if hasattr(measure, "iloc") else measure for measure in measures]
-        collection = measures_from(measures)
-        spaces = _spaces(collection, space, support, options.cost)
+        collection, spaces, density = _placed(measures_from(measures), space, support, options)
+        request = replace(cls.request_of(options, fingerprints.describe(spaces[0], None)["cost"]), density=density)
         if len(spaces) > 1 and (request.density or any(map(domain_of, spaces))):
             raise InputError(
                 "With density=True, and on a globe, mesh, graph or mask, all measures must share one space."
@@ -127,7 +144,7 @@ class BarycenterProblem:
             "weights": fingerprints.digest(self.weights),
             "space": fingerprints.space_digest(self.spaces, cost_range),
             "labels": fingerprints.digest(*self.measures.labels or ()),
-            "coordinates": fingerprints.digest(*self.measures._axes, *self.measures._axes.values()),
+            "coordinates": fingerprints.digest(*self.measures._bins.axes, *self.measures._bins.axes.values()),
             **fingerprints.of_functions([self.support_space()] if self.request.debias else []),
         }
 
@@ -136,8 +153,8 @@ def _has_support_of(first: Points, other: Space) -> bool:
     return isinstance(other, Points) and other.cost == first.cost and np.array_equal(other.y, first.y)
 
 
-def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[Space]:
-    """One for all measures, or one each."""
+def _placed(measures: Collection, space: Any, support: Any, options: Options) -> tuple[Collection, list[Space], bool]:
+    """Return the measures, one space for all of them or one each, and whether they are densities."""
     if has_clouds(measures) != (support is not None):
         raise InputError(
             "The barycenter of clouds needs a support (--support): a number of free points, or the points that it "
@@ -146,15 +163,17 @@ def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[S
     listed = isinstance(space, list | tuple)
     if listed and len(space) != len(measures):
         raise InputError(f"Expected one space per measure, {len(measures)} in all, but got {len(space)}.")
-    given = [align(measures, measures, each, "the measures").space for each in (space if listed else [space])]
-    spaces: list[Any] = [space_for(measures, measures, each, cost) for each in given]
+    found = [placed([measures], each, options, "the measures") for each in (space if listed else [space])]
+    (measures,), _, cost, density, _ = found[0]
+    spaces: list[Any] = [each.space for each in found]
     if support is not None:
         points = Points(support).x
+        names = names_along(support, 1)
+        if fingerprints.has_arcs(cost) and names and list(map(axis_of, names)) == ["longitude", "latitude"]:
+            points, names = points[:, ::-1], None
         if points.shape[1] == measures._data[0].points.shape[1]:
-            points = in_order(
-                points, names_along(support, 1), measures._data[0]._axes, "the coordinates of the support"
-            )
-        return [Points(cloud.points, points, cost or "sqeuclidean") for cloud in measures._data]
+            points = in_order(points, names, measures._data[0]._axes, "the coordinates of the support")
+        return measures, [Points(cloud.points, points, cost) for cloud in measures._data], density
     if all(each is spaces[0] for each in spaces):
         spaces = spaces[:1]
     for number, each in enumerate(spaces):
@@ -165,7 +184,7 @@ def _spaces(measures: Collection, space: Any, support: Any, cost: Any) -> list[S
             )
     if not any(map(domain_of, spaces)):
         check_shapes(measures, spaces, 0)
-    return spaces
+    return measures, spaces, density
 
 
 def shares_of(weights: Any, measures: Collection) -> HostArray:

@@ -9,10 +9,9 @@ from dot.arrays import HostArray
 from dot.arrays.functions import to_host
 from dot.errors import InputError
 from dot.geometry.domain import Domain
-from dot.geometry.globe import Globe
 from dot.geometry.spaces import Space, areas_of, domain_of
-from dot.geometry.values import is_missing, masses_in
-from dot.io.changes import changed, transposed
+from dot.geometry.values import is_missing, masses_in, times_areas
+from dot.io.changes import changed
 from dot.io.collection import Collection, part, shape_of
 from dot.problems.request import Request
 
@@ -28,7 +27,7 @@ class _AsMasses:
 
     def __call__(self, values: Any, first: int) -> HostArray:
         if self.domain is None:
-            return masses_in(values, self.what) * self.areas
+            return times_areas(masses_in(values, self.what), self.areas)
         rows = to_host(masses_in(values, self.what)).reshape(len(values), -1)
         is_open = self.domain.is_open
         is_blank = is_missing(rows) & (self.domain.unfolded(is_open) == 0)
@@ -39,7 +38,7 @@ class _AsMasses:
                 f"Found a mass of {rows[row, column]:g} in {self.what.format(first + row)} at "
                 f"{self.domain.place(column)}, which is masked or in no face. Set such entries to 0 or NaN."
             )
-        rows = rows if self.areas is None else rows * self.areas
+        rows = rows if self.areas is None else times_areas(rows, self.areas)
         return (rows if self.shares is None else self._balanced(rows, first)).reshape(values.shape)
 
     def shares_in(self, rows: HostArray) -> HostArray:
@@ -68,23 +67,6 @@ class _AsMasses:
         return rows * factors[:, parts]
 
 
-def oriented(side: Collection, space: Space | None) -> Collection:
-    """On a globe, measures that bring their own coordinates must have the globe's. Latitude is put first."""
-    globe = domain_of(space)
-    if not isinstance(globe, Globe) or len(side._axes) != 2 or len(side._bearings) != 2:
-        return side
-    if side._bearings[next(iter(side._axes))] == "longitude":
-        side = transposed(side)
-    for name, bearing in side._bearings.items():
-        own, wanted = side._axes[name], getattr(globe, bearing)
-        if own.shape == wanted.shape and (off := np.abs((own - wanted + 180) % 360 - 180) > 1e-3).any():
-            raise InputError(
-                f"The measures have the {bearing} {own[off][0]:g} where the globe has {wanted[off][0]:g}. "
-                "Build it from them, with dot.Globe.of."
-            )
-    return side
-
-
 def as_masses(sides: list[Collection], names: list[str], space: Space | None, request: Request) -> list[Collection]:
     """Lazily, where they are lazy. In `names`, {} stands for the number of a measure."""
     domain = domain_of(space)
@@ -93,7 +75,6 @@ def as_masses(sides: list[Collection], names: list[str], space: Space | None, re
         raise InputError("density=True needs bins that have an area: a Grid, a Globe or a Mesh.")
     if domain is None and areas is None:
         return sides
-    sides = [oriented(side, space) for side in sides]
     for side, name in zip(sides, names, strict=True):
         for number in range(len(side) if domain and isinstance(side._data, list) else bool(domain)):
             if domain and shape_of(side, number) not in (domain.shape, domain.is_open.shape):

@@ -11,6 +11,7 @@ from dot.errors import InputError, require_choice
 from dot.io.collection import Collection, has_clouds
 from dot.problems import fingerprints
 from dot.problems.barycenter import shares_of
+from dot.problems.degrees import cost_of_clouds
 from dot.problems.measures import measures_from
 from dot.problems.options import Accuracy, Options, check_number
 from dot.problems.request import Goal, Request
@@ -59,6 +60,11 @@ class FreeSupportProblem:
         if space is not None or not has_clouds(collection):
             raise InputError(
                 "A free support is for clouds, which take no space. dot.Cloud(points, weights) makes one from an array."
+            )
+        if cost_of_clouds([collection], options.cost) not in (None, "sqeuclidean"):
+            raise InputError(
+                "The clouds are in degrees, but free points need a flat space. Give the support as points; or, to take "
+                "the degrees as flat, give cost='sqeuclidean'."
             )
         require_choice("masses", masses, ("equal", "free"))
         count = check_number("support", support, whole=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError, suggestion
-from dot.geometry.names import composed, names_along, order_for
+from dot.geometry.names import composed, names_along, order_of_labels
 from dot.geometry.values import check_entries, numbers
 from dot.io.collection import Collection, has_clouds
 from dot.problems.alignment import weights_of
@@ -37,7 +37,7 @@ def coded(labels: Any, count: int, what: str, of: str) -> tuple[HostArray, HostA
     return np.unique(values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True)
 
 
-def _column(measures: Collection, name: str) -> Any:
+def column_of(measures: Collection, name: str) -> Any:
     if not has_clouds(measures):
         columns = measures._columns
     else:
@@ -71,8 +71,8 @@ class Groups:
             import pandas
 
             groups = pandas.Series(groups)
-        labels = _column(measures, groups) if isinstance(groups, str) else groups
-        order = order_for(names_along(labels, 0), measures.labels, "the measures and their groups", may_have_more=True)
+        labels = column_of(measures, groups) if isinstance(groups, str) else groups
+        order = order_of_labels(names_along(labels, 0), measures.labels, "the measures and their groups")
         names, codes = coded(labels if order is None else np.asarray(labels)[order], count, "groups", "measure")
         categories = getattr(getattr(labels, "dtype", None), "categories", ()) if order is None else ()
         if len(categories) > len(names):
@@ -88,9 +88,7 @@ class Groups:
     @classmethod
     def _of_rows(cls, measures: Collection, weights: Any) -> "Groups":
         rows = numbers(weights, "the weights")
-        order = order_for(
-            names_along(weights, 1), measures.labels, "the measures and their weights", may_have_more=True
-        )
+        order = order_of_labels(names_along(weights, 1), measures.labels, "the measures and their weights")
         rows = rows if order is None else rows[:, order]
         if rows.shape[1] != len(measures) or not len(rows):
             raise InputError(f"Expected {len(measures)} weights, one per measure, but their shape is {rows.shape}.")

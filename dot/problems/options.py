@@ -175,7 +175,7 @@ class Options:
     cost: Any = None
     channels: Any = None
     debias: bool = False
-    density: bool = False
+    density: bool | None = None
     unbalanced: Any = None
     progress: Any = None
     dry_run: bool = False
@@ -195,7 +195,7 @@ class Options:
     def __post_init__(self) -> None:
         if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):
             raise InputError(f"Expected progress to be True, False or a function, but got {self.progress!r}.")
-        if not isinstance(self.density, bool | np.bool_):
+        if not isinstance(self.density, bool | np.bool_ | None):
             raise InputError(f"Expected density to be True or False, but got {self.density!r}.")
         self.cost = plainly(self.cost)
         if self.resources.device == "gpu" and callable(self.cost) and not isinstance(self.cost, OnGpu):

@@ -13,12 +13,11 @@ from dot.geometry.costs import Cost, cost_for
 from dot.geometry.spaces import Points, Space, sizes
 from dot.io.collection import Collection
 from dot.problems import fingerprints
-from dot.problems.alignment import align
 from dot.problems.domains import as_masses
 from dot.problems.measures import labels_of, measures_from
 from dot.problems.options import Options, check_number
 from dot.problems.request import Request
-from dot.problems.spaces import check_shapes, for_device, space_for
+from dot.problems.spaces import check_shapes, for_device, placed
 from dot.problems.transport import TOL
 
 
@@ -47,11 +46,10 @@ class PairwiseProblem:
                 "Set its size with chunks."
             )
         sides = [measures_from(each) for each in ((measures,) if others is None else (measures, others))]
-        first, second, space, _ = align(sides[0], sides[-1], space, "the measures and the others")
-        sides = [first, second][: len(sides)]
-        space = space_for(sides[0], sides[-1], space, options.cost)
+        sides, space, cost, density, _ = placed(sides, space, options, "the measures and the others")
+        request = replace(request, density=density)
         sides = as_masses(sides, ["measure {}", "other measure {}"][: len(sides)], space, request)
-        problem = cls(sides, space, options.cost or "sqeuclidean", request)
+        problem = cls(sides, space, cost or "sqeuclidean", request)
         if space is None:
             for side in sides:
                 for cloud in side._data:

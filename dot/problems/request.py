@@ -35,9 +35,9 @@ class Goal:
     def allowed_gap(self, cost: Any) -> Any:
         return (self.atol or 0.0) + self.rtol * abs(cost)
 
-    def accepts(self, cost: Any, lower: Any, moves: Any = 0.0) -> Any:
-        """Whether bounds are close enough, or else both zero to rounding at the scale of the plan's `moves`."""
-        is_zero = np.maximum(np.abs(cost), np.abs(lower)) <= max(self.zero, _ROUNDING * moves)
+    def accepts(self, cost: Any, lower: Any, moves: Any = 0.0, mass: Any = 1.0) -> Any:
+        """Whether bounds are close enough, or else both zero to rounding for a plan of this `mass` and `moves`."""
+        is_zero = np.maximum(np.abs(cost), np.abs(lower)) <= np.maximum(self.zero * mass, _ROUNDING * moves)
         with np.errstate(invalid="ignore"):
             return np.isfinite(cost) & ((cost - lower <= self.allowed_gap(cost)) | is_zero)
 

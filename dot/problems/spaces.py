@@ -3,19 +3,25 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.errors import InputError, warn
-from dot.geometry.costs import OnGpu
-from dot.geometry.spaces import Grid, Matrix, Points, Space, resolved, sides
+from dot.errors import InputError
+from dot.geometry.cost_range import SMALLEST_COST
+from dot.geometry.costs import OnGpu, cost_for
+from dot.geometry.globe import Globe
+from dot.geometry.orientation import same_spacing
+from dot.geometry.spaces import Grid, Matrix, Points, Space, domain_of, resolved, sides, sizes
+from dot.io.changes import padded
 from dot.io.collection import Collection, check_stored, has_clouds, shape_of
-from dot.io.objects import same_coordinates
-from dot.io.orientation import same_spacing
-from dot.io.words import axis_of
-from dot.problems.doubts import may_be_samples, warn_if_doubtful
+from dot.io.objects import aligned_with
+from dot.problems import degrees
+from dot.problems.alignment import align
+from dot.problems.doubts import may_be_samples, require_a_grid
+from dot.problems.fingerprints import has_arcs
+from dot.problems.options import Options
 
 
 def check_space(space: Any) -> None:
@@ -29,59 +35,28 @@ def check_space(space: Any) -> None:
         check_stored(space.cost, "the cost")
 
 
+class Placed(NamedTuple):
+    """Measures, with all that follows from their coordinates and from what the user gave."""
+
+    sides: list[Collection]  # one or two
+    space: Space | None  # None for clouds
+    cost: Any  # between clouds
+    density: bool  # whether the values must still be multiplied by the areas
+    order: HostArray | None = None  # the flat positions that the bins of the second side had, if they have moved
+
+
 def _mesh(collection: Collection) -> HostArray:
-    return np.stack(np.meshgrid(*collection._axes.values(), indexing="ij"), axis=-1).reshape(-1, len(collection._axes))
+    axes = collection._bins.axes
+    return np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def _longitudes(collection: Collection) -> list[HostArray]:
-    if not has_clouds(collection):
-        return [values for name, values in collection._axes.items() if axis_of(name) == "longitude"]
-    names = collection._data[0]._axes or ()
-    columns = [column for column, name in enumerate(names[:4]) if axis_of(name) == "longitude"]
-    return [cloud.points[:, column] for column in columns for cloud in collection._data]
-
-
-def _hint_at_longitudes(rows: Collection, columns: Collection) -> None:
-    found = _longitudes(rows) + _longitudes(columns)
-    if any(len(set(side._bearings.values())) == 2 for side in (rows, columns)):
-        warn(
-            "The coordinates are latitudes and longitudes, but are taken as a flat image: in degrees, with a seam, and "
-            "with no poles. For great circles in km give dot.Globe.of(data) as the space, or --globe. To keep them "
-            "flat, give a dot.Grid, or --spacing."
-        )
-    elif found and max(map(np.max, found)) - min(map(np.min, found)) > 180:
-        warn(
-            "The longitudes span more than 180 degrees, but are taken to lie on a line, where 0 and 359 are 359 apart. "
-            "For a globe give the cost 'greatcircle' or 'sqgreatcircle'; for a circle, a periodic grid (--periodic)."
-        )
-
-
-def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> Space | None:
-    """The space between two collections, which may be the same one. None for clouds."""
-    if has_clouds(rows) != has_clouds(columns):
-        raise InputError(
-            "Expected clouds on both sides or on neither. dot.Cloud(points, weights) makes one from an array."
-        )
-    if space is not None and has_clouds(rows):
-        raise InputError("Clouds bring their own support, so they take no space. Name the ground cost with cost=.")
-    if space is not None and cost is not None:
-        raise InputError("Give the cost either in the space or as cost=, not both.")
-    if space is None and not (isinstance(cost, str) and cost.endswith("greatcircle")) and not callable(cost):
-        _hint_at_longitudes(rows, columns)
-    if has_clouds(rows):
-        return None
-    if space is not None:
-        check_space(space)
-        return resolved(space)
-    cost = cost or "sqeuclidean"
-    located = [each for each in (rows, columns) if each._axes]
-    apart = len(located) == 2 and not same_coordinates(rows, columns)
-    is_round = isinstance(cost, str) and cost.endswith("greatcircle")  # a grid of latitudes and longitudes
-    if is_round and located and str(next(iter(located[0]._axes))).lower().startswith("lon"):
-        raise InputError(
-            "Great circles need the axes as (latitude, longitude), but longitude comes first. Transpose them."
-        )
-    if apart or (located and (located[0].spacing is None or is_round)):  # or shifted or uneven coordinates
+def _implied(rows: Collection, columns: Collection, cost: Any) -> Space:
+    """Return the space of measures that are not on the globe."""
+    located = [each for each in (rows, columns) if each._bins.axes]
+    apart = len(located) == 2 and not rows._bins.has_coordinates_of(columns._bins)
+    if has_arcs(cost) and any(each._bins.counted for each in located):
+        raise InputError("Great circles need latitudes and longitudes, but an axis has no coordinates. Give it some.")
+    if apart or (located and (located[0].spacing is None or has_arcs(cost))):  # or shifted or uneven coordinates
         return Points(_mesh(located[0]), _mesh(located[1]) if apart else None, cost)
     if rows.spacing and columns.spacing and not same_spacing(rows.spacing, columns.spacing):
         raise InputError(
@@ -89,8 +64,72 @@ def space_for(rows: Collection, columns: Collection, space: Any, cost: Any) -> S
             "give a space."
         )
     if shape_of(rows, 0) == shape_of(columns, 0):
-        warn_if_doubtful(rows, columns)
-    return Grid(shape_of(rows, 0), rows.spacing or columns.spacing or 1.0, cost)
+        require_a_grid(columns if columns._bins.is_grid else rows)
+    grid = Grid(shape_of(rows, 0), rows.spacing or columns.spacing or 1.0, cost)
+    return degrees.around_the_circle(grid, located[0]._bins) if located else grid
+
+
+def _require_no_underflow(cost: Any, points: Sequence[HostArray]) -> None:
+    """Raise an error if a high power would make the cost of some move between these points zero."""
+    if callable(cost) or (power := cost_for(cost).power) <= 2:
+        return
+    shortest = SMALLEST_COST ** (1 / power)
+    places = np.concatenate(points)
+    steps = np.diff(np.sort(places, axis=0), axis=0)
+    if not ((steps > 0) & (steps < shortest)).any():
+        return
+    from scipy.spatial import KDTree
+
+    places = np.unique(places, axis=0)
+    if (least := KDTree(places).query(places, [2], p=math.inf)[0].min()) < shortest:
+        raise InputError(
+            f"Some points lie {least:g} apart, and that to the power {power:g} is too small for float64. "
+            "Scale the coordinates up, or lower the power."
+        )
+
+
+def _between_clouds(given: list[Collection], space: Any, options: Options, what: str) -> Placed:
+    if not all(map(has_clouds, given)):
+        raise InputError(
+            "Expected clouds on both sides or on neither. dot.Cloud(points, weights) makes one from an array."
+        )
+    if space is not None:
+        raise InputError("Clouds bring their own support, so they take no space. Name the ground cost with cost=.")
+    cost = degrees.cost_of_clouds(given, options.cost)
+    given = list(map(degrees.latitude_first, given)) if has_arcs(cost) else given
+    given = [given[0], *(aligned_with(side, given[0], what) for side in given[1:])]
+    if len({side._data[0].points.shape[1] for side in given}) == 1:
+        _require_no_underflow(cost, [cloud.points for side in given for cloud in side._data])
+    return Placed(given, None, cost or "sqeuclidean", bool(options.density))
+
+
+def placed(given: list[Collection], space: Any, options: Options, what: str) -> Placed:
+    """Bring one or two collections into one order, and find their space. `what` names them in messages."""
+    if any(map(has_clouds, given)):
+        return _between_clouds(given, space, options, what)
+    if space is not None:
+        if options.cost is not None:
+            raise InputError("Give the cost either in the space or as cost=, not both.")
+        check_space(space)
+        given = [padded(side, size) for side, size in zip(given, sizes(space), strict=False)]
+    given = [degrees.oriented(side, space) for side in given]
+    rows, columns, space, order = align(given[0], given[-1], space, what)
+    given = [rows, columns][: len(given)]
+    fields = [side._bins for side in given if side._bins.is_in_degrees]
+    is_on_globe = bool(fields) and (space is None or isinstance(domain_of(space), Globe))
+    density = (is_on_globe and fields[0].is_per_area) if options.density is None else bool(options.density)
+    if space is None and fields:
+        given, space = degrees.on_the_globe(given, options.cost, density)
+        density &= domain_of(space) is not None or (callable(options.cost) and bool(options.density))
+    elif space is None:
+        space = _implied(rows, columns, options.cost or "sqeuclidean")
+        if not (callable(options.cost) or has_arcs(options.cost)):
+            degrees.require_short_way(given, space)
+    if isinstance(space, Points) and space.x.shape[1] == space.y.shape[1]:
+        _require_no_underflow(space.cost, [space.x, space.y])
+    elif isinstance(space, Grid):
+        _require_no_underflow(space.cost, [np.array([[0.0], [min(space.spacing)]])])
+    return Placed(given, resolved(space), options.cost, density, order)
 
 
 def for_device(space: Any, device: str) -> Any:

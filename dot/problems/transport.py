@@ -13,13 +13,12 @@ from dot.geometry.spaces import Cloud, Points, Space, Sphere, sizes
 from dot.geometry.values import check_masses, masses_in
 from dot.io.collection import Collection, shape_of
 from dot.problems import fingerprints
-from dot.problems.alignment import align
 from dot.problems.domains import as_masses
 from dot.problems.measures import exceeds, measure_from
 from dot.problems.options import Options, check_number
 from dot.problems.regularizers import Regularizer, SquaredNorm
 from dot.problems.request import Request
-from dot.problems.spaces import check_shape, for_device, space_for
+from dot.problems.spaces import check_shape, for_device, placed
 from dot.problems.starts import TransportStart
 
 TOL = 1e-6
@@ -48,10 +47,12 @@ class TransportProblem:
     ) -> "TransportProblem":
         request = cls.request_of(options, mass, regularizer)
         space = for_device(space, options.resources.device)
-        first, second, space, order = align(measure_from(a, "a"), measure_from(b, "b"), space, "a and b")
-        space = space_for(first, second, space, options.cost)
+        (first, second), space, cost, density, order = placed(
+            [measure_from(a, "a"), measure_from(b, "b")], space, options, "a and b"
+        )
+        request = replace(request, density=density)
         if space is None:
-            space = Points(first.load()[0].points, second.load()[0].points, options.cost or "sqeuclidean")
+            space = Points(first.load()[0].points, second.load()[0].points, cost)
         first, second = as_masses([first, second], ["a", "b"], space, request)
         labels = (first.labels or ["a"])[0], (second.labels or ["b"])[0]
         problem = cls((first, second), labels, space, request, order)

@@ -7,8 +7,10 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
+from dot.geometry.globe import Globe
 from dot.io import domain_plots, figures, plots
 from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
+from dot.io.datasets import on_a_globe
 from dot.io.export import (
     ARRAY_ENDINGS,
     GRID_ENDINGS,
@@ -61,10 +63,11 @@ def origins_of(measures: Collection, shape: tuple[int, ...]) -> dict[str, Any]:
         return {"coordinate_names": list(names)} if names else {}
     if shape_of(measures, 0) != shape:
         return {}
-    found: dict[str, Any] = {"dates": [number for number, name in enumerate(measures._axes) if name in measures._dates]}
+    bins = measures._bins
+    found: dict[str, Any] = {"dates": [number for number, name in enumerate(bins.axes) if name in bins.dates]}
     found["bin_names"] = {str(axis): list(names) for axis, names in bin_names(measures).items()}
-    if measures._orientation and measures._orientation.affine is not None:
-        found |= {"affine": measures._orientation.affine.tolist(), "unit": measures._orientation.unit}
+    if (orientation := bins.orientation) and orientation.affine is not None:
+        found |= {"affine": orientation.affine.tolist(), "unit": orientation.unit, "frame": orientation.frame}
     return {name: value for name, value in found.items() if value}
 
 
@@ -186,7 +189,7 @@ class BarycenterResult(Bounded):
         require_nifti(values.ndim, is_of_points=False)
         steps = [*(self._settings["spacing"] or ()), 1, 1, 1][:3]
         affine = self._layout.get("affine", np.diag([*steps, 1.0]))
-        write_nifti(path, values, np.array(affine), self._layout.get("unit", "unknown"))
+        write_nifti(path, values, np.array(affine), self._layout.get("unit", "unknown"), self._layout.get("frame"))
 
     def _labelled(self, values: HostArray) -> Any:
         import xarray
@@ -197,7 +200,11 @@ class BarycenterResult(Bounded):
         if self.support is not None and values.ndim == 1:
             variables["support"] = ([axes[0].name, "coordinate"], self.support)
         bounds = {"cost": self.cost, "lower": self.lower, "status": str(self.status)}
-        return xarray.Dataset(variables, coordinates, bounds)
+        dataset = xarray.Dataset(variables, coordinates, bounds)
+        if isinstance(globe := self._domain, Globe) and values.ndim == 2:
+            placed = on_a_globe(dataset.barycenter, globe.latitude, globe.longitude, "density" in self._settings)
+            return placed.to_dataset().assign_attrs(bounds)
+        return dataset
 
     def _draw(self, canvas: Any, barycenter: HostArray) -> None:
         shown = self._variables.get("preview", ())

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dot.errors import nothing_stored
+from dot.geometry.names import as_names
 from dot.results.barycenter import BarycenterResult
 from dot.results.base import Floats, Path
 from dot.results.several import OfSeveral
@@ -102,9 +103,16 @@ class GroupsResult(OfSeveral):
         short = np.count_nonzero(self.status != Status.CONVERGED)
         return f"{short:,} of the {len(self.status):,} barycenters did not converge: {self._status.message}."
 
+    def _bin_labels(self) -> list[str]:
+        """Return the names, the places or the numbers of the bins along a barycenter's first axis."""
+        axis = self[self.groups.tolist()[0]]._axes()[0]
+        places = axis.places if axis.is_placed else range(len(axis.places))
+        return list(axis.names or as_names(places))
+
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
         names = list(map(str, self.groups))
-        return {"barycenter": (), "cost": (names,), "lower": (names,), "costs": ()}
+        costs = (names, self.labels)[2 - self.costs.ndim :]
+        return {"barycenter": (names, self._bin_labels()), "cost": (names,), "lower": (names,), "costs": costs}
 
     def plot(self, path: Path | None = None) -> "Figure":
         """The first barycenters, side by side."""

@@ -68,7 +68,8 @@ def _on_globe(globe: Globe, points: HostArray, masses: HostArray) -> HostArray:
     margin = 0 if globe._wraps else (360 - known[-1]) / 2
     own = (eastwards * (points[:, 1] - globe._east[0]) + margin) % 360 - margin
     columns = np.interp(own, np.append(known, 360), np.arange(len(known) + 1))
-    return _spread(np.array([rows, columns]), masses, globe.shape, [0, globe._width * globe._wraps])
+    spread = _spread(np.array([rows, columns]), masses, globe.shape, [0, globe._width * globe._wraps])
+    return np.roll(spread.reshape(globe.shape), globe._cut, axis=1).reshape(spread.shape)
 
 
 @dataclass

@@ -60,7 +60,8 @@ class PairwiseResult(Transported):
     cost, lower : matrices
     status : matrix of Status numbers
     distance : matrix
-        The root of the cost, where that is a power of a distance, as "sqeuclidean" is; else the cost.
+        The root of the cost, where that is a power of a distance, as "sqeuclidean" is; else the cost. With
+        ``debias=True`` it is that of the divergence.
     divergence : matrix or None
     labels, other_labels : list of str
     converged : bool
@@ -120,7 +121,8 @@ class PairwiseResult(Transported):
 
     @property
     def distance(self) -> Floats:
-        return as_distance(self.cost, self._settings["cost"])
+        costs = self.cost if self.divergence is None else np.maximum(self.divergence, 0)
+        return as_distance(costs, self._settings["cost"])
 
     @property
     def labels(self) -> list[str]:

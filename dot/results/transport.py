@@ -72,7 +72,7 @@ def origins_of(sides: tuple[Collection, Collection]) -> dict[str, Any]:
     axes = coordinate_names(first)
     if not axes or (not has_clouds(first) and not any(axis_of(name) for name in axes)):
         return {}
-    ends = [[float(values[0]), float(values[-1])] for values in first._axes.values()]
+    ends = [[float(values[0]), float(values[-1])] for values in first._bins.axes.values()]
     return {"coordinate_names": list(axes), "coordinate_ends": ends}
 
 
@@ -82,7 +82,8 @@ class TransportResult(Bounded):
     Attributes
     ----------
     distance : float
-        The root of `cost`, where that is a power of a distance, as "sqeuclidean" is; else `cost`.
+        The root of `cost`, where that is a power of a distance, as "sqeuclidean" is; else `cost`. With
+        ``debias=True`` it is that of `divergence`.
     potentials : pair of arrays
         f and g, shaped like `a` and `b`, in units of the cost. With `reg` and entropy, the plan before
         rounding is ``exp((f + g - C) / reg)``, and they are -inf on empty bins. Otherwise they are
@@ -128,7 +129,9 @@ class TransportResult(Bounded):
 
     @property
     def distance(self) -> float:
-        return float(as_distance(self.cost, self._settings["cost"]))
+        return float(
+            as_distance(self.cost if self.divergence is None else max(self.divergence, 0.0), self._settings["cost"])
+        )
 
     @property
     def objective(self) -> float:

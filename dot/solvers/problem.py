@@ -99,6 +99,7 @@ class Certificate:
     objective: float = np.nan
     noise: float = 0.0  # what `cost` includes against rounding; it grows as reg shrinks
     moves: float = 0.0  # <|C|, X>, where costs of both signs can cancel
+    mass: float = 1.0  # of the plan, where the masses are taken as given
     plan: TransportPlan | None = None
     potentials: tuple[HostArray, HostArray] | None = None  # of the regularised problem
     feasible_potentials: tuple[HostArray, HostArray] | None = None
@@ -110,7 +111,7 @@ class Certificate:
     def meets(self, goal: Goal) -> bool:
         if goal.reg is not None:
             return self.reg == goal.reg and self.error <= goal.tol
-        return bool(self.certified and goal.accepts(self.cost, self.lower, self.moves))
+        return bool(self.certified and goal.accepts(self.cost, self.lower, self.moves, self.mass))
 
     def verdict(self, goal: Goal) -> Status:
         """The status of a solver that can do no more."""

@@ -330,9 +330,8 @@ def dataset():
 
 def test_a_dataset_in_degrees(cli):
     fields = dataset()
-    with pytest.warns(UserWarning, match="Globe"):
-        dot.pairwise(fields)
-    exact = dot.transport(*fields.values, SPACES["globe"]()).cost
+    exact = dot.transport(*fields.values, SPACES["globe"](), density=True).cost
+    assert dot.pairwise(fields).cost[0, 1] == pytest.approx(exact)
     globe = dot.Globe.of(fields.to_dataset())
     assert dot.pairwise(fields.transpose("time", "x", "y"), globe).cost[0, 1] == pytest.approx(exact)
     assert dot.kmeans(fields.transpose("time", "x", "y"), globe, k=1).barycenter.shape == (1, 6, 8)

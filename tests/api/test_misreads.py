@@ -1,14 +1,12 @@
 """Input that could mean two things."""
 
 import unicodedata
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from PIL import Image
-from scipy import ndimage
 
 import dot
 
@@ -23,12 +21,6 @@ COLOURS = RANDOM.integers(1, 255, (3, 9, 8, 3), dtype="uint8") // np.uint8([1, 2
 COMPOSED, APART = (unicodedata.normalize(form, "café") for form in ("NFC", "NFD"))
 
 
-def warned(action):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        action()
-    return caught
-
-
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize(
     ("array", "word"),
@@ -40,30 +32,27 @@ def warned(action):
         (COLOURS[0].transpose(2, 0, 1), "channels=0"),
     ],
 )
-def test_a_doubtful_array_gets_one_warning_unless_it_has_a_space(job, array, word):
-    (warning,) = warned(lambda: JOBS[job](array, array[::-1], dry_run=True))
-    assert word in str(warning.message) and "Grid" in str(warning.message)
-    assert warning.filename == __file__
-    assert not warned(lambda: JOBS[job](array, array[::-1], dot.Grid(array.shape), dry_run=True))
+def test_a_doubtful_array_is_refused_unless_it_has_a_space(job, array, word):
+    with pytest.raises(dot.InputError, match=f"{word}.*Grid"):
+        JOBS[job](array, array[::-1], dry_run=True)
+    assert JOBS[job](array, array[::-1], dot.Grid(array.shape), dry_run=True).solver
 
 
-@pytest.mark.parametrize(
-    "shape", [(4, 2), (2, 50), (100, 8), (28, 28), (3, 3, 3), (20, 20, 5), (16, 16, 4), (3, 20, 20)]
-)
-def test_ordinary_thin_images_and_volumes_get_none(shape):
-    assert not warned(lambda: dot.transport(*RANDOM.random((2, *shape)), dry_run=True))
+@pytest.mark.parametrize("shape", [(4, 2), (2, 50), (96, 32), (28, 28), (3, 3, 3), (20, 20, 5)])
+def test_ordinary_thin_images_and_volumes_are_grids(shape):
+    assert dot.transport(*np.ones((2, *shape))).cost == 0
 
 
-def test_a_long_strip_of_a_picture_gets_none():
-    strip = ndimage.gaussian_filter(RANDOM.random((600, 6)), 2)
-    assert not warned(lambda: dot.transport(strip, strip[::-1], dry_run=True))
+def test_a_long_strip_in_a_picture_file_is_a_grid(tmp_path):
+    Image.fromarray(RANDOM.integers(1, 255, (600, 6), dtype="uint8")).save(path := tmp_path / "strip.png")
+    assert dot.transport(path, path).cost == 0
 
 
-def test_the_command_warns_once_and_names_its_flags(cli):
+def test_the_command_names_its_flags(cli):
     np.save("x.npy", RANDOM.random((50, 2)))
     code, _, said = cli("transport", "x.npy", "x.npy")
-    assert (code, said.count("--form cloud")) == (0, 1)
-    assert "--form cloud" not in cli("transport", "x.npy", "x.npy", "--spacing", 1)[2]
+    assert code == 2 and "--form cloud" in said
+    assert cli("transport", "x.npy", "x.npy", "--spacing", 1)[0] == 0
 
 
 def test_samples_of_two_sizes_are_refused_with_the_remedy():

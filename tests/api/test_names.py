@@ -63,17 +63,13 @@ def test_the_result_keeps_the_order_that_b_came_in(options, tmp_path):
         np.testing.assert_allclose(result.apply(b.to_numpy()), plain.apply(b[BINS].to_numpy()))
 
 
-def test_default_and_wholly_different_names_go_by_position():
+def test_default_names_go_by_position_and_so_do_wholly_different_ones_in_a_given_space():
     a, b = H.to_numpy()[:2]
     expected = dot.transport(a, b).cost
-    for first, second in [
-        (None, BINS),
-        (BINS, list("vwxyz")),
-        (range(50, 55), range(90, 100, 2)),
-        (None, range(7, 22, 3)),
-    ]:
-        assert dot.transport(pd.Series(a, first), pd.Series(b, second)).cost == expected
-    assert dot.pairwise(H.set_axis([2000, 2010, 2020, 2030, 2050], axis=1)).cost[0, 1] == pytest.approx(expected)
+    assert dot.transport(pd.Series(a), pd.Series(b, BINS)).cost == expected
+    for first, second in [(BINS, list("vwxyz")), (range(50, 55), range(90, 100, 2)), (None, range(7, 22, 3))]:
+        assert dot.transport(pd.Series(a, first), pd.Series(b, second), dot.Grid(5)).cost == expected
+    assert dot.pairwise(H.set_axis([2000, 2010, 2020, 2030, 2040], axis=1)).cost[0, 1] == pytest.approx(expected)
 
 
 def test_a_space_wins_over_coordinates_and_may_have_more_bins():

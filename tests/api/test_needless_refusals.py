@@ -136,7 +136,7 @@ def test_a_folder_of_daily_fields_with_their_cell_bounds(engine, tmp_path):
         }
         variables = {"rain": (tuple(coordinates), image[None]), "lat_bnds": (("lat", "bnds"), np.zeros((4, 2)))}
         xr.Dataset(variables, coordinates).to_netcdf(tmp_path / f"day{day}.nc", engine=engine)
-    expected = dot.pairwise(IMAGES, dot.Grid((4, 5), (2, 1))).cost
+    expected = dot.pairwise(IMAGES, dot.Globe(np.arange(4) * 2, np.arange(5)), density=True).cost
     assert dot.read(tmp_path).load().shape == IMAGES.shape
     assert dot.pairwise(tmp_path).cost == pytest.approx(expected) == dot.pairwise(dot.read(tmp_path, form="stack")).cost
     assert dot.transport(tmp_path / "day0.nc", tmp_path / "day1.nc").cost == pytest.approx(expected[0, 1])

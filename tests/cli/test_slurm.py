@@ -7,12 +7,14 @@ import signal
 import socket
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import dot
+from dot.cli import slurm_workers
 from tests.chaos import free_port, wait_until
 
 pytestmark = pytest.mark.skipif(
@@ -146,3 +148,23 @@ def test_a_driver_that_is_stopped_takes_its_queued_workers_and_its_keys_along(sl
     ask("scancel", "--signal=TERM", "--batch", number)
     wait_until(lambda: not ask("squeue", "-h"), 60, 0.3)
     assert not list(log.parent.glob(".keys-*")) and "Traceback" not in log.read_text()
+
+
+def test_filters_and_banners_neither_hide_our_jobs_nor_name_anothers(slurm, cli, tmp_path, monkeypatch):
+    (other,) = ask("sbatch", "--parsable", "--hold", "--wrap=true")
+    (tmp_path / "bin").mkdir()
+    banner = f'echo "Maintenance on day {other}"\n'
+    (tmp_path / "bin/sbatch").write_text(f'#!/bin/sh\n{banner}{shutil.which("sbatch")} "$@"\n{banner}')
+    (tmp_path / "bin/sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=os.pathsep)
+    text = 'job = "pairwise"\n[input]\nmeasures = "sample:rings"\n' + CLUSTER.format("") + 'directives = ["--hold"]\n'
+    with monkeypatch.context() as patch:
+        patch.setenv("SQUEUE_PARTITION", "elsewhere")
+        patch.setenv("SCANCEL_PARTITION", "elsewhere")
+        _, number, log = submit(cli, text)
+    wait_until(lambda: len(ask("squeue", "-h", "-o", "%i", "--name=dask-ot-worker")) == 2, pause=0.2)
+    time.sleep(1.5 * slurm_workers._WATCH_SECONDS)
+    ask("scancel", "--signal=TERM", "--batch", number)
+    wait_until(lambda: ask("squeue", "-h", "-o", "%i") == [other], 60, 0.3)
+    ask("scancel", other)
+    assert "Replacing" not in log.read_text()

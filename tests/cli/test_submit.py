@@ -6,6 +6,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+import dask
 import jsonschema
 import pytest
 import yaml
@@ -94,3 +95,21 @@ def test_the_shipped_configurations_are_accepted(path, cli):
     assert code == 0, err
     if path.stem == "kubernetes":
         validate(yaml.safe_load(out))
+
+
+def test_the_operator_can_start_a_job_again_and_retire_its_workers(cli):
+    names, keys = [], []
+    for store in ("out.zarr", "out.zarr", "other.zarr"):
+        Path("job.toml").write_text(JOB.format(f'"{store}"') + "[cluster.kubernetes]\nimage = 'i:latest'\nvolume = 'v'")
+        commands = json.loads(cli("submit", "job.toml", "--json")[1])
+        manifest = yaml.safe_load(Path("job.daskjob.yaml").read_text())
+        names.append(manifest["metadata"]["name"])
+        keys.append(Path("job.tls/tls.key").read_text())
+    assert names[0] == names[1] != names[2] and len(set(keys)) == 3
+    assert commands["to_start"].startswith("kubectl delete --ignore-not-found") and "kubectl apply" in commands["first"]
+    scheduler = manifest["spec"]["cluster"]["spec"]["scheduler"]
+    (container,) = scheduler["spec"]["containers"]
+    (port,) = (each["port"] for each in scheduler["service"]["ports"] if each["name"] == "http-dashboard")
+    assert container["imagePullPolicy"] == "IfNotPresent" and f":{port}" in container["command"]
+    settings = dask.config.collect_env({each["name"]: each["value"] for each in container["env"]})
+    assert settings["distributed"]["scheduler"]["http"]["routes"] == ["distributed.http.health"]

@@ -99,7 +99,7 @@ def test_missing_cells_may_have_no_mass(read):
 def test_row_names_of_r_and_a_row_of_units(text, tmp_path):
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(text.replace("|", "\n").encode()))
     found = dot.read(tmp_path / "a.csv.gz")
-    assert (found.load().tolist(), found.labels, found._names) == (
+    assert (found.load().tolist(), found.labels, found._bins.names) == (
         [[5, 1, 0], [0, 1, 5]],
         ["1", "2"],
         {0: tuple("pqr")},
@@ -203,11 +203,9 @@ def test_an_ocean_field(land, tmp_path):
         np.testing.assert_array_equal(found.load(), np.moveaxis(np.where(values < 2, values, 0), 2, 0))
 
 
-def test_longitudes_around_the_globe_get_a_hint():
+def test_longitudes_go_around():
     ring = xr.DataArray(np.eye(360)[[0, 359]], {"lon": np.arange(360)}, ("s", "lon"))
-    with pytest.warns(UserWarning, match="greatcircle.*periodic"):
-        dot.pairwise(ring)
+    assert dot.pairwise(ring).cost[0, 1] == pytest.approx(1)
     towns = [pd.DataFrame({"lon": [place], "lat": [0]}) for place in (0, 359)]
-    with pytest.warns(UserWarning, match="greatcircle"):
-        dot.transport(*towns)
+    assert dot.transport(*towns).distance == pytest.approx(111.2, rel=1e-3)
     assert dot.transport(*towns, cost="greatcircle").cost == pytest.approx(111.2, rel=1e-3)

@@ -43,7 +43,7 @@ def save_somehow(rows, folder, chance, titles):
         cells = [cell if isinstance(cell, str) else repr(cell).replace(".", mark) for cell in row]
         writer.writerow([pad + cell + pad for cell in cells] + [""] * (width - len(cells)))
     (folder / "table.csv").write_bytes(
-        text.getvalue().encode(chance.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]))
+        text.getvalue().encode(chance.choice(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]))
     )
     return folder / "table.csv"
 

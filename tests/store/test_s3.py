@@ -175,3 +175,24 @@ def test_a_longer_outage_is_never_taken_for_damage(s3, monkeypatch):
 
 def test_messages_drop_credentials():
     assert shown("Cannot open s3://key:se/cret@bucket/a.zarr?token=abc now") == "Cannot open s3://bucket/a.zarr now"
+
+
+@pytest.mark.parametrize("name", ["run[0-9]", "run*"])
+def test_a_url_is_never_a_pattern(name, s3):
+    folder = f"bucket/{len(name)}"
+    expected = dot.pairwise(IMAGES, store=f"s3://{folder}/run1").cost
+    before = s3.find(f"{folder}/run1", detail=True)
+    for count in (2, 3):
+        found = dot.pairwise(IMAGES[:count], store=f"s3://{folder}/{name}", overwrite=True)
+        np.testing.assert_allclose(found.cost, expected[:count, :count])
+    assert dot.transport(*IMAGES[:2], store=f"s3://{folder}/{name}", overwrite=True).converged
+    assert s3.find(f"{folder}/run1", detail=True) == before and not s3.exists(f"{folder}/{name}/row/zarr.json")
+
+
+def test_an_empty_folder_and_a_variable_that_comes_later(s3):
+    s3.call_s3("put_object", Bucket="bucket", Key="made/", Body=b"")
+    assert dot.transport(*IMAGES[:2], store="s3://bucket/made").converged
+    group = zarr.open_group("s3://bucket/growing.zarr", mode="w", storage_options={"skip_instance_cache": True})
+    for name in ("first", "second"):
+        group.create_array(name, data=IMAGES, dimension_names=("measure", "y", "x"))
+        assert np.array_equal(dot.read("s3://bucket/growing.zarr", variable=name).load(), IMAGES)

@@ -279,6 +279,7 @@ class UnbalancedIbp(ChunkedMethod):
                 error=float(masses @ error / max(masses.sum(), 1e-300)) + state.debias_error,
                 reg=state.reg,
                 noise=float(masses @ noise),
+                mass=float(masses.sum()),
                 barycenter=chosen.totals[1][0] * np.exp(state.log_barycenter),
                 costs=costs,
             )

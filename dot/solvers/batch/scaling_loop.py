@@ -37,6 +37,7 @@ class _Bounds(NamedTuple):
     noise: HostArray
     error: HostArray
     is_far: HostArray  # mending its marginals takes moves that the general solver would avoid
+    mass: Any = 1.0
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class ScalingLoop:
         mass = np.exp(own.chosen.log_mass)
         repair = mass * np.maximum(repair, error * np.minimum(np.abs(value), min(rho)))
         cost = lower.not_below(own.cost, own.lower, True, mass * size)
-        return _Bounds(cost, own.lower, own.objective, repair, mass * noise, error, is_far)
+        return _Bounds(cost, own.lower, own.objective, repair, mass * noise, error, is_far, mass)
 
     def _judged(self, states: HostArray, bounds: _Bounds, has_reached: HostArray, iterations: HostArray) -> HostArray:
         """Return the statuses, and change the states of the pairs that go on. STALLED asks for the general solver."""
@@ -110,7 +111,7 @@ class ScalingLoop:
             is_stuck = is_met & bounds.is_far
             is_met &= ~is_stuck
         else:
-            is_met = goal.accepts(bounds.cost, bounds.lower)
+            is_met = goal.accepts(bounds.cost, bounds.lower, mass=bounds.mass)
             gap, allowed = bounds.cost - bounds.lower, goal.allowed_gap(bounds.cost)
             factors, targets = schedule.closing_step(gap, allowed, bounds.repair, error)
             moves_on = has_reached | schedule.is_mostly_blur(gap, bounds.repair)

@@ -213,6 +213,7 @@ def certify(
         found.append(
             Certificate(
                 cost=lower.not_below(costs[row], bounds[row], rounded.certified[row], mass[row] * size[row]),
+                mass=float(mass[row]),
                 lower=float(bounds[row]),
                 repair=float(mass[row] * max(rounded.repair[row], error[row] * min(abs(value[row]), min(rho)))),
                 error=float(error[row]),

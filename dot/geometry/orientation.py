@@ -14,7 +14,14 @@ class Orientation(NamedTuple):
     directions: HostArray  # of its axes, as unit columns
     codes: str  # such as RAS
     unit: str
-    affine: HostArray | None = None  # from a voxel's indices to the world, where the format has one
+    corner: HostArray | None = None  # where its first voxel begins
+    affine: HostArray | None = None  # from a voxel's indices to the world, for an export as NIfTI
+    frame: int = 0  # NIfTI's code for that world, such as 4 for MNI
+
+    @property
+    def is_sheared(self) -> bool:
+        products = self.directions.T @ self.directions
+        return bool(np.abs(products - np.diag(np.diag(products))).max() > 100 * _CLOSE)
 
     def resized(self, old: Sequence[int], new: Sequence[int]) -> "Orientation":
         """For other voxels that fill the same box."""
@@ -34,6 +41,10 @@ class Orientation(NamedTuple):
             return f"is turned by {np.degrees(np.arccos(cosine)):.2g}°"
         units = [unit.replace("unknown", "mm") for unit in (self.unit, other.unit)]
         return None if units[0] == units[1] else f"is measured in {units[0]}, not {units[1]}"
+
+    def shift(self, other: "Orientation") -> float:
+        """Return how far apart the two begin, or 0 if either does not say."""
+        return 0.0 if self.corner is None or other.corner is None else float(np.linalg.norm(self.corner - other.corner))
 
 
 def same_spacing(first: Sequence[float] | None, second: Sequence[float] | None) -> bool:
