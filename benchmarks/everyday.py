@@ -33,8 +33,8 @@ def tight_barycenters():
 def medians():
     for cost, side in (("euclidean", 64), ("cityblock", 128)):
         images = inputs.photographs(side)[:3]
-        for rtol in (None, 0.01):
-            _report(f"{cost}, {side}², rtol {rtol}", partial(dot.barycenter, images, cost=cost, rtol=rtol))
+        for name, options in {"a blur of one step": {"tol": 1e-5}, "to 1%": {}}.items():
+            _report(f"{cost}, {side}², {name}", partial(dot.barycenter, images, cost=cost, **options))
 
 
 def line_matrix(count=2000, bins=300):

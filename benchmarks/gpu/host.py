@@ -28,7 +28,7 @@ def _jobs():
     yield "4 photographs of 128²", partial(dot.barycenter, large)
     yield "the same, debiased", partial(dot.barycenter, large, debias=True)
     yield "4 shapes of 256²", partial(dot.barycenter, inputs.shapes(256))
-    yield "median of 64²", partial(dot.barycenter, small[:3], cost="euclidean")
+    yield "median of 64², regularised", partial(dot.barycenter, small[:3], cost="euclidean", tol=1e-5)
     yield "the same to 1%", partial(dot.barycenter, small[:3], cost="euclidean", rtol=0.01)
     yield "20 spectra", partial(dot.barycenter, inputs.spectra((20, 200)))
     yield "10 densities on 10,000 points", partial(dot.barycenter, *inputs.on_a_sphere(10_000))

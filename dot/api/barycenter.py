@@ -105,7 +105,8 @@ def barycenter(
 
     The problem is to minimise ``sum of weights[l] * OT(measures[l], q)`` over measures q on a fixed support.
     With `reg`, OT is ``min <C, X> + reg * sum(X ln X)``, and by default `reg` is the cost of a step of one cell.
-    With `rtol` or `atol`, OT is unregularised. Either way, ``lower <= unregularised optimum <= cost``.
+    With `rtol` or `atol`, OT is unregularised, and so it is by default with `unbalanced` or under a cost that is not
+    squared. Either way, ``lower <= unregularised optimum <= cost``.
 
     Parameters
     ----------
@@ -113,7 +114,7 @@ def barycenter(
         NumPy, Dask, Zarr or xarray; a list of arrays or of Clouds; or what `dot.read` takes or returns.
         Each is scaled to mass one, unless `unbalanced` is given.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, or a list with one per measure, optional
-        Where the bins lie, and so the costs C. By default a grid of the measures' shape.
+        Where the bins lie, and so the costs C. By default that follows from the measures' coordinates, or their shape.
     weights : array of shape (m,) or (k, m), optional
         They are scaled to sum to one. By default they are equal. Several rows ask for a barycenter for each.
     groups : array of shape (m,), Series, dict or str, optional

@@ -144,7 +144,7 @@ def embed(
     measures : array of shape (m, ...), list, or path
         As for `barycenter`.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
-        Where the bins lie. Its cost must be a squared distance. By default a grid of the measures' shape.
+        Where the bins lie. Its cost must be a squared distance. By default it follows from the measures.
     reference : measure, EmbeddingResult or path, optional
         By default the barycenter of up to 500 of the measures. Give an earlier result, or its store, to place new
         measures beside its own.

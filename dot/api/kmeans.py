@@ -252,7 +252,7 @@ def kmeans(
     measures : array of shape (m, ...), list, or path
         As for `barycenter`. The centres of Clouds are on free points, and so need the squared cost.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
-        Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
+        Where the bins lie, and so the costs C. By default that follows from the measures. Clouds need none.
     k : int
     seed : int
         Of the k-means++ start. It gives the same answer on any number of workers.

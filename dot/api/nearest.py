@@ -91,7 +91,7 @@ def nearest(
     measures : array of shape (m, ...), list, or path
         As for `pairwise`.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
-        Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
+        Where the bins lie, and so the costs C. By default that follows from the measures. Clouds need none.
     k : int
     others : array, list, or path, optional
         Search among these. By default, among the other measures. Each worker holds them all.

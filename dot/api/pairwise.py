@@ -87,7 +87,7 @@ def pairwise(
     measures, others : array of shape (m, ...), list, or path
         As for `barycenter`. Clouds may differ in size.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
-        Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
+        Where the bins lie, and so the costs C. By default that follows from the measures. Clouds need none.
     mass : float, optional
         Move only this much in each pair, with the masses as given for limits.
     extend : bool

@@ -43,7 +43,7 @@ def read(
         in each column of a table.
         By default one file is a stack, and each of several files is one measure.
     variable : str, optional
-        The array, variable or sheet, where a file has several.
+        The array, variable, sheet or CIFTI structure, where a file has several.
     invert : bool
         For images of dark ink on white.
     resize : int or sequence of int, optional

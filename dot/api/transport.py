@@ -93,7 +93,7 @@ def transport(
     a, b : array, Cloud or path
         Each is scaled to mass one, unless `mass` or `unbalanced` is given.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
-        Where the bins lie, and so the costs C. By default a grid of the measures' shape. Clouds need none.
+        Where the bins lie, and so the costs C. By default that follows from the measures. Clouds need none.
     mass : float, optional
         Move only this much, with `a` and `b` as limits.
     regularizer : {"entropy", "l2"} or Regularizer
