@@ -14,7 +14,7 @@ from dot.errors import InputError
 def tidied(data: bytes, delimiter: str) -> bytes:
     """Return the text without the padding that Arrow would take for cells, or for a part of a quoted one."""
     if delimiter != " ":
-        return re.sub(b'(?<=[%s])  *(?=")' % delimiter.encode(), b"", data) if b' "' in data else data
+        return re.sub(rb' (?<![^%b\n] ) *(?![^%b\n"])' % ((delimiter.encode(),) * 2), b"", data)
     return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]{2,}|\t", b" ", data))
 
 

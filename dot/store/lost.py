@@ -8,13 +8,14 @@ import numpy as np
 
 from dot.errors import InputError, shown
 from dot.io.locations import filesystem
+from dot.problems.fingerprints import digest
 from dot.store.failures import reading
 
 ALL_CHUNKS = "has_all_chunks"  # an attribute of the arrays whose chunks are written even if they are all fill
 
 # Older stores left out a chunk that was all NaN, 0 or empty. In a finished job, no chunk of these variables can be.
 _NEVER_ALL_FILL = re.compile(
-    r"barycenter|support|costs?|weights|status|label|row|column|reference|vectors|x|shares_[01]|history_seconds"
+    r"barycenter|support|costs?|weights|status|reference|vectors|x|shares_[01]|history_seconds"
     r"|space_(latitude|longitude|vertices|faces|lengths|spacing)|position_b"
     r"|(self_[ab]_)?((potential|mass|points|plan_patch)_[ab]|plan_(u|v|masses))"
 )
@@ -24,6 +25,10 @@ def _is_never_all_fill(name: str, array: Any, attributes: Mapping[str, Any]) -> 
     """Whether a chunk that is missing from an array of an older store must have been lost."""
     if name == "lower":
         return attributes["kind"] != "optimize"
+    if name in ("label", "row", "column"):  # they may all be empty, which their hash tells
+        known = attributes["fingerprint"]
+        blank = digest(*[""] * (array.size if name == "label" else 2 * array.size))
+        return bool(known.get("labels", blank) != blank and not known.get("others"))
     if name == "indices":  # the neighbours of one measure differ
         return bool(array.shape[1] > 1)
     if name in ("plan_rows", "plan_columns"):  # from one bin to all the others would take more entries

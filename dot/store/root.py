@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from functools import partial
@@ -112,6 +112,15 @@ def another_job(location: str, difference: str) -> InputError:
     )
 
 
+class _WithoutMarkers(zarr.storage.WrapperStore):
+    """On S3, Zarr takes a folder's own marker for a group inside it, and descends for ever."""
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        async for name in super().list_dir(prefix):
+            if name.strip("/"):
+                yield name
+
+
 class Store:
     """Opened for reading, or claimed by a job. Writing the root's attributes commits."""
 
@@ -194,7 +203,8 @@ class Store:
         """Lets xarray open the store in one read. Our own reads never rely on it."""
         with writing(self.location), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that this is not yet in the Zarr 3 specification, and the lock file
-            self.group = zarr.consolidate_metadata(self.group.store)
+            zarr.consolidate_metadata(_WithoutMarkers(self.group.store))
+            self.group = zarr.open_group(self.group.store, mode="r+", zarr_format=3)
             flush(self.location, "zarr.json")
 
     def array(self, name: str) -> Any:

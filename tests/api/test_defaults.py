@@ -203,7 +203,7 @@ def test_units_are_converted_or_refused():
     with pytest.raises(dot.InputError, match="other coordinates"):
         dot.pairwise([km, line([0.1, 0.2, 0.3], "m")])
     for job in (dot.transport, lambda *both: dot.pairwise(list(both))):
-        with pytest.raises(dot.InputError, match="'x' is in (km|Hz)"):
+        with pytest.raises(dot.InputError, match=r"'x' is in (km|Hz)"):
             job(km, line([0.1, 0.2, 0.3], "Hz"))
     both = km * m.rename(x="z")
     with pytest.raises(dot.InputError, match="different units"):

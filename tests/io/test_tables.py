@@ -194,6 +194,13 @@ def test_a_fault_far_down_is_named_too(last, message, read):
         read(long_table(last))
 
 
+def test_a_long_table_may_have_blank_padded_and_short_rows(read):
+    rows = [f'r{row}, {row}, 1, "a, b"' if row % 2 else f"r{row},{row},1" for row in range(2 * HEAD_ROWS)]
+    rows[HEAD_ROWS + 9 : HEAD_ROWS + 9] = ["   ", " , ,", ""]
+    found = read("\n".join(["name,x1,x2,remark", *rows]))
+    assert found.load().tolist() == [[row, 1] for row in range(2 * HEAD_ROWS)] and found.labels[-1] == "r599"
+
+
 def test_a_long_table_keeps_its_labels_and_every_digit(read):
     found = read(long_table("8;0,30000000000000004;1.234,5\n;;\n", ",", ";"))
     assert found.labels[0] == "007" and found.load()[-1].tolist() == [0.1 + 0.2, 1234.5]
