@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.storage import WrapperStore
 
 from dot.arrays import HostArray
 from dot.arrays.stored import Unread
@@ -112,7 +113,7 @@ def another_job(location: str, difference: str) -> InputError:
     )
 
 
-class _WithoutMarkers(zarr.storage.WrapperStore):
+class _WithoutMarkers(WrapperStore):
     """On S3, Zarr takes a folder's own marker for a group inside it, and descends for ever."""
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:

@@ -132,6 +132,7 @@ def test_a_store_goes_on_with_any_number_of_slabs(job, client, tmp_path):
 def test_the_driver_holds_only_numbers(source, tmp_path):
     stored = zarr.create_array(tmp_path / "in", data=rings(2, (4, 400, 640)) + 1e-6, chunks=(1, 2, 100, 640))
     options = {"reg": 1e4, "tol": 0.5, "method": "ibp", "store": tmp_path / "out"}
+    options["space"] = dot.Grid(stored.shape[1:])
     with small_cluster(2) as client:
         measures = stored if source == "zarr" else client.persist(da.from_zarr(stored))
         with bytes_on_the_wire() as through:

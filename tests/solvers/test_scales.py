@@ -94,7 +94,7 @@ def test_a_tiny_mass_far_away_still_counts():
 
 
 def test_axes_of_length_one_do_not_set_the_default_reg():
-    assert dot.barycenter(np.eye(9)[[1, 7], None], dot.Grid((1, 9), (100, 1), "euclidean")).reg == 1
+    assert dot.barycenter(np.eye(9)[[1, 7], None], dot.Grid((1, 9), (100, 1), "euclidean"), tol=1e-5).reg == 1
 
 
 def random_pair(seed):

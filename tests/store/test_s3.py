@@ -177,7 +177,7 @@ def test_messages_drop_credentials():
     assert shown("Cannot open s3://key:se/cret@bucket/a.zarr?token=abc now") == "Cannot open s3://bucket/a.zarr now"
 
 
-@pytest.mark.parametrize("name", ["run[0-9]", "run*"])
+@pytest.mark.parametrize("name", ["run[0-9]", pytest.param("run*", marks=pytest.mark.slow)])
 def test_a_url_is_never_a_pattern(name, s3):
     folder = f"bucket/{len(name)}"
     expected = dot.pairwise(IMAGES, store=f"s3://{folder}/run1").cost

@@ -173,16 +173,16 @@ def test_a_full_disk_keeps_what_was_stored(job, writes, store, monkeypatch):
     left = iter(range(writes))
 
     def filling(real):
-        async def write(self, *arguments, **more):
+        def write(self, *arguments, **more):
             if next(left, None) is None:
                 raise OSError(errno.ENOSPC, "No space left on device")
-            await real(self, *arguments, **more)
+            return real(self, *arguments, **more)
 
         return write
 
     with monkeypatch.context() as patch:
-        for kind in (zarr.storage.LocalStore, fence._FencedStore):
-            patch.setattr(kind, "set", filling(kind.set))
+        for kind, name in ((zarr.storage.LocalStore, "set"), (fence.Fence, "put")):
+            patch.setattr(kind, name, filling(getattr(kind, name)))
         with pytest.raises(dot.JobError, match="No space left"):
             job(IMAGES, **options, **({"checkpoint_every": 1e-6} if job is dot.barycenter else {}))
     assert np.isfinite(dot.open(store).cost).all()
