@@ -49,7 +49,8 @@ class _OfMeasures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         check_non_negative(rows, type(self).__name__)
         if (is_empty := ~rows.any(axis=1)).any():
             raise InputError(
-                f"There is no mass in row {is_empty.argmax()}. Leave it out, or add a little to every bin."
+                f"There is no mass in row {is_empty.argmax()}: all its n_features={rows.shape[1]} values are 0. "
+                "Leave it out, or add a little to every bin."
             )
         return rows
 

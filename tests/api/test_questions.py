@@ -297,7 +297,8 @@ def test_the_checks_of_scikit_learn(name):
 
     estimator = getattr(dot.sklearn, name)(**{"n_clusters": 2} if "KMeans" in name else {})
     with warnings.catch_warnings(action="ignore"):
-        check_estimator(estimator, expected_failed_checks={"check_clustering": "its samples are negative"})
+        refused = {"check_clustering": "its samples are negative", "check_estimators_dtypes": "a row has no mass"}
+        check_estimator(estimator, expected_failed_checks=refused)
 
 
 def test_estimators_in_pipelines():
