@@ -1,26 +1,33 @@
 """`dot.barycenter`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
 
-from dot.api.channels import by_channel
-from dot.api.groups import by_group
-from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public, require_result
+from dot.api.shared import (
+    Client,
+    DeviceName,
+    JobOptions,
+    Listener,
+    Location,
+    Measures,
+    answered,
+    problem_of,
+    public,
+    require_result,
+)
 from dot.errors import InputError
-from dot.execution.dispatch import barycenter_job
-from dot.execution.free_support import FreeSupportJob
-from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
-from dot.execution.workers.connect import connect
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Numbers, Space
-from dot.problems.barycenter import BarycenterProblem
+from dot.io.collection import Collection
+from dot.problems.barycenter import BarycenterProblem, with_own_bins
+from dot.problems.batch import Batch, Source
 from dot.problems.free_support import FreeSupportProblem, is_a_count
-from dot.problems.groups import are_rows
+from dot.problems.groups import Groups, are_rows
+from dot.problems.measures import measures_from
 from dot.problems.options import Options
 from dot.results.barycenter import BarycenterResult
 from dot.results.groups import GroupsResult
@@ -161,42 +168,47 @@ def barycenter(
     >>> result.barycenter.round(2).tolist(), result.lower <= 4 <= result.cost
     ([0.0, 0.0, 1.0, 0.0, 0.0], True)
     """
-    if groups is not None or are_rows(weights):
-        return by_group(barycenter, locals())
-    if channels is not None:
-        return by_channel(barycenter, locals(), "barycenter")
     options = Options.among(locals())
+    return answered(barycenter_problem(measures, space, options, weights, support, masses, groups, init), options)
+
+
+def barycenter_problem(
+    measures: Any,
+    space: Any,
+    options: Options,
+    weights: Any = None,
+    support: Any = None,
+    masses: str = "equal",
+    groups: Any = None,
+    init: Any = None,
+) -> Any:
+    """Return the checked problem of a call: one barycenter, or a batch of them."""
+    is_a_batch = groups is not None or are_rows(weights)
+    if is_a_batch and (init is not None or isinstance(space, list | tuple)):
+        raise InputError("Many barycenters in one job share one space, and take no init. Solve them one by one.")
+    if isinstance(space, list | tuple):
+        measures, space = with_own_bins(measures, space)
+    given = measures_from(measures, options.channels is not None, groups if isinstance(groups, str) else None)
+    own = {"weights": None if is_a_batch else weights, "support": support, "masses": masses, "init": init}
+    whole = problem_of("barycenter", _problem, [given], space, options, **own, replaces=options.storage.store)
+    if not is_a_batch:
+        return whole
+    return Batch(Source(given, space), whole, Groups.of(given, groups, weights), support, masses)
+
+
+def _problem(
+    sides: list[Collection], space: Any, options: Options, replaces: str | None, init: Any = None, **own: Any
+) -> BarycenterProblem | FreeSupportProblem:
+    """`replaces` is the job's store, which may be where the potentials of `init` lie."""
     earlier = None if init is None else require_result(init, BarycenterResult, "barycenter")
-    make_job = (_on_free_points if is_a_count(support) else _on_bins)(
-        measures, space, options, (weights, support, masses), earlier
-    )
-    check_store(options.storage)
-    with connect(options) as executor:
-        job = make_job(options, executor)
-        if dry_run:
-            return job.make_plan()
-        result = job.solve()
-    result._warn_if_short(stacklevel=3)
-    return result
-
-
-def _on_bins(
-    measures: Any, space: Any, options: Options, own: tuple[Any, ...], earlier: BarycenterResult | None
-) -> Callable[..., Any]:
-    problem = BarycenterProblem.of(measures, space, options, *own)
-    eligible(BARYCENTER, problem.request, has_start=earlier is not None)
-    if earlier is not None:
-        problem = problem.starting_from(earlier._warm_start(replaces=options.storage.store))
-    return partial(barycenter_job, problem)
-
-
-def _on_free_points(
-    measures: Any, space: Any, options: Options, own: tuple[Any, ...], earlier: BarycenterResult | None
-) -> Callable[..., Any]:
-    problem = FreeSupportProblem.of(measures, space, options, *own)
-    if earlier is not None:
-        shape = problem.count, problem.measures._data[0].points.shape[1]
-        if earlier.support is None or earlier.support.shape != shape:
-            raise InputError(f"Expected init to be a barycenter on {shape[0]:,} points in {shape[1]} dimension(s).")
-        problem = replace(problem, first=earlier.support, masses=None if problem.masses is None else earlier.barycenter)
-    return partial(FreeSupportJob, problem)
+    if not is_a_count(own["support"]):
+        problem = BarycenterProblem.of(sides[0], space, options, **own)
+        eligible(BARYCENTER, problem.request, has_start=earlier is not None)
+        return problem if earlier is None else problem.starting_from(earlier._warm_start(replaces))
+    free = FreeSupportProblem.of(sides[0], space, options, **own)
+    if earlier is None:
+        return free
+    shape = free.count, free.measures._data[0].points.shape[1]
+    if earlier.support is None or earlier.support.shape != shape:
+        raise InputError(f"Expected init to be a barycenter on {shape[0]:,} points in {shape[1]} dimension(s).")
+    return replace(free, first=earlier.support, masses=None if free.masses is None else earlier.barycenter)

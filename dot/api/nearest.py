@@ -2,19 +2,13 @@
 
 from typing import Literal, TypedDict, Unpack, overload
 
-from dot.api.channels import by_channel
-from dot.api.pairwise import pairwise
-from dot.api.shared import Client, DeviceName, Listener, Location, Measures, public
-from dot.execution.nearest import NearestJob
-from dot.execution.persistence import check_store
+from dot.api.pairwise import pairwise_problem
+from dot.api.shared import Client, DeviceName, Listener, Location, Measures, answered, public
 from dot.execution.plan import ExecutionPlan
-from dot.execution.workers.connect import connect
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Space
-from dot.problems.options import Options, check_number
-from dot.problems.pairwise import PairwiseProblem
+from dot.problems.options import Options
 from dot.results.nearest import NearestResult
-from dot.solvers.select import TRANSPORT, eligible
 
 
 class SearchOptions(TypedDict, total=False):
@@ -124,17 +118,5 @@ def nearest(
     >>> nearest([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1]], k=1).indices.tolist()
     [[1], [0], [1]]
     """
-    if channels is not None:
-        return by_channel(pairwise, locals(), "nearest")
     options = Options.among(locals())
-    problem = PairwiseProblem.of(measures, space, options, others)
-    eligible(TRANSPORT, problem.request)
-    count = check_number("k", k or 0, whole=True)
-    check_store(options.storage)
-    with connect(options) as executor:
-        job = NearestJob(problem, count, options, executor)
-        if dry_run:
-            return job.make_plan()
-        result = job.solve()
-    result._warn_if_short(stacklevel=3)
-    return result
+    return answered(pairwise_problem(measures, space, options, others, k=k), options)

@@ -8,7 +8,7 @@ from dot.api.scaling import as_dataset
 from dot.api.shared import Location
 from dot.errors import InputError
 from dot.results.barycenter import BarycenterResult
-from dot.results.channels import joined, store_of
+from dot.results.channels import folder_of, joined
 from dot.results.embedding import EmbeddingResult
 from dot.results.groups import GroupsResult
 from dot.results.kmeans import KMeansResult
@@ -72,9 +72,8 @@ def open(
     variables = stored_variables(opened)
     if kind == "channels":
         shares = [variables[name] for name in sorted(variables)]
-        stores = [
-            store_of(opened.location, number) for number in np.flatnonzero(shares[0][0] if shares else [1]).tolist()
-        ]
+        present = np.flatnonzero(shares[0][0] if shares else [1]).tolist()
+        stores = [f"{opened.location}/{folder_of(number)}" for number in present]
         if not all(map(attributes, stores)):
             raise InputError("This job has not reached all its channels yet. Try again later, or run it again.")
         return joined(opened.attributes["settings"], shares, list(map(open, stores)))

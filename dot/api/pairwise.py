@@ -1,21 +1,20 @@
 """`dot.pairwise`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, Unpack, overload
+from dataclasses import replace
+from typing import Any, Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
 
-from dot.api.channels import by_channel
-from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, public
+from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measures, answered, problem_of, public
 from dot.errors import InputError
-from dot.execution.pairwise.job import PairwiseJob
-from dot.execution.persistence import check_store
 from dot.execution.plan import ExecutionPlan
-from dot.execution.workers.connect import connect
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Space
+from dot.io.collection import Collection
+from dot.problems.measures import measures_from
 from dot.problems.options import Options
-from dot.problems.pairwise import PairwiseProblem
+from dot.problems.pairwise import PairwiseProblem, neighbours_wanted
 from dot.results.pairwise import PairwiseResult
 from dot.solvers.select import TRANSPORT, eligible
 
@@ -125,20 +124,35 @@ def pairwise(
     >>> pairwise([[1, 0, 0], [0, 1, 0], [0, 0, 1]]).distance.round(6).tolist()
     [[0.0, 1.0, 2.0], [1.0, 0.0, 1.0], [2.0, 1.0, 0.0]]
     """
-    if extend and (store is None or overwrite or channels is not None):
+    options = Options.among(locals())
+    return answered(pairwise_problem(measures, space, options, others, mass, extend), options)
+
+
+def pairwise_problem(
+    measures: Any,
+    space: Any,
+    options: Options,
+    others: Any = None,
+    mass: Any = None,
+    extend: bool = False,
+    **search: Any,
+) -> Any:
+    """Return the checked problem of a matrix; or with `k` among the keywords, that of a search."""
+    storage, has_channels = options.storage, options.channels is not None
+    if extend and (storage.store is None or storage.overwrite or has_channels):
         raise InputError(
             "The option extend adds to a store, so it needs one. It does not go with overwrite or channels."
         )
-    if channels is not None:
-        return by_channel(pairwise, locals(), "pairwise")
-    options = Options.among(locals())
-    problem = PairwiseProblem.of(measures, space, options, others, mass)
+    sides = [measures_from(each, has_channels) for each in ((measures,) if others is None else (measures, others))]
+    k = neighbours_wanted(search["k"], sides) if search else None
+    return problem_of(
+        "nearest" if search else "pairwise", _problem, sides, space, options, mass=mass, extend=extend, k=k
+    )
+
+
+def _problem(
+    sides: list[Collection], space: Any, options: Options, mass: Any, extend: bool, k: int | None = None
+) -> PairwiseProblem:
+    problem = PairwiseProblem.of(sides, space, options, mass)
     eligible(TRANSPORT, problem.request)
-    check_store(options.storage)
-    with connect(options) as executor:
-        job = PairwiseJob(problem, options, executor)
-        if dry_run:
-            return job.make_plan()
-        result = job.solve(extend)
-    result._warn_if_short(stacklevel=3)
-    return result
+    return replace(problem, k=k, extends=extend)

@@ -1,6 +1,5 @@
 """Measuring how a barycenter pass scales, and projecting it to larger clusters."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,9 +8,9 @@ import numpy as np
 
 from dot.api.shared import Client, Location
 from dot.arrays import HostArray
-from dot.errors import InputError
-from dot.execution import persistence, timing
+from dot.execution.loop import check_store, run
 from dot.execution.machines import FAN_IN, tasks_per_call, tree_levels
+from dot.execution.timing import StudyJob
 from dot.execution.workers.connect import connect
 from dot.problems.options import Options, Resources, Storage, check_number
 
@@ -74,31 +73,10 @@ def scaling_study(
         name: [check_number(name, value, whole=True) for value in values]
         for name, values in {"measures": measures, "sides": sides, "workers": workers}.items()
     }
-    given = Storage(store, overwrite)
-    passes = check_number("passes", passes, whole=True)
-    job = {"kind": "scaling", "settings": sweep | {"passes": passes}, "fingerprint": {}}
-    persistence.check_store(given)
-    if store is not None and (done := persistence.finished_store(given, job)) is not None:
-        from dot.store.checkpoint import stored_variables
-
-        return as_dataset(stored_variables(done))
-    with connect(Options(resources=Resources(client))) as executor:
-        if len(executor.workers(at_least=max(workers))) < max(workers):
-            raise InputError(f"The sweep needs {max(workers)} workers, but there is only this process. Give a client.")
-        overheads = timing.overheads(executor)
-        runs = [
-            timing.time_passes(executor, count, side, number, passes) | overheads
-            for count, side, number in itertools.product(*sweep.values())
-        ]
-    variables = {name: np.array([run[name] for run in runs]) for name in runs[0]}
-    if store is not None:
-        from dot.store.root import claim
-
-        with claim(given.store, job, overwrite) as opened:
-            opened.add({name: (("run",), values) for name, values in variables.items()})
-            opened.commit(finished=True, variables=list(variables))
-            opened.consolidate()
-    return as_dataset(variables)
+    options = Options(resources=Resources(client), storage=Storage(store, overwrite))
+    check_store(options.storage)
+    with connect(options) as executor:
+        return as_dataset(run(StudyJob(sweep, check_number("passes", passes, whole=True), options, executor)))
 
 
 def project_scaling(run: Any, workers: Sequence[int], *, measures: int | None = None) -> "xarray.Dataset":

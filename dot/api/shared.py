@@ -3,15 +3,19 @@
 import functools
 import inspect
 import os
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Protocol, TypeAlias, TypedDict, TypeVar
 
 from numpy.typing import DTypeLike
 
 from dot.errors import InputError, JobError, suggestion
+from dot.execution.dispatch import answer
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Cloud, Numbers
 from dot.io.collection import Collection
+from dot.problems.channels import ChannelProblem, Channels
+from dot.problems.options import DECLARATIONS, Options
 
 if TYPE_CHECKING:
     import pandas
@@ -62,69 +66,14 @@ class JobOptions(TypedDict, total=False):
     memory_limit: float | str | None
 
 
-_EXPLAINED = {
-    "cost": """str, Minkowski or callable, optional
-    The ground cost between clouds, or on the default grid: "sqeuclidean" (the default), "euclidean",
-    "cityblock", "chebyshev" or a `Minkowski`; between points also "cosine", "greatcircle", "sqgreatcircle", or a
-    function of two blocks of points. Latitudes and longitudes have "sqgreatcircle" by default.""",
-    "channels": """int or str, optional
-    The axis of a measure that holds colours, such as -1. Each channel is solved by itself, and the cost is their
-    mean by mass; with `unbalanced`, their sum. Pictures in files are then read in colour.""",
-    "density": """bool, optional
-    The values are per area, as a field on a globe or a map on a surface usually is. A barycenter comes back so.
-    By default they are for a dataset on the globe, unless its `cell_methods` says that they are sums over the area.""",
-    "unbalanced": """float or pair of float, optional
-    Take the masses as given, and let a plan's sums differ from them: the problem gains the terms
-    ``rho * KL(row sums | a) + rho * KL(column sums | b)``, and `cost` and `lower` include them. One rho for both
-    sides or one for each, in units of the cost; inf keeps a side exact.""",
-    "rtol": """float, optional
-    Solve the unregularised problem until ``cost - lower <= atol + rtol * abs(cost)``.""",
-    "atol": """float, optional
-    See `rtol`. In units of the cost.""",
-    "reg": """float, optional
-    Solve the regularised problem instead. In units of the cost.""",
-    "tol": """float, optional
-    With `reg`, the L1 error of the marginals at which to stop.""",
-    "anneal": """bool, optional
-    With `reg`, whether to come down to it in stages.""",
-    "recipe": """bool
-    Follow the method's paper to the accuracy `atol`.""",
-    "prox_weight": """float, optional
-    A fixed L for the proximal methods.""",
-    "max_iter": """int, optional
-    Stop after this many iterations, by default 100,000. They add up over the runs on a store.""",
-    "max_time": """float, optional
-    Stop after this many seconds of this call. Compiling does not count, and a store is saved in any case.""",
-    "store": """str or path, optional
-    A Zarr store for checkpoints and the result. The same call resumes it, or returns it once finished.""",
-    "overwrite": """bool
-    Start the store anew, whatever job it holds.""",
-    "checkpoint_every": """float, optional
-    Seconds between checkpoints, by default 60. On a cluster without a store, the most work that a lost worker
-    may have to repeat, by default 120.""",
-    "progress": """bool or callable, optional
-    True for a bar or log lines, or a function that gets each report as a dict: of `iteration`, `seconds`, `reg`,
-    `marginal_error`, `cost` and `lower`; for many pairs, of `done`, `total`, `seconds`, `rate` and `seconds_left`.""",
-    "client": """distributed.Client or str, optional
-    A client or a scheduler's address. By default the current client, or threads in this process.""",
-    "worker_timeout": """float, optional
-    Seconds to wait for a cluster that has too few workers.""",
-    "device": """{"cpu", "gpu", "auto"}
-    "gpu" needs a GPU on every worker, and "auto" takes GPUs if every worker has one and they can pay. With either,
-    a solver of the host's still runs where it is the quicker one.""",
-    "dtype": """{"float64", "float32"}, optional
-    The precision of the iterations. By default the solver chooses the least that still makes progress. The bounds
-    are always evaluated in float64.""",
-    "memory_limit": """float or str, optional
-    For the job's arrays on each worker: bytes, or a size such as "2GB". On a cluster it sizes the chunks, and the
-    worker's own limit says when they are spilled.""",
-    "dry_run": """bool
-    Solve nothing, and return the plan: the solver, the chunks and the memory that they need.""",
-}
-
-
 class _UnknownOption(InputError, TypeError):
     """Also what Python itself raises for a wrong keyword."""
+
+
+def _entry(name: str) -> str:
+    declared = DECLARATIONS[name]
+    text = textwrap.fill(declared.text, 116, initial_indent="    ", subsequent_indent="    ")
+    return f"{name} : {declared.type}\n{text}"
 
 
 def public(function: Callable[P, R]) -> Callable[P, R]:
@@ -134,8 +83,8 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
     explained = {
         name.strip() for line in text.splitlines() if " : " in line for name in line.split(" : ")[0].split(",")
     }
-    if shared := [name for name in parameters if name in _EXPLAINED and name not in explained]:
-        entries = "\n".join(f"{name} : {_EXPLAINED[name]}" for name in shared)
+    if shared := [name for name in parameters if name in DECLARATIONS and name not in explained]:
+        entries = "\n".join(map(_entry, shared))
         text = text.replace("\n\nReturns\n", f"\n{entries}\n\nReturns\n", 1)
 
     @functools.wraps(function)
@@ -154,6 +103,30 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
 
     checked.__doc__ = text
     return checked
+
+
+def answered(problem: Any, options: Options) -> Any:
+    """Return the result of a public call's problem, or its plan, and warn the caller if it stopped short."""
+    result = answer(problem, options)
+    if not options.dry_run:
+        result._warn_if_short(stacklevel=4)
+    return result
+
+
+def problem_of(
+    kind: str, make: Callable[..., Any], sides: list[Collection], space: Any, options: Options, **keywords: Any
+) -> Any:
+    """Return ``make(sides, space, options, **keywords)``, or with the option `channels` that for each channel."""
+    if options.channels is None:
+        return make(sides, space, options, **keywords)
+    channels = Channels.of(sides, options.channels)
+    if keywords.get("mass") is not None:
+        raise InputError("The option mass does not say how much of each channel to move. Solve them one by one.")
+    init, k = keywords.pop("init", None), keywords.pop("k", None)
+    starts = getattr(init, "channels", None)
+    if init is not None and len(starts or ()) != channels.count:
+        raise InputError(f"Expected init to be the result of a job with {channels.count} channels.")
+    return ChannelProblem(kind, channels, make, space, options.in_a_task(), keywords, k, starts)
 
 
 def require_result(init: object, kind: type[R], call: str) -> R:

@@ -1,20 +1,27 @@
 """`dot.transport`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, Unpack, overload
+from typing import Any, Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
 
-from dot.api.channels import by_channel
-from dot.api.shared import Client, DeviceName, JobOptions, Listener, Location, Measure, public, require_result
-from dot.execution.dispatch import transport_job
-from dot.execution.persistence import check_store
+from dot.api.shared import (
+    Client,
+    DeviceName,
+    JobOptions,
+    Listener,
+    Location,
+    Measure,
+    answered,
+    problem_of,
+    public,
+    require_result,
+)
 from dot.execution.plan import ExecutionPlan
-from dot.execution.tiny import solved_at_once
-from dot.execution.workers.connect import connect
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Space
-from dot.io.collection import has_clouds
+from dot.io.collection import Collection
+from dot.problems.measures import measure_from
 from dot.problems.options import Options
 from dot.problems.regularizers import Regularizer
 from dot.problems.transport import TransportProblem
@@ -132,20 +139,26 @@ def transport(
     >>> round(result.cost, 6), round(result.lower, 6), result.solver
     (1.2, 1.2, 'line')
     """
-    if channels is not None:
-        return by_channel(transport, locals(), "transport")
     options = Options.among(locals())
-    problem = TransportProblem.of(a, b, space, options, mass, regularizer)
-    if init is not None or (result := solved_at_once(problem, options)) is None:
-        eligible(TRANSPORT, problem.request, has_start=init is not None)
-        if init is not None:
-            problem = problem.starting_from(require_result(init, TransportResult, "transport")._warm_start())
-        check_store(options.storage)
-        with connect(options) as executor:
-            job = transport_job(problem, options, executor)
-            if dry_run:
-                return job.make_plan()
-            result = job.solve()
-    result._columns = [side._data[0]._columns if has_clouds(side) else {} for side in problem.sides]
-    result._warn_if_short(stacklevel=3)
+    problem = transport_problem(a, b, space, options, mass, regularizer, init)
+    result = answered(problem, options)
+    if channels is None and not dry_run:
+        result._inputs = problem.sides
     return result
+
+
+def transport_problem(
+    a: Any, b: Any, space: Any, options: Options, mass: Any = None, regularizer: Any = "entropy", init: Any = None
+) -> Any:
+    """Return the checked problem of a call."""
+    keeps_colours = options.channels is not None
+    sides = [measure_from(a, "a", keeps_colours), measure_from(b, "b", keeps_colours)]
+    return problem_of("transport", _problem, sides, space, options, mass=mass, regularizer=regularizer, init=init)
+
+
+def _problem(sides: list[Collection], space: Any, options: Options, init: Any = None, **own: Any) -> TransportProblem:
+    problem = TransportProblem.of(sides, space, options, **own)
+    if init is None:
+        return problem
+    eligible(TRANSPORT, problem.request, has_start=True)
+    return problem.starting_from(require_result(init, TransportResult, "transport")._warm_start())

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dot.cli.keys import COMMANDS, PATH_KEYS, PLATFORMS, SECTIONS, Key
+from dot.cli.keys import PATH_KEYS, PLATFORMS, SECTIONS, Key
 from dot.errors import InputError, require_choice, suggestion
 from dot.io.locations import is_url
+from dot.problems.options import JOBS
 
 _NAMES = {int: "a whole number", float: "a number", str: "a string", bool: "true or false"}
 _LISTS = {"paths": str, "names": str, "floats": float, "ints": int, "chunks": int, "weights": float, "flags": bool}
@@ -77,7 +78,7 @@ def from_tables(tables: dict[str, Any], source: str, folder: Path) -> JobFile:
             )
     if kind is None:
         raise InputError(f'{source}: the first line should name the job, as in job = "barycenter".')
-    require_choice(f"job in {source}:", kind, (*COMMANDS, "scaling"))
+    require_choice(f"job in {source}:", kind, (*JOBS, "scaling"))
     job = JobFile(kind)
     for name, keys in SECTIONS.items():
         table = tables.get(name, {})

@@ -1,13 +1,12 @@
-"""Every setting of a job, once: it is both a flag and a key of a job file."""
+"""The flags of the command, which are also the keys of a job file. Those of the shared options are derived."""
 
 from typing import Any, NamedTuple
 
-JOBS = ("barycenter", "transport", "pairwise", "nearest")
-COMPOSITE = ("kmeans", "embed")  # jobs that are made of those
-COMMANDS = JOBS + COMPOSITE
+from dot.problems.options import COMPOSITE, DECLARATIONS, JOBS, PLANNED
+
 # Spelt out, so that --help need not import the solvers. A test holds them equal.
 _OF_TRANSPORT = "sinkhorn greenkhorn aam aam-backtracking fgm apdagd apdamd prox-sinkhorn exact"
-METHODS = dict.fromkeys(JOBS, _OF_TRANSPORT) | {"barycenter": "ibp aam aam-backtracking prox-ibp"}
+METHODS = dict.fromkeys(PLANNED, _OF_TRANSPORT) | {"barycenter": "ibp aam aam-backtracking prox-ibp"}
 
 
 class Key(NamedTuple):
@@ -15,7 +14,7 @@ class Key(NamedTuple):
 
     kind: Any
     help: str
-    jobs: tuple[str, ...] = COMMANDS
+    jobs: tuple[str, ...] = JOBS
 
 
 _BARYCENTER = ("barycenter",)
@@ -23,12 +22,11 @@ _TRANSPORT = ("transport",)
 _PAIRWISE = ("pairwise",)
 _NEAREST = ("nearest",)
 _MANY = _BARYCENTER + _PAIRWISE + _NEAREST + COMPOSITE
-_SOLVES = _BARYCENTER + _TRANSPORT + _PAIRWISE
 _SCALING = ("scaling",)
-_ALL = (*COMMANDS, "scaling")
+_ALL = (*JOBS, "scaling")
 
 POSITIONAL = ("measures", "a", "b")
-SECTIONS: dict[str, dict[str, Key]] = {
+_OWN: dict[str, dict[str, Key]] = {
     "input": {
         "measures": Key("paths", "files, folders, patterns, sample:rings, sample:clouds or sample:mnist", _MANY),
         "a": Key("path", "the first measure; FILE#3 is number 3 of a stack", _TRANSPORT),
@@ -58,12 +56,6 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "channel": Key(int, "the band of a TIFF to take, from 0"),
     },
     "space": {
-        "cost": Key(
-            str,
-            "sqeuclidean (default), euclidean, cityblock, chebyshev, 'minkowski(P,POWER)'; on points also cosine, "
-            "greatcircle, sqgreatcircle",
-        ),
-        "channels": Key(int, "the axis of colours, such as -1; each is solved by itself", JOBS),
         "masses": Key(str, "of the free points: equal (default) or free", _BARYCENTER),
         "periodic": Key("flags", "which axes of the grid are circles: true, or one per axis as false,true"),
         "spacing": Key("floats", "the grid's step: one number, or one per axis as 1,1,2.5"),
@@ -73,33 +65,15 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "mesh": Key("path", "a surface, with a bin at each vertex; costs are sqgeodesic or geodesic"),
         "graph": Key("path", "a table of edges (node, node, length), or a sparse .npz; costs as on a mesh"),
         "mask": Key("path", "of a grid or globe: mass goes around its zeros and NaN; if it is an input, only its NaN"),
-        "density": Key(bool, "whether the values are per area, as a dataset on the globe is by default"),
         "support": Key(
             "support", "for a barycenter of clouds: a number of free points, or a file of fixed ones", _BARYCENTER
         ),
     },
     "solver": {
-        "rtol": Key(float, "solve until cost - lower <= atol + rtol * cost"),
-        "atol": Key(float, "see rtol", JOBS),
-        "reg": Key(float, "solve the regularised problem instead; in units of the cost", _SOLVES),
-        "tol": Key(float, "with reg, the L1 error of the marginals", _SOLVES),
-        "method": Key(str, "auto (default), or the name of a method", JOBS),
-        "debias": Key(bool, "take out the bias of the regularisation", _SOLVES),
         "mass": Key(float, "move only this much mass", _TRANSPORT + _PAIRWISE),
-        "unbalanced": Key("floats", "take the masses as given, at this price rho for a change; or two, as 1,inf", JOBS),
         "k": Key(int, "how many neighbours, or clusters", (*_NEAREST, "kmeans")),
         "seed": Key(int, "of the first centres", ("kmeans",)),
         "regularizer": Key(str, "entropy (default) or l2", _TRANSPORT),
-        "anneal": Key(bool, "with reg, whether to come down to it in stages", _SOLVES),
-        "recipe": Key(bool, "use the method's published recipe for the accuracy atol", _SOLVES),
-        "prox_weight": Key(float, "a fixed L for the proximal methods", _SOLVES),
-        "max_iter": Key(int, "stop after this many iterations", (*JOBS, "kmeans")),
-        "max_time": Key(float, "stop after this many seconds"),
-        "dtype": Key(str, "float64 or float32; by default the solver chooses", _SOLVES),
-        "device": Key(str, "cpu (default), gpu or auto", (*_SOLVES, *_NEAREST, "kmeans")),
-        "chunks": Key(
-            "chunks", "override the planner's chunks; bins=4 splits each measure of a grid into 4 parts", JOBS
-        ),
     },
     "sweep": {
         "measures": Key("ints", "the numbers of measures to try", _SCALING),
@@ -108,11 +82,6 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "passes": Key(int, "passes to time for each", _SCALING),
     },
     "output": {
-        "store": Key(
-            "path", "the Zarr store, which the same command resumes; or a file, as for --export or --plot", _ALL
-        ),
-        "overwrite": Key(bool, "replace a store that holds another job", _ALL),
-        "checkpoint_every": Key(float, "seconds between checkpoints", _BARYCENTER + _TRANSPORT),
         "plot": Key("path", "write a picture: .png, .pdf or .svg"),
         "csv": Key(
             "path",
@@ -132,10 +101,21 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "workers": Key(int, "start this many worker processes here", _ALL),
         "threads": Key(int, "threads per worker", _ALL),
         "scheduler": Key(str, "the address of a running Dask scheduler", _ALL),
-        "memory_limit": Key(str, "memory per worker, as 4GB", _ALL),
-        "worker_timeout": Key(float, "seconds to wait for a cluster without workers"),
     },
 }
+
+
+def _of_options(section: str) -> dict[str, Key]:
+    """Return the keys of the options that are declared for a section. The help is the first sentence of each."""
+    keys = {}
+    for name, declared in DECLARATIONS.items():
+        if declared.section == section:
+            sentence = declared.text.partition(". ")[0].removesuffix(".").replace("`", "")
+            keys[name] = Key(declared.kind, sentence[0].lower() + sentence[1:], declared.jobs)
+    return keys
+
+
+SECTIONS = {section: _of_options(section) | keys for section, keys in _OWN.items()}
 PATH_KEYS = {
     name
     for keys in SECTIONS.values()

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NoReturn
 
-from dot.cli.keys import COMMANDS
 from dot.cli.parser import build_parser
 from dot.errors import ConvergenceWarning, InputError, JobError
+from dot.problems.options import JOBS
 
 
 def _say(said: set[str], message: Warning | str, *_: object, **__: object) -> None:
@@ -34,7 +34,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the summary says it
             warnings.showwarning = partial(_say, set())
-            module = importlib.import_module(f"dot.cli.{'run' if given.command in COMMANDS else given.command}")
+            module = importlib.import_module(f"dot.cli.{'run' if given.command in JOBS else given.command}")
             return int(module.command(given))
     except (InputError, JobError) as error:
         print(f"dask-ot: {error}", file=sys.stderr)

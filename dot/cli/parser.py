@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from dot import __version__
-from dot.cli.keys import COMMANDS, METHODS, POSITIONAL, SECTIONS, Key
+from dot.cli.keys import METHODS, POSITIONAL, SECTIONS, Key
+from dot.problems.options import JOBS
 
 _SUMMARIES = {
     "barycenter": "the Wasserstein barycenter of many measures",
@@ -94,7 +95,7 @@ def build_parser() -> argparse.ArgumentParser:
         name: commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False)
         for name, text in _SUMMARIES.items()
     }
-    for job in COMMANDS:
+    for job in JOBS:
         own[job].usage = f"dask-ot {job} {'A B' if job == 'transport' else 'INPUT...'} [-o OUT.zarr] [options]"
         for section, keys in SECTIONS.items():
             group = own[job].add_argument_group(section)
@@ -106,6 +107,8 @@ def build_parser() -> argparse.ArgumentParser:
                     )
                 elif name == "method" and job in METHODS:
                     _add_flag(group, name, key._replace(help=f"{key.help}: {METHODS[job].replace(' ', ', ')}"))
+                elif name == "store":
+                    _add_flag(group, name, key._replace(help=f"{key.help}; or a file, as for --export or --plot"))
                 elif job in key.jobs:
                     _add_flag(group, name, key)
         _add_reporting(own[job])

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 import dot
+from dot.api.barycenter import barycenter_problem
+from dot.api.pairwise import pairwise_problem
+from dot.api.transport import transport_problem
 from dot.cli import outputs
 from dot.cli.job_file import JobFile
-from dot.cli.keys import COMPOSITE
 from dot.cli.spaces import space_of
 from dot.errors import InputError, require_choice
-from dot.execution.persistence import check_store
+from dot.execution.loop import check_store
 from dot.geometry.costs import cost_for
 from dot.geometry.names import composed, kept_apart
 from dot.io.collection import Collection, has_clouds, shape_of
@@ -24,8 +26,8 @@ from dot.io.read import read_sources
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.channels import Channels
 from dot.problems.free_support import FreeSupportProblem, is_a_count
-from dot.problems.groups import are_rows, column_of
-from dot.problems.options import Options, Storage
+from dot.problems.groups import column_of
+from dot.problems.options import COMPOSITE, DEFAULTS, Options, Storage
 from dot.problems.pairwise import PairwiseProblem
 from dot.problems.transport import TransportProblem
 from dot.solvers.select import BARYCENTER, TRANSPORT, eligible
@@ -34,6 +36,11 @@ _PROBLEMS: dict[str, Any] = {
     "barycenter": BarycenterProblem,
     "transport": TransportProblem,
     **dict.fromkeys(("pairwise", "nearest", *COMPOSITE), PairwiseProblem),
+}
+_CHECKS: dict[str, Any] = {
+    "barycenter": barycenter_problem,
+    "transport": transport_problem,
+    **dict.fromkeys(("pairwise", "nearest"), pairwise_problem),
 }
 
 
@@ -106,8 +113,8 @@ def _sides(job: JobFile) -> list[Collection]:
 
 def _shared_options(job: JobFile, cost: str | None) -> dict[str, Any]:
     """The keywords that all jobs take."""
-    given = job["solver"] | job["output"] | job["cluster"]
-    shared = _among(given, *Options.defaults()) | {"cost": cost} | _among(job["space"], "channels", "density")
+    given = job["solver"] | job["space"] | job["output"] | job["cluster"]
+    shared = _among(given, *DEFAULTS) | {"cost": cost}
     if "plan" in given and "store" not in given:
         shared.pop("overwrite", None)  # it is meant for the plan
     if "workers" in given:
@@ -144,8 +151,11 @@ def prepare(job: JobFile) -> tuple[Callable[..., Any], list[str]]:
     measures = sides if job.kind == "transport" else sides[:1]
 
     # A job that is submitted runs much later, so what is wrong with it must show here.
-    if "groups" not in job["input"] and channels is None and not are_rows(own.get("weights")):
-        _problem(job).of(*measures, space, Options.among(shared), **own)
+    if job.kind in _CHECKS:
+        grouping = _among(job["input"], "groups") | _among(job["solver"], "k")
+        _CHECKS[job.kind](*measures, space, Options.among(shared), **own, **grouping)
+    else:
+        PairwiseProblem.of(sides, space, Options.among(shared))
     _check_outputs_of(sides, job["output"])
 
     own |= _among(job["solver"] | job["input"] | job["output"], "groups", "k", "seed", "reference", "extend")

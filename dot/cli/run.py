@@ -11,9 +11,10 @@ from pathlib import Path
 from dot.cli import outputs, report
 from dot.cli.clients import cluster_for
 from dot.cli.job_file import JobFile, from_tables, read_tables
-from dot.cli.keys import COMPOSITE, PATH_KEYS, SECTIONS
+from dot.cli.keys import PATH_KEYS, SECTIONS
 from dot.cli.prepare import prepare
 from dot.errors import InputError, shown
+from dot.problems.options import COMPOSITE
 
 
 def _job(given: Namespace) -> JobFile:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -10,28 +11,30 @@ import numpy as np
 
 from dot.arrays.blockwise import is_chunked
 from dot.arrays.devices import CPU
-from dot.arrays.functions import on_host
+from dot.arrays.functions import normalised, on_host
 from dot.errors import InputError, warn
-from dot.execution import costs, measures, persistence, planner
+from dot.execution import costs, measures, planner
 from dot.execution.chunks.local import LocalChunks
 from dot.execution.chunks.whole import InOneTask, LoadedSolver, finished
-from dot.execution.job import Variables
+from dot.execution.driver import Output
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob, copied
 from dot.execution.plan import ExecutionPlan
-from dot.execution.workers.executor import Executor, Task, WorkersLost, as_cluster, is_dask, joined
+from dot.execution.solve import Variables
+from dot.execution.workers.connect import as_cluster
+from dot.execution.workers.executor import Executor, Task, WorkersLost, is_dask, joined
 from dot.execution.workers.visibility import shared_folder
 from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.points import PointsOperator
-from dot.geometry.spaces import Matrix, Points, Space, areas_of, domain_of
+from dot.geometry.spaces import Space
 from dot.io import collection as collections
 from dot.problems.barycenter import BarycenterProblem
-from dot.problems.measures import labels_of
 from dot.problems.options import Options
 from dot.problems.request import Goal
-from dot.results import domains, previews
-from dot.results.barycenter import BarycenterResult, layout_of, origins_of
-from dot.results.base import bound_variables, described
+from dot.results import previews
+from dot.results.barycenter import BarycenterResult
+from dot.results.base import described
+from dot.results.frame import Frame
 from dot.solvers.barycenter import exact
 from dot.solvers.candidate import Outline, Placement, SpaceTraits
 from dot.solvers.select import BARYCENTER
@@ -99,18 +102,12 @@ class BarycenterJob(PlacedJob):
         self.problem = problem
         self.spaces = problem.spaces
         self.shape = len(problem.weights), problem.size
-        self._layout, coordinates = layout_of(problem.measures._bins.axes, problem.shape)
-        self._layout |= origins_of(problem.measures, problem.shape)
-        self._constants = coordinates | {"weights": problem.weights, "label": labels_of(problem.measures)}
-        if isinstance(self.spaces[0], Points) and domain_of(self.spaces[0]) is None:
-            self._constants["support"] = self.spaces[0].y
-        self._constants |= domains.variables_of(self.spaces[0])
-        self._layout["dimensions"] |= domains.dimensions_of(self.spaces[0])
+        self._frame = Frame(problem)
         self._last_potentials: Any = None
         self._was_finished = False
 
-    def solve(self) -> BarycenterResult:
-        variables, description, store, was_stopped = persistence.run(self, self.options)
+    def result_of(self, output: Output) -> BarycenterResult:
+        variables, description, store, was_stopped = output
         if was_stopped:
             return BarycenterResult(variables, description)
         if store is not None:
@@ -144,16 +141,14 @@ class BarycenterJob(PlacedJob):
         return potentials
 
     def description(self) -> dict[str, Any]:
-        return {
-            "settings": self.problem.settings(),
-            "layout": self._layout,
-            **described(self.selection.solver.name, self.selection.reason, self._was_finished, "highs"),
-        }
+        solver = described(self.selection.solver.name, self.selection.reason, self._was_finished, "highs")
+        return self._frame.description | solver
 
-    def fingerprint(self) -> dict[str, Any]:
-        return self._with_released_space(
-            self.problem.fingerprint(self.built.facts.digests, self.cost_range), self.spaces
-        )
+    def fingerprint(self) -> Mapping[str, Any]:
+        from dot.store.released import with_old_arcs
+
+        found = self.problem.fingerprint(self.built.facts.digests, self.cost_range)
+        return with_old_arcs(self.options.storage, found, self.spaces, self.spaces)
 
     def _outline(self) -> Outline:
         geometry = SpaceTraits.of(self.spaces[0])
@@ -190,7 +185,7 @@ class BarycenterJob(PlacedJob):
     @cached_property
     def _truncates(self) -> bool:
         """Whether each measure will get a sparse kernel. The default blur, like that for a gap, is sharp."""
-        if not self._outline().geometry.diffuses or domain_of(self.spaces[0]) is not None:
+        if not self._outline().geometry.diffuses or self.spaces[0].domain is not None:
             return False
         operator = operator_for(self.spaces[0])
         reg = self.request.goal.reg
@@ -199,7 +194,7 @@ class BarycenterJob(PlacedJob):
     @cached_property
     def _log_areas(self) -> Any:
         """Debiasing takes out the blur, and with it what the areas would change."""
-        areas = areas_of(self.spaces[0])
+        areas = self.spaces[0].areas
         if not self.request.density or self.request.debias or np.ndim(areas) == 0:
             return None
         return np.log(np.maximum(areas / areas.mean(), 1e-12))
@@ -242,7 +237,7 @@ class BarycenterJob(PlacedJob):
             request=self.request,
             weights=self.problem.weights,
             start=self.problem.start,
-            space=None if isinstance(self.spaces[0], Matrix) else self.spaces[0],
+            space=None if self.spaces[0].is_matrix else self.spaces[0],
             size=self.problem.size,
             is_shared=len(self.spaces) == 1,
             diffuses=self._outline().geometry.diffuses,
@@ -301,13 +296,6 @@ class BarycenterJob(PlacedJob):
         is_default = reg is not None and math.isnan(reg)
         return (is_default and bool(variables["reg"] == 0)) or super().is_answered_by(variables)
 
-    def _shaped(self, barycenter: Any) -> Any:
-        return self._as_given(barycenter).reshape(self.problem.shape)
-
-    def _as_given(self, barycenter: Any) -> Any:
-        space = self.spaces[0]
-        return domains.per_area(barycenter, areas_of(space) if self.request.density else None, domain_of(space))
-
     def result(self, state: Any) -> Variables:
         if self.plan.is_one_task and self.options.storage.store is None:
             bounds, state.report, potentials = self.built.ask(self._answer, state)
@@ -315,9 +303,11 @@ class BarycenterJob(PlacedJob):
         else:
             bounds, state.report = self.built.ask(finished, state)
         self._was_finished = bounds.was_finished
-        found = {"barycenter": self._shaped(bounds.barycenter), "costs": bounds.costs}
-        shown = previews.of_inputs(self.problem, self.built.facts.previews)
-        return found | bound_variables(bounds) | self._constants | shown
+        bounds = replace(bounds, barycenter=self._in_usual_order(bounds.barycenter))
+        return self._frame.variables(bounds, self.problem) | previews.of_inputs(self.problem, self.built.facts.previews)
+
+    def _in_usual_order(self, barycenter: Any) -> Any:
+        return barycenter
 
     def so_far(self, state: Any) -> Variables:
         bounds = self._bounds_so_far()
@@ -326,9 +316,10 @@ class BarycenterJob(PlacedJob):
             iterate: Any = getattr(getattr(state, "inner", None), "log_barycenter", None)
             is_at_hand = on_host(iterate) and iterate.size == size
             barycenter = np.exp(iterate) if is_at_hand else np.broadcast_to(1 / size, size)
+            if (domain := self.spaces[0].domain) is not None:
+                barycenter = normalised(barycenter * domain.is_open)
             bounds = replace(bounds, barycenter=barycenter, costs=np.full(count, bounds.cost))
-        found = {"barycenter": self._as_given(bounds.barycenter).reshape(self.problem.shape), "costs": bounds.costs}
-        return found | bound_variables(bounds) | self._constants
+        return self._frame.variables(bounds, self.problem)
 
     @property
     def _row_chunks(self) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from dot.geometry.blocks import BlockOperator, CostBlock
 from dot.geometry.build import column_groups, operator_for, restricted
 from dot.geometry.dense import MatrixOperator
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import Matrix, Space, is_stored, sizes
+from dot.geometry.spaces import Space, is_stored
 from dot.geometry.values import numbers
 from dot.parallel.chunks import apply
 
@@ -61,13 +61,13 @@ def _runs(size: int, length: int) -> list[HostArray]:
 def blocks(space: Space, plan: ExecutionPlan, device: Device) -> tuple[Groups, list[Task], Operator | None]:
     """The groups of bins, a task for each block, and what the tasks share."""
     assert plan.cost_block is not None
-    n, k = sizes(space)
+    n, k = space.sizes
     shared = None
     groups = _runs(n, plan.cost_block[0]), _runs(k, plan.cost_block[1])
-    if not isinstance(space, Matrix):
+    if not space.is_matrix:
         shared = operator_for(space)
         groups = groups[0], column_groups(shared, len(groups[1]))
-    array = None if not isinstance(space, Matrix) else as_dask(space.cost) if is_stored(space) else space.cost
+    array = None if not space.is_matrix else as_dask(space.cost) if is_stored(space) else space.cost
     can_be_reread = not is_persisted(array)  # then Dask holds it, or spills it
     tasks = []
     for number, (i, j) in enumerate(np.ndindex(*map(len, groups))):

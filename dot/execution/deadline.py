@@ -36,6 +36,9 @@ class Deadline:
             self.compiled = max(self.compiled, longest)
         return self._seems_over(ahead)
 
+    def seconds_left(self) -> float:
+        return 0.0 if self.has_passed() else max(self.began + self.seconds + self.compiled - time.time(), 0.0)
+
     def is_over(self, executor: Executor | None = None) -> bool:
         """Whether it has passed, or a signal came, or this thread's work is no longer wanted."""
         return signals.requested() or self.has_passed(executor)

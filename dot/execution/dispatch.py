@@ -1,107 +1,66 @@
-"""Which job serves a problem: with its measures whole, or in parts."""
+"""Which job solves a problem. Jobs that are made of other jobs come back here for each of those."""
 
-import contextlib
-from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
+from typing import Any
 
-from dot.arrays.devices import CPU
-from dot.errors import InputError
-from dot.execution import planner
-from dot.execution.barycenter import BarycenterJob
-from dot.execution.machines import Machines, machines_for
-from dot.execution.placed import PlacedJob
-from dot.execution.plan import driver_has_room
-from dot.execution.transport import TransportJob
+from dot.execution import tiny
+from dot.execution.channels import ChannelsJob
+from dot.execution.embedding import EmbeddingJob
+from dot.execution.free_support import FreeSupportJob
+from dot.execution.groups import GroupsJob
+from dot.execution.job import Job
+from dot.execution.kmeans import KMeansJob
+from dot.execution.loop import check_store, run
+from dot.execution.nearest import NearestJob
+from dot.execution.pairwise.job import PairwiseJob
+from dot.execution.whole_or_split import barycenter_job, transport_job
+from dot.execution.workers.connect import connect, has_cluster
 from dot.execution.workers.executor import Executor
-from dot.execution.workers.threads import Threads
-from dot.geometry.build import is_a_line, is_separable
-from dot.geometry.spaces import Points, Space, is_periodic, sizes
-from dot.io.collection import Collection
+from dot.execution.workers.threads import thread_count
 from dot.problems.barycenter import BarycenterProblem
+from dot.problems.batch import Batch, Clustering, Embedding
+from dot.problems.channels import ChannelProblem
+from dot.problems.free_support import FreeSupportProblem
 from dot.problems.options import Options
+from dot.problems.pairwise import PairwiseProblem
 from dot.problems.transport import TransportProblem
-from dot.solvers.select import eligible
-
-_MOST_SENT = 2**22  # bins of the vectors that a barycenter's driver sends in each pass
 
 
-def _objection(job: PlacedJob, spaces: list[Space], *sides: Collection) -> str | None:
-    """Why its grid cannot be split, if so."""
-    request = job.request
-    space = spaces[0]
-    if (
-        len(spaces) > 1
-        or any(isinstance(side._data, list) for side in sides)
-        or not is_separable(space)
-        or is_periodic(space)
-    ):
-        return "that needs one Grid, not periodic, under the squared or the cityblock cost"
-    if is_a_line(space):
-        return "the grid has only one axis"
-    if request.keeps_masses or request.regularizer is not None:
-        return "that is for balanced problems, with entropy"
-    if request.device != CPU:
-        return "a split grid runs on the CPU"
-    if not any(each.takes_parts for each in eligible(job.table, request)):
-        return f"method={request.method!r} needs whole measures"
-    return None
+def _by_a_job(problem: Any, options: Options, executor: Executor) -> Any:
+    job = _JOBS[type(problem)](problem, options, executor)
+    if options.dry_run:
+        return job.make_plan()
+    return run(job) if isinstance(job, Job) else job.solve()
 
 
-def _splits(job: PlacedJob, fits_whole: Callable[[Machines], bool], spaces: list[Space], *sides: Collection) -> bool:
-    objection = _objection(job, spaces, *sides)
-    if (parts := job.options.resources.parts) is not None:
-        if parts > 1 and objection is not None:
-            raise InputError(f"Cannot split the measures into {parts:,} parts: {objection}.")
-        return parts > 1
-    if objection is not None or not job.executor.is_remote:
-        return False
-    job.machines = machines_for(job.executor, job.options.resources, wants_gpus=job.options.resources.device == "auto")
-    return job.machines.device == CPU and not fits_whole(job.machines)
+def solve(problem: Any, options: Options, executor: Executor) -> Any:
+    """Return the result of any problem on these workers, or with `dry_run` its plan."""
+    result = None if executor.is_remote else tiny.solved_at_once(problem, options, executor.workers()[0].threads)
+    return _by_a_job(problem, options, executor) if result is None else result
 
 
-def barycenter_job(problem: BarycenterProblem, options: Options, executor: Executor) -> BarycenterJob:
-    job = BarycenterJob(problem, options, executor)
-
-    def fits_whole(machines: Machines) -> bool:
-        with contextlib.suppress(InputError):
-            return job.chunk_sizes()[1] is not None or (problem.size <= _MOST_SENT and bool(job.best_plan(machines)))
-        return False
-
-    if not _splits(job, fits_whole, problem.spaces, problem.measures):
-        return job
-    from dot.execution.split.barycenter import SplitBarycenterJob
-
-    return SplitBarycenterJob(problem, options, executor)
+def unbegun(problem: Any, options: Options, executor: Executor) -> Any:
+    """Return the result of a problem for which there is no time. It has only the bounds that hold for any measures."""
+    job = _JOBS[type(problem)](problem, options, executor)
+    return job.so_far() if isinstance(job, Job) else job.unbegun()
 
 
-def _where_it_fits(job: TransportJob) -> TransportJob:
-    """Clouds are in the driver anyway. If only that has room for their simplex, the workers would be far slower."""
-    options = job.options
-    if not job.executor.is_remote or not isinstance(job.space, Points) or options.resources.device != "cpu":
-        return job
-    job.find_machines()
-    if not job.selection.lacks_memory:
-        return job
-    here = TransportJob(job.problem, options, Threads())
-    here.find_machines()
-    if here.selection.lacks_memory or options.storage.checkpoint_every:
-        return job
-    here.choose(replace(here.selection, reason="it runs in the driver, since no worker has the memory for it"))
-    return here
+def answer(problem: Any, options: Options) -> Any:
+    """As `solve`, on the workers that the options name. A tiny problem is solved before any are looked for."""
+    if not has_cluster(options) and (result := tiny.solved_at_once(problem, options, thread_count())) is not None:
+        return result
+    check_store(options.storage)
+    with connect(options) as executor:
+        return _by_a_job(problem, options, executor)
 
 
-def transport_job(problem: TransportProblem, options: Options, executor: Executor) -> TransportJob:
-    """Whole if it fits, since only then can the simplex take over."""
-    job = TransportJob(problem, options, executor)
-
-    def fits_whole(machines: Machines) -> bool:
-        size = planner.transport_bytes(sum(sizes(problem.space)))
-        most = max(each.memory for each in machines.workers)
-        fits = 2 * size + planner.working_bytes(problem.space) <= most and driver_has_room(size)
-        return fits or options.resources.chunks not in (None, "auto")
-
-    if not _splits(job, fits_whole, [problem.space], *problem.sides):
-        return _where_it_fits(job)
-    from dot.execution.split.transport import SplitTransportJob
-
-    return SplitTransportJob(problem, options, executor)
+_JOBS: dict[type, Any] = {
+    TransportProblem: transport_job,
+    BarycenterProblem: barycenter_job,
+    FreeSupportProblem: FreeSupportJob,
+    PairwiseProblem: lambda problem, *more: (PairwiseJob if problem.k is None else NearestJob)(problem, *more),
+    ChannelProblem: partial(ChannelsJob, solve=solve, unbegun=unbegun),
+    Batch: partial(GroupsJob, solve=solve),
+    Clustering: partial(KMeansJob, solve=solve),
+    Embedding: partial(EmbeddingJob, solve=solve),
+}

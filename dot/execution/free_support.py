@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from dot.arrays.functions import normalised
-from dot.execution import persistence, planner
+from dot.execution import planner
 from dot.execution.chunks.local import LocalChunks
 from dot.execution.chunks.whole import InOneTask, LoadedSolver, finished
-from dot.execution.job import Variables
+from dot.execution.driver import Output
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
+from dot.execution.solve import Variables
 from dot.execution.workers.executor import Executor, Task
 from dot.geometry.spaces import Points
 from dot.parallel.chunks import Chunks
@@ -55,9 +56,8 @@ class FreeSupportJob(PlacedJob):
             for cloud, weight in zip(problem.measures._data, problem.weights, strict=True)
         ]
 
-    def solve(self) -> BarycenterResult:
-        variables, description, *_ = persistence.run(self, self.options)
-        return BarycenterResult(variables, description)
+    def result_of(self, output: Output) -> BarycenterResult:
+        return BarycenterResult(output.variables, output.description)
 
     def description(self) -> dict[str, Any]:
         return {

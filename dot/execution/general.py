@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.execution import persistence
-from dot.execution.job import Job, Variables
+from dot.execution.driver import drive
+from dot.execution.loop import check_store
+from dot.execution.solve import Solve, Variables
+from dot.execution.workers.threads import Threads
 from dot.problems import fingerprints
 from dot.problems.options import Options
 from dot.results.solution import Solution
 from dot.solvers.first_order.stopping import Descent
 
 
-class GeneralJob(Job):
+class GeneralJob(Solve):
     """A store tells problems apart by what `probe` finds at the start, and by their values at its solution."""
 
     kind = "optimize"
@@ -24,12 +26,13 @@ class GeneralJob(Job):
         self, name: str, solver: Descent, probe: Callable[[HostArray], Sequence[Any]], **settings: Any
     ) -> None:
         self.solver = solver
+        self.executor = Threads(1)
         self._probe = probe
         self._settings = {"method": name, **settings}
 
     def solve(self, options: Options) -> Solution:
-        persistence.check_store(options.storage)
-        variables, description, *_ = persistence.run(self, options)
+        check_store(options.storage)
+        variables, description, *_ = drive(self, options)
         return Solution(variables, description)
 
     def description(self) -> dict[str, Any]:

@@ -1,77 +1,98 @@
-"""A solver with all that ties it to its workers and its store."""
+"""What a job tells the loop that runs it. `loop.py` has the order in which these methods are called."""
 
+import contextlib
+import math
+import time
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Generator, Mapping
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from dot.execution.workers.executor import Executor
-from dot.solvers.state import Progress, Solver
+from dot.execution.progress import Report, counted
+from dot.execution.watch import Watcher
+from dot.execution.workers.executor import Executor, OutOfTime
+from dot.problems.options import Options
 
-if TYPE_CHECKING:
-    from dot.store.checkpoint import Slot
+if TYPE_CHECKING:  # Zarr is slow to import, and many jobs never need it
     from dot.store.root import Store
 
-Variables: TypeAlias = dict[str, Any]
+R = TypeVar("R")
 
 
-class Job(ABC):
-    """This base runs wholly in the driver's process."""
+class Job(ABC, Generic[R]):
+    """A job whose result is an R."""
 
     kind: str
-    solver: Solver
-    executor: Executor | None = None
-    has_sequel = False  # more solves follow, so even a state that has converged is worth saving
     workers_write = False  # to the store, so they must see it
-    keeps_potentials = False  # in the store, for a later job to start from
-    is_split = False  # its vectors are Dask arrays
+    save_seconds = 5.0
+    done = 0  # the iterations or the pieces that it has got through
+    store: "Store | None" = None  # once the loop has claimed it
+    watcher: Watcher  # the loop's
+
+    def __init__(self, options: Options, executor: Executor) -> None:
+        self.options = options
+        self.executor = executor
+        self.overwrites = options.storage.overwrite
+
+    def prepare(self) -> None:
+        """Read and check the input. This comes before the store is touched, and again after workers were lost."""
 
     @abstractmethod
-    def description(self) -> dict[str, Any]:
-        """Its `settings`, `layout`, `solver` and `reason`, as a result and a store hold them."""
+    def description(self) -> Mapping[str, Any]:
+        """Return its `settings` and, as far as they are known, the `layout`, `solver` and `reason` of its result."""
 
     @abstractmethod
-    def fingerprint(self) -> dict[str, Any]:
-        """What tells its input from any other."""
+    def fingerprint(self) -> Mapping[str, Any]:
+        """Return what tells its input from any other."""
 
-    def confirms(self, variables: Variables) -> bool:
-        """Whether a user's function, which no hash can identify, gives at a stored solution what it gave then."""
-        return True
+    @abstractmethod
+    def stored_result(self, store: "Store") -> R | None:
+        """Return the result that a finished store of this job holds, or None if that needs more work."""
 
-    def is_answered_by(self, variables: Variables) -> bool:
-        """For a finished store of format 1, whose `converged` could rest on an allowance that was far too wide."""
-        return True
+    def take_up(self) -> R | None:
+        """Make room for the answers, or find those in the store. Return the result if there is nothing to do."""
+        return None
 
-    def place(self) -> None:  # noqa: B027
-        """Load the problem on the workers that are there now."""
+    @abstractmethod
+    def steps(self) -> Generator[Report, None, None]:
+        """Do the work until it is done or a limit is reached. The job can be saved after each report."""
 
-    def ask_for_workers(self) -> None:  # noqa: B027
-        """Tell a cluster that adapts how many would help."""
+    def look_round(self) -> None:
+        """Called every few seconds, to tell a cluster that adapts how many workers would help."""
 
-    def stepped(self, state: Progress) -> Progress:
-        self.solver.step(state)
-        return state
+    def save(self) -> None:
+        """Write what has been found to the store."""
 
-    def result(self, state: Progress) -> Variables:
-        """The variables of the result, beyond those that the driver knows."""
-        return dict(self.solver.finish(state))
+    @abstractmethod
+    def end(self) -> R:
+        """Make the last commit to the store, if there is one, and return the result."""
 
-    def so_far(self, state: Progress | None) -> Variables:
-        """What is known without another pass, if the last one was given up. `state` may be half way through that."""
-        raise NotImplementedError("nothing that this job runs can be given up")
+    @abstractmethod
+    def so_far(self) -> R:
+        """Return what is known without more work, after the time ran out in the middle of some."""
 
-    def delivered(self, variables: Variables, store: "Store | None") -> Variables:
-        """With those that are still on the workers brought to the store, or else here."""
-        return variables
 
-    def completed(self, variables: Variables) -> Variables:
-        """With what takes further solves."""
-        return variables
+class Pieces(Job[R]):
+    """A job of many pieces, each of which is kept as soon as it is solved."""
 
-    def save(self, state: Any, slot: "Slot") -> Progress:
-        """Have the workers write their part to `slot`, and return the part that the driver writes."""
-        return state
+    total: int
+    per_task = 1.0  # pieces
+    found = 0  # of those that count as done, the ones that turned out to be in the store
 
-    def load(self, saved: Any, slot: "Slot") -> Progress:
-        return saved
+    @abstractmethod
+    def pieces(self) -> Generator[Report, None, None]:
+        """Enter the answers as they come and count them in `done`. After each, yield what else a report should say."""
 
-    def save_potentials(self, slot: "Slot") -> None:  # noqa: B027
-        """For a job that `keeps_potentials`."""
+    def steps(self) -> Generator[Report, None, None]:
+        began, before = time.monotonic(), self.done
+        try:
+            with contextlib.suppress(OutOfTime), contextlib.closing(self.pieces()) as pieces:
+                for more in pieces:
+                    yield (
+                        counted(self.done, self.total, self.done - before - self.found, time.monotonic() - began) | more
+                    )
+        finally:
+            if self.store is not None:
+                self.save()
+
+    def look_round(self) -> None:
+        self.executor.ask_for(math.ceil((self.total - self.done) / self.per_task))

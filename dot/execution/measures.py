@@ -16,7 +16,7 @@ from dot.geometry.build import operator_for
 from dot.geometry.cost_range import CostRange, range_of, step_within_support
 from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import LocalOperator, Operator
-from dot.geometry.spaces import Space, domain_of
+from dot.geometry.spaces import Space
 from dot.geometry.weighted import Weighted
 from dot.kernels.elementwise import exp
 from dot.parallel.chunks import Chunks, read_only
@@ -132,12 +132,14 @@ def _inspect(chunk: _Chunk, costs_of: int, shape: tuple[int, ...] | None, counts
     )
 
 
-def _open_bins(chunks: Chunks) -> HostArray:
-    log_open = np.where(np.isfinite(chunks(MeasureChunk.closed_columns)), 0.0, -np.inf)
+def _open_bins(chunks: Chunks, rho: tuple[float, float]) -> HostArray:
+    """Where the barycenter's side is exact, every measure must be able to reach each of its bins."""
+    log_open = np.where(np.isfinite(chunks(MeasureChunk.closed_columns)) | (rho[1] < math.inf), 0.0, -np.inf)
     if stuck := chunks(MeasureChunk.stuck, log_open):
-        raise InputError(
-            f"The problem is infeasible: measure {stuck[0]} has mass that can reach no bin open to all measures."
-        )
+        reason = f"measure {stuck[0]} has mass that can reach no bin open to all measures"
+        if rho[0] < math.inf:
+            raise InputError(f"No plan could carry some of the mass: {reason}. Leave that mass out, or give one rho.")
+        raise InputError(f"The problem is infeasible: {reason}.")
     return log_open
 
 
@@ -155,8 +157,9 @@ def build(chunks: Any, spec: BarycenterSpec) -> LoadedSolver:
     facts = BarycenterFacts(
         replace(found, least=found.least or 1e-3 * default_reg), default_reg, digests, shown, filled
     )
-    log_open = _open_bins(chunks) if found.forbidden else np.zeros(spec.size)
-    if (domain := domain_of(spec.space)) is not None:
+    rho = spec.request.unbalanced or (math.inf, math.inf)
+    log_open = _open_bins(chunks, rho) if found.forbidden else np.zeros(spec.size)
+    if spec.space is not None and (domain := spec.space.domain) is not None:
         log_open[~domain.is_open] = -np.inf
     support = operator_for(spec.space, spec.cache_bytes) if spec.space and spec.diffuses else None
     return solver_on(chunks, spec, facts, log_open, support)

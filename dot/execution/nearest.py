@@ -6,27 +6,25 @@ import math
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from dot.arrays import HostArray
 from dot.arrays.devices import GPU
 from dot.errors import InputError
-from dot.execution import planner, signals
+from dot.execution import planner
 from dot.execution.deadline import Deadline
+from dot.execution.pairwise.base import PairsJob
 from dot.execution.pairwise.blocks import Tally
-from dot.execution.pairwise.job import NOT_BEGUN, PairwiseJob
 from dot.execution.pairwise.stream import held_pieces
 from dot.execution.pairwise.tasks import side_of
-from dot.execution.persistence import finished_store
 from dot.execution.plan import ExecutionPlan
-from dot.execution.progress import counted, listening
-from dot.execution.workers.executor import RETURN_SECONDS, Executor, OutOfTime, Task, is_dask
+from dot.execution.progress import Report
+from dot.execution.workers.executor import RETURN_SECONDS, Executor, Task, is_dask
 from dot.geometry.operator import Operator
-from dot.geometry.spaces import sizes
 from dot.io import collection as collections
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
@@ -37,9 +35,11 @@ from dot.solvers.batch.search import Search, SearchIndex
 from dot.solvers.batch.solver import PairSolver
 from dot.solvers.state import Status
 
+if TYPE_CHECKING:
+    from dot.store.root import Store
+
 _SOLVES = 12  # for each neighbour, typically
 _TASK_SECONDS = 1.0
-_SAVE_SECONDS = 5.0
 _STORED_ROWS = 4096
 _FEWEST_TASKS = 16  # for each thread, so that later ones can use what earlier ones solved
 _MOST_PASSED_ON = 2**22  # solved pairs that wait for the search from their other end
@@ -121,17 +121,20 @@ def _search(index: SearchIndex, piece: Any, spec: _SearchSpec) -> _Found:
     return _Found(rows, pairs)
 
 
-class NearestJob(PairwiseJob):
+class NearestJob(PairsJob[NearestResult]):
     """The problem's first side are the queries, and its last the candidates."""
 
-    def __init__(self, problem: PairwiseProblem, k: int, options: Options, executor: Executor) -> None:
+    kind = "nearest"
+
+    def __init__(self, problem: PairwiseProblem, options: Options, executor: Executor) -> None:
         super().__init__(problem, options, executor)
-        self.k = k
-        if k > (most := problem.shape[1] - (len(problem.sides) == 1)):
-            raise InputError(f"Expected k to be at most {most:,}, the number of other measures, but got {k:,}.")
-        self.arrays = unsolved(problem.shape[0], k)
+        assert problem.k is not None
+        self.k = problem.k
+        self.total = problem.shape[0]
+        self.arrays = unsolved(self.total, self.k)
         self.tally = Tally()
         self.solves = 0
+        self._unsaved: set[int] = set()
 
     def _plan(self, edge: int | None, pair_seconds: float, dense_bytes: float) -> ExecutionPlan:
         plan = planner.for_pairwise(self.space, (1, 1), self.machines, 1, pair_seconds, dense_bytes, 0)
@@ -148,7 +151,7 @@ class NearestJob(PairwiseJob):
         plan.measures_per_chunk = min(edge or max(1, int(rows)), count)
         plan.measure_chunks = math.ceil(count / plan.measures_per_chunk)
         candidates = self.problem.sides[-1]
-        numbers = len(candidates) * (max(sizes(self.space)) + 3 * 128)
+        numbers = len(candidates) * (max(self.space.sizes) + 3 * 128)
         if collections.has_clouds(candidates):
             numbers = sum(cloud.points.size + 3 * max(128, 4 * cloud.points.shape[1]) for cloud in candidates._data)
         plan.require(
@@ -156,61 +159,46 @@ class NearestJob(PairwiseJob):
         )
         return plan
 
-    def solve(self) -> NearestResult:  # type: ignore[override]
-        problem = self.problem
-        settings = problem.settings() | {"k": self.k}
-        if (ready := self.made_ready()) is None:
-            return NearestResult(
-                self.arrays | problem.labels(), {"settings": settings, "layout": self._layout()} | NOT_BEGUN
-            )
-        self.plan, self.operator, self.template, fingerprint = ready
-        description = {"settings": settings, "solver": self.plan.solver, "reason": self.plan.reason}
-        if self.options.storage.store is not None:
-            return self._solve_in_store({"kind": "nearest", "fingerprint": fingerprint, **description})
-        self._run(lambda _: None)
-        return NearestResult(self.arrays | problem.labels(), description | {"layout": self._layout()})
+    def description(self) -> dict[str, Any]:
+        return super().description() | {"settings": self.problem.settings() | {"k": self.k}}
 
     def _layout(self) -> dict[str, Any]:
-        tally = self.tally
-        return {
-            "dimensions": DIMENSIONS,
-            "is_among_themselves": len(self.problem.sides) == 1,
-            "tally": {
-                "solves": self.solves,
-                "iterations": tally.iterations,
-                "marginal_error": tally.error,
-                "reg": tally.reg if math.isfinite(tally.reg) else None,
-            },
-        }
+        tally = self.tally.to_format() | {"solves": self.solves}
+        return {"dimensions": DIMENSIONS, "is_among_themselves": len(self.problem.sides) == 1, "tally": tally}
 
-    def _solve_in_store(self, job: dict[str, Any]) -> NearestResult:
-        from dot.store.root import Store, claim
+    def stored_result(self, store: "Store") -> NearestResult:
+        return NearestResult.in_store(store)
 
-        if (done := finished_store(self.options.storage, job)) is not None:
-            return NearestResult.in_store(done)
-        with claim(self.options.storage.store, job, self.options.storage.overwrite) as store:
-            labels = self.problem.labels()
-            if store.attributes["variables"]:
-                self.arrays = read_rows(store)
-                self.solves = store.attributes["layout"]["tally"]["solves"]
-            else:
-                layout = {"shape": self.arrays["cost"].shape, "chunks": (_STORED_ROWS, self.k)}
-                store.add({name: (("row", "neighbour"), array.dtype) for name, array in self.arrays.items()}, **layout)
-                for name, array in self.arrays.items():
-                    store.write_rows(name, array, range(len(array)))
-                store.add({name: ((name,), values) for name, values in labels.items()})
-                store.commit(variables=[*self.arrays, *labels], layout=self._layout())
-                store.consolidate()
-
-            def save(queries: set[int]) -> None:
-                store.check_claim()
-                for name, array in self.arrays.items():  # the status comes last
-                    store.write_rows(name, array, queries)
-                store.commit(layout=self._layout(), finished=not self._open_queries().size)
-
-            self._run(save)
+    def take_up(self) -> None:
+        store, labels = self.store, self.problem.labels()
+        if store is not None and store.attributes["variables"]:
+            self.arrays = read_rows(store)
+            earlier = store.attributes["layout"]["tally"]
+            self.tally, self.solves = Tally.from_format(earlier), earlier["solves"]
+        elif store is not None:
+            layout = {"shape": self.arrays["cost"].shape, "chunks": (_STORED_ROWS, self.k)}
+            store.add({name: (("row", "neighbour"), array.dtype) for name, array in self.arrays.items()}, **layout)
+            for name, array in self.arrays.items():
+                store.write_rows(name, array, range(len(array)))
+            store.add({name: ((name,), values) for name, values in labels.items()})
+            store.commit(variables=[*self.arrays, *labels], layout=self._layout())
             store.consolidate()
-        return NearestResult.in_store(Store(self.options.storage.store))
+        self.done = self.total - len(self._open_queries())
+        self.per_task = self.edge
+
+    def save(self) -> None:
+        if (store := self.store) is not None:
+            store.check_claim()
+            for name, array in self.arrays.items():  # the status comes last
+                store.write_rows(name, array, self._unsaved)
+            store.commit(layout=self._layout(), finished=not self._open_queries().size)
+        self._unsaved.clear()
+
+    def so_far(self) -> NearestResult:
+        return NearestResult(self.arrays | self.problem.labels(), self.description() | {"layout": self._layout()})
+
+    def end(self) -> NearestResult:
+        return self.so_far()
 
     def _open_queries(self) -> HostArray:
         return np.flatnonzero(np.isin(self.arrays["status"][:, 0], (Status.UNSOLVED, Status.MAX_ITER)))
@@ -220,9 +208,9 @@ class NearestJob(PairwiseJob):
         import dask
 
         sides = self.problem.sides
-        rows = self.plan.measures_per_chunk
+        rows = self.edge
         deadline = Deadline.of(self.options.limits)
-        is_mirrored = self.is_mirrored(self.template)
+        is_mirrored = self.is_mirrored
         (everything,) = collections.pieces(sides[-1], len(sides[-1]))
         held = [
             each if is_dask(each) else dask.delayed(each, name=uuid.uuid4().hex, traverse=False)
@@ -259,35 +247,16 @@ class NearestJob(PairwiseJob):
                             passed_on[run].append(own)
                     yield found
 
-    def _run(self, save: Callable[[set[int]], None]) -> None:
-        total = self.problem.shape[0]
-        done = before = total - len(self._open_queries())
-        began = saved = time.monotonic()
-        unsaved: set[int] = set()
-        with contextlib.ExitStack() as stack:
-            listener = stack.enter_context(listening(self.options.progress))
-            stack.enter_context(signals.deferred(self.options.storage.store is not None))
-            stack.callback(save, unsaved)
-            stack.enter_context(contextlib.suppress(OutOfTime))
-            for found in stack.enter_context(contextlib.closing(self._results())):
+    def pieces(self) -> Generator[Report, None, None]:
+        with contextlib.closing(self._results()) as results:
+            for found in results:
                 for query, (nearest, outcomes, status) in found.rows.items():
                     own = outcomes["status"] if status == Status.CONVERGED else status
-                    for name, values in {
-                        "indices": nearest,
-                        "cost": outcomes["cost"],
-                        "lower": outcomes["lower"],
-                        "status": own,
-                    }.items():
+                    row = {"indices": nearest, "cost": outcomes["cost"], "lower": outcomes["lower"], "status": own}
+                    for name, values in row.items():
                         self.arrays[name][query] = values
-                unsaved.update(found.rows)
+                self._unsaved.update(found.rows)
                 self.tally.add(Tally.of(found.pairs["outcome"]))
                 self.solves += len(found.pairs)
-                done += len(found.rows)
-                now = time.monotonic()
-                if listener is not None:
-                    listener(counted(done, total, done - before, now - began) | {"solves": self.solves})
-                if now > saved + _SAVE_SECONDS:
-                    save(unsaved)
-                    unsaved.clear()
-                    saved = now
-                    self.executor.ask_for(math.ceil((total - done) / self.plan.measures_per_chunk))
+                self.done += len(found.rows)
+                yield {"solves": self.solves}

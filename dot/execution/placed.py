@@ -10,21 +10,22 @@ from typing import TYPE_CHECKING, Any, cast
 
 from dot.arrays.devices import GPU
 from dot.arrays.functions import to_host
-from dot.execution import costs, persistence
+from dot.execution import costs
 from dot.execution.chunks.local import LocalChunks, View, as_they_are
 from dot.execution.chunks.whole import InOneTask, LoadedSolver
-from dot.execution.job import Job, Variables
+from dot.execution.driver import Driver, Output, drive
 from dot.execution.machines import Machines, machines_for
 from dot.execution.plan import DoesNotFit, ExecutionPlan
+from dot.execution.solve import Solve, Variables
 from dot.execution.spilling import require_scratch
 from dot.execution.workers.allocator import reuse_freed_memory_for_a_while
-from dot.execution.workers.executor import Executor, Task, as_cluster, joined, spread
+from dot.execution.workers.connect import as_cluster
+from dot.execution.workers.executor import Executor, Task, joined, spread
 from dot.execution.workers.threads import computed
 from dot.geometry.blocks import BlockOperator
 from dot.geometry.build import is_compiled
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Points, Space, sizes
-from dot.problems import fingerprints
+from dot.geometry.spaces import Space
 from dot.problems.options import Options
 from dot.problems.request import Goal, Request
 from dot.solvers.candidate import Candidate, Outline, Placement
@@ -49,8 +50,7 @@ def copied(_: LoadedSolver, saved: Progress) -> Progress:
     return map_arrays(copy.copy, saved)
 
 
-class PlacedJob(Job):
-    executor: Executor
+class PlacedJob(Solve):
     built: LoadedSolver | InOneTask
     solver: Any
 
@@ -61,9 +61,17 @@ class PlacedJob(Job):
         self.executor = executor
         self._selection: Selection | None = None
 
-    @abstractmethod
     def solve(self) -> Any:
-        """Run to the end, and give the result."""
+        """Run to the end, and return the result."""
+        return self.result_of(drive(self, self.options))
+
+    def unbegun(self) -> Any:
+        """Return the result of a job that had no time at all."""
+        self.find_machines()
+        return self.result_of(Driver(self, self.options).so_far())
+
+    @abstractmethod
+    def result_of(self, output: Output) -> Any: ...
 
     @abstractmethod
     def _outline(self) -> Outline: ...
@@ -203,17 +211,10 @@ class PlacedJob(Job):
         bounds = Certificate(math.inf, -math.inf, math.nan, math.nan, math.nan, certified=False)
         facts = vars(self).get("built") and self.built.known_facts
         if not facts or self.request.unbalanced is not None:
-            return bounds
+            return replace(bounds, lower=0.0) if self._outline().geometry.is_nonnegative else bounds
         costs = facts.cost_range
         return replace(
             bounds, cost=math.inf if costs.forbidden else costs.high, lower=costs.low, certified=not costs.forbidden
-        )
-
-    def _with_released_space(self, fingerprint: dict[str, Any], spaces: Sequence[Space]) -> dict[str, Any]:
-        if not all(type(each) is Points and fingerprints.has_arcs(each.cost) for each in spaces):
-            return fingerprint
-        return persistence.as_released(
-            self.options.storage, fingerprint, lambda: fingerprints.released_digest(spaces, spaces)
         )
 
     def _goal(self) -> Goal:
@@ -248,6 +249,6 @@ class PlacedJob(Job):
         groups, tasks, shared = costs.blocks(space, self.plan, self.request.device)
         threads = len(self.plan.cost_addresses)
         # Tiny blocks go together, since a task takes as long as a million costs.
-        count = threads * math.ceil(math.prod(sizes(space)) / _BLOCK_ENTRIES / threads)
+        count = threads * math.ceil(math.prod(space.sizes) / _BLOCK_ENTRIES / threads)
         blocks = self._chunks("cost", [joined(some) for some in spread(tasks, count)], shared)
         return BlockOperator(groups, blocks, shared if is_compiled(space) else None)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from dask.utils import format_bytes
 
+from dot.arrays.memory import process_memory
 from dot.errors import InputError
-from dot.execution.workers.threads import process_memory
 
 logger = logging.getLogger("dot")
 

@@ -10,14 +10,13 @@ from dask.utils import format_bytes
 
 from dot.arrays import binwise
 from dot.arrays.devices import GPU
+from dot.arrays.memory import process_memory
 from dot.errors import InputError
 from dot.execution.machines import Machines
 from dot.execution.plan import DoesNotFit, ExecutionPlan
-from dot.execution.workers.threads import process_memory
 from dot.geometry import geodesic
 from dot.geometry.build import is_separable
-from dot.geometry.domain import Domain
-from dot.geometry.spaces import Grid, Matrix, Space, domain_of, is_stored, sizes, stored_entries
+from dot.geometry.spaces import Matrix, Space, is_stored, stored_entries
 from dot.solvers.batch.solver import batch_size
 from dot.solvers.candidate import SpaceTraits
 
@@ -58,25 +57,24 @@ def _busiest(addresses: list[str]) -> int:
 
 def _is_pairwise(space: Space) -> bool:
     """Whether a pass visits all pairs of bins."""
-    return not is_separable(space) and stored_entries(space) is None and domain_of(space) is None
+    return not is_separable(space) and stored_entries(space) is None and space.domain is None
 
 
 def working_bytes(space: Space) -> float:
-    return min(_GRID_BYTES if is_separable(space) else _FIXED_BYTES, 2e5 + 48.0 * math.prod(sizes(space)))
+    return min(_GRID_BYTES if is_separable(space) else _FIXED_BYTES, 2e5 + 48.0 * math.prod(space.sizes))
 
 
 def _whole_bytes(space: Space) -> float:
     """What a worker holds of a cost that is not split."""
     if (entries := stored_entries(space)) is not None:
         return 72.0 * entries  # both ways round, with what a pass makes of them
-    if isinstance(space, Domain):  # its edges, its coarse copies, and the searches or the costs of a small one
-        return 3000.0 * sizes(space)[0] + geodesic.held_bytes(min(sizes(space)[0], geodesic.ALWAYS_HELD))
-    if domain_of(space) is not None:  # a globe's points, its edges and their multigrid
-        return 1200.0 * sizes(space)[0]
-    if isinstance(space, Matrix):
-        return 8.0 * math.prod(sizes(space)) * (2 if is_stored(space) else 1)
-    dimensions = len(space.shape) if isinstance(space, Grid) else space.x.shape[1]
-    return 0.0 if is_separable(space) else 32.0 * dimensions * sum(sizes(space))
+    if space.has_paths:  # its edges, its coarse copies, and the searches or the costs of a small one
+        return 3000.0 * space.sizes[0] + geodesic.held_bytes(min(space.sizes[0], geodesic.ALWAYS_HELD))
+    if space.domain is not None:  # a globe's points, its edges and their multigrid
+        return 1200.0 * space.sizes[0]
+    if space.is_matrix:
+        return 8.0 * math.prod(space.sizes) * (2 if is_stored(space) else 1)
+    return 0.0 if is_separable(space) else 32.0 * space.coordinate_count * sum(space.sizes)
 
 
 def _require_of_host(plan: ExecutionPlan, machines: Machines, size: float) -> None:
@@ -90,14 +88,14 @@ def _require_of_host(plan: ExecutionPlan, machines: Machines, size: float) -> No
 
 def _add_cache(plan: ExecutionPlan, space: Space, share: float = 1.0) -> None:
     """Keep the Gibbs kernel, once for each axis, if there is room; small ones at several stages."""
-    if isinstance(space, Domain):
-        size = sizes(space)[0]
+    if space.has_paths:
+        size = space.sizes[0]
         is_worth_it = geodesic.ALWAYS_HELD < size <= geodesic.MOST_HELD and plan.device == "cpu"
         if is_worth_it and share * geodesic.held_bytes(size) < 0.7 * plan.spare:
             plan.cache_bytes = share * geodesic.held_bytes(size)
             plan.memory_per_worker += plan.cache_bytes
         return
-    wanted = (4.0 if plan.has_single_kernel else 16.0) * math.prod(sizes(space)) * share
+    wanted = (4.0 if plan.has_single_kernel else 16.0) * math.prod(space.sizes) * share
     if plan.device == "cpu" and _is_pairwise(space) and wanted < plan.spare / 2:
         plan.cache_bytes = min(max(wanted, min(16 * wanted, 2**27)), plan.spare / 2)
         plan.memory_per_worker += plan.cache_bytes
@@ -113,19 +111,19 @@ def _split_cost(
 ) -> None:
     if stored_entries(space) is not None:
         raise InputError("A sparse cost is held whole by each worker. Add memory, or leave out its blocks in chunks.")
-    if isinstance(space, Domain):
+    if space.has_paths:
         raise InputError(
             "Shortest paths are searched on the whole graph, so their cost has no blocks. Leave chunks out."
         )
-    n, k = sizes(space)
+    n, k = space.sizes
     threads = machines.block_count(SpaceTraits.of(space).pass_work()[1] / 2, threads)
-    if isinstance(space, Matrix) and not is_stored(space):  # it must all be held, so memory may need more workers
+    if space.is_matrix and not is_stored(space):  # it must all be held, so memory may need more workers
         threads = max(threads, min(math.ceil(2.02 * _whole_bytes(space) / max(plan.spare, 1.0)), len(machines.workers)))
     if block is None and is_stored(space):
         most = min(_BLOCK_ENTRIES, plan.spare / (12 * _BLOCK_COPIES * _busiest(machines.addresses(threads))))
         block = _stored_block(space, max(most, 1.0))
     elif block is None:
-        block = (math.ceil(n / threads), k) if isinstance(space, Matrix) else (n, math.ceil(k / threads))
+        block = (math.ceil(n / threads), k) if space.is_matrix else (n, math.ceil(k / threads))
     rows = min(block[0], n)
     columns = min(block[1], k)
     if whole_columns:
@@ -143,7 +141,7 @@ def _split_cost(
         room = int(0.45 * plan.spare / (8 * rows * columns) / share)  # loading holds a block twice
         plan.blocks_held = min(plan.cost_blocks, room)
         plan.memory_per_worker += 16.0 * rows * columns * plan.blocks_held * share
-    elif isinstance(space, Matrix):
+    elif space.is_matrix:
         plan.require(
             2 * _whole_bytes(space) * share, remedy + " Or pass the cost as a Zarr array, to be read in blocks."
         )
@@ -161,7 +159,7 @@ def _stored_chunk(space: Matrix) -> tuple[int, int]:
 
 def _stored_block(space: Matrix, most: float) -> tuple[int, int]:
     """The stored chunks, joined while they are tiny and cut while they are too large."""
-    n, k = sizes(space)
+    n, k = space.sizes
     rows, columns = _stored_chunk(space)
     while rows * columns > most:
         rows, columns = (math.ceil(rows / 2), columns) if rows > columns else (rows, math.ceil(columns / 2))
@@ -181,7 +179,7 @@ def transport_bytes(bins: int) -> float:
 
 def room_for_dense(space: Space, machines: Machines) -> float:
     """The most `dense_bytes` that `for_transport` accepts."""
-    return machines.memory - transport_bytes(sum(sizes(space))) - working_bytes(space) - _whole_bytes(space)
+    return machines.memory - transport_bytes(sum(space.sizes)) - working_bytes(space) - _whole_bytes(space)
 
 
 def for_transport(
@@ -196,10 +194,10 @@ def for_transport(
     work, seconds = SpaceTraits.of(space).pass_work()
     plan = new_plan("transport", machines, work)
     plan.has_single_kernel = has_single_kernel
-    message_bytes = 8.0 * sum(sizes(space))
+    message_bytes = 8.0 * sum(space.sizes)
     threads = machines.useful_threads(seconds / 2, message_bytes)
     plan.pass_seconds = 2 * machines.pass_seconds(seconds / 2, threads, message_bytes)
-    plan.require(transport_bytes(sum(sizes(space))) + working_bytes(space), "Add memory, or use fewer bins.")
+    plan.require(transport_bytes(sum(space.sizes)) + working_bytes(space), "Add memory, or use fewer bins.")
     plan.addresses = machines.addresses(1)
     is_shared_out = machines.block_count(seconds / 2, threads) > 1 and not machines.is_too_short(seconds / 2)
     if dense_bytes is not None:
@@ -211,11 +209,11 @@ def for_transport(
         plan.require(_whole_bytes(space), "Add memory.")
         _add_cache(plan, space)
     _require_of_host(
-        plan, machines, _LOADING_COPIES * 8.0 * sum(sizes(space)) + _whole_bytes(space) * (not plan.cost_block)
+        plan, machines, _LOADING_COPIES * 8.0 * sum(space.sizes) + _whole_bytes(space) * (not plan.cost_block)
     )
     plan.is_one_task = machines.is_remote and plan.cost_block is None
     if machines.is_remote:  # with blocks the method runs there; without, its checkpoints and results pass through
-        plan.require_of_driver(transport_bytes(sum(sizes(space))), "Give it more memory, or use fewer bins.")
+        plan.require_of_driver(transport_bytes(sum(space.sizes)), "Give it more memory, or use fewer bins.")
     return plan
 
 
@@ -246,7 +244,7 @@ class Demand:
 
     @property
     def bins(self) -> int:
-        return max(max(sizes(each)) for each in self.spaces)
+        return max(max(each.sizes) for each in self.spaces)
 
     @property
     def is_shared(self) -> bool:
@@ -254,7 +252,7 @@ class Demand:
 
     @property
     def message_bytes(self) -> float:
-        return 8.0 * MESSAGE_VECTORS * sizes(self.spaces[0])[1]
+        return 8.0 * MESSAGE_VECTORS * self.spaces[0].sizes[1]
 
     @cached_property
     def work(self) -> tuple[float, float]:
@@ -266,7 +264,7 @@ class Demand:
         space = self.spaces[0]
         if self.edge is not None or not (self.is_shared and _is_pairwise(space)):
             return self.edge is not None
-        if isinstance(space, Matrix) and _whole_bytes(space) > machines.memory / 3:
+        if space.is_matrix and _whole_bytes(space) > machines.memory / 3:
             return True
         # Where the kernel cannot be kept, each chunk of measures would exponentiate it again.
         repeats_work = self.bins**2 > 2**26 and not self.truncates
@@ -302,7 +300,7 @@ def _for_chunks(demand: Demand, machines: Machines) -> ExecutionPlan:
     work, seconds = demand.work
     plan = new_plan("barycenter", machines, work)
     if machines.is_remote:
-        plan.require_of_driver(8.0 * DRIVER_VECTORS * sizes(space)[1], "Give it more memory, or use fewer bins.")
+        plan.require_of_driver(8.0 * DRIVER_VECTORS * space.sizes[1], "Give it more memory, or use fewer bins.")
     in_use = 8.0 * (copies + TEMPORARIES) * bins  # for each measure that a thread works on
     at_once = min(demand.rows or 1, count, run_length(space, count, machines) if machines.is_remote else count)
     machines = machines.with_threads(int(plan.spare / 2 / (in_use * at_once + working_bytes(space))))
@@ -326,7 +324,7 @@ def _for_chunks(demand: Demand, machines: Machines) -> ExecutionPlan:
     plan.measures_per_run = run = min(run, rows) if on_cluster else rows
     plan.measure_chunks = math.ceil(count / rows)
     plan.addresses = machines.addresses(min(plan.measure_chunks, machines.threads if demand.rows else threads))
-    shares_a_pass = (is_separable(space) and bins >= _LONG) or (domain_of(space) is not None and bins >= _LONG_DOMAIN)
+    shares_a_pass = (is_separable(space) and bins >= _LONG) or (space.domain is not None and bins >= _LONG_DOMAIN)
     if shares_a_pass and count < _FEW_EACH * threads and not machines.is_remote:
         plan.addresses = plan.addresses[:1]  # all threads work within one measure, which is even and takes less memory
     busiest = _busiest(plan.addresses)
@@ -355,7 +353,7 @@ def _for_chunks(demand: Demand, machines: Machines) -> ExecutionPlan:
 
 def run_length(space: Space, count: int, machines: Machines) -> int:
     """The measures that a thread should work on at once."""
-    bins = max(sizes(space))
+    bins = max(space.sizes)
     if machines.device == GPU:  # each run takes its own launches
         return min(count, int(min(machines.host_memory / (2 * _LOADING_COPIES * 8 * bins), count)))
     return (_SHARED_NUMBERS if _is_pairwise(space) else CHUNK_NUMBERS) // bins or 1
@@ -371,10 +369,10 @@ def _add_caches(plan: ExecutionPlan, demand: Demand) -> None:
     rows_here = plan.measures_per_chunk * math.ceil(plan.measure_chunks / len(set(plan.addresses)))
     if plan.cost_block is None and (demand.is_shared or not plan.chunks_streamed):
         costs = 1 if demand.is_shared else rows_here
-        _add_cache(plan, max(demand.spaces, key=lambda each: math.prod(sizes(each))), costs)
+        _add_cache(plan, max(demand.spaces, key=lambda each: math.prod(each.sizes)), costs)
         plan.cache_bytes /= costs
     if demand.truncates and not plan.cache_bytes:
-        room = min(_TRUNCATED_BYTES * rows_here * sum(sizes(demand.spaces[0])), plan.spare / 2)
+        room = min(_TRUNCATED_BYTES * rows_here * sum(demand.spaces[0].sizes), plan.spare / 2)
         plan.cache_bytes = room / max(plan.cost_blocks, 1)
         plan.memory_per_worker += room
 
@@ -396,7 +394,7 @@ def for_pairwise(
             "Give a store."
         )
     plan = new_plan("pairwise", machines, SpaceTraits.of(space).pass_work()[0])
-    bins = max(sizes(space))
+    bins = max(space.sizes)
     if edge is None:
         seconds = pair_seconds * counts[0] * counts[1] / 2
         # Each block costs some tasks, and half of the last one is spent waiting. A short block also loses little
@@ -443,7 +441,7 @@ def for_pairwise(
     )
     if is_stored(space) and _whole_bytes(space) > plan.spare:
         rows, columns = plan.cost_block = _stored_block(space, _BLOCK_ENTRIES)
-        plan.cost_blocks = math.ceil(sizes(space)[0] / rows) * math.ceil(sizes(space)[1] / columns)
+        plan.cost_blocks = math.ceil(space.sizes[0] / rows) * math.ceil(space.sizes[1] / columns)
         plan.blocks_held = 0
         plan.require(
             8.0 * _BLOCK_COPIES * rows * columns * _busiest(plan.addresses), "Store the cost in smaller chunks."

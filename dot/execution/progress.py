@@ -31,22 +31,9 @@ def describe(report: Report) -> str:
 
 def counted(done: int, total: int, solved: int, seconds: float) -> Report:
     """For a job of many pieces, of which this run has `solved` so many."""
-    rate = solved / seconds
+    rate = solved / max(seconds, 1e-9)
     left = (total - done) / rate if rate else math.inf
     return {"done": done, "total": total, "seconds": seconds, "rate": rate, "seconds_left": left}
-
-
-def counting(listener: Listener | None, done: int, total: int, unit: str) -> Callable[[int], None]:
-    """A function to call with the number of pieces that have just ended."""
-    began, before = time.monotonic(), done
-
-    def advance(count: int) -> None:
-        nonlocal done
-        done += count
-        if listener is not None:
-            listener(counted(done, total, done - before, time.monotonic() - began) | {unit: done})
-
-    return advance
 
 
 @contextlib.contextmanager

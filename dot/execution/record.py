@@ -1,28 +1,26 @@
-"""The variables of a job that is made of other jobs. With a store they are saved as they come, and taken up again."""
+"""Jobs whose answers are rows of a labelled dataset. With a store, those are saved as they come and taken up again."""
 
-import contextlib
 import math
-import time
+from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.execution.persistence import finished_store
-from dot.problems.options import Storage
+from dot.errors import JobError
+from dot.execution.job import Job, R
 from dot.results.base import dimensions_of
 from dot.solvers.state import Status
 
 if TYPE_CHECKING:
     from dot.store.root import Store
 
-_SAVE_SECONDS = 5.0
 _CHUNK_NUMBERS = 2**18
 
 
-class Recording:
+class Record:
     """Its `status` has an entry for each piece of work. That is written last, so a piece counts only when whole."""
 
     def __init__(self, store: "Store | None", description: Mapping[str, Any]) -> None:
@@ -32,14 +30,14 @@ class Recording:
             {name: store.read(name) for name in store.attributes["variables"]} if store else {}
         )
         self._unsaved: dict[str, set[int]] = defaultdict(set)
-        self._saved = time.monotonic()
 
     def open_pieces(self, count: int) -> list[int]:
+        """Return the numbers of the pieces that more work would change, of so many in all."""
         status = self.variables.get("status", np.zeros(count))
         return np.flatnonzero(~np.isin(status, (Status.CONVERGED, Status.STALLED))).tolist()
 
     def add(self, variables: Mapping[str, Any], **description: Any) -> None:
-        """New variables. `description` must have a layout with their dimensions."""
+        """Add variables. The `description`, new or old, must have a layout with their dimensions."""
         self.description |= description
         self.variables |= variables
         if (store := self.store) is None:
@@ -58,13 +56,9 @@ class Recording:
         self.variables[name][rows] = values
         self._unsaved[name].update(np.ravel(rows).tolist())
 
-    def save_if_due(self) -> None:
-        if time.monotonic() > self._saved + _SAVE_SECONDS:
-            self.save()
-
     def save(self, **changes: Any) -> None:
+        """Write the rows that have changed, and commit them with these changes of the description."""
         self.description |= changes
-        self._saved = time.monotonic()
         if (store := self.store) is None:
             return
         store.check_claim()
@@ -74,26 +68,37 @@ class Recording:
         store.commit(**changes)
 
 
-def unsolved(count: int, like: HostArray) -> HostArray:
-    """A row for each piece."""
+def unsolved(count: int, like: Any) -> HostArray:
+    """Return a row for each piece, of NaN or else of zeros."""
     like = np.asarray(like)
     return np.full((count, *like.shape), np.nan if like.dtype.kind == "f" else 0, like.dtype)
 
 
-@contextlib.contextmanager
-def recording(storage: Storage, job: Mapping[str, Any]) -> Iterator[Recording]:
-    """`job` has the kind, the settings and the fingerprint. Whatever ends the body, what was put is saved."""
-    if storage.store is None or (done := finished_store(storage, job)) is not None:
-        yield Recording(None if storage.store is None else done, job)
-        return
-    from dot.store.root import claim
+class Recorded(Job[R]):
+    """A job that keeps a `Record`."""
 
-    with claim(storage.store, job, storage.overwrite) as store:
-        record = Recording(store, job)
-        try:
-            yield record
-        except BaseException:
-            record.save()
-            raise
-        record.save(finished=bool(record.variables) and not record.open_pieces(0))
-        store.consolidate()
+    record: Record
+
+    @abstractmethod
+    def result_of(self, record: Record) -> R:
+        """Return the result that a record of this job holds."""
+
+    def is_finished(self) -> bool:
+        return bool(self.record.variables) and not self.record.open_pieces(0)
+
+    def stored_result(self, store: "Store") -> R:
+        return self.result_of(Record(store, {}))
+
+    def take_up(self) -> R | None:
+        self.record = Record(self.store, {"kind": self.kind, **self.description()})
+        return None
+
+    def save(self) -> None:
+        self.record.save()
+
+    def end(self) -> R:
+        self.record.save(finished=self.is_finished())
+        return self.result_of(self.record)
+
+    def so_far(self) -> R:
+        raise JobError("The max_time ran out while the input was read. Raise it.")

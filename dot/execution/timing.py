@@ -1,10 +1,11 @@
 """Timing a barycenter pass, and the scheduler's overheads."""
 
+import itertools
 import math
 import pickle
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,9 +13,12 @@ from typing import Any
 import dask
 import numpy as np
 
+from dot.errors import InputError
 from dot.execution.barycenter import BarycenterJob
 from dot.execution.machines import Machines
 from dot.execution.plan import ExecutionPlan
+from dot.execution.progress import Report
+from dot.execution.record import Record, Recorded
 from dot.execution.workers.executor import Executor, Task
 from dot.geometry.spaces import Grid
 from dot.io.collection import Collection, Lazy
@@ -115,3 +119,36 @@ def time_passes(executor: Executor, measures: int, side: int, workers: int, pass
         "calls_per_pass": counts["calls"] / passes,
         "tasks_per_pass": counts["tasks"] / passes,
     }
+
+
+class StudyJob(Recorded[dict[str, Any]]):
+    """Times passes for each combination of the `sweep`. Its result has an array for each thing that it measures."""
+
+    kind = "scaling"
+
+    def __init__(self, sweep: dict[str, list[int]], passes: int, options: Options, executor: Executor) -> None:
+        super().__init__(options, executor)
+        self.sweep = sweep
+        self.passes = passes
+
+    def description(self) -> Mapping[str, Any]:
+        return {"settings": self.sweep | {"passes": self.passes}}
+
+    def fingerprint(self) -> Mapping[str, Any]:
+        return {}
+
+    def take_up(self) -> None:
+        if len(self.executor.workers(at_least=(most := max(self.sweep["workers"])))) < most:
+            raise InputError(f"The sweep needs {most} workers, but there is only this process. Give a client.")
+        super().take_up()
+
+    def steps(self) -> Generator[Report, None, None]:
+        shared = overheads(self.executor)
+        cases = itertools.product(*self.sweep.values())
+        runs = [time_passes(self.executor, count, side, used, self.passes) | shared for count, side, used in cases]
+        variables = {name: np.array([run[name] for run in runs]) for name in runs[0]}
+        self.record.add(variables, layout={"dimensions": {name: ["run"] for name in variables}})
+        yield from ()
+
+    def result_of(self, record: Record) -> dict[str, Any]:
+        return record.variables

@@ -1,16 +1,18 @@
-"""A transport so small that planning and driving it would take several times as long as solving it."""
+"""A problem so small that planning and driving it would take several times as long as solving it."""
 
 import math
 import time
+from typing import Any
 
 import numpy as np
 
+from dot.arrays.devices import CPU
 from dot.arrays.functions import on_host
+from dot.execution import small_barycenters
+from dot.execution.deadline import Deadline
 from dot.execution.transport import described_transport, solved_variables
-from dot.execution.workers.connect import has_cluster
 from dot.geometry.build import is_a_line, is_compiled, operator_for
 from dot.geometry.operator import ALL
-from dot.geometry.spaces import Matrix, sizes
 from dot.kernels.tiny import solve_tiny
 from dot.problems.options import Options
 from dot.problems.transport import TransportProblem
@@ -23,26 +25,34 @@ _MOST_ENTRIES = 4096  # of the costs
 _REASON = "the problem is so small that one compiled call solves it exactly"
 
 
-def _is_tiny(problem: TransportProblem, options: Options) -> bool:
-    """Whether it is also plain: balanced, for a gap, and with no option that the driver would have to see to."""
-    request, space, resources = problem.request, problem.space, options.resources
-    asked = (
-        *(request.goal.reg, request.mass, request.unbalanced, request.regularizer, request.prox_weight),
-        *(options.storage.store, options.storage.checkpoint_every, options.limits.max_iter, options.limits.max_time),
-        *(resources.chunks, resources.parts, resources.memory_limit, resources.worker_timeout),
-    )
-    if any(each is not None for each in asked) or options.progress or request.debias or request.recipe:
-        return False
-    if request.method != "auto" or request.dtype == "float32" or resources.device == "gpu" or has_cluster(options):
-        return False
-    is_dense = on_host(space.cost) if isinstance(space, Matrix) else is_compiled(space) and not is_a_line(space)
-    return is_dense and math.prod(sizes(space)) <= _MOST_ENTRIES
-
-
-def solved_at_once(problem: TransportProblem, options: Options) -> TransportResult | None:
+def solved_at_once(problem: Any, options: Options, threads: int) -> Any:
     """Return the result of a tiny problem. None leaves it to a job, which also names whatever is wrong with it."""
-    if options.dry_run or not _is_tiny(problem, options):
+    resources, storage = options.resources, options.storage
+    asked = storage.store, storage.checkpoint_every, options.limits.max_iter, resources.chunks, resources.parts
+    if any(each is not None for each in (*asked, resources.memory_limit, resources.worker_timeout)):
         return None
+    if options.dry_run or options.progress or resources.device == "gpu" or options.limits.max_time == 0:
+        return None
+    if isinstance(problem, TransportProblem):
+        return _transport(problem, options) if _is_tiny(problem) else None
+    if small_barycenters.seconds(problem, options, CPU, threads) is None or not on_host(problem.measures._data):
+        return None
+    return small_barycenters.solve([problem], problem.measures, CPU, Deadline.of(options.limits))[0]
+
+
+def _is_tiny(problem: TransportProblem) -> bool:
+    """Whether it is also balanced, for a gap, and with no option that only a job can see to."""
+    request, space = problem.request, problem.space
+    asked = request.goal.reg, request.mass, request.unbalanced, request.regularizer, request.prox_weight, problem.start
+    if any(each is not None for each in asked) or request.debias or request.recipe:
+        return False
+    if request.method != "auto" or request.dtype == "float32":
+        return False
+    is_dense = on_host(space.cost) if space.is_matrix else is_compiled(space) and not is_a_line(space)
+    return is_dense and math.prod(space.sizes) <= _MOST_ENTRIES
+
+
+def _transport(problem: TransportProblem, options: Options) -> TransportResult | None:
     problem = problem.loaded()
     a, b = problem.shares()
     if not on_host(a):

@@ -1,6 +1,7 @@
 """One transport problem on its workers: whole on one of them, or with its cost in blocks."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,12 +12,13 @@ from dot.arrays import HostArray
 from dot.arrays.devices import GPU
 from dot.arrays.functions import off_device, to_host
 from dot.errors import InputError
-from dot.execution import costs, persistence, planner
+from dot.execution import costs, planner
 from dot.execution.chunks.whole import InOneTask, LoadedSolver, finished
-from dot.execution.job import Variables
+from dot.execution.driver import Output, drive
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
+from dot.execution.solve import Variables
 from dot.execution.workers.executor import Executor
 from dot.geometry import single_kernel
 from dot.geometry.build import operator_for, stays_for_free
@@ -24,9 +26,9 @@ from dot.geometry.cost_range import CostRange, range_of
 from dot.geometry.costs import cost_for
 from dot.geometry.operator import Operator
 from dot.geometry.products import is_by_products
-from dot.geometry.spaces import Points, is_stored, sizes, stored_entries
+from dot.geometry.spaces import is_stored, stored_entries
 from dot.problems import fingerprints
-from dot.problems.options import Options, Storage
+from dot.problems.options import Options
 from dot.problems.regularizers import GroupLasso, SquaredNorm
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
@@ -39,7 +41,7 @@ from dot.solvers.candidate import Candidate, Outline, Placement, SpaceTraits
 from dot.solvers.dual.regularized import RegularizedDual
 from dot.solvers.prepared import PreparedTransport
 from dot.solvers.problem import Certificate, Transport
-from dot.solvers.select import TRANSPORT, patience
+from dot.solvers.select import TRANSPORT, eligible, patience
 from dot.solvers.state import Progress, Status
 
 _MOST_IN_DOUBLE = 2**25  # entries of a Gibbs kernel
@@ -95,8 +97,8 @@ def labelled(problem: TransportProblem, variables: Variables) -> Variables:
     variables["label"] = np.array(problem.labels, dtype=np.dtypes.StringDType())
     if problem.order_of_b is not None:
         variables["position_b"] = problem.order_of_b
-    if isinstance(space, Points) and not callable(space.cost):
-        variables |= {"points_a": space.x, "points_b": space.y}
+    if space.supports and not callable(space.cost):
+        variables |= zip(("points_a", "points_b"), space.supports, strict=True)
     return variables | domains.variables_of(space)
 
 
@@ -121,6 +123,7 @@ class TransportJob(PlacedJob):
     wants_vectors = True  # or only numbers
 
     def __init__(self, problem: TransportProblem, options: Options, executor: Executor) -> None:
+        eligible(TRANSPORT, problem.request)
         super().__init__(TRANSPORT, problem.request, options, executor)
         self.problem = problem
         self.space = problem.space
@@ -147,9 +150,8 @@ class TransportJob(PlacedJob):
     def b(self) -> HostArray:
         return self._shares[1]
 
-    def solve(self) -> TransportResult:
-        variables, description, *_ = persistence.run(self, self.options)
-        result = TransportResult(variables, description, self.space)
+    def result_of(self, output: Output) -> TransportResult:
+        result = TransportResult(output.variables, output.description, self.space)
         result._used_gpu = self.request.device == GPU
         return result
 
@@ -157,9 +159,11 @@ class TransportJob(PlacedJob):
         solver = described(self.selection.solver.name, self.selection.reason, self._was_finished)
         return described_transport(self.problem) | solver
 
-    def fingerprint(self) -> dict[str, Any]:
+    def fingerprint(self) -> Mapping[str, Any]:
+        from dot.store.released import with_old_arcs
+
         found = self.problem.fingerprint(fingerprints.digest(*self.problem.given), self.cost_range)
-        return self._with_released_space(found, [self.space])
+        return with_old_arcs(self.options.storage, found, [self.space], [self.space])
 
     def confirms(self, variables: Variables) -> bool:
         regularizer = self.request.regularizer
@@ -189,7 +193,7 @@ class TransportJob(PlacedJob):
         )
 
     def _placement(self, machines: Machines) -> Placement:
-        entries = stored_entries(self.space) or math.prod(sizes(self.space))
+        entries = stored_entries(self.space) or math.prod(self.space.sizes)
         in_blocks = self._block is not None or (is_stored(self.space) and entries > _MOST_READ_WHOLE)
         return Placement(planner.room_for_dense(self.space, machines), in_blocks)
 
@@ -210,11 +214,11 @@ class TransportJob(PlacedJob):
     def _suits_single_kernel(self) -> bool:
         space = self.space
         goal = self.request.goal
-        if not isinstance(space, Points) or self.request.device == GPU or self.request.dtype == "float64":
+        if not space.supports or self.request.device == GPU or self.request.dtype == "float64":
             return False
-        is_large = math.prod(sizes(space)) > _MOST_IN_DOUBLE
+        is_large = math.prod(space.sizes) > _MOST_IN_DOUBLE
         is_rough = self.selection.solver.takes_float32 and (goal.reg is None or goal.tol > 2 * single_kernel.ERROR)
-        return is_large and is_rough and is_by_products(cost_for(space.cost), space.x.shape[1])
+        return is_large and is_rough and is_by_products(cost_for(space.cost), space.coordinate_count)
 
     def _build(self) -> LoadedSolver | InOneTask:
         is_exact = not self.selection.solver.takes_reg
@@ -250,13 +254,13 @@ class TransportJob(PlacedJob):
         """With the divergence OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2. It is NaN unless all three converged."""
         if not self.request.debias:
             return variables
-        options = replace(self.options, storage=Storage(), progress=None)
+        options = self.options.inner()
         solves = [variables]
         for side in range(2):
             if solves[-1]["status"] == Status.CONVERGED:
                 self_term = type(self)(self.problem.self_term(side), options, self.executor)
                 self_term.wants_vectors = False
-                solves.append(persistence.run(self_term, options).variables)
+                solves.append(drive(self_term, options).variables)
         if (status := solves[-1]["status"]) != Status.CONVERGED:
             return variables | {"status": status, "divergence": math.nan}
         goal = self._goal()

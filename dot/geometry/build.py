@@ -10,13 +10,14 @@ from dot.geometry.costs import Cost, Wrapped, cost_for, kernel_of
 from dot.geometry.dense import FormulaOperator, MatrixOperator
 from dot.geometry.domain import Domain
 from dot.geometry.geodesic import PathOperator
+from dot.geometry.globe import Sphere
 from dot.geometry.grid import GridOperator, coordinates
 from dot.geometry.on_device import OnDevice
 from dot.geometry.operator import ALL, Index, Operator
 from dot.geometry.periodic import PeriodicOperator
 from dot.geometry.points import PointsOperator, spatial_order
 from dot.geometry.products import for_points
-from dot.geometry.spaces import Grid, Matrix, Points, Space, Sphere, ground_cost, is_periodic, is_sparse
+from dot.geometry.spaces import Grid, Matrix, Points, Space, ground_cost, is_periodic, is_sparse
 from dot.geometry.sparse import SparseOperator
 from dot.geometry.sphere import SphereOperator
 from dot.geometry.toeplitz import WIDEST, ToeplitzOperator
@@ -48,7 +49,7 @@ def is_a_line(space: Space) -> bool:
         return False
     if isinstance(space, Grid):
         return max(space.shape) == math.prod(space.shape)
-    return bool(space.x.shape[1] == 1)
+    return space.coordinate_count == 1
 
 
 def is_a_network(space: Space) -> bool:
@@ -91,6 +92,7 @@ def operator_for(space: Space, cache_bytes: float = 0, threads: int = 1) -> Oper
     assert cost is not None
     if isinstance(space, Points):
         return between_points(cost, space.x, space.y, cache_bytes, threads)
+    assert isinstance(space, Grid)
     if is_separable(space) and isinstance(cost, Wrapped):
         return PeriodicOperator(cost, space.shape, space.spacing, threads)
     if is_separable(space):
@@ -98,6 +100,8 @@ def operator_for(space: Space, cache_bytes: float = 0, threads: int = 1) -> Oper
     if cost.kernel is not None and len(space.shape) == 2 and min(space.shape) > 1 and space.shape[1] <= WIDEST:
         return ToeplitzOperator(cost, space.shape, space.spacing, threads)
     points = coordinates(space.shape, space.spacing, np.arange(math.prod(space.shape))).T
+    if is_a_line(space):
+        points = points[:, [int(np.argmax(space.shape))]]
     return between_points(cost, points, points, cache_bytes, threads)
 
 

@@ -10,11 +10,12 @@ from dot.errors import InputError
 from dot.geometry.build import between_points
 from dot.geometry.costs import Cost, cost_for
 from dot.geometry.geodesic import PathOperator
+from dot.geometry.globe import Sphere
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import ALL, Operator
 from dot.geometry.periodic import PeriodicOperator
 from dot.geometry.points import PointsOperator, box_range
-from dot.geometry.spaces import Grid, Points, Space, Sphere
+from dot.geometry.spaces import Grid, Points, Space
 from dot.geometry.sparse import SparseOperator
 from dot.geometry.sphere import SphereOperator
 from dot.kernels import cheapest

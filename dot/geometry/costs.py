@@ -65,7 +65,7 @@ class Cost(ABC):
         return np.ascontiguousarray(self.embedded(points).T)
 
 
-def _summed(term: Callable[[Any], Any], x: Array, y: Array) -> Any:
+def summed(term: Callable[[Any], Any], x: Array, y: Array) -> Any:
     """From differences, which stay exact far from the origin."""
     return sum(term(x[:, axis, None] - y[None, :, axis]) for axis in range(x.shape[1]))
 
@@ -83,7 +83,7 @@ class SquaredEuclidean(Cost):
     on_grids = True
 
     def between(self, x: Array, y: Array) -> Any:
-        return _summed(namespace(x).square, x, y)
+        return summed(namespace(x).square, x, y)
 
     def slopes(self, x: HostArray, y: HostArray) -> HostArray:
         return 2 * (x - y)
@@ -98,7 +98,7 @@ class Euclidean(Cost):
 
     def between(self, x: Array, y: Array) -> Any:
         xp = namespace(x)
-        return xp.sqrt(_summed(xp.square, x, y))
+        return xp.sqrt(summed(xp.square, x, y))
 
     def slopes(self, x: HostArray, y: HostArray) -> HostArray:
         return _directions(x - y)
@@ -113,7 +113,7 @@ class Cityblock(Cost):
     on_grids = True
 
     def between(self, x: Array, y: Array) -> Any:
-        return _summed(namespace(x).abs, x, y)
+        return summed(namespace(x).abs, x, y)
 
     def slopes(self, x: HostArray, y: HostArray) -> HostArray:
         return np.sign(x - y)
@@ -215,7 +215,7 @@ class Minkowski(Cost):
         return self.power * norms ** (self.power - 1) * ways
 
 
-def _on_the_unit_sphere(points: HostArray) -> HostArray:
+def on_the_unit_sphere(points: HostArray) -> HostArray:
     north, east = np.moveaxis(np.radians(points), -1, 0)
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
 
@@ -228,11 +228,11 @@ class GreatCircle(Cost):
     is_metric = True
 
     def embedded(self, points: HostArray) -> HostArray:
-        return EARTH * _on_the_unit_sphere(points)
+        return EARTH * on_the_unit_sphere(points)
 
     def between(self, x: Array, y: Array) -> Any:
         xp = namespace(x)
-        sines = xp.sqrt(_summed(xp.square, x, y)) / (2 * EARTH)
+        sines = xp.sqrt(summed(xp.square, x, y)) / (2 * EARTH)
         return (2 * EARTH * xp.asin(xp.where(sines < 1 - 5e-16, sines, 1.0))) ** self.power
 
     def check(self, points: HostArray) -> None:
@@ -261,20 +261,6 @@ class SquaredGreatCircle(GreatCircle):
     kernel = formulas.Formula(2.0, 2.0, EARTH)
     power = 2
     is_metric = False
-
-
-@dataclass(frozen=True)
-class ReleasedArc(Cost):
-    """A great circle to the last bit as release 59a105c computed it, whose stores hold a hash of all such costs."""
-
-    exponent: float
-
-    def embedded(self, points: HostArray) -> HostArray:
-        return _on_the_unit_sphere(points)
-
-    def between(self, x: Array, y: Array) -> Any:
-        angles = 2 * np.atan2(np.sqrt(_summed(np.square, x, y)), np.sqrt(_summed(np.square, x, -y)))
-        return (EARTH * angles) ** self.exponent
 
 
 @dataclass(frozen=True)

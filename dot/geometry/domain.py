@@ -1,6 +1,6 @@
 """What the spaces with a shape of their own have in common: bins with neighbours, some of which may be closed."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,6 +9,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.arrays.functions import to_host
 from dot.errors import InputError
+from dot.geometry.base import Space
 from dot.geometry.paths import Paths, digest_of, parts_of
 from dot.kernels.paths import Arcs
 
@@ -27,14 +28,22 @@ def checked_mask(mask: Any, shape: tuple[int, ...]) -> HostArray | None:
     return None if flags.all() else flags.astype(bool)
 
 
-class Domain(ABC):
+class Domain(Space):
     """A space whose cost is the length of a shortest path, or its square."""
 
     kind: ClassVar[str]
     shape: tuple[int, ...]
     cost: str
     dimensions = 2
-    areas: HostArray | None = None  # of the bins, flat
+    has_paths = True
+
+    @property
+    def sides(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.shape, self.shape
+
+    @property
+    def domain(self) -> "Domain":
+        return self
 
     @property
     def power(self) -> int:

@@ -7,16 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dot.arrays import HostArray
+from dot.arrays.memory import require_room
 from dot.errors import InputError, require_choice
 from dot.geometry import masks
+from dot.geometry.base import Space
 from dot.geometry.bins import SAME_DEGREES, Bins
 from dot.geometry.costs import EARTH
 from dot.geometry.domain import Domain, checked_mask
 from dot.geometry.labelled import bins_of
 from dot.geometry.names import bearings_of
 from dot.geometry.paths import arcs_of, sources_of
+from dot.geometry.spaces import Points
 from dot.geometry.values import numbers
 from dot.kernels.paths import Arcs
+
+_BIN_BYTES = 48  # of a bin's area and coordinates, while they are made
 
 
 def _degrees(given: Any, what: str) -> HostArray:
@@ -101,6 +106,8 @@ class Globe(Domain):
         self._repeats = bool(gap <= SAME_DEGREES)
         self._wraps = bool(gap < 1.5 * np.abs(np.diff(self._east)).max())
         self.shape = len(self.latitude), len(self.longitude)
+        what = "A globe of {:,} × {:,} bins".format(*self.shape)
+        require_room(_BIN_BYTES * float(np.prod(self.shape)), what, "Use a coarser grid, or a region of it.")
         axes = {"latitude": self.latitude, "longitude": self.longitude}
         self.mask = checked_mask(_laid_out(mask, Bins(axes=axes, bearings={name: name for name in axes})), self.shape)
 
@@ -134,6 +141,9 @@ class Globe(Domain):
     def __repr__(self) -> str:
         masked = "" if self.mask is None else f", {np.count_nonzero(~self.mask)} bins masked"
         return f"Globe({self.shape[0]} latitudes x {self.shape[1]} longitudes, cost={self.cost!r}{masked})"
+
+    def resolved(self) -> Space:
+        return Sphere(self) if self.mask is None else self
 
     @property
     def _width(self) -> int:
@@ -206,3 +216,16 @@ class Globe(Domain):
 
     def unfolded(self, values: HostArray) -> HostArray:
         return values.reshape(self.shape)[:, np.arange(self.shape[1]) % self._width].ravel()
+
+
+class Sphere(Points):
+    """A globe without a mask, as the solvers take it."""
+
+    def __init__(self, globe: Globe) -> None:
+        super().__init__(globe.points, cost=globe.cost)
+        self.globe = globe
+        self.areas = globe.areas
+
+    @property
+    def domain(self) -> Domain:
+        return self.globe

@@ -6,8 +6,9 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError, require_choice
+from dot.geometry.bins import Bins
 from dot.geometry.domain import Domain
-from dot.geometry.names import names_along, order_for
+from dot.geometry.names import Names, names_along, order_for
 from dot.geometry.paths import arcs_of, sources_of
 from dot.geometry.values import numbers
 from dot.kernels.paths import Arcs
@@ -71,8 +72,9 @@ class Graph(Domain):
 
         return cls(csr_array((lengths, targets, firsts), shape=(len(firsts) - 1,) * 2), cost)
 
-    def _renumbered(self, order: HostArray) -> "Graph":
-        """Return the graph whose node i is this one's ``order[i]``."""
+    def aligned(self, bins: Bins, rows: Names | None, columns: Names | None) -> "Graph":
+        if (order := order_for(self._names[0], rows or columns, "the bins and of the graph's nodes")) is None:
+            return self
         numbers = np.argsort(order)
         edges = arcs_of(len(order), numbers[sources_of(self._edges)], numbers[self._edges.targets], self._edges.lengths)
         return Graph.from_arrays(*edges, self.cost)

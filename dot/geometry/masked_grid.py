@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,9 @@ class MaskedGrid(Domain):
         self.cost = cost
         self.dimensions = mask.ndim
         self.areas = np.broadcast_to(np.prod(spacing), mask.size)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"spacing": self.spacing.tolist()}
 
     def __repr__(self) -> str:
         return f"Grid({self.shape}, cost={self.cost!r}, {np.count_nonzero(~self.mask)} bins masked)"

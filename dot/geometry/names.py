@@ -6,7 +6,7 @@ Names that match in another order are aligned. Names that partly match are refus
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -71,6 +71,15 @@ def is_xarray(array: Any) -> bool:
     return hasattr(array, "dims") and hasattr(array, "coords")
 
 
+def as_series(given: Any) -> Any:
+    """Return a dict as a pandas Series, whose index has its keys, and anything else as it is."""
+    if not isinstance(given, Mapping) or is_xarray(given):
+        return given
+    import pandas
+
+    return pandas.Series(given)
+
+
 def indexes_of(array: Any) -> list[Any]:
     """The pandas index of each axis of a frame, a series or an xarray; None for one that has none."""
     if is_xarray(array):
@@ -87,6 +96,12 @@ def names_along(array: Any, axis: int) -> Names | None:
 
 def are_default(names: Sequence[str]) -> bool:
     return all(name == str(number) for number, name in enumerate(names))
+
+
+def numbers_for(names: Sequence[str] | None, count: int) -> Names | None:
+    """Return the default names of so many things, if `names` are those in some order."""
+    numbers = tuple(map(str, range(count))) if names is not None and len(names) == count else ()
+    return numbers if names and set(names) == set(numbers) else None
 
 
 def _keys(names: Sequence[str], wanted: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:

@@ -16,6 +16,7 @@ from dot.kernels.paths import Arcs
 from dot.parallel import limits
 
 _LANDMARKS = 8
+_ARCS_AT_ONCE = 2**21  # that one compiled call may have to look at
 _REACH = 5.0  # radii of a net, within which its centres are linked
 _MOST_LINKS = 100
 _FITTED = 6  # centres from which a value is interpolated
@@ -138,7 +139,13 @@ class Paths:
     @cached_property
     def tiles(self) -> Tiles:
         order = np.argsort(self.landmarks[:, 1], kind="stable")
-        return Tiles(*paths.grow_tiles(self.arcs, order[self.is_open[order]], WIDTH))
+        order = order[self.is_open[order]]
+        scratch = np.zeros(self.size, bool), np.full(self.size, np.inf)
+        length = max(1, _ARCS_AT_ONCE // int(np.diff(self.arcs.firsts).max(initial=1)))  # a hub makes each seed slow
+        runs = limits.heeded(order[start : start + length] for start in range(0, len(order), length))
+        grown = [paths.grow_tiles(self.arcs, seeds, WIDTH, *scratch) for seeds in runs]
+        members, sizes, radii = map(np.concatenate, zip(*grown, strict=True))
+        return Tiles(members, np.concatenate([[0], np.cumsum(sizes)]), radii)
 
     @cached_property
     def lanes(self) -> tuple[HostArray, HostArray]:

@@ -9,7 +9,7 @@ from dot.arrays import HostArray
 from dot.geometry.costs import cost_for
 from dot.geometry.domain import Domain
 from dot.geometry.grid import coordinates
-from dot.geometry.spaces import Grid, Points, Space, sizes, take_costs
+from dot.geometry.spaces import Grid, Points, Space, take_costs
 from dot.geometry.values import numbers
 
 _LANDMARKS = 48
@@ -54,4 +54,4 @@ def places_of(space: Space) -> HostArray:
         costs = take_costs(space.cost, np.array([row]), None)
         return np.sqrt(np.maximum(numbers(costs.toarray() if hasattr(costs, "toarray") else costs, "the cost")[0], 0))
 
-    return scaled(distances_from, np.ones(sizes(space)[1], bool))
+    return scaled(distances_from, np.ones(space.sizes[1], bool))

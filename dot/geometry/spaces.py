@@ -1,4 +1,4 @@
-"""The public descriptions of a space. They check their input and compute nothing."""
+"""Grids, points, matrices and clouds, as users describe them. They check their input and compute no cost."""
 
 import contextlib
 import copy
@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from dot.arrays import HostArray, Shaped
 from dot.arrays.stored import as_dask, is_lazy
 from dot.errors import InputError, require_choice
-from dot.geometry.costs import NAMED, Cost, CostFunction, Minkowski, Wrapped, cost_for, plainly
+from dot.geometry.base import Space as Space
+from dot.geometry.bins import Bins
+from dot.geometry.costs import NAMED, Cost, CostFunction, Minkowski, OnGpu, Wrapped, cost_for, plainly
 from dot.geometry.domain import Domain, checked_mask
-from dot.geometry.globe import Globe
 from dot.geometry.labelled import bins_of
 from dot.geometry.masked_grid import NORMS, MaskedGrid
-from dot.geometry.names import Names, bearing_of, is_xarray, names_along, order_for
+from dot.geometry.names import Names, bearing_of, indexes_of, is_xarray, names_along, order_for
 from dot.geometry.values import check_masses, first_place, numbers
 
 Numbers: TypeAlias = ArrayLike | Shaped
@@ -49,7 +50,7 @@ def in_order(points: HostArray, names: Names | None, wanted: Names | None, what:
     return points if order is None else points[:, order]
 
 
-class Grid:
+class Grid(Space):
     """Bins on a regular grid.
 
     Parameters
@@ -71,6 +72,8 @@ class Grid:
     >>> Grid((28, 28), spacing=0.5)
     Grid((28, 28), spacing=(0.5, 0.5), cost='sqeuclidean')
     """
+
+    is_grid = True
 
     def __init__(
         self,
@@ -98,6 +101,7 @@ class Grid:
         if not str(self.cost).startswith("minkowski("):
             require_choice("cost on a grid", self.cost, [name for name, each in NAMED.items() if each.on_grids])
         self.spacing: tuple[float, ...] = tuple(np.broadcast_to(steps, len(self.shape)).tolist())
+        self.areas = math.prod(self.spacing)
         flags = np.asarray(periodic)
         if flags.dtype != bool or flags.shape not in ((), (1,), (len(self.shape),)):
             raise InputError(
@@ -114,8 +118,47 @@ class Grid:
         masked = "" if self.mask is None else f", {np.count_nonzero(~self.mask)} bins masked"
         return f"Grid({self.shape}, spacing={self.spacing}, cost={self.cost!r}{periodic}{masked})"
 
+    @property
+    def sides(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.shape, self.shape
 
-class Points:
+    @property
+    def coordinate_count(self) -> int:
+        return len(self.shape)
+
+    def settings(self) -> dict[str, Any]:
+        periodic = list(self.periodic) if any(self.periodic) else None
+        return super().settings() | {"shape": list(self.shape), "spacing": list(self.spacing), "periodic": periodic}
+
+    def resolved(self) -> Space:
+        if self.mask is None:
+            return self
+        return MaskedGrid(self.mask, np.array(self.spacing), np.array(self.periodic), self.cost)
+
+    def aligned(self, bins: Bins, rows: Names | None, columns: Names | None) -> Space:
+        if self.mask is None or not (self._mask_bins.axes or self._mask_bins.names):
+            return self
+        mask = self._mask_bins.laid_out(self.mask, bins, "the mask")
+        return Grid(mask.shape, self.spacing, self.cost, self.periodic, mask)
+
+    def takes(self, shape: tuple[int, ...], side: int) -> bool:
+        return shape in (self.shape, self.sizes[:1])
+
+
+def _orders(
+    names: tuple[Names | None, Names | None], rows: Names | None, columns: Names | None
+) -> tuple[HostArray | None, HostArray | None]:
+    """Return where the bins of each side are among a space's `names`. A side without names is like the other."""
+    row_order, column_order = (
+        order_for(labels, wanted, "the bins and of the space", may_have_more=True)
+        for labels, wanted in zip(names, (rows, columns), strict=True)
+    )
+    if names[0] != names[1]:
+        return row_order, column_order
+    return column_order if rows is None else row_order, row_order if columns is None else column_order
+
+
+class Points(Space):
     """Bins at given coordinates. The cost matrix is computed tile by tile.
 
     Parameters
@@ -153,6 +196,40 @@ class Points:
     def __repr__(self) -> str:
         return f"Points({len(self.x)} x {len(self.y)}, dimension={self.x.shape[1]}, cost={self.cost!r})"
 
+    @property
+    def sides(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return (len(self.x),), (len(self.y),)
+
+    @property
+    def supports(self) -> tuple[HostArray, HostArray]:
+        return self.x, self.y
+
+    @property
+    def coordinate_count(self) -> int:
+        return int(self.x.shape[1])
+
+    @property
+    def shares_bins(self) -> bool:
+        return self.x is self.y or bool(np.array_equal(self.x, self.y))
+
+    def within(self, side: int) -> Space:
+        return self if self.x is self.y else Points(self.supports[side], cost=self.cost)
+
+    def aligned(self, bins: Bins, rows: Names | None, columns: Names | None) -> Space:
+        row_order, column_order = _orders(self._names, rows, columns)
+        if row_order is None and column_order is None:
+            return self
+        x = self.x if row_order is None else self.x[row_order]
+        y = self.y if column_order is None else self.y[column_order]
+        return Points(x, None if np.array_equal(x, y) else y, self.cost)
+
+    def for_gpu(self) -> Space:
+        if not callable(self.cost) or isinstance(self.cost, OnGpu):
+            return self
+        space = copy.copy(self)
+        space.cost = OnGpu(self.cost)
+        return space
+
 
 def take_costs(costs: Any, rows: HostArray | None, columns: HostArray | None) -> Any:
     """Some rows and columns, None meaning all. A stored matrix stays unread."""
@@ -184,7 +261,7 @@ def _sparse_costs(given: Any) -> Any:
     return matrix
 
 
-class Matrix:
+class Matrix(Space):
     """Bins with a given matrix of costs.
 
     Parameters
@@ -195,6 +272,8 @@ class Matrix:
         that is free must be a stored zero. Dask and Zarr arrays are read by the workers. The labels
         of a data frame or an xarray are matched with the names of the measures' bins.
     """
+
+    is_matrix = True
 
     def __init__(self, cost: Numbers) -> None:
         given: Any = cost
@@ -219,6 +298,35 @@ class Matrix:
     def __repr__(self) -> str:
         return f"Matrix({self.cost.shape[0]} x {self.cost.shape[1]})"
 
+    @property
+    def sides(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return (self.cost.shape[0],), (self.cost.shape[1],)
+
+    @property
+    def cost_name(self) -> str:
+        return "matrix"
+
+    @property
+    def shares_bins(self) -> bool | None:
+        """A square matrix without labels may have its columns in the order of either side."""
+        if None not in self._names or self.cost.shape[0] != self.cost.shape[1]:
+            return self._names[0] == self._names[1] and self.cost.shape[0] == self.cost.shape[1]
+        if is_stored(self):
+            return None
+        return not self.cost.diagonal().any() or np.array_equal(self.cost, self.cost.T) or None
+
+    def within(self, side: int) -> Space | None:
+        return self if self.cost.shape[0] == self.cost.shape[1] else None
+
+    def aligned(self, bins: Bins, rows: Names | None, columns: Names | None) -> Space:
+        row_order, column_order = _orders(self._names, rows, columns)
+        if row_order is None and column_order is None:
+            return self
+        space = copy.copy(self)
+        space._names = None, None
+        space.cost = take_costs(self.cost, row_order, column_order)
+        return space
+
 
 class Cloud:
     """A measure that brings its own support.
@@ -237,6 +345,7 @@ class Cloud:
             np.full(count, 1 / count) if weights is None else numbers(weights, "a cloud's weights", masked=0.0)
         )
         self._axes = names_along(points, 1)
+        self._index = indexes_of(points)[:1]  # that of its points, in a frame or an xarray
         self._columns: dict[str, HostArray] = {}  # labels of its points, from the table that it came from
         if (
             order := order_for(names_along(weights, 0), names_along(points, 0), "the points and their weights")
@@ -257,47 +366,6 @@ class Cloud:
         cloud.points = in_order(self.points, self._axes, wanted, what)
         cloud._axes = wanted if cloud.points is not self.points else self._axes
         return cloud
-
-
-class Sphere(Points):
-    """A globe without a mask, as the solvers take it."""
-
-    def __init__(self, globe: Globe) -> None:
-        super().__init__(globe.points, cost=globe.cost)
-        self.globe = globe
-
-
-Space: TypeAlias = Grid | Points | Matrix | Domain
-
-
-def resolved(space: Space) -> Space:
-    """In the form whose class says how its costs are found."""
-    if isinstance(space, Grid) and space.mask is not None:
-        return MaskedGrid(space.mask, np.array(space.spacing), np.array(space.periodic), space.cost)
-    return Sphere(space) if isinstance(space, Globe) and space.mask is None else space
-
-
-def domain_of(space: Space | None) -> Domain | None:
-    return space.globe if isinstance(space, Sphere) else space if isinstance(space, Domain) else None
-
-
-def areas_of(space: Space | None) -> Any:
-    """Of the bins, flat, or one number for all. None if they have none."""
-    return math.prod(space.spacing) if isinstance(space, Grid) else getattr(domain_of(space), "areas", None)
-
-
-def sides(space: Space) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The shapes of a measure on the rows of the cost, and of one on its columns."""
-    if isinstance(space, Grid | Domain):
-        return space.shape, space.shape
-    if isinstance(space, Points):
-        return (len(space.x),), (len(space.y),)
-    return (space.cost.shape[0],), (space.cost.shape[1],)
-
-
-def sizes(space: Space) -> tuple[int, int]:
-    rows, columns = sides(space)
-    return math.prod(rows), math.prod(columns)
 
 
 def is_stored(space: Space | None) -> TypeGuard[Matrix]:

@@ -1,7 +1,7 @@
 """Measures with what is known about them, in one form for Python's arrays and for files."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -194,8 +194,8 @@ def part(collection: Collection, start: int, stop: int) -> Collection:
     return replace(collection, _data=data, labels=collection.labels and collection.labels[start:stop], _columns=columns)
 
 
-def taken(collection: Collection, numbers: HostArray) -> Collection:
-    """Some of the measures."""
+def taken(collection: Collection, numbers: HostArray, labelled: bool = False) -> Collection:
+    """Return some of the measures. If they have no labels, `labelled` gives them their numbers among all as such."""
     data = collection._data
     if isinstance(data, Lazy) and data.sparse is not None:
         data = sparse_rows(data.sparse[numbers])
@@ -205,7 +205,16 @@ def taken(collection: Collection, numbers: HostArray) -> Collection:
     else:
         data = [data[number] for number in numbers] if isinstance(data, list) else data[numbers]
     labels = collection.labels and [collection.labels[number] for number in numbers]
+    labels = list(map(str, numbers)) if labelled and not labels else labels
     return replace(collection, _data=data, labels=labels, _columns={})
+
+
+def runs_of(collection: Collection, runs: Iterable[HostArray]) -> Iterator[tuple[Any, Collection]]:
+    """Yield, for each run of numbers, the values of those measures as `pieces` gives them, and all else of them."""
+    for numbers in runs:
+        some = taken(collection, numbers, labelled=True)
+        (data,) = pieces(some, len(some))
+        yield data, replace(some, _data=None)
 
 
 def at_hand(collection: Collection) -> Collection:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from dot.errors import InputError
-from dot.geometry.names import is_xarray
+from dot.geometry.names import as_series, is_xarray
 from dot.geometry.spaces import Cloud, is_sparse
 from dot.geometry.values import from_tensor
 from dot.io import annotated, volumes
@@ -39,11 +39,7 @@ def _is_special(given: Any) -> bool:
 
 
 def one(given: Any, what: str) -> Collection:
-    given = _plain(given)
-    if isinstance(given, Mapping) and not is_xarray(given):
-        import pandas
-
-        given = pandas.Series(given)  # masses by the names of their bins
+    given = as_series(_plain(given))
     if is_sparse(given):
         given = given.toarray().ravel() if 1 in given.shape else given.toarray()
     elif volumes.is_image(given):

@@ -147,7 +147,7 @@ def _relax(side: _Side, relaxation: float) -> None:
 
 
 @inlined
-def _next_relaxation(relaxation: float, rate: float, most: float) -> float:
+def next_relaxation(relaxation: float, rate: float, most: float) -> float:
     """From the `rate` at which the error falls, by Young's relation (Hageman and Young, 1981, chapter 9).
 
     With too much relaxation that rate is the relaxation itself, and tells nothing but that.
@@ -179,7 +179,7 @@ def _iterate(rows: _Side, columns: _Side, state: HostArray, rules: Rules, target
         if iteration == due:
             if since:
                 rate = min((error / earlier) ** (1 / (iteration - since)), 1.0)
-                state[RELAXATION] = _next_relaxation(relaxation, rate, rules.most_relaxed)
+                state[RELAXATION] = next_relaxation(relaxation, rate, rules.most_relaxed)
             earlier, since, due = error, iteration, iteration + max(3, int(2 / (1 - state[RELAXATION])))
     return budget + 1
 

@@ -122,13 +122,16 @@ def ball(arcs: Arcs, centre: int, radius: float, most: int, distances: HostArray
 
 
 @kernel
-def grow_tiles(arcs: Arcs, order: HostArray, width: int) -> tuple[HostArray, HostArray, HostArray]:
-    """Groups of up to `width` near vertices: their members, where each begins, and its radius about its first."""
-    distances = np.full(len(arcs.firsts) - 1, np.inf)
-    is_taken = np.zeros(len(distances), np.bool_)
+def grow_tiles(
+    arcs: Arcs, order: HostArray, width: int, is_taken: HostArray, distances: HostArray
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Group up to `width` near vertices around each of `order` that is not taken. `distances` is scratch, all inf.
+
+    Returns the members of the groups, the size of each, and its radius about its first member.
+    """
     heap = new_heap(arcs)
     found = np.empty(3 * width, np.int64)
-    members = np.empty(len(order), np.int64)
+    members = np.empty(min(width * len(order), len(is_taken)), np.int64)
     firsts = np.zeros(len(order) + 1, np.int64)
     radii = np.zeros(len(order))
     tiles = used = 0
@@ -144,7 +147,7 @@ def grow_tiles(arcs: Arcs, order: HostArray, width: int) -> tuple[HostArray, Hos
             distances[vertex] = np.inf
         tiles += 1
         firsts[tiles] = used
-    return members, firsts[: tiles + 1], radii[:tiles]
+    return members[:used], firsts[1 : tiles + 1] - firsts[:tiles], radii[:tiles]
 
 
 @kernel

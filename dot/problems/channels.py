@@ -1,13 +1,14 @@
 """Measures with an axis of channels, such as colours, between which no mass moves."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
-from dot.geometry.spaces import Grid, areas_of
+from dot.geometry.spaces import Grid
 from dot.io.changes import layer
 from dot.io.collection import Collection, shape_of
 from dot.io.objects import aligned_with, axis_named
@@ -44,7 +45,7 @@ class Channels:
             return [None] * len(self.sides)
         layers = self.layers(0)
         found = placed(layers, self.space(given), options, "the channels")
-        areas = areas_of(found.space) if found.density else None
+        areas = found.space.areas if found.space and found.density else None
         if not isinstance(areas, np.ndarray):
             return [None] * len(self.sides)
         on_bins = found.sides[0]._bins
@@ -58,3 +59,31 @@ class Channels:
             return given
         spacing, periodic = (np.delete(each, self.axis).tolist() for each in (given.spacing, given.periodic))
         return Grid(np.delete(shape, self.axis).tolist(), spacing, given.cost, periodic)
+
+
+@dataclass(frozen=True)
+class ChannelProblem:
+    """The same problem in each channel. That of a channel is made only when it is needed."""
+
+    kind: str  # of the job
+    channels: Channels
+    make: Callable[..., Any]  # a problem, from the measures of each side and the keywords
+    space: Any  # as the user gave it
+    options: Options
+    keywords: Mapping[str, Any]
+    k: int | None = None  # of a search
+    starts: Sequence[Any] | None = None  # an earlier result for each channel
+
+    @property
+    def measures(self) -> Collection:
+        return self.channels.sides[0]
+
+    def on(self, measures: Collection, weights: HostArray | None) -> "ChannelProblem":
+        """Return the same barycenter for some of its measures."""
+        channels = replace(self.channels, sides=[measures])
+        return replace(self, channels=channels, keywords={**self.keywords, "weights": weights})
+
+    def of_channel(self, number: int) -> Any:
+        start = {} if self.starts is None else {"init": self.starts[number]}
+        space = self.channels.space(self.space)
+        return self.make(self.channels.layers(number), space, self.options, **self.keywords, **start)

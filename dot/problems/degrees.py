@@ -11,7 +11,7 @@ from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.bins import SAME_DEGREES, Bins
 from dot.geometry.globe import Globe
-from dot.geometry.spaces import Cloud, Grid, Points, Space, domain_of, resolved
+from dot.geometry.spaces import Cloud, Grid, Points, Space
 from dot.geometry.values import times_areas
 from dot.io.changes import changed, layer, transposed
 from dot.io.collection import Collection, has_clouds, shape_of
@@ -22,11 +22,15 @@ ON_THE_GLOBE = {None: "sqgreatcircle", "sqeuclidean": "sqgreatcircle", "euclidea
 _FLAT = "To take the degrees as flat, give a dot.Grid, or --spacing."
 
 
+def is_a_globe(space: Space | None) -> bool:
+    return space is not None and space.domain is not None and space.domain.kind == Globe.kind
+
+
 def oriented(side: Collection, space: Any) -> Collection:
     """Return fields for a globe with the latitude first, and without other axes of length one."""
-    globe = domain_of(space)
+    globe = space.domain if is_a_globe(space) else None
     bearings = side._bins.bearings
-    if has_clouds(side) or len(bearings) != 2 or not (space is None or isinstance(globe, Globe)):
+    if has_clouds(side) or len(bearings) != 2 or not (space is None or globe):
         return side
     for axis, name in reversed(list(enumerate(side._bins.axes))):
         if name not in bearings and shape_of(side, 0)[axis] == 1:
@@ -112,7 +116,7 @@ def on_the_globe(sides: list[Collection], cost: Any, is_density: bool) -> tuple[
     is_a_field = located[0].scattered is None and min(map(len, located[0].axes.values())) > 1
     if is_shared and is_a_field and not callable(cost):
         latitude, longitude = located[0].axes.values()
-        return sides, resolved(Globe(latitude, longitude, cost))
+        return sides, Globe(latitude, longitude, cost)
     points = Points(_points_of(located[0]), None if is_shared else _points_of(located[1]), cost)
     return list(map(_as_masses, sides)) if is_density and not callable(cost) else sides, points
 

@@ -1,6 +1,5 @@
 """What tells one problem from another in a store. The hashes are part of the store format."""
 
-import functools
 import hashlib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,12 +8,15 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.arrays.functions import to_host
+from dot.geometry.base import settings_of_cost
+from dot.geometry.bins import Bins
 from dot.geometry.build import between_points, operator_for
 from dot.geometry.cost_range import CostRange, hash_of, range_of
-from dot.geometry.costs import Cost, ReleasedArc, power_of
-from dot.geometry.masked_grid import MaskedGrid
-from dot.geometry.spaces import Cloud, Grid, Matrix, Points, Space, domain_of, is_periodic
+from dot.geometry.costs import Cost
+from dot.geometry.spaces import Cloud, Space
 from dot.problems.regularizers import GroupLasso, Regularizer, SquaredNorm
+
+NAMES_OF_BINS = "names of bins"
 
 
 def _as_bytes(part: Any) -> bytes:
@@ -52,23 +54,13 @@ def row_digests(rows: Any) -> bytes:
 
 def describe(space: Space | None, cost: Any) -> dict[str, Any]:
     """The settings that a space adds to a job."""
-    if space is not None:
-        cost = "matrix" if isinstance(space, Matrix) else space.cost
-    grid: dict[str, Any] = {
-        name: list(getattr(space, name)) if isinstance(space, Grid) else None for name in ("shape", "spacing")
-    }
-    grid["periodic"] = list(space.periodic) if space is not None and is_periodic(space) else None
-    if (domain := domain_of(space)) is not None:
-        grid["space"] = domain.kind
-    if isinstance(domain, MaskedGrid):
-        grid["spacing"] = domain.spacing.tolist()
-    return {"cost": "function" if callable(cost) else cost or "sqeuclidean"} | grid
+    return settings_of_cost(cost) if space is None else space.settings()
 
 
 def space_digest(spaces: Sequence[Space], cost_range: CostRange) -> str:
-    parts = [(space.x, space.y) if isinstance(space, Points) else (repr(space),) for space in spaces]
-    parts += [(domain.digest,) for domain in map(domain_of, spaces) if domain is not None]
-    costs = [str(describe(space, None)["cost"]) for space in spaces]
+    parts = [space.supports or (repr(space),) for space in spaces]
+    parts += [(space.domain.digest,) for space in spaces if space.domain is not None]
+    costs = [space.cost_name for space in spaces]
     return digest(str(cost_range.digest), *costs, *(part for each in parts for part in each))
 
 
@@ -76,15 +68,14 @@ def has_arcs(cost: Any) -> bool:
     return isinstance(cost, str) and cost.endswith("greatcircle")
 
 
-def released_digest(spaces: Sequence[Space], scanned: Sequence[Any]) -> str:
-    """`space_digest` as release 59a105c gave it for great circles, from all the costs between some Points."""
-    ranges = [range_of(between_points(ReleasedArc(power_of(each.cost)), each.x, each.y)) for each in scanned]
-    return space_digest(spaces, functools.reduce(CostRange.joined, ranges))
+def of_names(bins: Bins) -> dict[str, str]:
+    """Return the part of a fingerprint that tells the names of the bins, which a result repeats."""
+    return {NAMES_OF_BINS: digest(*("\0".join(names) for names in bins.names.values()))}
 
 
 def of_functions(spaces: Sequence[Space]) -> dict[str, str]:
     """For the costs within a support, which debiasing needs: a user's function is known only by all its values."""
-    functions = [space for space in spaces if isinstance(space, Points) and callable(space.cost)]
+    functions = [space for space in spaces if space.cost_name == "function"]
     digests = [str(range_of(operator_for(space)).digest) for space in functions]
     return {"costs within the supports": digest(*digests)} if functions else {}
 

@@ -1,22 +1,23 @@
 """A barycenter of clouds whose points are free, checked."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.memory import require_room
 from dot.errors import InputError, require_choice
 from dot.io.collection import Collection, has_clouds
 from dot.problems import fingerprints
 from dot.problems.barycenter import shares_of
 from dot.problems.degrees import cost_of_clouds
-from dot.problems.measures import measures_from
-from dot.problems.options import Accuracy, Options, check_number
+from dot.problems.options import DEFAULTS, Options, check_number
 from dot.problems.request import Goal, Request
 
 _TOL = 1e-6
+_POINT_BYTES = 24  # that the driver needs at the least, for each coordinate and for each cloud's plan
 
 
 def is_a_count(support: Any) -> bool:
@@ -35,7 +36,7 @@ class FreeSupportProblem:
     @staticmethod
     def request_of(options: Options) -> Request:
         asked = vars(options.accuracy) | {"tol": None}
-        refused = [name for name, default in Accuracy.defaults().items() if asked[name] != default]
+        refused = [name for name, value in asked.items() if value != DEFAULTS[name]]
         refused += ["unbalanced"] * (options.unbalanced is not None) + ["debias"] * bool(options.debias)
         refused += ["cost"] * (options.cost not in (None, "sqeuclidean"))
         if refused:
@@ -48,7 +49,7 @@ class FreeSupportProblem:
     @classmethod
     def of(
         cls,
-        measures: Any,
+        collection: Collection,
         space: Any,
         options: Options,
         weights: Any = None,
@@ -56,7 +57,6 @@ class FreeSupportProblem:
         masses: Any = "equal",
     ) -> "FreeSupportProblem":
         request = cls.request_of(options)
-        collection = measures_from(measures)
         if space is not None or not has_clouds(collection):
             raise InputError(
                 "A free support is for clouds, which take no space. dot.Cloud(points, weights) makes one from an array."
@@ -68,8 +68,14 @@ class FreeSupportProblem:
             )
         require_choice("masses", masses, ("equal", "free"))
         count = check_number("support", support, whole=True)
+        size = _POINT_BYTES * count * (len(collection) + collection._data[0].points.shape[1])
+        require_room(size, f"A support of {count:,} points", "Ask for fewer.")
         first = np.full(count, 1 / count) if masses == "free" else None
         return cls(collection, shares_of(weights, collection), count, request, masses=first)
+
+    def on(self, measures: Collection, weights: HostArray | None) -> "FreeSupportProblem":
+        """Return the same problem for some of its clouds."""
+        return replace(self, measures=measures, weights=shares_of(weights, measures))
 
     def settings(self) -> dict[str, Any]:
         own = {"reg": None, "support": self.count, "masses": None if self.masses is None else "free"}

@@ -1,6 +1,5 @@
-"""Which measures go into each of many barycenters, and with what weights."""
+"""A batch of barycenters: which measures go into each, and with what weights."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +7,10 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError, suggestion
-from dot.geometry.names import composed, names_along, order_of_labels
+from dot.geometry.names import as_series, composed
 from dot.geometry.values import check_entries, numbers
 from dot.io.collection import Collection, has_clouds
-from dot.problems.alignment import weights_of
+from dot.problems.alignment import order_among, weights_of
 
 
 def are_rows(weights: Any) -> bool:
@@ -67,12 +66,8 @@ class Groups:
             raise InputError(
                 "The option groups and rows of weights are two ways to ask for many barycenters. Give one."
             )
-        if isinstance(groups, Mapping):
-            import pandas
-
-            groups = pandas.Series(groups)
-        labels = column_of(measures, groups) if isinstance(groups, str) else groups
-        order = order_of_labels(names_along(labels, 0), measures.labels, "the measures and their groups")
+        labels = column_of(measures, groups) if isinstance(groups, str) else as_series(groups)
+        order = order_among(measures, labels, 0, "the measures and their groups")
         names, codes = coded(labels if order is None else np.asarray(labels)[order], count, "groups", "measure")
         categories = getattr(getattr(labels, "dtype", None), "categories", ()) if order is None else ()
         if len(categories) > len(names):
@@ -88,7 +83,7 @@ class Groups:
     @classmethod
     def _of_rows(cls, measures: Collection, weights: Any) -> "Groups":
         rows = numbers(weights, "the weights")
-        order = order_of_labels(names_along(weights, 1), measures.labels, "the measures and their weights")
+        order = order_among(measures, weights, 1, "the measures and their weights")
         rows = rows if order is None else rows[:, order]
         if rows.shape[1] != len(measures) or not len(rows):
             raise InputError(f"Expected {len(measures)} weights, one per measure, but their shape is {rows.shape}.")

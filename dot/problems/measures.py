@@ -9,7 +9,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.arrays.devices import GPU, Device
 from dot.arrays.functions import of_rows, to_host
-from dot.geometry.spaces import Cloud, Space, domain_of
+from dot.geometry.spaces import Cloud, Space
 from dot.geometry.values import NETCDF_FILL, check_masses, masses_in
 from dot.io.collection import Collection
 from dot.io.given import many, one
@@ -56,7 +56,7 @@ def exceeds(mass: float, masses: HostArray) -> bool:
 
 def without_dust(barycenter: HostArray, space: Space | None) -> HostArray:
     """Without its lightest bins, which hold little mass but slow every exact solve. Parts must keep their masses."""
-    if domain_of(space) is not None:
+    if space is not None and space.domain is not None:
         return barycenter
     ordered = np.sort(barycenter, axis=None)
     kept = barycenter * (barycenter >= ordered[np.searchsorted(np.cumsum(ordered), _DUST * ordered.sum())])

@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.memory import require_room
 from dot.errors import InputError
 from dot.geometry.build import between_points
 from dot.geometry.cost_range import CostRange, of_points, range_of
 from dot.geometry.costs import Cost, cost_for
-from dot.geometry.spaces import Points, Space, sizes
+from dot.geometry.spaces import Points, Space
 from dot.io.collection import Collection
 from dot.problems import fingerprints
-from dot.problems.domains import as_masses
-from dot.problems.measures import labels_of, measures_from
+from dot.problems.measures import labels_of
 from dot.problems.options import Options, check_number
-from dot.problems.request import Request
-from dot.problems.spaces import check_shapes, for_device, placed
+from dot.problems.plain import Plain
+from dot.problems.request import Goal, Request
+from dot.problems.spaces import check_shapes
 from dot.problems.transport import TOL
+
+_NEIGHBOUR_BYTES = 50  # of its entries in the tables, and in their copies
 
 
 @dataclass(frozen=True)
@@ -27,38 +30,34 @@ class PairwiseProblem:
     space: Space | None  # None for clouds
     cost: Any  # between clouds, as the user gave it
     request: Request
+    k: int | None = None  # the neighbours that are wanted in place of the whole matrix
+    extends: bool = False  # it takes over a store that holds its first measures
 
     @staticmethod
     def request_of(options: Options, mass: Any = None) -> Request:
         if mass is not None and options.debias:
             raise InputError("debias=True needs balanced transport, so it does not go with mass.")
-        return options.request(options.accuracy.goal(TOL), mass=check_number("mass", mass))
+        return Request.of(options, Goal.of(options.accuracy, TOL), mass=check_number("mass", mass))
 
     @classmethod
-    def of(
-        cls, measures: Any, space: Space | None, options: Options, others: Any = None, mass: Any = None
-    ) -> "PairwiseProblem":
+    def of(cls, given: list[Collection], space: Any, options: Options, mass: Any = None) -> "PairwiseProblem":
         request = cls.request_of(options, mass)
-        space = for_device(space, options.resources.device)
-        if options.storage.checkpoint_every is not None:
-            raise InputError(
-                "A pairwise job stores each block as it ends, so checkpoint_every does not apply. "
-                "Set its size with chunks."
-            )
-        sides = [measures_from(each) for each in ((measures,) if others is None else (measures, others))]
-        sides, space, cost, density, _ = placed(sides, space, options, "the measures and the others")
-        request = replace(request, density=density)
-        sides = as_masses(sides, ["measure {}", "other measure {}"][: len(sides)], space, request)
-        problem = cls(sides, space, cost or "sqeuclidean", request)
+        names = ["measure {}", "other measure {}"][: len(given)]
+        return cls.between(Plain.of(given, space, options, names, request.keeps_masses), request)
+
+    @classmethod
+    def between(cls, plain: Plain, request: Request) -> "PairwiseProblem":
+        """Return the problem of all pairs within the one side of `plain`, or between its two."""
+        space = plain.space
+        problem = cls(plain.sides, space, plain.cost, replace(request, density=plain.density))
         if space is None:
-            for side in sides:
+            for side in plain.sides:
                 for cloud in side._data:
                     problem.cloud_cost.check(cloud.points)
             return problem
-        check_shapes(sides[0], [space], 0)
-        check_shapes(sides[-1], [space], 1, "measure" if len(sides) == 1 else "other measure")
-        is_moved = isinstance(space, Points) and not np.array_equal(space.x, space.y)
-        if request.debias and (is_moved or len(set(sizes(space))) > 1):
+        if len(plain.sides) == 1:
+            check_shapes(plain.sides[0], [space], 1, "measure {}")
+        if request.debias and (not space.within(0) or (space.supports and not space.shares_bins)):
             raise InputError("debias=True needs one support for both sides, or clouds.")
         return problem
 
@@ -103,3 +102,13 @@ class PairwiseProblem:
             "space": fingerprints.space_digest([] if self.space is None else [self.space], cost_range),
             "labels": fingerprints.digest(*labels["row"], *labels["column"]),
         }
+
+
+def neighbours_wanted(k: Any, sides: list[Collection]) -> int:
+    """Return the number of neighbours, or raise an error if there are not so many or their tables would not fit."""
+    count: int = check_number("k", k or 0, whole=True)
+    if count > (most := len(sides[-1]) - (len(sides) == 1)):
+        raise InputError(f"Expected k to be at most {most:,}, the number of other measures, but got {count:,}.")
+    what = f"The {count:,} nearest of {len(sides[0]):,} measures"
+    require_room(_NEIGHBOUR_BYTES * count * len(sides[0]), what, "Lower k, or search for fewer at a time with others=.")
+    return count

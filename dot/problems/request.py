@@ -2,19 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.devices import CPU, Device
+from dot.arrays.devices import CPU, GPU, Device
 from dot.arrays.functions import normalised
 from dot.errors import InputError
 from dot.geometry.cost_range import CostRange
 from dot.problems.marginals import AtMost, Equal, Marginal, Penalised
 from dot.problems.regularizers import Regularizer
 
+if TYPE_CHECKING:
+    from dot.problems.options import Accuracy, Options
+
 MAX_ITER = 100_000
+RTOL = 0.01
 _ROUNDING = 1e-12
 
 
@@ -31,6 +35,15 @@ class Goal:
     rtol: float = 0.0
     atol: float | None = None
     zero: float = 0.0  # a cost below this is rounding even of the least move
+
+    @classmethod
+    def of(cls, accuracy: "Accuracy", default_tol: float, blurs_by_default: bool = False) -> "Goal":
+        """Return the goal that the user has asked for. If there is none, it is a gap unless `blurs_by_default`."""
+        if not accuracy.wants_gap and (accuracy.reg is not None or blurs_by_default):
+            return cls(reg=accuracy.reg or math.nan, tol=accuracy.tol or default_tol)
+        if accuracy.tol is not None:
+            raise InputError("The option tol belongs to reg. Give reg too, or ask for an accuracy with rtol.")
+        return cls(rtol=accuracy.rtol or (0.0 if accuracy.atol else RTOL), atol=accuracy.atol)
 
     def allowed_gap(self, cost: Any) -> Any:
         return (self.atol or 0.0) + self.rtol * abs(cost)
@@ -58,6 +71,39 @@ class Request:
     mass: float | None = None
     unbalanced: tuple[float, float] | None = None  # rho for the rows, and for the columns
     max_iter: int | None = None  # the user's
+
+    @classmethod
+    def of(cls, options: "Options", goal: Goal, anneals_by_default: bool = True, **more: Any) -> "Request":
+        """Return what the options ask for. With ``device="auto"`` it is for the CPU, until the workers are known."""
+        accuracy, rho = options.accuracy, options.unbalanced
+        if accuracy.anneal is False and goal.reg is None and not accuracy.recipe:
+            raise InputError("Solving to rtol or atol needs annealing. Give reg, or leave anneal out.")
+        if rho and more.get("mass") is not None:
+            raise InputError("The options unbalanced and mass are two ways to say how much mass moves. Leave one out.")
+        if rho and options.debias and rho[0] != rho[1]:
+            raise InputError(
+                "debias=True needs one rho for both sides. With two, the cost from a to b is not that from b to a, "
+                "and the costs of each with itself do not take out its bias."
+            )
+        if rho and min(rho) == math.inf:
+            raise InputError(
+                "With rho infinite on both sides, nothing is unbalanced. Leave the option out; or give mass, "
+                "to keep the masses as they are."
+            )
+        return cls(
+            unbalanced=rho,
+            method=accuracy.method,
+            goal=goal,
+            anneal=anneals_by_default if accuracy.anneal is None else bool(accuracy.anneal),
+            recipe=bool(accuracy.recipe),
+            prox_weight=accuracy.prox_weight,
+            dtype=accuracy.dtype or "auto",
+            device=GPU if options.resources.device == "gpu" else CPU,
+            debias=bool(options.debias),
+            density=bool(options.density),
+            max_iter=options.limits.max_iter,
+            **more,
+        )
 
     @property
     def keeps_masses(self) -> bool:

@@ -1,6 +1,5 @@
 """The space that a job's measures live on: the user's, or the one that they imply."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,10 +9,9 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.cost_range import SMALLEST_COST
-from dot.geometry.costs import OnGpu, cost_for
-from dot.geometry.globe import Globe
+from dot.geometry.costs import cost_for
 from dot.geometry.orientation import same_spacing
-from dot.geometry.spaces import Grid, Matrix, Points, Space, domain_of, resolved, sides, sizes
+from dot.geometry.spaces import Grid, Points, Space
 from dot.io.changes import padded
 from dot.io.collection import Collection, check_stored, has_clouds, shape_of
 from dot.io.objects import aligned_with
@@ -31,7 +29,7 @@ def check_space(space: Any) -> None:
             f"Expected space to be a dot.Grid, dot.Points or dot.Matrix, or a Globe, Mesh or Graph, "
             f"but got {type(space).__name__}.{hint}"
         )
-    if isinstance(space, Matrix):
+    if space.is_matrix:
         check_stored(space.cost, "the cost")
 
 
@@ -111,52 +109,36 @@ def placed(given: list[Collection], space: Any, options: Options, what: str) -> 
         if options.cost is not None:
             raise InputError("Give the cost either in the space or as cost=, not both.")
         check_space(space)
-        given = [padded(side, size) for side, size in zip(given, sizes(space), strict=False)]
+        space = space.for_gpu() if options.resources.device == "gpu" else space
+        given = [padded(side, size) for side, size in zip(given, space.sizes, strict=False)]
     given = [degrees.oriented(side, space) for side in given]
     rows, columns, space, order = align(given[0], given[-1], space, what)
     given = [rows, columns][: len(given)]
     fields = [side._bins for side in given if side._bins.is_in_degrees]
-    is_on_globe = bool(fields) and (space is None or isinstance(domain_of(space), Globe))
+    is_on_globe = bool(fields) and (space is None or degrees.is_a_globe(space))
     density = (is_on_globe and fields[0].is_per_area) if options.density is None else bool(options.density)
     if space is None and fields:
         given, space = degrees.on_the_globe(given, options.cost, density)
-        density &= domain_of(space) is not None or (callable(options.cost) and bool(options.density))
+        density &= space.domain is not None or (callable(options.cost) and bool(options.density))
     elif space is None:
         space = _implied(rows, columns, options.cost or "sqeuclidean")
         if not (callable(options.cost) or has_arcs(options.cost)):
             degrees.require_short_way(given, space)
-    if isinstance(space, Points) and space.x.shape[1] == space.y.shape[1]:
-        _require_no_underflow(space.cost, [space.x, space.y])
-    elif isinstance(space, Grid):
-        _require_no_underflow(space.cost, [np.array([[0.0], [min(space.spacing)]])])
-    return Placed(given, resolved(space), options.cost, density, order)
+    if space.supports and len({points.shape[1] for points in space.supports}) == 1:
+        _require_no_underflow(space.cost, space.supports)
+    elif space.is_grid:
+        _require_no_underflow(space.cost, [np.array([[0.0], [min(space.settings()["spacing"])]])])
+    return Placed(given, space.resolved(), options.cost, density, order)
 
 
-def for_device(space: Any, device: str) -> Any:
-    """On a GPU, a cost function gets CuPy arrays alone."""
-    if isinstance(space, list | tuple):
-        made = {id(each): for_device(each, device) for each in space}
-        return [made[id(each)] for each in space]
-    if device == "gpu" and isinstance(space, Points) and callable(space.cost):
-        space = copy.copy(space)
-        space.cost = OnGpu(space.cost)
-    return space
-
-
-def check_shape(shape: tuple[int, ...], space: Space, side: int, what: str) -> None:
-    expected = sides(space)[side]
-    if shape != expected and not (
-        math.prod(shape) == math.prod(expected) and (len(shape) == 1 or not isinstance(space, Grid))
-    ):
-        raise InputError(
-            f"Expected {what} to have shape {expected}, for the {('rows', 'columns')[side]} of {space!r}, but its "
-            f"shape is {shape}. Bring all measures to one shape, or give a space that fits."
-            + " If these are points, pass dot.Cloud(points), or --form cloud."
-            * may_be_samples(shape)
-        )
-
-
-def check_shapes(collection: Collection, spaces: Sequence[Space], side: int, what: str = "measure") -> None:
-    """One space for all measures, or one each."""
-    for number in range(len(collection) if isinstance(collection._data, list) else len(spaces)):
-        check_shape(shape_of(collection, number), spaces[number % len(spaces)], side, f"{what} {number}")
+def check_shapes(collection: Collection, spaces: Sequence[Space], side: int, name: str) -> None:
+    """Raise an error unless the measures fit a side of one space, or each of its own. See `Plain.of` for `name`."""
+    for number in range(len(collection) if spaces and isinstance(collection._data, list) else len(spaces)):
+        space, shape = spaces[number % len(spaces)], shape_of(collection, number)
+        if not space.takes(shape, side):
+            hint = " If these are points, pass dot.Cloud(points), or --form cloud." * may_be_samples(shape)
+            raise InputError(
+                f"Expected {name.format(number)} to have shape {space.sides[side]}, for the "
+                f"{('rows', 'columns')[side]} of {space!r}, but its shape is {shape}. Bring all measures to one "
+                f"shape, or give a space that fits.{hint}"
+            )

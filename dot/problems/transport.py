@@ -9,16 +9,15 @@ from dot.arrays import HostArray
 from dot.arrays.functions import on_gpu, to_host
 from dot.errors import InputError, require_choice
 from dot.geometry.cost_range import CostRange
-from dot.geometry.spaces import Cloud, Points, Space, Sphere, sizes
+from dot.geometry.spaces import Cloud, Points, Space
 from dot.geometry.values import check_masses, masses_in
 from dot.io.collection import Collection, shape_of
 from dot.problems import fingerprints
-from dot.problems.domains import as_masses
-from dot.problems.measures import exceeds, measure_from
+from dot.problems.measures import exceeds
 from dot.problems.options import Options, check_number
+from dot.problems.plain import Plain
 from dot.problems.regularizers import Regularizer, SquaredNorm
-from dot.problems.request import Request
-from dot.problems.spaces import check_shape, for_device, placed
+from dot.problems.request import Goal, Request
 from dot.problems.starts import TransportStart
 
 TOL = 1e-6
@@ -37,31 +36,30 @@ class TransportProblem:
 
     @staticmethod
     def request_of(options: Options, mass: Any = None, regularizer: Any = "entropy") -> Request:
-        return options.request(
-            options.accuracy.goal(TOL), regularizer=_regularizer(regularizer), mass=check_number("mass", mass)
-        )
+        goal = Goal.of(options.accuracy, TOL)
+        return Request.of(options, goal, regularizer=_regularizer(regularizer), mass=check_number("mass", mass))
 
     @classmethod
     def of(
-        cls, a: Any, b: Any, space: Space | None, options: Options, mass: Any = None, regularizer: Any = "entropy"
+        cls, given: list[Collection], space: Any, options: Options, mass: Any = None, regularizer: Any = "entropy"
     ) -> "TransportProblem":
         request = cls.request_of(options, mass, regularizer)
-        space = for_device(space, options.resources.device)
-        (first, second), space, cost, density, order = placed(
-            [measure_from(a, "a"), measure_from(b, "b")], space, options, "a and b"
-        )
-        request = replace(request, density=density)
-        if space is None:
-            space = Points(first.load()[0].points, second.load()[0].points, cost)
-        first, second = as_masses([first, second], ["a", "b"], space, request)
+        return cls.between(Plain.of(given, space, options, ["a", "b"], request.keeps_masses), request)
+
+    @classmethod
+    def between(cls, plain: Plain, request: Request) -> "TransportProblem":
+        """Return the problem between the two sides of `plain`, each of which has one measure."""
+        first, second = plain.sides
+        space = plain.space or Points(first._data[0].points, second._data[0].points, plain.cost)
+        if request.debias and (request.mass is not None or request.regularizer is not None or not space.within(0)):
+            raise InputError(
+                "debias=True needs balanced, entropic transport, and the costs within each measure: a Grid, Points "
+                "or a square Matrix."
+            )
         labels = (first.labels or ["a"])[0], (second.labels or ["b"])[0]
-        problem = cls((first, second), labels, space, request, order)
-        for side, name in enumerate("ab"):
-            check_shape(problem.shapes[side], space, side, name)
-        problem = problem if max(sizes(space)) > _MOST_READ_AT_ONCE else problem.loaded()
-        if request.debias:
-            _check_debias(space, request)
-        return problem
+        request = request if request.density == plain.density else replace(request, density=plain.density)
+        problem = cls((first, second), labels, space, request, plain.order)
+        return problem if max(space.sizes) > _MOST_READ_AT_ONCE else problem.loaded()
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -98,8 +96,8 @@ class TransportProblem:
         return self.request.shares(self.given[0].ravel()), self.request.shares(self.given[1].ravel())
 
     def starting_from(self, start: TransportStart) -> "TransportProblem":
-        if (len(start.f), len(start.g)) != sizes(self.space):
-            n, k = sizes(self.space)
+        if (len(start.f), len(start.g)) != self.space.sizes:
+            n, k = self.space.sizes
             raise InputError(
                 f"Expected init to be a result between {n:,} and {k:,} bins, like this problem, but it is between "
                 f"{len(start.f):,} and {len(start.g):,}."
@@ -108,9 +106,8 @@ class TransportProblem:
 
     def self_term(self, side: int) -> "TransportProblem":
         """From one of the measures to itself."""
-        space = self.space
-        if isinstance(space, Points) and not isinstance(space, Sphere):
-            space = Points((space.x, space.y)[side], cost=space.cost)
+        space = self.space.within(side)
+        assert space is not None
         request = replace(self.request, debias=False)
         masses = self.masses and (self.masses[side], self.masses[side])
         return TransportProblem((self.sides[side], self.sides[side]), self.labels, space, request, masses=masses)
@@ -118,7 +115,7 @@ class TransportProblem:
     def settings(self) -> dict[str, Any]:
         regularizer = self.request.regularizer
         name = {type(None): "entropy", SquaredNorm: "l2"}.get(type(regularizer), type(regularizer).__name__)
-        return self.request.settings() | {"regularizer": name} | fingerprints.describe(self.space, None)
+        return self.request.settings() | {"regularizer": name} | self.space.settings()
 
     def fingerprint(self, measures: str, cost_range: CostRange) -> dict[str, Any]:
         """`measures` is the digest of both."""
@@ -154,12 +151,3 @@ def _check_mass(given: tuple[HostArray, HostArray], mass: float | None) -> None:
             raise InputError(
                 f"Expected mass to be at most {most:.12g}, the smaller total of a and b, but got {mass:.12g}."
             )
-
-
-def _check_debias(space: Space, request: Request) -> None:
-    has_own_costs = isinstance(space, Points) or len(set(sizes(space))) == 1
-    if request.mass is not None or request.regularizer is not None or not has_own_costs:
-        raise InputError(
-            "debias=True needs balanced, entropic transport, and the costs within each measure: a Grid, Points "
-            "or a square Matrix."
-        )

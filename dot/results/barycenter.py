@@ -8,6 +8,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.globe import Globe
+from dot.geometry.spaces import Cloud
 from dot.io import domain_plots, figures, plots
 from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
 from dot.io.datasets import on_a_globe
@@ -22,8 +23,10 @@ from dot.io.export import (
     write_nifti,
 )
 from dot.io.surface_maps import write_map
+from dot.problems.batch import Reference
+from dot.problems.measures import measure_from
 from dot.problems.starts import BarycenterStart
-from dot.results.base import Bounded, Floats, Path
+from dot.results.base import Bounded, Floats, Path, Result
 
 if TYPE_CHECKING:
     import dask.array
@@ -41,6 +44,7 @@ _DIMENSIONS = {
 _TAKEN = {
     *_DIMENSIONS, "measure", "point", "coordinate", "record", "shown", "checkpoint",
     "barycenter", "cost", "lower", "certified", "reg", "status", "iterations",
+    "group", "reference", "vectors", "feature", "errors", "pair",
 }  # fmt: skip
 
 
@@ -77,6 +81,35 @@ def _is_free(name: str) -> bool:
         and name not in _TAKEN
         and not name.startswith(("_", "space_", "history_", "preview", "marginal_"))
     )
+
+
+def axes_of(result: Result, variable: str) -> list[figures.PlotAxis]:
+    """Return the axes of a variable that is a measure, with the input's names or coordinates where it had any."""
+    shape, layout = result._array(variable).shape, result._layout
+    spacing = result._settings.get("spacing") or [1.0] * len(shape)
+    axes = []
+    for number, name in enumerate(layout["dimensions"][variable]):
+        names = layout.get("bin_names", {}).get(str(number))
+        is_placed = name in result._variables and names is None
+        places = np.asarray(result._array(name)) if is_placed else np.arange(shape[number]) * spacing[number]
+        if number in layout.get("dates", ()):
+            places = figures.as_dates(places)
+        axes.append(figures.PlotAxis(name, places, names, is_placed))
+    return axes
+
+
+def as_input(result: Result, variable: str) -> Collection:
+    """Return a variable that is a measure as the input of another job, with the names and places of its bins."""
+    values, axes = result._array(variable), axes_of(result, variable)
+    coordinates = {axis.name: axis.names or axis.places for axis in axes if axis.names or axis.is_placed}
+    if not coordinates:
+        return Collection(values[None])
+    import xarray
+
+    array = xarray.DataArray(values, coordinates, [axis.name for axis in axes])
+    if isinstance(globe := result._domain, Globe) and values.ndim == 2:
+        array = on_a_globe(array, globe.latitude, globe.longitude, bool(result._settings.get("density")))
+    return measure_from(array, variable)
 
 
 class BarycenterResult(Bounded):
@@ -118,7 +151,7 @@ class BarycenterResult(Bounded):
                 "stopped. Solve it again."
             )
         weights = self._array("weights")
-        if replaces is not None and getattr(potentials, "location", None) == replaces:
+        if replaces is not None and f"{getattr(potentials, 'location', None)}/".startswith(f"{replaces}/"):
             potentials = potentials[:]
         log_barycenter = np.log(np.maximum(self.barycenter.ravel() * self._areas, 1e-300))
         return BarycenterStart(self.reg, self.marginal_error, self.cost, weights, log_barycenter, potentials)
@@ -154,18 +187,14 @@ class BarycenterResult(Bounded):
         return {"barycenter": (), "costs": (self.labels,)} | ({} if self.support is None else {"support": ()})
 
     def _axes(self) -> list[figures.PlotAxis]:
-        """Of the barycenter, with the input's names or coordinates where it had any."""
-        shape = self.barycenter.shape
-        spacing = self._settings["spacing"] or [1.0] * len(shape)
-        axes = []
-        for number, name in enumerate(self._layout["dimensions"]["barycenter"]):
-            names = self._layout.get("bin_names", {}).get(str(number))
-            is_placed = name in self._variables and names is None
-            places = np.asarray(self._array(name)) if is_placed else np.arange(shape[number]) * spacing[number]
-            if number in self._layout.get("dates", ()):
-                places = figures.as_dates(places)
-            axes.append(figures.PlotAxis(name, places, names, is_placed))
-        return axes
+        return axes_of(self, "barycenter")
+
+    def _as_reference(self) -> Reference:
+        """Return the barycenter as the start of an embedding."""
+        masses = self._ready(self.barycenter)
+        if self.support is None:
+            return Reference(as_input(self, "barycenter"))
+        return Reference(as_input(self, "barycenter"), cloud=Collection([Cloud(self.support, masses.ravel())]))
 
     def export(self, path: Path, array: str | None = None) -> None:
         """Write one array, by default the barycenter, as .npy, .csv, .png or .tif.

@@ -13,11 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dot.arrays.stored import Unread
-from dot.errors import ConvergenceWarning, InputError, is_quiet, require_choice
+from dot.errors import ConvergenceWarning, InputError, require_choice
 from dot.geometry.costs import power_of
 from dot.geometry.domain import Domain
 from dot.io.export import export
-from dot.results.domains import domain_in, per_area
+from dot.problems.plain import as_given
+from dot.results.domains import domain_in
 from dot.solvers.problem import Certificate
 from dot.solvers.state import Status
 
@@ -93,7 +94,7 @@ class Result(ABC):
         return math.prod(self._settings["spacing"]) if self._domain is None else self._domain.areas
 
     def _per_area(self, masses: Any) -> Any:
-        return per_area(masses, self._areas, self._domain)
+        return as_given(masses, self._areas, self._domain)
 
     def _number(self, name: str) -> float:
         return float(self._variables.get(name, math.nan))
@@ -152,7 +153,7 @@ class Result(ABC):
         return ""
 
     def _warn_if_short(self, stacklevel: int) -> None:
-        if not self.converged and not is_quiet.get():
+        if not self.converged:
             warnings.warn(self._shortfall(), ConvergenceWarning, stacklevel=stacklevel + 1)
 
     def _shown(self) -> dict[str, str]:

@@ -27,8 +27,9 @@ _SUMMED = ("cost", "lower", "costs", "objective", "divergence")
 _ROWS_AT_ONCE = 1024
 
 
-def store_of(location: str, channel: int) -> str:
-    return f"{location}/channel_{channel}"
+def folder_of(channel: int) -> str:
+    """Return the name of a channel's own store within that of the job."""
+    return f"channel_{channel}"
 
 
 def _worse(left: Any, right: Any) -> Any:

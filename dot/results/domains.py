@@ -11,7 +11,7 @@ from dot.geometry.globe import Globe
 from dot.geometry.graph import Graph
 from dot.geometry.masked_grid import MaskedGrid
 from dot.geometry.mesh import Mesh
-from dot.geometry.spaces import Space, domain_of
+from dot.geometry.spaces import Space
 
 _MAKERS: dict[str, Callable[..., Domain]] = {
     Globe.kind: Globe,
@@ -22,18 +22,12 @@ _MAKERS: dict[str, Callable[..., Domain]] = {
 
 
 def variables_of(space: Space | None) -> dict[str, Any]:
-    domain = domain_of(space)
+    domain = space.domain if space else None
     return {} if domain is None else {f"space_{name}": values for name, values in domain.arrays.items()}
 
 
 def dimensions_of(space: Space | None) -> dict[str, list[str]]:
     return {name: [f"{name}_{axis}" for axis in range(values.ndim)] for name, values in variables_of(space).items()}
-
-
-def per_area(masses: Any, areas: Any, domain: Domain | None) -> Any:
-    """Flat masses in the form that the job's input had. `areas` is None unless that was a density."""
-    values = masses if areas is None else masses / np.where(areas > 0, areas, np.inf)
-    return values if domain is None else domain.unfolded(values)
 
 
 def domain_in(variables: Mapping[str, Any], settings: Mapping[str, Any]) -> Domain | None:

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from dot.geometry.spaces import Cloud
 from dot.io import collection_plots, figures
+from dot.io.collection import Collection
+from dot.problems.batch import Reference
+from dot.results.barycenter import as_input
 from dot.results.base import Floats, Path
 from dot.results.several import OfSeveral
 from dot.solvers.state import Status
@@ -42,6 +45,12 @@ class EmbeddingResult(OfSeveral):
     def reference(self) -> Floats | Cloud:
         masses = self._ready(self._array("reference"))
         return masses if self._support is None else Cloud(self._support, masses)
+
+    def _as_reference(self) -> Reference:
+        """Return the reference, with what new measures must have in common with this result's."""
+        reference = self.reference
+        measure = Collection([reference]) if isinstance(reference, Cloud) else as_input(self, "reference")
+        return Reference(measure, self._layout.get("space"))
 
     @property
     def status(self) -> NDArray[np.uint8]:

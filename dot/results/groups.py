@@ -1,7 +1,7 @@
 """The result of `dot.barycenter` with `groups`, or with rows of `weights`."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dot.errors import nothing_stored
 from dot.geometry.names import as_names
 from dot.results.barycenter import BarycenterResult
-from dot.results.base import Floats, Path
+from dot.results.base import Floats, Path, dimensions_of
 from dot.results.several import OfSeveral
 from dot.solvers.state import Status
 
@@ -17,6 +17,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OF_EACH = {"barycenter", "support", "cost", "lower", "certified", "marginal_error", "reg", "iterations", "status"}
+_OF_THE_SOLVE = {"measure", "record", "shown", "preview_point"}  # dimensions of what a batch does not keep
+
+
+class Average(NamedTuple):
+    """What a batch keeps of one barycenter."""
+
+    number: int
+    rows: dict[str, Any]  # its entry in each of the variables `OF_EACH`
+    costs: Floats
+    frame: tuple[dict[str, Any], Mapping[str, Any]] | None  # the variables and the description that all share
+
+    @classmethod
+    def of(cls, number: int, result: BarycenterResult, with_frame: bool) -> "Average":
+        names = result._variables.keys()
+        rows = {name: result._array(name) for name in names if name in OF_EACH}
+        if not with_frame:
+            return cls(number, rows, result.costs, None)
+        shared = [name for name in names - rows if _OF_THE_SOLVE.isdisjoint(dimensions_of(result._layout, name))]
+        constants = {name: np.asarray(result._array(name)) for name in sorted(shared)}
+        return cls(number, rows, result.costs, (constants, result._description))
 
 
 class GroupsResult(OfSeveral):

@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.functions import normalised
 from dot.errors import InputError
 from dot.geometry.cost_range import range_of
 from dot.geometry.costs import GreatCircle, cost_for
 from dot.geometry.domain import Domain
-from dot.geometry.globe import Globe
-from dot.geometry.spaces import Cloud, Grid, Points, Sphere
+from dot.geometry.globe import Globe, Sphere
+from dot.geometry.spaces import Cloud, Grid, Points
 from dot.geometry.values import numbers
 from dot.kernels.paths import part_way
 from dot.problems.marginals import Equal
 from dot.results.plan_view import PlanView
 from dot.solvers.network.sparse import SparseNetwork
 from dot.solvers.problem import Entries, Transport
+
+_LEAST_MOVED = 1e-9  # of a bin's mass. Where an unbalanced plan moves less, the bin takes part in no move.
 
 
 def checked_times(t: Any) -> HostArray:
@@ -87,11 +90,14 @@ class Interpolation:
         if self.is_sharp:
             return view.plan.entries
         sums = view.times(np.ones((view.shape[1], 1)))[:, 0], view.column_sums()
-        a, b = (
-            Equal((np.maximum(own, 0) * (end > 0) / own.sum())[None]) for own, end in zip(sums, self.ends, strict=True)
-        )
+        shares = [np.maximum(own, 0) / np.where(end > 0, end, np.inf) for own, end in zip(sums, self.ends, strict=True)]
+        if not max(own.max() for own in shares) > _LEAST_MOVED:
+            return Entries.none()
+        a, b = (Equal(normalised(own * end)[None]) for own, end in zip(shares, self.ends, strict=True))
         network = SparseNetwork(Transport(view._operator, a, b, range_of(view._operator)))
-        return network.answer(network.solve()).entries
+        moves = network.answer(network.solve()).entries
+        takes_part = np.maximum(shares[0][moves.rows], shares[1][moves.columns]) > _LEAST_MOVED
+        return Entries(*(part[takes_part] for part in moves))
 
     def _masses(self, t: float) -> tuple[Entries, list[HostArray]]:
         """A move's mass changes so as to be right at both ends. What takes part in no move fades where it is."""
@@ -116,6 +122,8 @@ class Interpolation:
         if t in (0, 1):
             return self.ends[int(t)].copy()
         moves, fading = self._masses(t)
+        if not moves.masses.size:
+            return fading[0] + fading[1]
         if isinstance(space, Sphere):
             moved = _on_globe(space.globe, _along_arcs(space.x[moves.rows], space.y[moves.columns], t), moves.masses)
         elif isinstance(space, Domain):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.geometry.spaces import Points, Space, domain_of, sizes
+from dot.geometry.spaces import Space
 from dot.io.plots import heaviest_slice
 from dot.problems.barycenter import BarycenterProblem
 
@@ -35,7 +35,8 @@ def _spaces(problem: BarycenterProblem) -> list[Space]:
 def _points(problem: BarycenterProblem) -> list[HostArray]:
     """Those of the first measures, if they can all be drawn beside the barycenter's."""
     spaces = _spaces(problem)
-    located = [space.x for space in spaces if type(space) is Points and space.x.shape[1] == space.y.shape[1]]
+    supports = [space.supports for space in spaces if space.supports and space.domain is None]
+    located = [x for x, y in supports if x.shape[1] == y.shape[1]]
     return located if len(located) == len(spaces) and len({x.shape[1] for x in located}) == 1 else []
 
 
@@ -43,9 +44,9 @@ def shape_for(problem: BarycenterProblem) -> tuple[int, ...] | None:
     """That in which the first measures are wanted; None if they cannot be drawn."""
     if _points(problem):
         return (-1,)
-    if domain_of(problem.spaces[0]) is not None and len(problem.shape) > 2:
+    if problem.spaces[0].domain is not None and len(problem.shape) > 2:
         return None
-    return problem.shape if all(sizes(space)[0] == problem.size for space in _spaces(problem)) else None
+    return problem.shape if all(space.sizes[0] == problem.size for space in _spaces(problem)) else None
 
 
 def of_inputs(problem: BarycenterProblem, measures: Sequence[HostArray]) -> dict[str, HostArray]:

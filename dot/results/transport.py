@@ -8,10 +8,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from dot.arrays.devices import CPU, GPU, gpu_memory
+from dot.arrays.memory import require_room
 from dot.errors import InputError, require_choice, suggestion
 from dot.geometry.domain import Domain
+from dot.geometry.globe import Sphere
 from dot.geometry.grid import coordinates
-from dot.geometry.spaces import Grid, Numbers, Points, Space, Sphere, resolved
+from dot.geometry.labelled import bins_of
+from dot.geometry.names import Names, as_names, as_series, is_xarray, names_along, numbers_for, order_of_labels
+from dot.geometry.spaces import Grid, Numbers, Points, Space
 from dot.geometry.values import numbers
 from dot.io import collection_plots, domain_plots, figures, plots
 from dot.io.animation import write_gif
@@ -99,8 +103,7 @@ class TransportResult(Bounded):
     """
 
     _kind = "transport"
-    _columns: Sequence[Mapping[str, Any]] = ({}, {})  # labels that the points of each side came with
-
+    _inputs: Sequence[Collection] = ()  # for the labels and the names that their points came with
     _used_gpu = False  # then products with the plan are taken on this process's GPU, if it has one
 
     def __init__(
@@ -109,7 +112,7 @@ class TransportResult(Bounded):
         super().__init__(variables, description)
         settings = self._settings
         if space is None and self._domain is not None:
-            space = resolved(self._domain)
+            space = self._domain.resolved()
         elif space is None and settings["shape"] is not None:
             space = Grid(settings["shape"], settings["spacing"], settings["cost"], settings.get("periodic") or False)
         elif space is None and "points_a" in variables:
@@ -161,9 +164,38 @@ class TransportResult(Bounded):
             raise InputError("An entropic plan is not sparse. Use `plan`, or solve with regularizer='l2'.")
         return self._view.sparse[:, self._as_given]
 
+    def _names_of(self, side: int) -> Names | None:
+        """Return the names of a side's bins or points, in the plan's order."""
+        if not self._inputs:
+            return self._layout.get("bin_names", (None, None))[side]
+        given = self._inputs[side]
+        if has_clouds(given):
+            return next((as_names(index) for index in given._data[0]._index if index is not None), None)
+        return given._bins.names.get(0) or next(map(as_names, given._bins.axes.values()), None)
+
+    def _by_name(self, values: Any, side: int) -> Any:
+        """Return values that have names or coordinates in the order in which that side was given."""
+        values = as_series(values)
+        shape = tuple(self._layout["shapes"][side])
+        if len(shape) > 1 and is_xarray(values) and self._inputs and values.ndim >= len(shape):
+            own = bins_of(values.isel(dict.fromkeys(values.dims[len(shape) :], 0), drop=True))
+            if not (own.axes or own.names) or own.counted:
+                return values
+            numbered = np.arange(math.prod(values.shape[: len(shape)])).reshape(values.shape[: len(shape)])
+            order = own.laid_out(numbered, self._inputs[side]._bins, "the values").ravel()
+            rows = np.asarray(values).reshape(numbered.size, -1)[order][self._as_given if side else slice(None)]
+            return rows.reshape(*shape, *values.shape[len(shape) :])
+        if len(shape) > 1 or (names := names_along(values, 0)) is None:
+            return values
+        wanted = self._names_of(side)
+        wanted = wanted and np.array(wanted)[self._as_given if side else slice(None)].tolist()
+        what = f"the values and the bins of {'ab'[side]}"
+        found = order_of_labels(names, wanted or numbers_for(names, shape[0]), what)
+        return values if found is None else np.asarray(values)[found]
+
     def _over_bins(self, values: Numbers, side: int) -> tuple[Floats, tuple[int, ...]]:
         """As a row for each bin of one side, in the plan's order; and the shape of the like for the other side."""
-        values = numbers(values, "the values")
+        values = numbers(self._by_name(values, side), "the values")
         own, other = (tuple(self._layout["shapes"][each]) for each in (side, 1 - side))
         size = math.prod(own)
         if values.shape[: len(own)] == own:
@@ -215,12 +247,13 @@ class TransportResult(Bounded):
     def _coded(self, labels: Any, side: int) -> tuple[Any, Any]:
         name = f"labels_{'ab'[side]}"
         if isinstance(labels, str):
-            known = self._columns[side]
+            given = self._inputs[side] if self._inputs else None
+            known = given._data[0]._columns if given and has_clouds(given) else {}
             if labels not in known:
                 hint = suggestion(labels, known) if known else "Give a label for each bin instead."
                 raise InputError(f"The input {'ab'[side]} has no column {labels!r}. {hint}")
             labels = known[labels]
-        shape = tuple(self._layout["shapes"][side])
+        shape, labels = tuple(self._layout["shapes"][side]), self._by_name(labels, side)
         return coded(
             np.ravel(labels) if np.shape(labels) == shape and len(shape) > 1 else labels, math.prod(shape), name, "bin"
         )
@@ -243,6 +276,8 @@ class TransportResult(Bounded):
         import pandas
 
         (rows, of_a), (columns, of_b) = self._coded(labels_a, 0), self._coded(labels_b, 1)
+        what = f"A table of {len(rows):,} × {len(columns):,} labels"
+        require_room(16.0 * len(rows) * len(columns), what, "Use fewer labels, or take `sparse_plan`.")
         table = np.zeros((len(rows), len(columns)))
         for start in range(0, len(columns), _LABELS_AT_ONCE):
             some = np.arange(start, min(start + _LABELS_AT_ONCE, len(columns)))
@@ -363,8 +398,7 @@ class TransportResult(Bounded):
             name.removeprefix(prefix): self._array(name) for name in self._variables if name.startswith(prefix)
         }
         space = self._space
-        if isinstance(space, Points):
-            space = Points((space.x, space.y)[side], cost=space.cost)
+        space = space and space.within(side)
         layout = self._layout | {"shapes": [self._layout["shapes"][side]] * 2}
         return TransportResult(variables, {"settings": self._settings | {"debias": False}, "layout": layout}, space)
 
@@ -419,9 +453,8 @@ class TransportResult(Bounded):
             x = y = coordinates(space.shape, space.spacing, np.arange(n)).T
             if len(ends := self._layout.get("coordinate_ends", ())) == len(space.shape):
                 x = y = np.array(ends)[:, 0] + np.sign(np.diff(ends)[:, 0]) * x
-        elif isinstance(space, Points) and space.x.shape[1] == space.y.shape[1] > 1:
-            x = space.x
-            y = space.y
+        elif space and space.supports and space.supports[0].shape[1] == space.supports[1].shape[1] > 1:
+            x, y = space.supports
         else:
             steps = {axis: math.ceil(size / _PLAN_PIXELS) for axis, size in enumerate((n, k))}
             sums = np.add.reduceat(

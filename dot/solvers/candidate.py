@@ -9,9 +9,8 @@ import numpy as np
 
 from dot.arrays.devices import CPU, GPU
 from dot.geometry.build import is_a_line, is_a_network, is_compiled, is_separable, is_squared
-from dot.geometry.domain import Domain
 from dot.geometry.geodesic import MOST_HELD
-from dot.geometry.spaces import Grid, Points, Space, domain_of, sizes, stored_entries
+from dot.geometry.spaces import Space, stored_entries
 from dot.problems.request import Request
 from dot.problems.starts import TransportStart
 from dot.solvers.problem import Transport
@@ -46,22 +45,24 @@ class SpaceTraits:
 
     @classmethod
     def of(cls, space: Space) -> "SpaceTraits":
-        dimensions = (
-            len(space.shape) if isinstance(space, Grid) else space.x.shape[1] if isinstance(space, Points) else 0
-        )
         return cls(
-            sizes=sizes(space),
-            dimensions=dimensions,
-            separable_shape=space.shape if isinstance(space, Grid) and is_separable(space) else None,
+            sizes=space.sizes,
+            dimensions=space.coordinate_count,
+            separable_shape=space.sides[0] if is_separable(space) else None,
             is_compiled=is_compiled(space),
-            calls_function=isinstance(space, Points) and callable(space.cost),
+            calls_function=space.cost_name == "function",
             is_a_line=is_a_line(space),
             stored_entries=stored_entries(space),
             is_a_network=is_a_network(space),
-            diffuses=is_squared(space) and (isinstance(space, Grid) or dimensions <= 3),
-            has_neighbours=domain_of(space) is not None,
-            has_paths=isinstance(space, Domain),
+            diffuses=is_squared(space) and (space.is_grid or space.coordinate_count <= 3),
+            has_neighbours=space.domain is not None,
+            has_paths=space.has_paths,
         )
+
+    @property
+    def is_nonnegative(self) -> bool:
+        """Whether it is known, without reading the costs, that none is below zero."""
+        return self.is_compiled or self.has_neighbours
 
     @property
     def device_bytes(self) -> float:

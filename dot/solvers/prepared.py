@@ -15,6 +15,7 @@ from dot.problems.request import MAX_ITER, Request
 from dot.problems.starts import TransportStart
 from dot.solvers.bounds import unbalanced
 from dot.solvers.candidate import Candidate, Instance
+from dot.solvers.exact.closed_forms import Known
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX, ThenSimplex
 from dot.solvers.network.routing import infeasibility, stuck_bin
 from dot.solvers.problem import Certificate, Transport
@@ -55,6 +56,8 @@ class PreparedTransport:
         """For a driver to step."""
         request = self.request.scaled(self.cost_range)
         instance = Instance(self.problem(a, b), request, start, self.patience)
+        if request.unbalanced is not None and (found := unbalanced.standstill(instance.problem)) is not None:
+            return Known(instance, found)
         solver = self.candidate.build(instance)
         has_finish = request.may_end_on_a_vertex and self.candidate.name != SPARSE_SIMPLEX.name
         return ThenSimplex(solver, instance) if has_finish else solver

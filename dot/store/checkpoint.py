@@ -16,11 +16,13 @@ import numpy as np
 import zarr
 
 from dot.arrays import HostArray
+from dot.arrays.blockwise import is_chunked
 from dot.arrays.functions import to_host
+from dot.arrays.stored import Unread
 from dot.arrays.zarr_guard import is_visible
 from dot.errors import InputError, JobError, StoreUnseen, shown
 from dot.io.locations import is_url
-from dot.solvers.state import Progress, from_format, map_arrays, to_format
+from dot.solvers.state import Progress, Status, from_format, map_arrays, to_format
 from dot.store import format_1
 from dot.store.failures import reading, writing
 from dot.store.fence import Fence
@@ -232,6 +234,14 @@ def stored_variables(store: Store) -> dict[str, Any]:
         large = store.attributes.get("in_parts", ())
         return {name: store.unread(name) if name in large else store.read(name) for name in names}
     return newest(store, lambda slot: slot.get("result")) or {}
+
+
+def on_show(store: Store, result: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return what a checkpoint shows of a result: its small variables. Without one, those that were stored last."""
+    if result is None:
+        with contextlib.suppress(InputError):  # damage must not keep a new checkpoint from being made
+            result = (earlier := stored_variables(store)) and earlier | {"status": Status.UNSOLVED}
+    return {name: own for name, own in (result or {}).items() if not (is_chunked(own) or isinstance(own, Unread))}
 
 
 def stored_potentials(store: Store) -> Rows | None:

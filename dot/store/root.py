@@ -19,6 +19,7 @@ from dot.arrays import HostArray
 from dot.arrays.stored import Unread
 from dot.errors import InputError, shown
 from dot.io.locations import absolute, filesystem, is_url, names_in, remove, require_writable, storage_options
+from dot.problems.fingerprints import NAMES_OF_BINS
 from dot.store.failures import reading, writing
 from dot.store.fence import Fence, fenced
 from dot.store.lock import locked
@@ -26,6 +27,7 @@ from dot.store.lost import ALL_CHUNKS, require_chunks
 
 FORMAT = "dask-ot"
 VERSION = 2
+_LATER_PARTS = (NAMES_OF_BINS,)  # of a fingerprint, which the first stores of this format lack
 _SYNCS_AT_ONCE = 32  # each waits for the disk, or for a file server
 CHECKSUMMED: Any = (zarr.codecs.ZstdCodec(level=1), zarr.codecs.Crc32cCodec())
 EVERY_CHUNK: Any = {"write_empty_chunks": True}  # Zarr would delete one that is all fill
@@ -98,9 +100,8 @@ def require_same_job(location: str, found: Mapping[str, Any], job: Mapping[str, 
                 differences.append(f"{name} is {stored!r} there and {value!r} here")
         known = found["fingerprint"]
         is_older = found["format_version"] < VERSION  # its fingerprint lacks some parts
-        inputs = [
-            name for name, value in job["fingerprint"].items() if known.get(name, value if is_older else None) != value
-        ]
+        parts = [name for name in job["fingerprint"] if name in known or not (is_older or name in _LATER_PARTS)]
+        inputs = [name for name in parts if known.get(name) != job["fingerprint"][name]]
         differences += [f"the input differs in its {' and '.join(inputs)}"] if inputs else []
     if differences:
         raise another_job(location, "; ".join(differences))

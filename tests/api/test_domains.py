@@ -13,7 +13,6 @@ import dot
 from dot.geometry import geodesic
 from dot.geometry.build import operator_for
 from dot.geometry.path_bounds import transform_below
-from dot.geometry.spaces import resolved
 from tests.oracles import assert_brackets, lp_barycenter, lp_transport
 
 EARTH = 6371.0088
@@ -52,13 +51,13 @@ def costs_of(space):
     """By SciPy, on the edges that the space has."""
     if isinstance(space, dot.Globe) and space.mask is None:
         return (EARTH * arcs(*[unit_vectors(space)] * 2)) ** space.power
-    domain = resolved(space)
+    domain = space.resolved()
     firsts, targets, lengths = domain.paths.arcs
     return dijkstra(sparse.csr_array((lengths, targets, firsts), shape=(len(firsts) - 1,) * 2)) ** domain.power
 
 
 def measures_on(space, count, seed=0):
-    is_open = resolved(space).is_open if getattr(space, "mask", None) is not None else np.ones(space.shape, bool)
+    is_open = space.resolved().is_open if getattr(space, "mask", None) is not None else np.ones(space.shape, bool)
     return np.random.default_rng(seed).random((count, *space.shape)) ** 4 * is_open.reshape(space.shape)
 
 
@@ -140,7 +139,7 @@ def test_a_search_finds_what_the_whole_matrix_holds(seed, monkeypatch):
         dot.Graph(random_graph(500, seed)),
         dot.Globe(np.linspace(-90, 90, 24), np.linspace(0, 360, 27), mask=mask),
     ][seed]
-    domain = resolved(space)
+    domain = space.resolved()
     costs, operator = costs_of(space), operator_for(domain)
     costs[~domain.is_open] = np.inf
     size, cell = len(costs), domain.step**domain.power
@@ -163,7 +162,7 @@ def test_the_transform_in_layers_is_a_close_lower_bound(seed):
         dot.Graph(random_graph(500, seed)),
         dot.Globe(np.linspace(-90, 90, 24), np.linspace(0, 360, 27), mask=mask),
     ][seed % 3]
-    graph, costs = resolved(space).paths, costs_of(space)
+    graph, costs = space.resolved().paths, costs_of(space)
     far = costs[np.isfinite(costs)].max()
     g = np.where(graph.is_open & (random.random(graph.size) < 0.02), far * random.random(graph.size) / 4, -np.inf)
     exact = (costs - g).min(axis=1)
@@ -230,7 +229,7 @@ def test_a_multigrid_cycle_serves_as_the_factors_do(kind, monkeypatch):
 @pytest.mark.parametrize("cost", ["sqgreatcircle", "greatcircle"])
 def test_a_pass_by_rings(longitude, cost):
     globe = dot.Globe([90, 70, 65, 20, 0, -1, -50, -88], longitude, cost)
-    costs, operator = costs_of(globe), operator_for(resolved(globe))
+    costs, operator = costs_of(globe), operator_for(globe.resolved())
     random, size = np.random.default_rng(0), len(costs)
     h = np.stack([random.random(size), np.arange(size) * 0.7, np.where(random.random(size) < 0.02, 0, -np.inf)])
     for reg in costs.max() * np.array([1e-3, 0.3]):

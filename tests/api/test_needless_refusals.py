@@ -50,7 +50,7 @@ def test_running_out_of_memory_gives_a_remedy(cli, monkeypatch):
     def exhaust(*_):
         raise MemoryError
 
-    monkeypatch.setattr("dot.execution.persistence.run", exhaust)
+    monkeypatch.setattr("dot.execution.loop.run", exhaust)
     code, _, error = cli("barycenter", "sample:rings")
     assert code == 1 and "out of memory" in error and "--memory-limit" in error
 

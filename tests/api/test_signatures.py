@@ -9,7 +9,7 @@ from mypy import api as mypy
 
 import dot
 from dot.api.shared import JobOptions
-from dot.problems.options import Options
+from dot.problems.options import DECLARATIONS, DEFAULTS, JOBS
 
 CALLS = [
     getattr(module, name)
@@ -57,10 +57,18 @@ def test_every_option_is_a_typed_and_explained_keyword(call):
 @pytest.mark.parametrize("call", [dot.barycenter, dot.transport, dot.pairwise])
 def test_the_jobs_spell_out_the_same_options_with_the_same_defaults(call):
     parameters = inspect.signature(call).parameters
-    defaults = Options.defaults()
-    assert {name: parameters[name].default for name in defaults} == defaults
-    assert set(JobOptions.__annotations__) == set(defaults) - {"dry_run"}
+    assert {name: parameters[name].default for name in DEFAULTS} == DEFAULTS
+    assert set(JobOptions.__annotations__) == set(DEFAULTS) - {"dry_run"}
     assert "\nRaises\n---" in call.__doc__
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_a_command_has_the_flags_of_its_call(job):
+    keywords = set(inspect.signature(getattr(dot, job)).parameters) - (
+        {"checkpoint_every"} if job == "pairwise" else set()
+    )
+    flagged = {name: declared for name, declared in DECLARATIONS.items() if declared.section}
+    assert {name for name, declared in flagged.items() if job in declared.jobs} == keywords & set(flagged)
 
 
 def test_a_misspelt_option_is_an_error_of_both_kinds():

@@ -63,8 +63,8 @@ def test_a_job_waits_for_the_workers_that_it_needs(caplog):
 @pytest.mark.slow
 @pytest.mark.parametrize("job", [dot.barycenter, dot.pairwise])
 def test_an_adaptive_cluster_is_asked_for_workers_and_keeps_them(job, monkeypatch):
-    monkeypatch.setattr("dot.execution.driver._LOOK_SECONDS", 0.05)
-    monkeypatch.setattr("dot.execution.pairwise.stream._ASK_SECONDS", 0.05)
+    monkeypatch.setattr("dot.execution.loop._LOOK_SECONDS", 0.05)
+    monkeypatch.setattr("dot.execution.loop._LOOK_SECONDS", 0.05)
     with small_cluster(0) as client:
         client.cluster.adapt(minimum=0, maximum=3, interval="50ms", wait_count=2)
         seen = []
@@ -188,7 +188,7 @@ def test_two_jobs_share_a_cluster():
 
 @pytest.mark.parametrize(("job", "look_seconds"), [(dot.barycenter, 0), (dot.barycenter, 99), (dot.pairwise, 99)])
 def test_a_lost_cluster_is_a_clear_error_and_the_store_goes_on(job, look_seconds, tmp_path, monkeypatch):
-    monkeypatch.setattr("dot.execution.driver._LOOK_SECONDS", look_seconds)
+    monkeypatch.setattr("dot.execution.loop._LOOK_SECONDS", look_seconds)
     options = {"reg": 1, "tol": 1e-4, "chunks": 1, "store": tmp_path}
     options |= {"checkpoint_every": 1e-6} if job is dot.barycenter else {}
     seen = []

@@ -62,7 +62,7 @@ def test_a_cluster_closes_whole_right_after_a_loss():
 
 @pytest.mark.slow
 def test_a_task_that_kills_every_worker_ends_in_a_clear_error(own_client, monkeypatch):
-    monkeypatch.setattr("dot.execution.driver._MOST_LOSSES", 2)
+    monkeypatch.setattr("dot.execution.loop._MOST_LOSSES", 2)
     deadly = da.from_delayed(dask.delayed(os._exit)(1), (2, 3), float)
     with pytest.raises(dot.JobError, match="lost 2 times in a row"):
         dot.barycenter(deadly, client=own_client)

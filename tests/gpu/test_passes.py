@@ -11,7 +11,6 @@ from dot.geometry import device_points
 from dot.geometry.build import operator_for
 from dot.geometry.globe_multigrid import GlobeMultigrid
 from dot.geometry.multigrid import Multigrid, multigrid_for
-from dot.geometry.spaces import resolved
 from dot.kernels import cheapest
 from dot.kernels.gpu import launch, near
 from tests.oracles import assert_matches_the_dense_matrix, dense, spaces
@@ -146,7 +145,7 @@ def test_a_globe_with_its_poles(cost, sorted_points):
     costs = dense(dot.Points(globe.points, cost=cost))
     reg = globe.step**globe.power
     g = np.stack([np.zeros(len(costs)), 30 * reg * np.sin(np.radians(globe.points)).prod(axis=1)])
-    assert_passes_match(operator_for(resolved(globe)), costs, g, reg, atol=1e-7)  # the haversine's own error
+    assert_passes_match(operator_for(globe.resolved()), costs, g, reg, atol=1e-7)  # the haversine's own error
 
 
 def test_shortest_paths(either_order):

@@ -62,7 +62,7 @@ def test_a_tiny_problem_needs_no_job_and_gives_the_same(name, monkeypatch):
     costs = dense(space)
     a, b = (3 * histograms(random, 1, size)[0] for size in costs.shape)
     expected = dot.transport(a, b, space, max_iter=1000)
-    monkeypatch.delattr("dot.execution.persistence.run")
+    monkeypatch.delattr("dot.execution.loop.run")
     found = dot.transport(a, b, space)
     assert_brackets(found, lp_transport(a, b, costs))
     assert (found.cost, found.lower) == pytest.approx((expected.cost, expected.lower), rel=1e-12)

@@ -4,38 +4,11 @@ import decimal
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 from scipy.special import kl_div
 
 import dot
 from dot.kernels.soft_mean import soft_mean
-from tests.oracles import dense, histograms, lp_barycenter, lp_transport, spaces
-
-
-def convex_optimum(measures, costs, rho, weights=(1.0,), target=None):
-    """By L-BFGS on the plans' roots, which suit KL. The best barycenter for given plans is their mean column sum."""
-    shape = (len(measures), *costs.shape)
-    allowed = np.isfinite(costs) & (measures[:, :, None] > 0) & (True if target is None else target > 0)
-    finite = np.where(np.isfinite(costs), costs, 0)
-
-    def value(flat):
-        plans = flat.reshape(shape) ** 2 * allowed
-        rows, columns = plans.sum(2), plans.sum(1)
-        q = weights @ columns if target is None else target
-        with np.errstate(all="ignore"):
-            slopes = [
-                np.nan_to_num(np.log(own / other), posinf=0, neginf=0)
-                for own, other in ((rows, measures), (columns, q))
-            ]
-        terms = (
-            (plans * finite).sum((1, 2)) + rho[0] * kl_div(rows, measures).sum(1) + rho[1] * kl_div(columns, q).sum(1)
-        )
-        gradient = (finite + rho[0] * slopes[0][:, :, None] + rho[1] * slopes[1][:, None]) * allowed
-        return weights @ terms, 2 * flat * (np.reshape(weights, (-1, 1, 1)) * gradient).ravel()
-
-    size = int(np.prod(shape))
-    options = {"ftol": 1e-15, "gtol": 1e-11, "maxiter": 20000, "maxfun": 50000}
-    return minimize(value, np.full(size, 0.1), jac=True, method="L-BFGS-B", options=options).fun
+from tests.oracles import convex_optimum, dense, histograms, lp_barycenter, lp_transport, spaces
 
 
 def assert_near(result, optimum, rtol):

@@ -56,8 +56,12 @@ def test_transport_goes_on_exactly_where_it_stopped(options, store):
 
 
 def test_checkpoints_renew_the_bounds_rarely_and_keep_the_last_ones_on_show(store, monkeypatch):
-    for name, value in {"_CHECKPOINT_SECONDS": 1e-9, "_CHECKPOINT_SHARE": np.inf, "_RESULT_EVERY": 3}.items():
-        monkeypatch.setattr(f"dot.execution.driver.{name}", value)
+    for name, value in {
+        "driver._CHECKPOINT_SECONDS": 1e-9,
+        "loop._SAVING_SHARE": np.inf,
+        "driver._RESULT_EVERY": 3,
+    }.items():
+        monkeypatch.setattr(f"dot.execution.{name}", value)
     shown, reports = [], []
 
     def look(report):
@@ -215,7 +219,7 @@ def test_a_large_pairwise_store_opens_lazily(store):
 
 
 def test_a_job_without_a_checkpoint_opens_as_unsolved_and_shows_how_far_it_is(store, cli, monkeypatch):
-    monkeypatch.setattr("dot.execution.driver._LOOK_SECONDS", 0)
+    monkeypatch.setattr("dot.execution.loop._LOOK_SECONDS", 0)
 
     def look(report):
         shown = json.loads(cli("show", store, "--json")[1])

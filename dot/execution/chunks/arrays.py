@@ -18,8 +18,8 @@ from dot.arrays.blockwise import unique
 from dot.arrays.functions import on_gpu, on_host, to_host
 from dot.execution.chunks.local import View, as_they_are
 from dot.execution.machines import FAN_IN, tasks_per_call
-from dot.execution.workers.cluster import Cluster
 from dot.execution.workers.executor import Task
+from dot.execution.workers.lineage import TracedCluster
 from dot.execution.workers.tasks import Call, same
 from dot.parallel.chunks import Combine, add
 from dot.parallel.pending import result_of
@@ -94,7 +94,7 @@ class DaskChunks:
 
     def __init__(
         self,
-        cluster: Cluster,
+        cluster: TracedCluster,
         name: str,
         tasks: Sequence[Task],
         shared: Any,

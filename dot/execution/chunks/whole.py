@@ -15,11 +15,12 @@ from dot.execution.chunks.packing import put_together, taken_apart
 from dot.execution.deadline import Deadline
 from dot.geometry.operator import Operator
 from dot.parallel import limits
+from dot.problems.request import MAX_ITER
 from dot.solvers.entropic.diffusion import Diffusion
 from dot.solvers.state import Progress
 
 if TYPE_CHECKING:
-    from dot.execution.workers.cluster import Cluster
+    from dot.execution.workers.lineage import TracedCluster
     from dot.execution.workers.tasks import Call
     from dot.problems.options import Options
 
@@ -153,7 +154,7 @@ def _progress_of(left: dict[str, Any]) -> TaskProgress:
 class InOneTask:
     """The driver's side. `build` gives a `LoadedSolver`, and `answer` is what the job will `ask` of that at its end."""
 
-    def __init__(self, cluster: "Cluster", build: "Call", answer: Callable[..., Any], options: "Options") -> None:
+    def __init__(self, cluster: "TracedCluster", build: "Call", answer: Callable[..., Any], options: "Options") -> None:
         self._cluster = cluster
         self._build = build
         self._answer = answer
@@ -212,7 +213,7 @@ class InOneTask:
         left = options.limits.ends - time.time()
         seconds = min(TASK_SECONDS, left, options.storage.checkpoint_every or TASK_SECONDS)
         answer = self._answer if options.storage.store is None else None  # a store may want the state too
-        limit = Deadline.of(options.limits), options.limits.most_iterations
+        limit = Deadline.of(options.limits), options.limits.max_iter or MAX_ITER
         vars(state).update(vars(self._advance("solve", _iterated, seconds, *limit, answer)))
 
     def ask(self, function: Callable[..., Any], _: Any, *args: Any) -> Any:

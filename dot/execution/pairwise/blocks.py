@@ -51,6 +51,21 @@ class Tally:
             was_finished=bool(found["was_finished"].any()),
         )
 
+    def to_format(self) -> dict[str, Any]:
+        """Return the tally under the names of the store format."""
+        reg = self.reg if math.isfinite(self.reg) else None
+        return {
+            "iterations": self.iterations,
+            "marginal_error": self.error,
+            "reg": reg,
+            "was_finished": self.was_finished,
+        }
+
+    @classmethod
+    def from_format(cls, stored: dict[str, Any]) -> "Tally":
+        reg = math.inf if stored["reg"] is None else stored["reg"]
+        return cls(stored["iterations"], stored["marginal_error"], reg, stored.get("was_finished", False))
+
 
 @dataclass(frozen=True)
 class Block:

@@ -1,59 +1,34 @@
-"""From a pairwise problem to its plan, and from that to its result."""
+"""The job for a matrix of all pairs, in memory or in a store."""
 
-import contextlib
-import itertools
 import math
-from dataclasses import replace
-from typing import Any
+import time
+from collections.abc import Generator, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dot.arrays import HostArray
-from dot.arrays.devices import GPU
-from dot.execution import costs, persistence, planner
+from dot.execution import planner
 from dot.execution.deadline import Deadline
-from dot.execution.machines import Machines, machines_for
-from dot.execution.pairwise import extension, tasks
-from dot.execution.pairwise.blocks import SLICE_SECONDS
-from dot.execution.pairwise.stored import history, recorded, run_stored
+from dot.execution.pairwise import extension
+from dot.execution.pairwise.base import PairsJob
+from dot.execution.pairwise.blocks import SLICE_SECONDS, Block, Tally, Values
 from dot.execution.pairwise.stream import PairRun
 from dot.execution.plan import ExecutionPlan
-from dot.execution.progress import listening
-from dot.execution.scan import NUMBERS_AT_ONCE, scanned
-from dot.execution.watch import Watcher
-from dot.execution.workers.executor import Executor, Task
-from dot.execution.workers.threads import Threads
-from dot.geometry.cost_range import range_of
-from dot.geometry.spaces import Points, sizes
-from dot.io import collection as collections
-from dot.parallel.limits import Stopped
-from dot.problems import fingerprints
-from dot.problems.options import Options
-from dot.problems.pairwise import PairwiseProblem
+from dot.execution.progress import Report
 from dot.results.base import described
-from dot.results.pairwise import DIMENSIONS, PairwiseResult
-from dot.solvers.batch.candidates import PAIRS
-from dot.solvers.batch.solver import PairSolver, batch_size
-from dot.solvers.candidate import Outline, Placement, SpaceTraits
-from dot.solvers.select import select, suits_gpu
-from dot.store import matrices
+from dot.results.pairwise import DIMENSIONS, PairwiseResult, named_counts
+from dot.solvers.batch.solver import batch_size
+from dot.solvers.state import Status
+from dot.store import ledger, matrices
 
-NOT_BEGUN = {"solver": "none", "reason": "the max_time ran out while the input was read"}
+if TYPE_CHECKING:
+    from dot.store.root import Store
 
 
-class PairwiseJob:
-    def __init__(self, problem: PairwiseProblem, options: Options, executor: Executor) -> None:
-        self.problem = problem
-        self.options = options
-        self.executor = executor
-        self.space = problem.largest_space()
-        self._use(machines_for(executor, options.resources, wants_gpus=options.resources.device == "gpu"))
-        (self._edge,) = options.resources.chunk_sizes("the number of measures along each side of a block", 1)
-
-    def _use(self, machines: Machines) -> None:
-        self.machines = machines
-        self.outline = Outline(replace(self.problem.request, device=machines.device), SpaceTraits.of(self.space))
-        self.placement = Placement(machines.memory / (4 * max(each.threads for each in machines.workers)))
+class PairwiseJob(PairsJob[PairwiseResult]):
+    kind = "pairwise"
+    workers_write = True
+    save_seconds = 10.0
 
     def _plan(self, edge: int | None, pair_seconds: float, dense_bytes: float) -> ExecutionPlan:
         stored = len(matrices.dtypes(self.options.debias)) if self.options.storage.store else 0
@@ -61,143 +36,145 @@ class PairwiseJob:
             self.space, self.problem.shape, self.machines, edge, pair_seconds, dense_bytes, stored
         )
 
-    def _choose_device(self, rows: float, columns: float) -> None:
-        """By a typical pair, which has so many bins with mass."""
-        resources = self.options.resources
-        self._use(host := machines_for(self.executor, resources, wants_gpus=False))
-        typical = replace(self.outline, rows=rows, columns=columns)
-        pairs = math.prod(self.problem.shape) / (3 - len(self.problem.sides))
-        if suits_gpu(PAIRS, typical, self.placement, resources.device == "gpu", pairs / host.threads):
-            gpus = machines_for(self.executor, resources, wants_gpus=True)
-            self._use(gpus if typical.geometry.device_bytes < gpus.memory / 2 else host)
-        if self.machines.device == GPU and not self.executor.is_remote:
-            self.executor = Threads(min(host.threads, planner.BLOCKS_ON_GPU))
-
-    def make_plan(self) -> ExecutionPlan:
-        """This reads and checks every measure."""
-        self._plan(self._edge or 1, math.inf, 0.0)  # refuse what cannot fit before reading anything
-        self._digests, supports = zip(*map(self._inspect, range(len(self.problem.sides))), strict=True)
-        if self.options.resources.device != "cpu":
-            self._choose_device(np.mean(supports[0]), np.mean(supports[-1]))
-        usual, smallest, largest = (
-            replace(self.outline, rows=pick(supports[0]), columns=pick(supports[-1])) for pick in (np.mean, min, max)
+    def prepare(self) -> None:
+        if self.plan is not None:  # its tasks hold nothing that a worker could take with it
+            return
+        super().prepare()
+        request = self.outline.request
+        self.run = PairRun(
+            executor=self.executor,
+            sides=self.problem.sides,
+            operator=self.operator,
+            template=self.template,
+            matrices=matrices.Matrices({}, mirrored=self.is_mirrored),
+            edge=self.edge,
+            debias=request.debias,
+            deadline=Deadline.of(self.options.limits),
+            first_slice=max(batch_size(max(self.space.sizes), request.device), int(SLICE_SECONDS / self._pair_seconds)),
         )
-        selections = [select(PAIRS, outline, self.placement) for outline in (usual, smallest, largest)]
-        held = [each.solver.dense_bytes(largest) for each in selections if each.solver.dense_bytes is not None]
-        dense_bytes = max(held, default=0.0)
-        if self.outline.request.method == "auto":  # a pair that would need more goes to another solver
-            dense_bytes = min(dense_bytes, self.placement.memory)
-        self._pair_seconds = float(selections[0].solver.seconds(usual))
-        plan = self._plan(self._edge, self._pair_seconds, dense_bytes)
-        reason = selections[0].reason
-        return replace(
-            plan,
-            device=self.outline.request.device.label,
-            solver=" and ".join(dict.fromkeys(each.solver.name for each in selections)),
-            reason=f"for a typical pair, {reason}" if self.outline.request.method == "auto" else reason,
-        ).logged()
+        self.total = self.run.total
+        self._history: list[tuple[float, int]] = []
 
-    def _inspect(self, side: int) -> tuple[bytes, HostArray]:
-        """Check every measure of a side. Returns the digests of all, and the number of bins with mass in each."""
-        what = ("measure", "other measure")[side]
-        asked = what, self.options.storage.store is not None, self.problem.request.mass
-        numbers = int(min(NUMBERS_AT_ONCE, self.placement.memory / 64))
-        found = scanned(self.executor, self.problem.sides[side], tasks.inspect, *asked, numbers=numbers)
-        digests, supports = zip(*found, strict=True)
-        return b"".join(digests), np.concatenate(supports)
+    def fingerprint(self) -> Mapping[str, Any]:
+        """With `extend`, a store that holds the first measures is made this job's before the two are compared."""
+        self._fingerprint = super().fingerprint()
+        if self.problem.extends:
+            identity = {"kind": self.kind, "fingerprint": self._fingerprint, **self.description()}
+            extension.take_over(self.options.storage.store, identity, self._digests, self.problem.labels(), self.total)
+        return self._fingerprint
 
-    def _hash_costs(self, edge: int) -> str:
-        """A user's function is known only by its values, so all are read. That takes a small part of the job's time."""
-        problem = self.problem
-        runs = [list(zip(itertools.count(0, edge), collections.pieces(side, edge))) for side in problem.sides]
-        between = ((left, right, (i, j), 0) for (i, left), (j, right) in itertools.product(runs[0], runs[-1]))
-        debiased = runs if problem.request.debias else []
-        within = ((run, run, (i, i), kind) for kind, side in enumerate(debiased, 1) for i, run in side)
-        hashes = (Task(tasks.hash_costs, (problem.cloud_cost, *each)) for each in itertools.chain(between, within))
-        return fingerprints.digest(str(sum(self.executor.stream(hashes, None))))
+    def _attach(self, store: "Store") -> None:
+        stored = self.run.matrices
+        stored.arrays = {name: store.array(name) for name in matrices.dtypes(self.run.debias)}
+        stored.location = store.location
+        self.run.edge = stored.arrays["status"].chunks[0]
 
-    def prepared(self, plan: ExecutionPlan) -> tuple[Any, PairSolver]:
-        """The operator, perhaps as a Dask object that makes it; and the solver, without that."""
-        problem = self.problem
-        if problem.space is None:
-            operator = None
-            self._cost_range = problem.cloud_range()
-        else:
-            operator = costs.for_one_task(problem.space, plan, self.outline.request.device)
-            self._cost_range = next(self.executor.stream([Task(range_of, ())], operator))
-        self.outline.request.scaled(self._cost_range)  # refuses a reg that is lost in rounding
-        return operator, PairSolver(None, problem.cloud_cost, self._cost_range, self.outline, self.placement)
+    def _doubtful_blocks(self, store: "Store") -> Iterator[tuple[Block, Values]]:
+        """Yield the blocks of an older store that have pairs to solve again, with those marked as unsolved."""
+        from dot.store import released
+        from dot.store.root import another_job
 
-    def fingerprint(self, plan: ExecutionPlan) -> dict[str, Any]:
-        found = self.problem.fingerprint(list(map(fingerprints.digest, self._digests)), self._cost_range)
-        if self.problem.space is None and callable(self.problem.cost):
-            found["costs"] = self._hash_costs(plan.measures_per_chunk)
-        if not (type(self.space) is Points and fingerprints.has_arcs(self.space.cost)):
-            return found
-        spaces = sampled = [self.space]
-        if self.problem.space is None:
-            first, last = self.problem.sides[0]._data[0], self.problem.sides[-1]._data[-1]
-            spaces, sampled = [], [Points(first.points[:64], last.points[:64], self.space.cost)]
-        return persistence.as_released(
-            self.options.storage, found, lambda: fingerprints.released_digest(spaces, sampled)
-        )
+        if not (released.is_of_format_1(store) and store.attributes["variables"]):
+            return
+        if "costs" in self._fingerprint and not self.run.agrees_with_matrices():  # it hashed only a few of them
+            raise another_job(store.location, "the input differs in its costs")
+        for block in self.run.blocks():
+            values = self.run.matrices.read(block.rows, block.columns)
+            if released.without_doubtful(values, self.template.request.goal):
+                yield block, values
 
-    def is_mirrored(self, template: PairSolver) -> bool:
-        is_even = len(set(self.problem.request.unbalanced or [0])) == 1
-        return len(self.problem.sides) == 1 and template.cost_range.symmetric and is_even
+    def stored_result(self, store: "Store") -> PairwiseResult | None:
+        self._attach(store)
+        return None if any(self._doubtful_blocks(store)) else PairwiseResult.in_store(store)
 
-    def made_ready(self) -> tuple[ExecutionPlan, Any, PairSolver, dict[str, Any]] | None:
-        """The plan, what is `prepared`, and the fingerprint for a store. None if the time ran out first."""
-        with (
-            listening(self.options.progress) as listener,
-            contextlib.suppress(Stopped),
-            Watcher(self.options, self.executor, listener).phase("reading the measures and costs"),
-        ):
-            plan = self.make_plan()
-            return plan, *self.prepared(plan), {} if self.options.storage.store is None else self.fingerprint(plan)
-        return None
+    def take_up(self) -> None:
+        run, store, labels = self.run, self.store, self.problem.labels()
+        if store is None:
+            run.matrices.arrays = matrices.unsolved(self.problem.shape, run.debias)
+            return
+        dtypes = matrices.dtypes(run.debias)
+        if is_new := not store.attributes["variables"]:
+            layout = {"shape": self.problem.shape, "chunks": (run.edge,) * 2}
+            store.add({name: (("row", "column"), dtype) for name, dtype in dtypes.items()}, **layout)
+            store.add({name: ((name,), values) for name, values in labels.items()})
+        extension.make_room(store, list(dtypes), labels)
+        extension.keep_digests(store, self._digests)
+        self._attach(store)
+        run.matrices.fence = store.fence
+        for block, values in self._doubtful_blocks(store):
+            store.commit(finished=False)
+            run.matrices.write(block.rows, block.columns, values)
+        if not is_new:
+            self._resume(store)
+        self._commit(store, variables=[*dtypes, *labels])
+        store.consolidate()
 
-    def _unsolved(self) -> PairwiseResult:
+    def _resume(self, store: "Store") -> None:
+        run, earlier = self.run, store.attributes["layout"]["tally"]
+        # Pairs that stopped at max_iter get another try, unless the last run ended with them at this limit.
+        has_ended = "history_pairs" in store.attributes["variables"]
+        run.retry = not (has_ended and self.template.max_iter <= earlier["max_iter"])
+        run.tally = Tally.from_format(earlier)
+        stamps = ledger.stamps(store.location, run.matrices.arrays, run.matrices.mirrored)
+        run.touched = set(stamps)
+        run.entries = ledger.load(store.location, stamps)
+        self.done = run.done
+
+    def pieces(self) -> Generator[Report, None, None]:
+        began, history = time.monotonic(), self._history
+        self.per_task = self.run.edge**2
+        for more, solved in self.run.advances():
+            self.found += more - solved
+            self.done += more
+            row = time.monotonic() - began, self.done
+            if len(history) < 2 or row[0] > 1.02 * history[-2][0]:
+                history.append(row)
+            history[-1] = row
+            yield {}
+
+    def _outcome(self) -> dict[str, Any]:
+        """Return the description as far as the pairs have been solved."""
+        run, description = self.run, self.description()
+        tally = run.tally.to_format() | {
+            "total": self.total,
+            "counts": named_counts(run.counts),
+            "uncertified": any(entry.uncertified for entry in run.entries.values()),
+            "max_iter": self.template.max_iter,
+        }
+        layout = {"dimensions": DIMENSIONS, "mirrored": run.matrices.mirrored, "skips_diagonal": run.skips_diagonal}
+        choice = described(description["solver"], description["reason"], run.tally.was_finished)
+        return {"layout": layout | {"tally": tally}, **choice}
+
+    def _commit(self, store: "Store", **changes: Any) -> None:
+        store.commit(**self._outcome(), **changes)
+        ledger.save(store.location, self.run.entries)
+
+    def save(self) -> None:
+        """The workers write the blocks, so only the tally is left to record."""
+        if self.store is not None:
+            self._commit(self.store)
+
+    def end(self) -> PairwiseResult:
+        seconds, pairs = ([row[column] for row in self._history] for column in range(2))
+        history = {"history_seconds": np.array(seconds), "history_pairs": np.array(pairs)}
+        if (store := self.store) is None:
+            variables = {**self.run.matrices.arrays, **self.problem.labels(), **history}
+            return PairwiseResult(variables, self.description() | self._outcome())
+        from dot.store.root import Store
+
+        store.add({name: (("record",), values) for name, values in history.items()})
+        counts = self.run.counts
+        is_finished = counts.total() == self.total and not counts[Status.MAX_ITER]
+        self._commit(store, variables=[*store.attributes["variables"], *history], finished=is_finished)
+        if is_finished:
+            store.remove(ledger.NAME)
+        return PairwiseResult.in_store(Store(store.location))
+
+    def so_far(self) -> PairwiseResult:
         shape = self.problem.shape
         one = matrices.unsolved((1, 1), self.options.debias)
         arrays = {name: np.broadcast_to(value, shape) for name, value in one.items()}
         total = math.prod(shape) if len(self.problem.sides) == 2 else math.comb(shape[0], 2)
-        tally = {"total": total or 1, "counts": {}, "iterations": 0, "marginal_error": 0.0, "reg": None}
-        layout = {"dimensions": DIMENSIONS, "tally": tally | {"uncertified": False}}
-        return PairwiseResult(
-            arrays | self.problem.labels(), {"settings": self.problem.settings(), "layout": layout} | NOT_BEGUN
-        )
-
-    def solve(self, extend: bool = False) -> PairwiseResult:
-        problem = self.problem
-        if (ready := self.made_ready()) is None:
-            return self._unsolved()
-        plan, operator, template, fingerprint = ready
-        request = self.outline.request
-        run = PairRun(
-            executor=self.executor,
-            sides=problem.sides,
-            operator=operator,
-            template=template,
-            matrices=matrices.Matrices({}, mirrored=self.is_mirrored(template)),
-            edge=plan.measures_per_chunk,
-            debias=request.debias,
-            deadline=Deadline.of(self.options.limits),
-            first_slice=max(
-                batch_size(max(sizes(self.space)), request.device), int(SLICE_SECONDS / self._pair_seconds)
-            ),
-        )
-        description = {"settings": problem.settings(), "solver": plan.solver, "reason": plan.reason}
-        if self.options.storage.store is not None:
-            identity = {"kind": "pairwise", "fingerprint": fingerprint, **description}
-            if extend:
-                extension.take_over(self.options.storage.store, identity, self._digests, problem.labels(), run.total)
-            return run_stored(run, self.options, identity, problem.labels(), self._digests)
-        run.matrices.arrays = matrices.unsolved(problem.shape, request.debias)
-        with listening(self.options.progress) as listener:
-            run.run(listener, None)
-        description |= described(plan.solver, plan.reason, run.tally.was_finished)
-        layout = {"dimensions": DIMENSIONS, "tally": recorded(run)}
-        return PairwiseResult(
-            {**run.matrices.arrays, **problem.labels(), **history(run)}, description | {"layout": layout}
-        )
+        tally = Tally().to_format() | {"total": total or 1, "counts": {}, "uncertified": False}
+        layout = {"dimensions": DIMENSIONS, "tally": tally}
+        return PairwiseResult(arrays | self.problem.labels(), self.description() | {"layout": layout})

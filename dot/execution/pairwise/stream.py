@@ -3,19 +3,18 @@
 import contextlib
 import itertools
 import math
-import time
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from dot.arrays import HostArray
-from dot.execution import signals
 from dot.execution.deadline import Deadline
 from dot.execution.pairwise.blocks import Block, BlockOutput, BlockSpec, Tally, solve_block
 from dot.execution.pairwise.tasks import self_terms
-from dot.execution.progress import Listener, counted
-from dot.execution.workers.executor import RETURN_SECONDS, Executor, OutOfTime, Task
+from dot.execution.workers.executor import RETURN_SECONDS, Executor, Task
 from dot.io import collection as collections
 from dot.io.collection import Collection
 from dot.solvers.batch.solver import PairSolver
@@ -23,8 +22,6 @@ from dot.solvers.state import Status
 from dot.store.ledger import Entry, Place
 from dot.store.matrices import Matrices
 
-_NOTE_SECONDS = 10.0
-_ASK_SECONDS = 2.0  # a shorter job has no use for more workers
 _MOST_IDLE_ROUNDS = 3
 
 
@@ -49,7 +46,6 @@ class PairRun:
     tally: Tally = field(default_factory=Tally)
     entries: dict[Place, Entry] = field(default_factory=dict)  # of the blocks whose content is known
     touched: set[Place] = field(default_factory=set)  # the blocks that hold anything
-    history: list[tuple[float, int]] = field(default_factory=list)
 
     @property
     def counts(self) -> Counter[int]:
@@ -140,29 +136,34 @@ class PairRun:
         if entry is not None:
             self.entries[block.place] = entry if entry.stamp else entry._replace(stamp=self.matrices.stamp(block.place))
 
-    def run(self, listener: Listener | None, note: Callable[[], None] | None) -> None:
-        """`note` records the tally in a store; with one, a signal waits for the blocks that are running."""
-        began = noted = time.monotonic()
+    @property
+    def done(self) -> int:
+        """The pairs that need no more work."""
         counts = self.counts
-        done = counts.total() - counts[Status.MAX_ITER] * self.retry
-        solved = 0
-        with signals.deferred(note is not None), contextlib.ExitStack() as stack:
-            if note is not None:
-                stack.callback(note)
-            stack.enter_context(contextlib.suppress(OutOfTime))  # what is solved is a result
-            for outcome in stack.enter_context(contextlib.closing(self._outcomes())):
-                done -= self._done(outcome.block)
+        return counts.total() - counts[Status.MAX_ITER] * self.retry
+
+    def advances(self) -> Generator[tuple[int, int], None, None]:
+        """Solve what is missing. After each task, yield by how much `done` has grown, and how many it solved."""
+        with contextlib.closing(self._outcomes()) as outcomes:
+            for outcome in outcomes:
+                before = self._done(outcome.block)
                 self._enter(outcome)
-                done += self._done(replace(outcome.block, retry_from=None))
-                solved += outcome.solved
-                now = time.monotonic()
-                if len(self.history) < 2 or now - began > 1.02 * self.history[-2][0]:
-                    self.history.append((now - began, done))
-                self.history[-1] = now - began, done
-                if listener is not None and (outcome.solved or not outcome.block.count or done == self.total):
-                    listener(counted(done, self.total, solved, now - began))
-                if now > began + _ASK_SECONDS:
-                    self.executor.ask_for(math.ceil((self.total - done) / self.edge**2))
-                if note is not None and now > noted + _NOTE_SECONDS:
-                    note()
-                    noted = now
+                more = self._done(replace(outcome.block, retry_from=None)) - before
+                if more or outcome.solved or not outcome.block.count:
+                    yield more, outcome.solved
+
+    def agrees_with_matrices(self) -> bool:
+        """Solve the stored pairs again, and return whether the new bounds overlap theirs."""
+        pieces = [held_pieces(self.executor, side, self.edge) for side in self.sides]
+        read = self.matrices.read
+        begun = (block for block in self.blocks() if read(block.rows, block.columns)["status"].any())
+        specs = (BlockSpec(self.template, block, Deadline(0.0, math.inf), self.first_slice) for block in begun)
+        solves = (
+            Task(solve_block, (pieces[0][spec.block.place[0]], pieces[-1][spec.block.place[1]], spec)) for spec in specs
+        )
+        for block, *_, found in self.executor.stream(solves, self.operator):
+            stored = read(block.rows, block.columns)
+            upper = np.minimum(stored["cost"], found["cost"])
+            if (np.maximum(stored["lower"], found["lower"]) > upper + 1e-9 * np.abs(upper)).any():
+                return False
+        return True

@@ -98,7 +98,7 @@ class SplitBarycenterJob(SplitJob, BarycenterJob):
             spec = replace(spec, start=replace(start, log_barycenter=log_barycenter))
         return measures.solver_on(chunks, spec, facts, grid.zeros(), grid if spec.diffuses else None)
 
-    def _shaped(self, barycenter: Any) -> Any:
+    def _in_usual_order(self, barycenter: Any) -> Any:
         return vectors.in_usual_order(self.operator, barycenter[None], 1, self.problem.shape)[0]
 
     @property

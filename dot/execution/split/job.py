@@ -12,12 +12,12 @@ from dot.arrays import blockwise
 from dot.arrays.blockwise import is_chunked
 from dot.arrays.stored import is_persisted
 from dot.execution.chunks.packing import put_together, taken_apart
-from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.placed import PlacedJob
 from dot.execution.plan import ExecutionPlan
+from dot.execution.solve import Variables
 from dot.execution.split import vectors
-from dot.execution.workers.executor import as_cluster
+from dot.execution.workers.connect import as_cluster
 from dot.geometry.costs import cost_for
 from dot.geometry.spaces import Grid
 from dot.geometry.split_grid import SplitGrid
@@ -54,7 +54,7 @@ class SplitJob(PlacedJob):
 
     def solve(self) -> Any:
         with blockwise.scheduled_on(self.executor):
-            return super().solve()  # type: ignore[safe-super]  # that of the barycenter or the transport
+            return super().solve()
 
     def _placement(self, machines: Machines) -> Placement:
         return Placement(machines.memory, in_blocks=False, in_parts=True)

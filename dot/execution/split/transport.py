@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from dot.arrays import blockwise
 from dot.arrays.blockwise import persisted
 from dot.execution.chunks.whole import LoadedSolver
-from dot.execution.job import Variables
 from dot.execution.machines import Machines
 from dot.execution.plan import ExecutionPlan
+from dot.execution.solve import Variables
 from dot.execution.split import vectors
 from dot.execution.split.job import SplitJob
 from dot.execution.split.planner import for_split_grid

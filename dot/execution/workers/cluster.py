@@ -10,18 +10,17 @@ import warnings
 import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import dask
 from dask import task_spec as spec
 from distributed import Client, Future, futures_of
 
 from dot.arrays.blockwise import from_graph, unique
+from dot.arrays.memory import machine_memory
 from dot.errors import InputError, JobError
-from dot.execution.workers.executor import Executor, Task, Worker, WorkersLost, culled, is_dask, usable_memory
-from dot.execution.workers.lineage import Lineage
+from dot.execution.workers.executor import Task, Worker, WorkersLost, culled, is_dask, usable_memory
 from dot.execution.workers.tasks import Call, explained, random_word, same
-from dot.execution.workers.threads import machine_memory
 from dot.execution.workers.waiting import Wait, scheduler_lost
 from dot.parallel import limits
 
@@ -35,10 +34,6 @@ _TASKS_PER_THREAD = 10  # Dask expects a new task to take half a second, and ada
 _MOST_ASKED = 4  # times the threads that are there, so that the scheduler is not flooded
 
 
-class TooFewWorkers(InputError, JobError):
-    """For this job. The first release refused it at once, with an InputError."""
-
-
 class Cluster:
     """`patience` is the user's worker_timeout. `until` is when their max_time is up, on the clock of time.time."""
 
@@ -46,7 +41,6 @@ class Cluster:
 
     def __init__(self, client: Client, patience: float | None, until: float) -> None:
         self.client = client
-        self.lineage = Lineage(self)
         self.only_on: list[str] | None = None  # the workers that a scaling study is measuring
         self.before_tasks: Callable[[], object] = tuple
         self._patience = patience
@@ -58,6 +52,23 @@ class Cluster:
         self._wanted: list[Future] = []
         self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
         self._job = random_word()
+
+    @classmethod
+    @contextlib.contextmanager
+    def opened(cls, client: Any, patience: float | None, until: float) -> Iterator[Self]:
+        """Use a client, or connect to an address. What the job has put on the workers is released afterwards."""
+        with contextlib.ExitStack() as stack:
+            if isinstance(client, str):
+                client = stack.enter_context(connect_to(client, patience))
+            if not isinstance(client, Client):
+                raise InputError(
+                    f"Expected client to be a distributed.Client or an address, but got {type(client).__name__}."
+                )
+            if client.status != "running":
+                raise InputError(f"The client is {client.status}. Connect a new one.")
+            executor = cls(client, patience, until)
+            stack.callback(executor.release)
+            yield executor
 
     @contextlib.contextmanager
     def connected(self) -> Iterator[None]:
@@ -95,7 +106,7 @@ class Cluster:
             self._ask(at_least * max((worker.threads for worker in present), default=1))
             if wait.is_over():
                 remedy = "Start some, or raise worker_timeout if they are still in a queue."
-                raise (TooFewWorkers if why else JobError)(
+                raise JobError(
                     f"The cluster had {'no' if at_least == 1 else f'fewer than {at_least}'} workers for "
                     f"{patience:g} seconds. {remedy} {why}".strip()
                 )
@@ -268,22 +279,6 @@ class Cluster:
         finally:
             for future in running:
                 future.release()
-
-
-@contextlib.contextmanager
-def cluster(client: Any, patience: float | None, until: float) -> Iterator[Executor]:
-    with contextlib.ExitStack() as stack:
-        if isinstance(client, str):
-            client = stack.enter_context(connect_to(client, patience))
-        if not isinstance(client, Client):
-            raise InputError(
-                f"Expected client to be a distributed.Client or an address, but got {type(client).__name__}."
-            )
-        if client.status != "running":
-            raise InputError(f"The client is {client.status}. Connect a new one.")
-        executor = Cluster(client, patience, until)
-        stack.callback(executor.release)
-        yield executor
 
 
 def connect_to(address: str, patience: float | None = None) -> Client:

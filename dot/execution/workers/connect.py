@@ -2,11 +2,19 @@
 
 import logging
 import sys
-from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import Any
+from contextlib import AbstractContextManager, suppress
+from typing import TYPE_CHECKING, Any, cast
 
 from dot.execution.workers.executor import Executor
 from dot.problems.options import Options
+
+if TYPE_CHECKING:  # distributed is slow to import, and many jobs never need it
+    from dot.execution.workers.lineage import TracedCluster
+
+
+def as_cluster(executor: Executor) -> "TracedCluster | None":
+    """Return the executor if it is a cluster, and None for threads."""
+    return cast("TracedCluster", executor) if executor.is_remote else None
 
 
 def _current_client() -> Any:
@@ -29,8 +37,6 @@ def has_cluster(options: Options) -> bool:
 def connect(options: Options) -> AbstractContextManager[Executor]:
     """The given client or address, else the current client, else threads."""
     client = options.resources.client
-    if hasattr(client, "is_remote"):  # a job inside a task is given its share of that worker
-        return nullcontext(client)
     if client is None and "distributed" in sys.modules:
         client = _current_client()
     if client is None:
@@ -39,6 +45,6 @@ def connect(options: Options) -> AbstractContextManager[Executor]:
         if options.resources.worker_timeout is not None:  # no error, since one job file serves a laptop and a cluster
             logging.getLogger("dot").warning("There is no cluster, so worker_timeout has no effect.")
         return threads()
-    from dot.execution.workers.cluster import cluster
+    from dot.execution.workers.lineage import TracedCluster
 
-    return cluster(client, options.resources.worker_timeout, options.limits.ends)
+    return TracedCluster.opened(client, options.resources.worker_timeout, options.limits.ends)

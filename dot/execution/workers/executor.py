@@ -3,13 +3,10 @@
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol
 
 from dot.arrays.blockwise import Scheduler
 from dot.errors import JobError
-
-if TYPE_CHECKING:
-    from dot.execution.workers.cluster import Cluster
 
 RETURN_SECONDS = 5.0  # Dask cannot stop a task, so on a cluster none runs for long
 _FEW_TASKS = 64
@@ -62,11 +59,6 @@ class Executor(Scheduler, Protocol):
 
     def stream(self, tasks: Iterable[Task], shared: Any) -> Generator[Any, None, None]:
         """Results as they come, with a bounded number of tasks in flight. Tasks must be safe to repeat."""
-
-
-def as_cluster(executor: Executor | None) -> "Cluster | None":
-    """None for threads."""
-    return cast("Cluster", executor) if executor is not None and executor.is_remote else None
 
 
 def is_dask(value: Any) -> bool:

@@ -12,7 +12,8 @@ import time
 import uuid
 import zlib
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -20,13 +21,11 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.arrays.blockwise import from_graph, unique
 from dot.errors import JobError, StoreUnseen, shown
+from dot.execution.workers.cluster import Cluster
 from dot.execution.workers.tasks import Call
 from dot.execution.workers.visibility import SharedFolder, shared_folder
 from dot.io.locations import remove, storage_options
 from dot.store.failures import reading, writing
-
-if TYPE_CHECKING:
-    from dot.execution.workers.cluster import Cluster
 
 logger = logging.getLogger("dot")
 
@@ -96,7 +95,7 @@ def _remove(location: str) -> None:
 class Lineage:
     """The copies go to the job's store, or else to a temporary folder, or else through the driver."""
 
-    def __init__(self, cluster: "Cluster") -> None:
+    def __init__(self, cluster: Cluster) -> None:
         self.cluster = cluster
         self.seconds: float | None = None  # between cuts, if the user chose that
         self._took = 0.0
@@ -110,11 +109,11 @@ class Lineage:
 
     @contextlib.contextmanager
     def kept_in(self, location: str) -> Iterator[None]:
-        self._in_store = location
+        outer, self._in_store = self._in_store, location
         try:
             yield
         finally:
-            self._in_store = None
+            self._in_store = outer
             _remove(location)
 
     def is_due(self, weight: int = 1) -> bool:
@@ -177,3 +176,11 @@ class Lineage:
         self._since = time.monotonic()
         self._took = self._since - began
         return started
+
+
+class TracedCluster(Cluster):
+    """A cluster on which a job can cut the history of its arrays."""
+
+    @cached_property
+    def lineage(self) -> Lineage:
+        return Lineage(self)

@@ -6,14 +6,13 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import dask
-import psutil
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from dot.arrays.memory import process_memory
 from dot.execution import signals
 from dot.execution.workers.allocator import reusing_freed_memory
 from dot.execution.workers.executor import Executor, Task, Worker, culled, is_dask
@@ -23,27 +22,15 @@ from dot.parallel.chunks import with_idle_threads
 _LOOK_SECONDS = 0.2  # not on every system does Ctrl-C end a wait
 
 
-@cache
-def machine_memory() -> float:
-    """What this process may take."""
-    limit = psutil.virtual_memory().total
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limit = min(limit, int(Path(path).read_text()))
-    with contextlib.suppress(AttributeError):  # where SLURM puts a job's memory; only Linux has it
-        if (resident := psutil.Process().rlimit(psutil.RLIMIT_RSS)[0]) > 0:
-            limit = min(limit, resident)
-    return float(limit)
-
-
-def process_memory() -> float:
-    return 0.8 * machine_memory()
-
-
 def computed(values: Sequence[Any], scheduler: str) -> list[Any]:
     lazy = [value for value in values if is_dask(value)]
     results = iter(dask.compute(*culled(lazy), scheduler=scheduler) if lazy else ())
     return [next(results) if is_dask(value) else value for value in values]
+
+
+def thread_count() -> int:
+    """Return the threads that a job in this process has."""
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 class Threads:
@@ -51,9 +38,7 @@ class Threads:
 
     def __init__(self, count: int | None = None, memory: float | None = None) -> None:
         self.before_tasks: Callable[[], object] = tuple
-        self._worker = Worker(
-            "this process", count or dask.config.get("num_workers", None) or CPU_COUNT, memory or process_memory()
-        )
+        self._worker = Worker("this process", count or thread_count(), memory or process_memory())
 
     def workers(self, at_least: int = 1, why: str = "") -> list[Worker]:
         return [self._worker]

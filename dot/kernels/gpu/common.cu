@@ -10,6 +10,7 @@ typedef long long Index;
 #define LN_2 0.6931471805599453
 #define WARP 32
 #define ALL_LANES 0xffffffffu
+#define FOR_CELLS(cell, count) for (int cell = threadIdx.x; cell < (count); cell += blockDim.x)
 
 // What a pass computes, numbered as in points.py.
 #define MAXIMUM 0

@@ -104,8 +104,6 @@ struct Steps {
     }
 };
 
-#define FOR_CELLS(cell, count) for (int cell = threadIdx.x; cell < (count); cell += blockDim.x)
-
 // A whole cycle by one block, which turns the sources in `values` into the answer. The sources of the later levels
 // follow them there. `spare` has room for the largest level that is smoothed.
 __device__ inline void cycle(const Level* levels, int count, const double* buffer, double* values, double* spare) {

@@ -4,6 +4,7 @@
 // Potentials are binary logarithms. Coordinates are scaled so that an entry of the plan is 2^(u + v - cost).
 
 #include "small_pairs.cu"
+#include "relaxation.cu"
 
 enum { REG, LAST_REG, TARGET, BUDGET, RELAXATION, IS_ROUGH, STATE_SIZE };
 
@@ -140,12 +141,7 @@ template <typename T> struct Scaling {
             relax(columns, relaxation);
             if (iteration < due) continue;
             const float rate = since ? fminf(powf(error / earlier, 1.0f / (iteration - since)), 1) : 0;
-            if (since && rate < powf(relaxed_by, 0.8f)) relaxed_by = fmaxf(1 - 1.3f * (1 - relaxed_by), 0);
-            else if (since && rate > sqrtf(relaxed_by)) {
-                const float ratio = (rate + relaxed_by) / (1 + relaxed_by);
-                const float best = 2 / (1 + sqrtf(fmaxf(1 - ratio * ratio / rate, 0))) - 1;
-                relaxed_by = fminf(fminf(best, 1 - 0.6f * (1 - relaxed_by)), most_relaxed);
-            }
+            if (since) relaxed_by = next_relaxation(relaxed_by, rate, most_relaxed);
             earlier = error, since = iteration, due = iteration + max(3, (int)(2 / (1 - relaxed_by)));
         }
         return false;

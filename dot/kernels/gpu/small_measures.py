@@ -14,6 +14,11 @@ _MOST_BINS = 4096
 _MOST_THREADS = 256
 
 
+def threads_for(size: int) -> int:
+    """Return the threads of a block that holds a measure of so many bins."""
+    return min(WARP * -(-size // (grid.TILE * WARP)), _MOST_THREADS)
+
+
 class Sums(NamedTuple):
     """Over the measures, by their weights."""
 
@@ -59,7 +64,7 @@ class WholePass:
 
         rows, size, cycle = self._rows, self._size, self._cycle
         depth = (len(past) + 1) // 2
-        threads = min(WARP * -(-size // (grid.TILE * WARP)), _MOST_THREADS)
+        threads = threads_for(size)
         resident = card().processors * max(1, min(3 * _MOST_THREADS // threads, card().shared_bytes // self._shared))
         blocks = -(-rows // -(-rows // resident))
         parts = cupy.empty((blocks, 3 * size + 2 + depth**2))

@@ -42,6 +42,7 @@ _SHARP = 0.3  # cells; at a lower reg, passes are slow to mend the marginals
 _NEAR = 6.0  # times the gap that is allowed: from this reg on, exact plans may meet it
 _MOST_DENSE = 2**17  # costs of a plan that goes to the dense simplex
 _BIN_SECONDS = 2e-5  # of an exact plan, for each bin with mass
+_LEAST_SECONDS = 5e-4  # that a pass spends in Python, however small it is
 _PASSES_TIMES_GAP = 5.0  # what the entropic solvers typically need
 
 
@@ -199,7 +200,9 @@ class ThenProgram:
         passes = (
             math.inf if is_stuck or not gap else max(_PASSES_TIMES_GAP / gap * min(1.0, 1e-3 / gap), state.iterations)
         )
-        return bool(rows <= program.MOST_ROWS and program.seconds(rows) < passes * problem.pass_seconds)
+        return bool(
+            rows <= program.MOST_ROWS and program.seconds(rows) < passes * (problem.pass_seconds + _LEAST_SECONDS)
+        )
 
     def _first_moves(self, state: Progress, bounds: Certificate) -> Moves:
         """The exact plans to the rough barycenter make the program feasible."""
@@ -254,7 +257,9 @@ class ThenProgram:
         moves = Moves(*state.sequel.moves)
         state.iterations += 1
         state.report = {"reg": 0.0, "marginal_error": 0.0, "cost": math.nan, "lower": math.nan}
-        if (found := program.solve(moves, problem.weights, problem.size)) is None:
+        # Where moves are forbidden, the rounding of an interior point would leave no plan to its barycenter.
+        to_a_vertex = problem.cost_range.forbidden
+        if (found := program.solve(moves, problem.weights, problem.size, to_a_vertex)) is None:
             return
         barycenter = np.where(found.barycenter > 1e-11 * found.barycenter.max(), found.barycenter, 0.0)
         barycenter /= barycenter.sum()

@@ -65,22 +65,7 @@ class Barycenter:
         return [self.bounds(terms._replace(error=terms.error + debias_error), barycenter, reg)]
 
     def bounds(self, terms: BoundTerms, barycenter: HostArray, reg: float) -> Certificate:
-        cheapest = float(to_host(terms.columns.min()))
-        bound = float(max(terms.rows + cheapest - lower.ROUNDING * terms.size, self.cost_range.low))
-        costs = np.concatenate(terms.costs)
-        bound = float(lower.beside_zero(self.weights @ costs, bound, self.cost_range))
-        certified = bool(terms.uncertified == 0)
-        return Certificate(
-            cost=lower.not_below(self.weights @ costs, bound, certified, terms.size),
-            lower=bound,
-            repair=float(terms.repair),
-            error=float(terms.error),
-            reg=reg,
-            certified=certified,
-            noise=float(terms.noise),
-            barycenter=off_device(barycenter),
-            costs=costs,
-        )
+        return bounds_from(terms, self.weights, barycenter, reg, self.cost_range)
 
     def warm_potentials(self, reg: float) -> tuple[HostArray, HostArray]:
         """Scale the start that the chunks have loaded. Returns the offset that it needs, and ln d.
@@ -91,6 +76,28 @@ class Barycenter:
         mean, earlier_mean = self.chunks(_scale_start, self.start.weights, self.start.reg, reg, self.log_open)
         log_debias = earlier_mean if self.debiases_at(reg) else self.zeros()
         return log_debias - mean, log_debias
+
+
+def bounds_from(
+    terms: BoundTerms, weights: HostArray, barycenter: HostArray, reg: float, cost_range: CostRange
+) -> Certificate:
+    """Return both bounds of a barycenter, from the sums over its measures."""
+    cheapest = float(to_host(terms.columns.min()))
+    bound = float(max(terms.rows + cheapest - lower.ROUNDING * terms.size, cost_range.low))
+    costs = np.concatenate(terms.costs)
+    bound = float(lower.beside_zero(weights @ costs, bound, cost_range))
+    certified = bool(terms.uncertified == 0)
+    return Certificate(
+        cost=lower.not_below(weights @ costs, bound, certified, terms.size),
+        lower=bound,
+        repair=float(terms.repair),
+        error=float(terms.error),
+        reg=reg,
+        certified=certified,
+        noise=float(terms.noise),
+        barycenter=off_device(barycenter),
+        costs=costs,
+    )
 
 
 def _scale_start(

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import log_total
-from dot.errors import InputError
+from dot.arrays.functions import finite_or, log_total
 from dot.geometry.cost_range import CostRange
 from dot.kernels import elementwise, history
 from dot.kernels.soft_mean import soft_mean
@@ -32,7 +31,8 @@ from dot.solvers.problem import Certificate, Transport
 from dot.solvers.state import record, stored
 
 _DEPTH = 6
-_LEAST_LOG = -600.0  # of a bin of the barycenter, so that none is ever empty
+_LEAST_LOG = -600.0  # of an open bin of the barycenter, so that none is ever empty
+_OUT_OF_REACH = 50.0  # times rho: a potential beyond which a bin gets nothing, to rounding
 Rho = tuple[float, float]
 
 
@@ -43,6 +43,11 @@ def _bent(values: Any, softness: float) -> Any:
 
 def _straight(values: Any, softness: float) -> Any:
     return np.log1p(np.maximum(softness * values, 1e-15 - 1)) / softness if softness else values
+
+
+def _towards(fitted: Any, potential: Any) -> HostArray:
+    """Return the step to a fitted potential, which is none on a closed bin."""
+    return finite_or(fitted, 0.0) - finite_or(potential, 0.0)
 
 
 def _votes(totals: HostArray, values: HostArray, rho: Rho, reg: float) -> tuple[HostArray, float]:
@@ -85,10 +90,14 @@ def _problem(chunk: MeasureChunk, now: _Pass, cost_range: Any = None) -> Transpo
 
 
 @deferred
-def _start(chunk: MeasureChunk, is_warm: bool) -> None:
-    if not is_warm:
-        chunk.v = chunk.repeated(chunk.operator.zeros())
+def _start(chunk: MeasureChunk, is_warm: bool, log_open: HostArray) -> None:
+    chunk.v = finite_or(chunk.v, 0.0) + log_open if is_warm else chunk.repeated(log_open)
     chunk.kept = {"history": new_history(chunk.v, _DEPTH)}
+
+
+def _leads(chunk: MeasureChunk, now: _Pass) -> HostArray:
+    """Return by how much the logarithms of the column sums exceed that of the barycenter."""
+    return np.where(now.log_barycenter > -np.inf, chunk.kept["log_sums"] - now.log_barycenter, 0.0)
 
 
 @in_place
@@ -100,18 +109,21 @@ def _project(chunk: MeasureChunk, mix: Mix, plain: HostArray, ratio: float, now:
         chunk.v = ratio * chunk.v
     rows = _problem(chunk, now).rows
     u = rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
-    kept["log_sums"] = chunk.operator.logsumexp(u, now.reg, 0)
+    log_sums = chunk.operator.logsumexp(u, now.reg, 0)
+    # A bin that no mass of a measure can reach counts as one that is very far from it. A closed one has no lead.
+    far = finite_or(now.log_barycenter, 0.0) - (_OUT_OF_REACH / now.softness if now.softness else 0.0)
+    kept["log_sums"] = np.where(log_sums > -np.inf, log_sums, far)
     kept["row_terms"] = rows.dual(u, now.reg)
     votes, power = _votes(chunk.totals, np.zeros(1), now.rho, now.reg)
     kept["weights"] = chunk.weights * np.exp(power * (votes - now.log_mass))
-    return kept["weights"].sum(), kept["weights"] @ _bent(kept["log_sums"] - now.log_barycenter, now.softness)
+    return kept["weights"].sum(), kept["weights"] @ _bent(_leads(chunk, now), now.softness)
 
 
 def _weigh(chunk: MeasureChunk, log_scale: float, now: _Pass) -> tuple[float, float]:
     """Find how far each level is from its best. Returns the sum of the weights, and the weighted excess."""
     kept = chunk.kept
     shape = np.exp(now.log_barycenter)
-    leads = kept["log_sums"] - now.log_barycenter
+    leads = _leads(chunk, now)
     column_terms = soft_mean(-leads, shape, now.softness)
     kept["weights"] = kept["weights"] * np.exp(np.minimum(-now.softness * (column_terms + log_scale), 300))
     kept["excess"] = column_terms - now.row_share * (kept["row_terms"] + column_terms)
@@ -130,7 +142,7 @@ def _fit_columns(
     columns = _problem(chunk, now).columns
     regs = np.array([now.reg])
     fitted = columns.fit(kept["log_sums"], regs)
-    step = fitted - chunk.v
+    step = _towards(fitted, chunk.v)
     sums, log_sums = columns.sums_at(fitted, regs)
     excess = kept["excess"] - mean_excess
     errors = history.errors(step, sums, log_sums) + now.softness * np.abs(_bent(excess, now.softness))
@@ -146,9 +158,9 @@ def _bounds(chunk: MeasureChunk, now: _Pass, cost_range: CostRange, log_debias: 
     u = problem.rows.fit(chunk.operator.logsumexp(chunk.v, now.reg), np.array([now.reg]))
     rounded, value, error, objective = unbalanced.upper(problem, u, chunk.v, now.reg)
     _, g, least, size = unbalanced.dual_point(
-        problem, now.reg * (chunk.v if log_debias is None else chunk.v - log_debias)
+        problem, now.reg * (chunk.v if log_debias is None else chunk.v - finite_or(log_debias, 0.0))
     )
-    chunk.kept["potentials"] = g - problem.columns.dual(g)[:, None]
+    chunk.kept["potentials"] = np.where(now.log_barycenter > -np.inf, g - problem.columns.dual(g)[:, None], np.inf)
     repair = np.maximum(rounded.repair, error * np.minimum(np.abs(value), min(now.rho)))
     return [np.column_stack([chunk.totals, value, objective, least, size, error, repair, rounded.noise])]
 
@@ -174,8 +186,6 @@ class UnbalancedState:
 
 class UnbalancedIbp(ChunkedMethod):
     def __init__(self, problem: Barycenter) -> None:
-        if problem.cost_range.forbidden:
-            raise InputError("An unbalanced barycenter takes no forbidden moves. Give them a large finite cost.")
         assert problem.request.unbalanced is not None
         self.problem = problem
         self.rho = problem.request.unbalanced
@@ -184,10 +194,11 @@ class UnbalancedIbp(ChunkedMethod):
         return _Pass(self.rho, state.reg, state.log_barycenter, state.log_mass)
 
     def begin(self, regs: HostArray, start: BarycenterStart | None = None) -> UnbalancedState:
-        shape = np.zeros(self.problem.size) if start is None else np.maximum(start.log_barycenter, _LEAST_LOG)
+        log_open = self.problem.log_open
+        shape = log_open if start is None else np.maximum(start.log_barycenter, _LEAST_LOG) + log_open
         if start is not None:
             self.problem.warm_potentials(float(regs[0]))
-        self.problem.chunks(_start, start is not None)
+        self.problem.chunks(_start, start is not None, log_open)
         log_mass = math.log(self.problem.chunks(_mean_total))
         return UnbalancedState(reg=float(regs[0]), log_barycenter=shape - log_total(shape), log_mass=log_mass)
 
@@ -203,7 +214,7 @@ class UnbalancedIbp(ChunkedMethod):
         if debiases := self.problem.debiases_at(reg):
             shape = shape - self._own_lead(state, ratio)
         log_scale = float(log_total(shape))
-        state.log_barycenter = np.maximum(shape - log_scale, _LEAST_LOG)
+        state.log_barycenter = np.maximum(shape - log_scale, _LEAST_LOG) + self.problem.log_open
 
         weight, excess = chunks(_weigh, log_scale, self._now(state))
         error, products = chunks(_fit_columns, anderson.slot, log_scale, excess / weight, self._now(state))
@@ -220,7 +231,7 @@ class UnbalancedIbp(ChunkedMethod):
     def _own_lead(self, state: UnbalancedState, ratio: float) -> HostArray:
         """Mix the potential of the barycenter with itself as the others are. Returns its part in the next shape."""
         if state.log_debias is None:
-            state.log_debias = np.zeros(self.problem.size)
+            state.log_debias = self.problem.log_open.copy()
         if state.debias_history is None or ratio != 1:
             state.debias_history = new_history(state.log_debias[None], _DEPTH)
         anderson = state.anderson
@@ -228,7 +239,7 @@ class UnbalancedIbp(ChunkedMethod):
         mixed = history.advance(state.log_debias[None].copy(), state.debias_history, *anderson.mix())[0]
         state.log_debias = elementwise.within_reach(mixed, plain)
         softness = self._now(state).softness
-        leads = -state.log_debias / (1 - softness)
+        leads = -finite_or(state.log_debias, 0.0) / (1 - softness)
         return leads + soft_mean(-leads, np.exp(state.log_barycenter), softness)
 
     def _own_step(self, state: UnbalancedState) -> HostArray:
@@ -238,7 +249,7 @@ class UnbalancedIbp(ChunkedMethod):
         slot = state.anderson.slot
         fitted = itself.fit(self.problem.chunks(MeasureChunk.blurred, state.log_debias, state.reg)[None], regs)
         sums, log_sums = itself.sums_at(fitted, regs)
-        step = fitted - state.log_debias
+        step = _towards(fitted, state.log_debias)
         state.debias_error = float(history.errors(step, sums, log_sums)[0])
         history.keep(step / 2, state.debias_history, slot)
         return np.asarray(history.products(state.debias_history[:_DEPTH], sums, range(slot, slot + 1))[0])
@@ -289,7 +300,7 @@ class UnbalancedIbp(ChunkedMethod):
         return replace(state, anderson=None), MeasureChunk.potentials
 
     def load(self, state: UnbalancedState) -> None:
-        self.problem.chunks(_start, True)
+        self.problem.chunks(_start, True, self.problem.log_open)
 
 
 @read_only

@@ -15,7 +15,7 @@ from dot.arrays.functions import expectation, finite_or, log
 from dot.problems.marginals import Equal, Penalised
 from dot.solvers.bounds import lower
 from dot.solvers.bounds.rounding import Rounded, round_plans
-from dot.solvers.problem import Certificate, Transport, TransportPlan
+from dot.solvers.problem import Certificate, Entries, Transport, TransportPlan
 
 
 def _excess(log_ratio: Any) -> Any:
@@ -101,11 +101,22 @@ def _can_move(problem: Transport) -> list[HostArray]:
 
 def infeasibility(problem: Transport) -> str | None:
     for side, can_move, name in zip(_sides(problem), _can_move(problem), "ab", strict=True):
-        if not (side.mass * can_move).any():
-            return "no move is allowed between the bins that have mass"
         if side.rho == math.inf and (stuck := np.flatnonzero(side.mass * ~can_move)).size:
             return f"bin {stuck[0]} of {name} has no allowed move, and its side is exact"
     return None
+
+
+def standstill(problem: Transport) -> Certificate | None:
+    """Return the answer if no move is allowed between the bins that have mass, so that all of it is paid for."""
+    sides = _sides(problem)
+    if not problem.cost_range.forbidden or (sides[0].mass * _can_move(problem)[0]).any():
+        return None
+    cost = float(sum(side.rho * side.totals[0] for side in sides))
+    f, g = (np.where(side.mass[0] > 0, np.inf, -np.inf) for side in sides)
+    plan = TransportPlan(Entries.none())
+    return Certificate(
+        cost, cost, 0.0, 0.0, 0.0, objective=cost, plan=plan, potentials=(f, g), feasible_potentials=(f, g)
+    )
 
 
 def reachable(problem: Transport) -> Transport:
@@ -171,6 +182,8 @@ def dual_point(problem: Transport, g: HostArray) -> tuple[HostArray, HostArray, 
     """From any column potential: a feasible pair, the lower bound on E that it gives, and that bound's size."""
     rows, columns = _sides(problem)
     f, g = map(np.asarray, lower.transforms(problem.operator, np.where(columns.mass > 0, g, -np.inf), rows.mass))
+    if problem.cost_range.forbidden:  # a column that no mass can reach would take any potential
+        g = np.where(g < np.inf, g, np.max(g, 1, keepdims=True, where=g < np.inf, initial=0.0) + 50 * columns.rho)
     size: Any = sum(
         expectation(np.abs(own), side.sums_at(own, np.ones(1))[0]) for side, own in ((rows, f), (columns, g))
     )

@@ -10,7 +10,7 @@ from dot.geometry.build import compiled_form
 from dot.kernels.line import plan_in_order
 from dot.problems.marginals import Penalised
 from dot.solvers.bounds.lower import ROUNDING, Bound
-from dot.solvers.candidate import Candidate, Outline
+from dot.solvers.candidate import Candidate, Instance, Outline
 from dot.solvers.exact.vertex import OneStep, bounded_vertex, certify_vertex
 from dot.solvers.problem import Certificate, Entries, TransportPlan
 
@@ -28,6 +28,17 @@ class StayPut(OneStep):
         zero = np.zeros(len(a))
         plan = TransportPlan(Entries(bins, bins, a[bins]))
         return Certificate(0.0, 0.0, 0.0, 0.0, 0.0, objective=0.0, plan=plan, feasible_potentials=(zero, zero))
+
+
+class Known(OneStep):
+    """For an answer that was found while the problem was checked."""
+
+    def __init__(self, instance: Instance, found: Certificate) -> None:
+        super().__init__(instance)
+        self.found = found
+
+    def solve(self) -> Certificate:
+        return self.found
 
 
 class InOrder(OneStep):

@@ -1,5 +1,9 @@
-"""Measures on a space with a shape of its own, or given per area, as the masses that the solvers take."""
+"""The one step from any input to a plain problem, and the step back for its answer.
 
+A plain problem has masses on one space, with both sides in one order. Names, units, areas and missing values end here.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +13,12 @@ from dot.arrays import HostArray
 from dot.arrays.functions import to_host
 from dot.errors import InputError
 from dot.geometry.domain import Domain
-from dot.geometry.spaces import Space, areas_of, domain_of
+from dot.geometry.spaces import Space
 from dot.geometry.values import is_missing, masses_in, times_areas
 from dot.io.changes import changed
 from dot.io.collection import Collection, part, shape_of
-from dot.problems.request import Request
+from dot.problems.options import Options
+from dot.problems.spaces import check_shapes, placed
 
 _ROUNDING = 1e-6  # of a part's share of the mass; data often come in single precision
 
@@ -67,15 +72,59 @@ class _AsMasses:
         return rows * factors[:, parts]
 
 
-def as_masses(sides: list[Collection], names: list[str], space: Space | None, request: Request) -> list[Collection]:
-    """Lazily, where they are lazy. In `names`, {} stands for the number of a measure."""
-    domain = domain_of(space)
-    areas = areas_of(space) if request.density else None
-    if request.density and areas is None:
+@dataclass(frozen=True)
+class Plain:
+    """One or two collections of masses on their space. What lies in files or on workers is still unread."""
+
+    sides: list[Collection]
+    space: Space | None  # None for clouds
+    cost: Any  # between clouds
+    density: bool  # whether the values were per area
+    order: HostArray | None  # the flat positions that the bins of the second side had, if they have moved
+
+    @classmethod
+    def of(
+        cls, given: list[Collection], space: Any, options: Options, names: Sequence[str], keeps_masses: bool = False
+    ) -> "Plain":
+        """`names` are those of the sides in messages, where {} stands for the number of a measure."""
+        what = " and ".join(f"the {name.removesuffix(' {}')}s" if "{}" in name else name for name in names)
+        sides, space, cost, density, order = placed(given, space, options, what)
+        sides = as_masses(sides, names, space, density, keeps_masses)
+        for number, (side, name) in enumerate(zip(sides, names, strict=False)):
+            check_shapes(side, [] if space is None else [space], number, name)
+        return cls(sides, space, cost or "sqeuclidean", density, order)
+
+    def like(self, given: Sequence[Any], name: str) -> Collection:
+        """Return clouds, or values on the bins of the first side and in its units, as masses."""
+        data = list(given) if self.space is None else np.array(given)
+        like = replace(self.sides[0], _data=data, labels=None, _columns={})
+        return as_masses([like], [name], self.space, self.density)[0]
+
+    def as_given(self, masses: Any) -> Any:
+        """Return one measure in the units of the input. This is the inverse of `like`."""
+        if self.space is None:
+            return masses
+        areas = self.space.areas if self.density else None
+        return as_given(masses.ravel(), areas, self.space.domain).reshape(masses.shape)
+
+
+def as_given(masses: Any, areas: Any, domain: Domain | None) -> Any:
+    """Return flat masses in the form that the job's input had. `areas` is None unless that was per area."""
+    values = masses if areas is None else masses / np.where(areas > 0, areas, np.inf)
+    return values if domain is None else domain.unfolded(values)
+
+
+def as_masses(
+    sides: list[Collection], names: Sequence[str], space: Space | None, density: bool, keeps_masses: bool = False
+) -> list[Collection]:
+    """Return values on the bins of a space as masses: times their areas, and checked against its closed bins."""
+    domain = space.domain if space else None
+    areas = space.areas if space and density else None
+    if density and areas is None:
         raise InputError("density=True needs bins that have an area: a Grid, a Globe or a Mesh.")
     if domain is None and areas is None:
         return sides
-    for side, name in zip(sides, names, strict=True):
+    for side, name in zip(sides, names, strict=False):
         for number in range(len(side) if domain and isinstance(side._data, list) else bool(domain)):
             if domain and shape_of(side, number) not in (domain.shape, domain.is_open.shape):
                 raise InputError(
@@ -83,6 +132,6 @@ def as_masses(sides: list[Collection], names: list[str], space: Space | None, re
                     f"{shape_of(side, number)}."
                 )
     change = _AsMasses(domain, areas, names[0])
-    if domain is not None and domain.parts.max() > 0 and not request.keeps_masses:
+    if domain is not None and domain.parts.max() > 0 and not keeps_masses:
         change = replace(change, shares=change.shares_in(change(np.asanyarray(part(sides[0], 0, 1).load()), 0))[0])
-    return [changed(side, replace(change, what=name)) for side, name in zip(sides, names, strict=True)]
+    return [changed(side, replace(change, what=name)) for side, name in zip(sides, names, strict=False)]
