@@ -22,10 +22,9 @@ from cupy.cuda import nvrtc
 from dot.kernels.gpu.launch import source
 
 load_nvidia_dynamic_lib("cublas")
-macros = dict(IN="double", OUT="float", REAL="float", KEPT="float", POWER=2, MODE=1, KIND=0, TERM=4, AXES=3)
-for file in ("grid.cu", "pairs.cu", "history.cu", "stencils.cu"):
-    own = {name: value for name, value in macros.items() if (name, file) != ("AXES", "pairs.cu")}
-    program = nvrtc.createProgram(source(file, **own), file, [], [])
+macros = dict(MODE=1, REAL="float", WHOLE="int", IN_SHARED=1, AXES=2, DAMPING=1.5, MOST_RELAXED=0.9)
+for file in ("grid.cu", "small_barycenters.cu"):
+    program = nvrtc.createProgram(source(file, **macros), file, [], [])
     nvrtc.compileProgram(program, ["--gpu-architecture=sm_80"])
     assert nvrtc.getCUBIN(program)
 """

@@ -81,7 +81,7 @@ def embed(
     Examples
     --------
     >>> vectors = embed([[1, 0, 0, 0], [0, 0, 0, 1]]).vectors
-    >>> round(float(np.linalg.norm(vectors[0] - vectors[1])), 6)
+    >>> round(float(((vectors[0] - vectors[1]) ** 2).sum() ** 0.5), 6)
     3.0
     """
     options = Options.among(locals())

@@ -81,6 +81,7 @@ def _on_lines() -> None:
 
 FIRST: Jobs = {
     "barycenters of pictures": lambda: [barycenter(_digits(), rtol=rtol) for rtol in (None, 0.05)],
+    "barycenters of a few small pictures": lambda: barycenter(_digits()[:2]),
     "distances between small pictures": lambda: (pairwise(_digits()[:3]), transport(*_digits()[:2])),
 }
 MORE: Jobs = {

@@ -141,7 +141,9 @@ class BarycenterJob(PlacedJob):
         return potentials
 
     def description(self) -> dict[str, Any]:
-        solver = described(self.selection.solver.name, self.selection.reason, self._was_finished, "highs")
+        solver = described(
+            self.selection.solver.name, self.selection.reason, self._was_finished, self.selection.solver.sequel
+        )
         return self._frame.description | solver
 
     def fingerprint(self) -> Mapping[str, Any]:
@@ -154,7 +156,9 @@ class BarycenterJob(PlacedJob):
         geometry = SpaceTraits.of(self.spaces[0])
         if len(self.spaces) > 1:
             geometry = replace(geometry, diffuses=False, is_a_network=False, is_a_line=all(map(is_a_line, self.spaces)))
-        return Outline(self.request, geometry, measures=len(self.problem.weights))
+        return Outline(
+            self.request, geometry, measures=len(self.problem.weights), has_start=self.problem.start is not None
+        )
 
     def _placement(self, machines: Machines) -> Placement:
         return Placement(machines.memory)

@@ -125,7 +125,7 @@ class Barycenters:
         device = machines.device if len(entries) > threads else CPU
         if (
             largest.changes
-            or (seconds := small_barycenters.seconds(self.problem(largest), self.options, device)) is None
+            or (seconds := small_barycenters.seconds_together(self.problem(largest), self.options, device)) is None
         ):
             return None
         numbers = len(largest.members) * math.prod(shape_of(self.whole.measures, 0))

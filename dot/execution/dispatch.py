@@ -16,7 +16,6 @@ from dot.execution.pairwise.job import PairwiseJob
 from dot.execution.whole_or_split import barycenter_job, transport_job
 from dot.execution.workers.connect import connect, has_cluster
 from dot.execution.workers.executor import Executor
-from dot.execution.workers.threads import thread_count
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.batch import Batch, Clustering, Embedding
 from dot.problems.channels import ChannelProblem
@@ -35,7 +34,7 @@ def _by_a_job(problem: Any, options: Options, executor: Executor) -> Any:
 
 def solve(problem: Any, options: Options, executor: Executor) -> Any:
     """Return the result of any problem on these workers, or with `dry_run` its plan."""
-    result = None if executor.is_remote else tiny.solved_at_once(problem, options, executor.workers()[0].threads)
+    result = None if executor.is_remote else tiny.solved_at_once(problem, options)
     return _by_a_job(problem, options, executor) if result is None else result
 
 
@@ -47,7 +46,7 @@ def unbegun(problem: Any, options: Options, executor: Executor) -> Any:
 
 def answer(problem: Any, options: Options) -> Any:
     """As `solve`, on the workers that the options name. A tiny problem is solved before any are looked for."""
-    if not has_cluster(options) and (result := tiny.solved_at_once(problem, options, thread_count())) is not None:
+    if not has_cluster(options) and (result := tiny.solved_at_once(problem, options)) is not None:
         return result
     check_store(options.storage)
     with connect(options) as executor:

@@ -1,8 +1,8 @@
 """Barycenters so small that a compiled loop solves them whole, in less time than a job would spend in Python."""
 
-import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from dot.arrays.devices import CPU, GPU, Device
 from dot.arrays.functions import normalised, to_host
 from dot.execution.deadline import Deadline
 from dot.execution.history import History
-from dot.geometry.build import is_a_line, is_separable, is_squared, operator_for
+from dot.geometry.build import operator_for
 from dot.geometry.cost_range import range_of, step_within_support
 from dot.io.collection import Collection
 from dot.problems.barycenter import BarycenterProblem
@@ -20,36 +20,34 @@ from dot.problems.options import Options
 from dot.results import previews
 from dot.results.barycenter import BarycenterResult
 from dot.results.frame import Frame
-from dot.solvers.batch.barycenters import MOST_BINS, NAME, BarycenterLoop, expected_iterations
+from dot.solvers.barycenter.pyramid import MULTIGRID
+from dot.solvers.barycenter.relaxed import RELAXED
+from dot.solvers.barycenter.together import BarycenterLoop, seconds
+from dot.solvers.candidate import Outline, SpaceTraits
 from dot.solvers.state import Status
 
 _REASON = "the problem is so small that a compiled loop solves it whole"
-# Rough seconds of an iteration for each bin and axis: in the loop, and in the multigrid solver of a job.
-_LOOP_SECONDS = 8e-9
-_JOB_SECONDS = 4.5e-8
-_JOB_ITERATIONS = 30
-_PYTHON_SECONDS = 6e-4  # of each of those
+_GPU_GAIN = 10  # of the loop over a job for each barycenter, which would leave a GPU idle
 
 
-def seconds(problem: Any, options: Options, device: Device = CPU, threads: int = 1) -> float | None:
-    """Return about how long the loop would take on one core. None if it does not apply, or a job on so many `threads`
-    would be quicker."""
-    if not isinstance(problem, BarycenterProblem) or len(problem.spaces) > 1 or problem.start is not None:
+def outline_of(problem: Any, options: Options) -> Outline | None:
+    """Return what the choice of the loop depends on, or None for a problem or options that only a job can see to."""
+    resources = options.resources
+    if not isinstance(problem, BarycenterProblem) or len(problem.spaces) > 1 or resources.chunks or resources.parts:
         return None
-    request, space, resources = problem.request, problem.spaces[0], options.resources
-    asked = request.unbalanced, request.prox_weight, resources.chunks, resources.parts
-    if any(each is not None for each in asked) or request.debias or request.recipe or not request.anneal:
+    request = problem.request
+    if request.method != RELAXED.method or RELAXED.objection(request):
         return None
-    if request.method != "auto" or request.goal.reg is None or problem.size > MOST_BINS:
+    return Outline(request, SpaceTraits.of(problem.spaces[0]), len(problem.weights), problem.start is not None)
+
+
+def seconds_together(problem: Any, options: Options, device: Device) -> float | None:
+    """Return how long the loop takes for a barycenter of a batch on one core. None if a job for each is quicker."""
+    if (outline := outline_of(problem, options)) is None:
         return None
-    if not (is_separable(space) and is_squared(space)) or is_a_line(space) or space.settings()["periodic"]:
-        return None
-    shape, steps = space.sides[0], np.square(space.settings()["spacing"])
-    reg = float(np.median(steps)) if math.isnan(request.goal.reg) else request.goal.reg
-    work = len(problem.weights) * problem.size * len(shape)
-    own = expected_iterations(shape, steps.max(), reg) * work * _LOOP_SECONDS
-    is_quicker = own < _JOB_ITERATIONS * (_PYTHON_SECONDS + work * _JOB_SECONDS / threads)
-    return own if is_quicker or (device == GPU and reg >= steps.max() / 4) else None
+    own = seconds(outline)
+    rival = MULTIGRID.seconds(replace(outline, request=replace(outline.request, device=CPU)))
+    return own if own < rival * (_GPU_GAIN if device == GPU else 1) else None
 
 
 def solve(
@@ -68,15 +66,16 @@ def solve(
     starts = np.cumsum([0, *(len(problem.weights) for problem in problems)])
     outcomes = BarycenterLoop(operator, costs, request, mass, weights, starts).solve(deadline.is_over)
     frame = Frame(first)
-    description = frame.description | {"solver": NAME, "reason": _REASON}
+    description = frame.description | {"solver": RELAXED.name, "reason": _REASON}
     results: list[BarycenterResult | None] = [None] * len(problems)
     for number, (problem, outcome) in enumerate(zip(problems, outcomes, strict=True)):
         if outcome is None:
             continue
         history = History()
-        history.add(outcome.iterations, time.time() - deadline.began, outcome.bounds.report())
+        for iteration, report in outcome.stages:
+            history.add(iteration, time.time() - deadline.began, report)
         variables = frame.variables(outcome.bounds, problem) | history.variables()
-        variables |= {"status": np.uint8(Status.CONVERGED), "iterations": outcome.iterations}
+        variables |= {"status": np.uint8(Status.CONVERGED), "iterations": outcome.stages[-1][0]}
         if len(problems) == 1:
             shown = to_host(mass[: previews.COUNT]).reshape(-1, *problem.shape)
             variables |= previews.of_inputs(problem, list(map(previews.flattened, shown)))

@@ -17,6 +17,7 @@ from dot.kernels.tiny import solve_tiny
 from dot.problems.options import Options
 from dot.problems.transport import TransportProblem
 from dot.results.transport import TransportResult
+from dot.solvers.barycenter.relaxed import RELAXED
 from dot.solvers.exact.simplex import SIMPLEX
 from dot.solvers.problem import Certificate, Entries, TransportPlan
 from dot.solvers.state import Status
@@ -25,7 +26,7 @@ _MOST_ENTRIES = 4096  # of the costs
 _REASON = "the problem is so small that one compiled call solves it exactly"
 
 
-def solved_at_once(problem: Any, options: Options, threads: int) -> Any:
+def solved_at_once(problem: Any, options: Options) -> Any:
     """Return the result of a tiny problem. None leaves it to a job, which also names whatever is wrong with it."""
     resources, storage = options.resources, options.storage
     asked = storage.store, storage.checkpoint_every, options.limits.max_iter, resources.chunks, resources.parts
@@ -35,7 +36,8 @@ def solved_at_once(problem: Any, options: Options, threads: int) -> Any:
         return None
     if isinstance(problem, TransportProblem):
         return _transport(problem, options) if _is_tiny(problem) else None
-    if small_barycenters.seconds(problem, options, CPU, threads) is None or not on_host(problem.measures._data):
+    outline = small_barycenters.outline_of(problem, options)
+    if outline is None or RELAXED.seconds(outline) == math.inf or not on_host(problem.measures._data):
         return None
     return small_barycenters.solve([problem], problem.measures, CPU, Deadline.of(options.limits))[0]
 

@@ -67,6 +67,13 @@ def is_separable(space: Space) -> bool:
     return cost.separates or (is_a_row and cost.power in (1, 2))
 
 
+def steps_of(space: Space) -> tuple[float, ...]:
+    """Return the spacing of a grid that is not periodic, along its axes of several bins. Other spaces have none."""
+    if not isinstance(space, Grid) or any(space.periodic):
+        return ()
+    return tuple(step for step, length in zip(space.spacing, space.shape, strict=True) if length > 1)
+
+
 def stays_for_free(space: Space) -> bool:
     """Whether it is known, without reading the costs, that no move costs less than staying."""
     return (is_compiled(space) or is_periodic(space) or isinstance(space, Domain)) and (

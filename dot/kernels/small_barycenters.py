@@ -15,8 +15,8 @@ from dot.kernels.pair_scaling import next_relaxation
 from dot.kernels.powers import LOG2_E, exp2
 
 # The columns of a barycenter's state. It iterates until its error is TARGET or it has made BUDGET iterations.
-# RELAXATION is updated, and BUDGET becomes the iterations that were made.
-TARGET, BUDGET, RELAXATION = range(3)
+# RELAXATION is updated, BUDGET becomes the iterations that were made, and ERROR is that of the last.
+TARGET, BUDGET, RELAXATION, ERROR = range(4)
 MOST_RELAXED = 0.97
 DAMPING = 1.5  # a step of length s is stretched by relaxation / (1 + DAMPING * s)
 
@@ -86,7 +86,8 @@ def _iterate(
         total = _exponentiate(log_barycenter, barycenter)
         for row in range(count):
             error += weights[row] * _column_steps(sums[row], v[row], log_barycenter, barycenter, stretch) / total
-        if error + relaxation * row_error <= state[TARGET]:
+        state[ERROR] = error + relaxation * row_error
+        if state[ERROR] <= state[TARGET]:
             return iteration + 1
         own = v.dtype.type(relaxation)
         for j in range(size):

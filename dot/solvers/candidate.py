@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays.devices import CPU, GPU
-from dot.geometry.build import is_a_line, is_a_network, is_compiled, is_separable, is_squared
+from dot.geometry.build import is_a_line, is_a_network, is_compiled, is_separable, is_squared, steps_of
 from dot.geometry.geodesic import MOST_HELD
 from dot.geometry.spaces import Space, stored_entries
 from dot.problems.request import Request
@@ -42,6 +42,7 @@ class SpaceTraits:
     diffuses: bool  # the cost is the squared distance, in few dimensions: see `entropic.diffusion`
     has_neighbours: bool = False  # it is a `Domain`
     has_paths: bool = False  # whose costs must be searched for
+    steps: tuple[float, ...] = ()  # the spacing of a grid along its axes of several bins, unless it is periodic
 
     @classmethod
     def of(cls, space: Space) -> "SpaceTraits":
@@ -57,6 +58,7 @@ class SpaceTraits:
             diffuses=is_squared(space) and (space.is_grid or space.coordinate_count <= 3),
             has_neighbours=space.domain is not None,
             has_paths=space.has_paths,
+            steps=steps_of(space),
         )
 
     @property
@@ -138,6 +140,7 @@ class Instance:
 class Candidate:
     name: str  # what `result.solver` shows
     method: str = "auto"  # the option that asks for it; those of "auto" compete
+    sequel: str = "highs"  # the solver that may take a barycenter over from it
     build: Callable[[Any], Solver]
     resumes: Callable[[Progress], bool]  # whether a checkpoint's state is this solver's
     seconds: Callable[[Outline], Any]  # on one core; inf where it does not apply

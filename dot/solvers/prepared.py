@@ -56,7 +56,7 @@ class PreparedTransport:
         """For a driver to step."""
         request = self.request.scaled(self.cost_range)
         instance = Instance(self.problem(a, b), request, start, self.patience)
-        if request.unbalanced is not None and (found := unbalanced.standstill(instance.problem)) is not None:
+        if request.unbalanced and (found := unbalanced.standstill(instance.problem, request.goal.reg or 0.0)):
             return Known(instance, found)
         solver = self.candidate.build(instance)
         has_finish = request.may_end_on_a_vertex and self.candidate.name != SPARSE_SIMPLEX.name

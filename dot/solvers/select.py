@@ -11,7 +11,7 @@ from dot.arrays import HostArray
 from dot.arrays.devices import CPU, GPU
 from dot.errors import InputError, require_choice
 from dot.problems.request import Request
-from dot.solvers.barycenter import accelerated, ibp, line, median, pyramid
+from dot.solvers.barycenter import accelerated, ibp, line, median, pyramid, relaxed
 from dot.solvers.barycenter.unbalanced import UNBALANCED
 from dot.solvers.candidate import Candidate, Outline, Placement
 from dot.solvers.dual import method as dual
@@ -35,6 +35,7 @@ TRANSPORT = (
 BARYCENTER = (
     ibp.ANDERSON,
     pyramid.MULTIGRID,
+    relaxed.RELAXED,
     line.LINE,
     median.MEDIAN,
     UNBALANCED,

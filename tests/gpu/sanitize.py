@@ -27,6 +27,7 @@ def main():
         operator_for(dot.Points(clouds[1].points, clouds[2].points)).cheapest(GPU.put(np.zeros(45)), 3)
     for shape in ((13, 41), (45, 95)):
         dot.barycenter(rings(2, shape) + 1e-3, anneal=False, **short)
+    dot.barycenter(rings(80, (5, 7)), groups=np.arange(80) % 40, tol=1e-2, device="gpu")
     dot.barycenter(rings(2, (9, 9)), cost="cityblock", anneal=False, **short)
     globe = dot.Globe(np.linspace(-90, 90, 25), np.arange(40) * 9)
     dot.barycenter(1 + random.random((2, 25, 40)), globe, anneal=False, device="gpu", max_iter=2)

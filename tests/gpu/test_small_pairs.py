@@ -7,6 +7,7 @@ import dot
 from dot import Cloud, Status
 from dot.kernels.gpu import small_pairs
 from dot.solvers.batch.solver import PairSolver
+from tests.gpu.conftest import IS_MOCK
 from tests.oracles import dense, histograms, lp_transport, spaces
 
 SPACES = {name: space for name, space in spaces().items() if name not in ("line", "function")} | {
@@ -201,3 +202,18 @@ def test_kmeans_assigns_on_the_gpu(monkeypatch):
     found = dot.kmeans(clouds, k=2, device="gpu")
     assert len(calls) > 2 and np.ptp((found.assignment + np.arange(10)) % 2) == 0
     assert found.cost == pytest.approx(dot.kmeans(clouds, k=2).cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [None, "float64"])
+@pytest.mark.parametrize("shape", [(7, 9), (3, 4, 5)], ids=str)
+def test_a_batch_of_barycenters_advances_in_one_kernel(shape, dtype, either_order, monkeypatch):
+    measures = histograms(np.random.default_rng(0), 80, int(np.prod(shape))).reshape(80, *shape)
+    options = {"groups": np.arange(80) % (33 if not IS_MOCK else 3), "weights": np.arange(80) % 7, "dtype": dtype}
+    if IS_MOCK:
+        measures, options = measures[:8], options | {name: options[name][:8] for name in ("groups", "weights")}
+    expected = dot.barycenter(measures, tol=1e-8, **options)
+    monkeypatch.delattr("dot.execution.batch.Setting.result_of")
+    monkeypatch.delattr("dot.kernels.small_barycenters.advance")
+    found = dot.barycenter(measures, tol=1e-8, device="gpu", **options)
+    np.testing.assert_allclose(found.barycenter, expected.barycenter, atol=1e-7)
+    np.testing.assert_allclose([found.cost, found.lower], [expected.cost, expected.lower], rtol=1e-5)

@@ -130,7 +130,8 @@ class PairwiseJob(PairsJob[PairwiseResult]):
             if len(history) < 2 or row[0] > 1.02 * history[-2][0]:
                 history.append(row)
             history[-1] = row
-            yield {}
+            if solved or not more or self.done == self.total:
+                yield {}
 
     def _outcome(self) -> dict[str, Any]:
         """Return the description as far as the pairs have been solved."""

@@ -28,17 +28,14 @@ def computed(values: Sequence[Any], scheduler: str) -> list[Any]:
     return [next(results) if is_dask(value) else value for value in values]
 
 
-def thread_count() -> int:
-    """Return the threads that a job in this process has."""
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
-
-
 class Threads:
     is_remote = False
 
     def __init__(self, count: int | None = None, memory: float | None = None) -> None:
         self.before_tasks: Callable[[], object] = tuple
-        self._worker = Worker("this process", count or thread_count(), memory or process_memory())
+        self._worker = Worker(
+            "this process", count or dask.config.get("num_workers", None) or CPU_COUNT, memory or process_memory()
+        )
 
     def workers(self, at_least: int = 1, why: str = "") -> list[Worker]:
         return [self._worker]

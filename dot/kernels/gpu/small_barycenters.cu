@@ -6,7 +6,7 @@
 #include "relaxation.cu"
 
 struct Grid { Axis axes[AXES]; };
-struct State { double target, budget, relaxation; };
+struct State { double target, budget, relaxation, error; };
 
 // `u` and `sums` are scratch, shaped like the potentials `v`.
 extern "C" __global__ void __launch_bounds__(256, 3) advance_barycenters(
@@ -56,7 +56,8 @@ extern "C" __global__ void __launch_bounds__(256, 3) advance_barycenters(
         }
         error = over_block(error, Add());
         error /= over_block(total, Add());
-        if (error + relaxation * over_block(row_error, Add()) <= state.target) break;
+        state.error = error + relaxation * over_block(row_error, Add());
+        if (state.error <= state.target) break;
         FOR_CELLS(j, size) {
             for (Index at = first * size + j; at < last * size; at += size) v[at] += values[j] * sums[at];
         }

@@ -179,6 +179,7 @@ class ThenProgram:
         self.start = first.start
         self._bounds: Certificate | None = None
         self._replanned_at = 0
+        self._to_a_vertex = False
 
     @property
     def last_bounds(self) -> Certificate | None:
@@ -200,9 +201,8 @@ class ThenProgram:
         passes = (
             math.inf if is_stuck or not gap else max(_PASSES_TIMES_GAP / gap * min(1.0, 1e-3 / gap), state.iterations)
         )
-        return bool(
-            rows <= program.MOST_ROWS and program.seconds(rows) < passes * (problem.pass_seconds + _LEAST_SECONDS)
-        )
+        expected = passes * problem.pass_seconds + state.iterations * _LEAST_SECONDS
+        return bool(rows <= program.MOST_ROWS and program.seconds(rows) < expected)
 
     def _first_moves(self, state: Progress, bounds: Certificate) -> Moves:
         """The exact plans to the rough barycenter make the program feasible."""
@@ -257,9 +257,7 @@ class ThenProgram:
         moves = Moves(*state.sequel.moves)
         state.iterations += 1
         state.report = {"reg": 0.0, "marginal_error": 0.0, "cost": math.nan, "lower": math.nan}
-        # Where moves are forbidden, the rounding of an interior point would leave no plan to its barycenter.
-        to_a_vertex = problem.cost_range.forbidden
-        if (found := program.solve(moves, problem.weights, problem.size, to_a_vertex)) is None:
+        if (found := program.solve(moves, problem.weights, problem.size, self._to_a_vertex)) is None:
             return
         barycenter = np.where(found.barycenter > 1e-11 * found.barycenter.max(), found.barycenter, 0.0)
         barycenter /= barycenter.sum()
@@ -278,8 +276,9 @@ class ThenProgram:
         targets = np.flatnonzero(gains > least)
         more = Moves.joined([moves, *(problem.chunks(_gainful_moves, targets) if targets.size else ())])
         state.sequel.moves = list(more)
-        if len(more.costs) == len(moves.costs):
-            state.status = Status.STALLED
+        if len(more.costs) == len(moves.costs):  # the rounding of an interior point may need a forbidden or huge move
+            state.status = Status.STALLED if self._to_a_vertex else Status.UNSOLVED
+            self._to_a_vertex = True
 
     def finish(self, state: Progress) -> Certificate:
         if self._bounds is None:

@@ -44,6 +44,7 @@ from dot.solvers.entropic.prediction import centred
 from dot.solvers.problem import Certificate
 from dot.solvers.state import record, stored
 
+PYTHON_SECONDS = 3e-4  # of a pass, however small it is
 DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
 _MOST_UNATTENDED = 2**23  # bins of all measures. With more, a pass is so long that waiting for it costs nothing.
 
@@ -414,7 +415,7 @@ def _build(depth: int, problem: Barycenter) -> BarycenterSolver:
 
 
 def _seconds(outline: Outline) -> float:
-    return outline.passes * outline.pass_seconds
+    return outline.passes * (outline.pass_seconds + PYTHON_SECONDS)
 
 
 IBP = Candidate(

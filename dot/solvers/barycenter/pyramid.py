@@ -209,7 +209,7 @@ def _seconds(outline: Outline) -> float:
     suits_points = geometry.sizes[1] >= _FEWEST_POINTS
     if not geometry.diffuses or (geometry.separable_shape is None and not suits_points):
         return math.inf
-    return 2 * _PASSES * outline.pass_seconds
+    return 2 * _PASSES * (outline.pass_seconds + ibp.PYTHON_SECONDS)
 
 
 MULTIGRID = replace(ibp.ANDERSON, name="ibp-multigrid", build=_build, seconds=_seconds)

@@ -114,6 +114,8 @@ class Search:
         solver = index.solver
         supports = index.candidates.supports
         outline = replace(solver.outline, rows=np.full(len(supports), self.queries.supports[row]), columns=supports)
+        if self._request.unbalanced is not None and solver.operator is not None and solver.cost_range.vanishes:
+            outline = replace(outline, stays_put=(index.candidates.masses == self.queries.masses[row]).all(axis=1))
         solvers, chosen = select_each(TRANSPORT, outline, solver.placement)
         alive = np.setdiff1d(
             np.arange(len(supports)), [*known, *([] if skipped is None else [skipped])], assume_unique=True

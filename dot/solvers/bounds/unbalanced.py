@@ -106,7 +106,7 @@ def infeasibility(problem: Transport) -> str | None:
     return None
 
 
-def standstill(problem: Transport) -> Certificate | None:
+def standstill(problem: Transport, reg: float) -> Certificate | None:
     """Return the answer if no move is allowed between the bins that have mass, so that all of it is paid for."""
     sides = _sides(problem)
     if not problem.cost_range.forbidden or (sides[0].mass * _can_move(problem)[0]).any():
@@ -115,7 +115,7 @@ def standstill(problem: Transport) -> Certificate | None:
     f, g = (np.where(side.mass[0] > 0, np.inf, -np.inf) for side in sides)
     plan = TransportPlan(Entries.none())
     return Certificate(
-        cost, cost, 0.0, 0.0, 0.0, objective=cost, plan=plan, potentials=(f, g), feasible_potentials=(f, g)
+        cost, cost, 0.0, 0.0, reg, objective=cost, plan=plan, potentials=(f, g), feasible_potentials=(f, g)
     )
 
 
