@@ -6,6 +6,10 @@ import subprocess
 import sys
 
 WORKLOADS = {
+    "busy_cores": "cores",
+    "all_threads": "cores",
+    "all_workers": "cores",
+    "lone_worker": "cores",
     "smooth": "barycenters",
     "sharp": "barycenters",
     "large": "barycenters",

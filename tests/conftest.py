@@ -19,6 +19,12 @@ def client():
 
 
 @pytest.fixture
+def general_solver(monkeypatch):
+    """A small barycenter gets the solver of a large one, so that a quick test can reach that."""
+    monkeypatch.setattr("dot.solvers.barycenter.relaxed._LONGEST", 0)
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs the command in this process, in an empty folder. Returns the exit code, stdout and stderr."""
     from dot.cli.main import run

@@ -80,6 +80,11 @@ def log(mass: Array) -> Any:
 
 
 @per_bin
+def copied(values: Array) -> Any:
+    return np.array(values, dtype=float, order="C")
+
+
+@per_bin
 def plus(left: Array, right: Array) -> Any:
     return left + right
 

@@ -16,10 +16,10 @@ from dot.kernels import grid
 from dot.kernels.elementwise import exp
 from dot.kernels.gpu import grid as gpu
 from dot.kernels.grid_tables import Axis, Packed, cost_tables, gibbs_tables
+from dot.kernels.team import together
 from dot.parallel import limits
-from dot.parallel.chunks import in_threads
 
-_BINS_PER_THREAD = 2**14  # below this, handing work to a thread takes longer than doing it
+_BINS_AT_ONCE = 2**23  # of one compiled call, unless a single row has more
 
 
 def coordinates(shape: tuple[int, ...], spacing: tuple[float, ...], bins: Array) -> HostArray:
@@ -66,7 +66,7 @@ class GridOperator(LocalOperator):
         ]
         self.axes = tuple(axis for axis in axes if axis.length > 1) or (axes[0],)
         self.cost = cost
-        self.threads = max(1, min(threads, size // _BINS_PER_THREAD))
+        self.threads = threads
         self.lengths = tuple(axis.length for axis in self.axes)
 
     def resized(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> "GridOperator":
@@ -85,24 +85,21 @@ class GridOperator(LocalOperator):
         return PointsOperator(self.cost, self.points(rows), self.points(columns)).at(moves, moves)
 
     def _compiled(self, h: Array, tables: Packed, is_sum: bool) -> Array:
-        limits.check()
         out = np.empty(h.shape, h.dtype)
         count = len(self.axes)
         # One axis has no neighbouring lines, so the rows of the batch take their place.
         values = np.ascontiguousarray(h.T.reshape(1, -1) if count == 1 else h)
         results = out.reshape(values.shape)
-        between = np.empty((2, 2 * h.shape[1] if count > 1 else 0), h.dtype)
-        if self.threads == 1:
-            grid.sweep(values, results, between, *tables, is_sum, (0, count), (0, 1))
-            return out
-
-        def share(row: slice, axis: int, number: int) -> None:
-            grid.sweep(values[row], results[row], between, *tables, is_sum, (axis, axis + 1), (number, self.threads))
-
-        for row in range(len(values)):
-            for axis in limits.heeded(range(count)):
-                in_threads(partial(share, slice(row, row + 1), axis), self.threads)
+        between = self.room_between(h.dtype)
+        rows = len(values) if count == 1 else max(1, _BINS_AT_ONCE // h.shape[1])
+        for start in limits.heeded(range(0, len(values), rows)):
+            own = values[start : start + rows], results[start : start + rows]
+            together(grid.sweep, self.threads, h.shape[1], *own, between, *tables, is_sum)
         return out
+
+    def room_between(self, dtype: Any) -> HostArray:
+        """Return scratch for the results between two axes of a pass."""
+        return np.empty((min(len(self.axes), 3) - 1, 2 * self.shape[0]), dtype)
 
     def _logsumexp(self, h: Array, reg: float, weighted_axis: int = -1) -> Array:
         if on_host(h):

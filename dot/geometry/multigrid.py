@@ -1,74 +1,50 @@
 """One multigrid cycle for diffusion on a grid of any number of axes."""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.binwise import LONG, in_strips
-from dot.arrays.functions import on_host
+from dot.arrays.functions import copied, on_host
 from dot.kernels import stencils
 from dot.kernels.gpu import stencils as gpu
+from dot.kernels.team import alone, together
+from dot.parallel.chunks import idle_threads
 
 Shape = tuple[int, ...]
 
-_DAMPING = 0.8  # of Jacobi's step
 _RESOLVED = 0.3  # a blur of more than this variance, in cells, removes a level's errors by itself
 
 
-def _transfer(kernel: Callable[..., None], lines: HostArray, moved: HostArray) -> None:
-    """Threads share the cells that are made."""
-    width = moved.shape[2]
-    if moved.size < LONG:
-        kernel(lines, moved, 0, moved.size // width)
-    else:
-        in_strips(lambda strip: kernel(lines, moved, strip.start // width, strip.stop // width), moved.size)
-
-
 def resampled(rows: Any, shape: Shape, wanted: Shape) -> HostArray:
-    """From flat rows on one grid to the next finer or coarser. The last axis is the slowest, so it sees the least."""
+    """Return flat rows on the next finer or coarser grid."""
     if not on_host(rows):
         return gpu.transfer(rows, shape, wanted)
-    is_down = math.prod(wanted) < math.prod(shape)
-    lengths = list(shape)
-    for axis in range(len(shape)) if is_down else reversed(range(len(shape))):
-        if lengths[axis] != wanted[axis]:
-            lines = rows.reshape(-1, lengths[axis], math.prod(lengths[axis + 1 :]))
-            moved = np.empty((len(lines), wanted[axis], lines.shape[2]))
-            _transfer(stencils.restrict if is_down else stencils.prolong, lines, moved)
-            rows = moved.reshape(len(rows), -1)
-            lengths[axis] = wanted[axis]
-    return rows
+    out = np.empty((len(rows), math.prod(wanted)))
+    stencils.transfer(alone(), np.ascontiguousarray(rows), np.array(shape), np.array(wanted), out)
+    return out
 
 
 class Smoother:
-    """The operator on one level. `mass` is flat."""
+    """The operator on one level, by itself. `mass` is flat."""
 
     def __init__(self, shape: Shape, mass: HostArray, variances: HostArray) -> None:
-        mass = mass.reshape(shape)
-        conductances = np.zeros((mass.ndim, *shape))
-        diagonal = np.zeros(shape)
-        for axis, variance in enumerate(variances):
-            low = (slice(None),) * axis + (slice(-1),)
-            high = (slice(None),) * axis + (slice(1, None),)
-            conductances[axis][low] = joining = (mass[low] + mass[high]) * (variance / 2)
-            diagonal[low] += joining
-            diagonal[high] += joining
-        self.conductances = conductances.reshape(mass.ndim, -1)
-        self.strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(mass.ndim)])
-        self.jacobi = _DAMPING / diagonal.reshape(1, -1)
+        self._shape = np.array(shape)
+        self._operator = np.empty((len(shape) + 1) * mass.size)
+        stencils.fill_operator(alone(), np.array(mass).ravel(), self._shape, np.array(variances), self._operator)
 
     def __sizeof__(self) -> int:
-        return self.conductances.nbytes + self.jacobi.nbytes
+        return self._operator.nbytes
+
+    @property
+    def jacobi(self) -> HostArray:
+        return self._operator.reshape(len(self._shape) + 1, -1)[-1:]
 
     def residual(self, x: HostArray, sources: HostArray) -> HostArray:
-        flow = np.empty(x.shape)
-        stencils.inflow(self.conductances, self.strides, x, flow)
-        flow += sources
-        return flow
+        stencils.residuals(self._operator, self._shape, x, np.ascontiguousarray(sources), out := np.empty(x.shape))
+        return out
 
 
 def needs_smoothing(shape: Shape, variances: HostArray) -> bool:
@@ -90,6 +66,21 @@ def _levels(shape: Shape, variances: tuple[float, ...]) -> tuple[gpu.Level, ...]
     return own, *(_levels(coarse, tuple(later.tolist())) if math.prod(coarse) > 1 else ())
 
 
+@lru_cache(maxsize=64)
+def _layout(shape: Shape, variances: tuple[float, ...]) -> tuple[HostArray, HostArray, HostArray, int, int]:
+    """Return the shapes, places and variances of the levels, and the sizes of their scratch and their operators."""
+    levels = _levels(shape, variances)
+    places, room, numbers = [], 0, 0
+    for level in levels:
+        size = math.prod(level.shape)
+        sources, room = room, room + size * (level is not levels[0])
+        places.append((size, sources, *((room, numbers) if level.is_smoothed else (-1, -1))))
+        room, numbers = room + 2 * size * level.is_smoothed, numbers + (len(shape) + 1) * size * level.is_smoothed
+    shapes = np.array([*(level.shape for level in levels), levels[-1].coarse])
+    each = np.array([level.variances for level in (*levels, levels[-1])])
+    return shapes, np.array([*places, (1, room, -1, -1)]), each, room + 1, numbers
+
+
 def multigrid_for(shape: Shape, mass: Any, variances: HostArray) -> "Multigrid | gpu.Cycle":
     """Return the cycle for the device of `mass`."""
     if on_host(mass):
@@ -104,27 +95,20 @@ class Multigrid:
     """
 
     def __init__(self, shape: Shape, mass: HostArray, variances: HostArray) -> None:
-        self.shape = shape
-        mass = mass.reshape(1, -1)
-        self.smoother = Smoother(shape, mass, variances) if needs_smoothing(shape, variances) else None
-        self.coarse, variances = next_level(shape, variances)
-        self.below = None
-        if math.prod(self.coarse) > 1:
-            self.below = Multigrid(self.coarse, resampled(mass, shape, self.coarse), variances)
+        shapes, places, each, self._room, numbers = _layout(shape, tuple(variances.tolist()))
+        self.levels = stencils.Levels(shapes, places, np.empty(numbers))
+        mass = np.require(mass, float, ("C", "W")).ravel()
+        together(stencils.set_up, idle_threads.get(), mass.size, mass, self.levels, each, self.scratch())
 
     def __sizeof__(self) -> int:
-        return sum(part.__sizeof__() for part in (self.smoother, self.below))
+        return self.levels.operators.nbytes
 
-    def _correction(self, residual: HostArray) -> HostArray:
-        if self.below is None:
-            return np.zeros_like(residual)
-        return resampled(self.below.solve(resampled(residual, self.shape, self.coarse)), self.coarse, self.shape)
+    def scratch(self) -> HostArray:
+        """Return the room that a cycle needs, which no two calls may share."""
+        return np.zeros(self._room)
 
     def solve(self, sources: HostArray) -> HostArray:
         """For rows that each sum to zero."""
-        if (smoother := self.smoother) is None:
-            return self._correction(sources)
-        x = smoother.jacobi * sources
-        x += self._correction(smoother.residual(x, sources))
-        x += smoother.jacobi * smoother.residual(x, sources)
-        return x
+        rows = copied(sources)
+        together(stencils.cycles, idle_threads.get(), rows.shape[1], self.levels, rows, self.scratch())
+        return rows

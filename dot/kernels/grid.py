@@ -25,6 +25,7 @@ from dot.kernels.powers import (
     nearest,
 )
 from dot.kernels.simd import aligned, fma, load, maximum, store
+from dot.kernels.team import Team, held, pieces_of, takes_piece
 
 _EMPTY = -1e30  # the exponent of zero: finite, so that differences of exponents stay numbers
 
@@ -212,13 +213,12 @@ def _write_panel(array: HostArray, at: int, lines: int, length: int, form: int, 
 
 @kernel
 def sweep(
-    values: HostArray, out: HostArray, between: HostArray, layout: HostArray, table: HostArray, is_sum: bool,
-    axes: tuple[int, int], part: tuple[int, int],
-) -> None:  # fmt: skip
+    team: Team, values: HostArray, out: HostArray, between: HostArray, layout: HostArray, table: HostArray, is_sum: bool
+) -> None:
     """For each row of `values`: log sum_j exp(values[j] - C[i, j] / reg), or max_j values[j] - C[i, j].
 
-    `between` holds the results between axes: one or two rows, each twice as long as a row of
-    `values`. Threads that share one grid each take `part` = (number, of) of one of the `axes`.
+    `between` holds the results between axes: one or two rows, each twice as long as a row of `values`. With several
+    axes, `out` may be `values`.
     """
     lanes = simd.lanes(values)
     size = values.shape[1]
@@ -236,7 +236,7 @@ def sweep(
     reach = np.zeros((longest + 1, 2), np.int64)
     precision = 54.0 if values.itemsize == 8 else 25.0
     for item in range(len(values)):
-        for axis in range(axes[0], axes[1]):
+        for axis in range(len(layout)):
             length = layout[axis, 0]
             width = layout[axis, 1]
             start = layout[axis, 2]
@@ -249,15 +249,17 @@ def sweep(
             writes = (1 if is_last else 2) if is_sum else 0
             slack = precision + np.log2(length) if is_sum else 0.0
             panels = -(-lines // lanes)
-            for panel in range(panels * part[0] // part[1], panels * (part[0] + 1) // part[1]):
-                line = panel * lanes
-                _read_panel(origin, line, lines, lines - line, length, reads, source, half)
-                if width < length:
-                    _tiles_that_matter(source, length, width, table, start, slack, highest, peaks, reach)
-                else:
-                    reach[0, 0] = reach[1, 1] = 0
-                if is_sum:
-                    _logsumexp_panel(source, target, half, length, width, table, start, reach, scaled, sums)
-                else:
-                    _maximum_panel(source, target, length, width, table, start, reach)
-                _write_panel(goal, line * length, lines - line, length, writes, target, half)
+            pieces = min(panels, pieces_of(size))
+            while takes_piece(team, pieces):
+                piece = held(team)
+                for line in range(panels * piece // pieces * lanes, panels * (piece + 1) // pieces * lanes, lanes):
+                    _read_panel(origin, line, lines, lines - line, length, reads, source, half)
+                    if width < length:
+                        _tiles_that_matter(source, length, width, table, start, slack, highest, peaks, reach)
+                    else:
+                        reach[0, 0] = reach[1, 1] = 0
+                    if is_sum:
+                        _logsumexp_panel(source, target, half, length, width, table, start, reach, scaled, sums)
+                    else:
+                        _maximum_panel(source, target, length, width, table, start, reach)
+                    _write_panel(goal, line * length, lines - line, length, writes, target, half)

@@ -5,7 +5,7 @@ for all, or one each.
 """
 
 import operator
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,13 @@ from dot.arrays.functions import namespace, on_host
 from dot.kernels import simd
 from dot.kernels.elementwise import exp
 from dot.kernels.gpu import history as gpu
-from dot.kernels.jit import kernel, reduction
+from dot.kernels.jit import inlined, kernel, reduction
 from dot.kernels.powers import LOG2_E, exp2
+from dot.kernels.team import PIECE, Team, bins_of, held, pieces_of, takes_piece, together
+from dot.parallel.chunks import idle_threads
 from dot.parallel.pending import when_ready
 
-_LARGEST_LOG = 50.0  # keeps the error of a wild trial point finite
+LARGEST_LOG = 50.0  # keeps the error of a wild trial point finite
 _SMALLEST = 1e-18  # products of two such entries are normal in single precision
 _LARGEST = 1e18
 _BLOCK = 1024  # bins whose slots stay in cache together
@@ -48,28 +50,38 @@ def zeros(count: int, like: Any, dtype: str = "float64") -> Any:
 
 
 @kernel
-def _advance(
-    v: HostArray, history: HostArray, weights: HostArray, offset: HostArray, slot: int, low: int, high: int
+def advance_row(
+    v: HostArray, history: HostArray, row: int, weights: HostArray, offset: HostArray, slot: int, low: int, high: int
 ) -> None:
+    """As `advance`, for some bins of one row, whose own `v` and `weights` these are. An empty `offset` is none."""
     move = np.empty(_BLOCK)
-    for row in range(len(v)):
-        for start in range(low, high, _BLOCK):
-            point = v[row, start : start + _BLOCK]
-            shift = offset[row % len(offset), start : start + _BLOCK]
-            for j in range(len(point)):
-                move[j] = shift[j]
-            for other in range(len(history)):
-                weight = weights[row, other]
-                if weight != 0:
-                    past = history[other, row, start : start + _BLOCK]
-                    for j in range(len(point)):
-                        move[j] += weight * past[j]
-            for j in range(len(point)):
-                point[j] += move[j]
-            if slot >= 0:
-                kept = history[slot, row, start : start + _BLOCK]
+    for start in range(low, high, _BLOCK):
+        own = slice(start, min(start + _BLOCK, high))
+        point, shift = v[own], offset[own]
+        for j in range(len(point)):
+            move[j] = shift[j] if len(shift) else 0.0
+        for other in range(len(history)):
+            weight = weights[other]
+            if weight != 0:
+                past = history[other, row, own]
                 for j in range(len(point)):
-                    kept[j] = min(max(move[j], -_LARGEST), _LARGEST)
+                    move[j] += weight * past[j]
+        for j in range(len(point)):
+            point[j] += move[j]
+        if slot >= 0:
+            kept = history[slot, row, own]
+            for j in range(len(point)):
+                kept[j] = min(max(move[j], -_LARGEST), _LARGEST)
+
+
+@kernel
+def _advance(team: Team, v: HostArray, history: HostArray, weights: HostArray, offset: HostArray, slot: int) -> None:
+    count = pieces_of(v.shape[1])
+    while takes_piece(team, len(v) * count):
+        piece = held(team)
+        row = piece // count
+        low, high = bins_of(piece % count, v.shape[1])
+        advance_row(v[row], history, row, weights[row], offset, slot, low, high)
 
 
 def _advanced(v: HostArray, weights: HostArray, offset: HostArray | None, *slots: HostArray) -> tuple[Any, Any]:
@@ -84,9 +96,8 @@ def advance(v: Array, history: Any, weights: HostArray, slot: int, offset: HostA
     Returns the new v. An array in memory is overwritten with it.
     """
     if on_host(v) and on_host(history):
-        shift = np.zeros((1, v.shape[1])) if offset is None else offset[None]
-        rows = v
-        in_strips(lambda strip: _advance(rows, history, weights, shift, slot, strip.start, strip.stop), v.shape[1])
+        shift = np.zeros(0) if offset is None else np.require(offset, requirements=("C", "W"))
+        together(_advance, idle_threads.get(), v.shape[1], v, history, weights, shift, slot)
     elif is_chunked(v):
         used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
         own = PerRow(np.ascontiguousarray(weights[:, used]))
@@ -104,12 +115,17 @@ def advance(v: Array, history: Any, weights: HostArray, slot: int, offset: HostA
     return v
 
 
+@inlined
+def remembered(value: float) -> float:
+    """Return what a history keeps of a step."""
+    return min(max(value, -_LARGEST), _LARGEST) if _SMALLEST < abs(value) < np.inf else 0.0
+
+
 @kernel
 def _keep(step: HostArray, kept: HostArray) -> None:
     for row in range(len(step)):
         for j in range(step.shape[1]):
-            value = step[row, j]
-            kept[row, j] = min(max(value, -_LARGEST), _LARGEST) if _SMALLEST < abs(value) < np.inf else 0.0
+            kept[row, j] = remembered(step[row, j])
 
 
 def _kept(step: HostArray, dtype: Any) -> HostArray:
@@ -188,7 +204,7 @@ def _errors(step: HostArray, mass: HostArray, log_mass: HostArray, out: HostArra
         for j in range(0, count, simd.lanes(step)):
             level = simd.load_first(log_mass, shared + j, count - j, -np.inf)
             level = level - simd.load_first(step, row * count + j, count - j, 0)
-            sums = exp2(simd.minimum(_LARGEST_LOG, level) * LOG2_E)
+            sums = exp2(simd.minimum(LARGEST_LOG, level) * LOG2_E)
             error = error + simd.absolute(sums - simd.load_first(mass, shared + j, count - j, 0))
         out[row] = simd.total(error)
 
@@ -227,21 +243,37 @@ def expectations(values: Array, log_mass: Array) -> Any:
 
 
 @reduction
-def _products(steps: HostArray, mass: HostArray, first: int, low: int, high: int, out: HostArray) -> None:
+def add_products(
+    steps: HostArray, row: int, mass: HostArray, first: int, low: int, high: int, factor: float, out: HostArray
+) -> None:
+    """Add, for some bins of one row, the products of the steps from number `first` on with all steps."""
     weighted = np.empty(_BLOCK)
-    for row in range(len(out)):
-        for start in range(low, high, _BLOCK):
-            weight = mass[row % len(mass), start : start + _BLOCK]
-            for number in range(out.shape[1]):
-                left = steps[first + number, row, start : start + _BLOCK]
+    is_square = len(out) == len(steps)
+    for start in range(low, high, _BLOCK):
+        own = slice(start, min(start + _BLOCK, high))
+        weight = mass[own]
+        for number in range(len(out)):
+            left = steps[first + number, row, own]
+            for j in range(len(weight)):
+                weighted[j] = weight[j] * left[j] if weight[j] > 1e-200 else 0.0  # denormals are slow
+            for other in range(number + 1 if is_square else len(steps)):
+                right = steps[other, row, own]
+                total = 0.0
                 for j in range(len(weight)):
-                    weighted[j] = weight[j] * left[j] if weight[j] > 1e-200 else 0.0  # denormals are slow
-                for other in range(len(steps)):
-                    right = steps[other, row, start : start + _BLOCK]
-                    total = 0.0
-                    for j in range(len(weight)):
-                        total += weighted[j] * right[j]
-                    out[row, number, other] += total
+                    total += weighted[j] * right[j]
+                out[number, other] += factor * total
+                if is_square and other < number:
+                    out[other, number] += factor * total
+
+
+@kernel
+def _products(team: Team, steps: HostArray, mass: HostArray, first: int, out: HostArray) -> None:
+    count, rows = out.shape[:2]
+    while takes_piece(team, count * rows):
+        piece = held(team)
+        row = piece // count
+        low, high = bins_of(piece % count, steps.shape[2])
+        add_products(steps, row, mass[row % len(mass)], first, low, high, 1.0, out[piece % count, row])
 
 
 def _products_of_slots(mass: HostArray, slots: range, *steps: HostArray) -> HostArray:
@@ -251,13 +283,10 @@ def _products_of_slots(mass: HostArray, slots: range, *steps: HostArray) -> Host
 def products(steps: Any, mass: Array, slots: range) -> Any:
     """The inner products, weighted by `mass`, of the steps in `slots` with all steps: (rows, slots, steps)."""
     if on_host(steps) and on_host(mass):
-
-        def within(strip: slice) -> HostArray:
-            out = np.zeros((steps.shape[1], len(slots), len(steps)))
-            _products(steps, mass, slots.start, strip.start, strip.stop, out)
-            return out
-
-        return reduce(np.add, in_strips(within, steps.shape[2]))
+        _, rows, size = steps.shape
+        out = np.zeros((-(-size // PIECE), rows, len(slots), len(steps)))
+        together(_products, idle_threads.get(), size, steps, mass, slots.start, out)
+        return out.sum(axis=0)
     if isinstance(steps, Slots):
         shape = len(slots), len(steps)
         return blockwise.reduce_blocks(_products_of_slots, mass, slots, *steps, shape=shape, name="products")

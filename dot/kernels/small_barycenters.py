@@ -13,6 +13,7 @@ from dot.kernels.grid import sweep
 from dot.kernels.jit import kernel, reduction
 from dot.kernels.pair_scaling import next_relaxation
 from dot.kernels.powers import LOG2_E, exp2
+from dot.kernels.team import alone
 
 # The columns of a barycenter's state. It iterates until its error is TARGET or it has made BUDGET iterations.
 # RELAXATION is updated, BUDGET becomes the iterations that were made, and ERROR is that of the last.
@@ -70,14 +71,14 @@ def _iterate(
     log_barycenter = np.full(size + -size % simd.lanes(v), -np.inf, v.dtype)
     barycenter, stretch = np.zeros_like(log_barycenter), np.empty(size, v.dtype)
     one, damping = v.dtype.type(1), v.dtype.type(DAMPING)
-    earlier, since, due = 0.0, 0, 1
+    team, earlier, since, due = alone(), 0.0, 0, 1
     for iteration in range(int(state[BUDGET])):
         relaxation = state[RELAXATION] if iteration else 0.0
-        sweep(v, sums, between, layout, table, True, (0, len(layout)), (0, 1))
+        sweep(team, v, sums, between, layout, table, True)
         row_error = error = 0.0
         for row in range(count):
             row_error += weights[row] * _fit_rows(u[row], sums[row], log_mass[row], mass[row], relaxation)
-        sweep(u, sums, between, layout, table, True, (0, len(layout)), (0, 1))
+        sweep(team, u, sums, between, layout, table, True)
         log_barycenter[:size] = stretch[:] = 0
         for row in range(count):
             weight = v.dtype.type(weights[row])

@@ -15,6 +15,7 @@ from dot.geometry.resampling import coarsened, interpolated, summed
 from dot.io.samples import rings
 from tests.oracles import assert_brackets, dense, histograms, lp_barycenter
 
+pytestmark = pytest.mark.usefixtures("general_solver")
 RANDOM = np.random.default_rng(0)
 
 

@@ -29,9 +29,11 @@ from dot.geometry.operator import Operator
 from dot.kernels import elementwise, history
 from dot.kernels.elementwise import exp
 from dot.kernels.gpu.small_measures import WholePass
+from dot.kernels.whole_pass import Move, Target
 from dot.parallel.chunks import deferred, in_place
 from dot.parallel.pending import result_of
 from dot.problems.starts import BarycenterStart
+from dot.solvers.barycenter import compiled_pass
 from dot.solvers.barycenter.chunk import MeasureChunk, RowsOf
 from dot.solvers.barycenter.problem import Barycenter, BarycenterSolver, ChunkedMethod, debias_step
 from dot.solvers.candidate import Candidate, Outline
@@ -46,6 +48,7 @@ from dot.solvers.state import record, stored
 
 PYTHON_SECONDS = 3e-4  # of a pass, however small it is
 DEPTH = 4  # passes that Anderson mixing remembers; each takes the memory of one copy of the measures
+_NEAR = 0.02  # the marginal error below which the geometric mean of the column sums is as good as their mean
 _MOST_UNATTENDED = 2**23  # bins of all measures. With more, a pass is so long that waiting for it costs nothing.
 
 
@@ -148,14 +151,34 @@ def _in_one_launch(
     )
 
 
+def _in_one_call(
+    chunk: MeasureChunk, move: _Move | None, current: _Pass, chosen: Chosen, barycenters: tuple[Array, Array]
+) -> _Report | None:
+    """As `_step`, for measures on a grid in the host's memory. None for any others."""
+    if not on_host(chunk.v) or not compiled_pass.is_compiled(chunk.operator):
+        return None
+    diffusion = chunk.kept["diffusion"]
+    grid = compiled_pass.grid_of(chunk.operator, current.reg, chosen.dtype, diffusion and diffusion.inverse(chunk.v))
+    own = Move(np.zeros((2, len(chunk.kept["history"]))), -1, np.zeros(0))
+    if move is not None:
+        offset = own.offset if move.offset is None else compiled_pass.writable(move.offset)
+        own = Move(np.array([move.mix.weights[0], move.plain_weights]), move.mix.slot, offset)
+    target = Target(*(compiled_pass.writable(each)[0] for each in barycenters))
+    sums = compiled_pass.run(chunk, grid, own, target, current.slot, float(current.damping))
+    error, dual = sums.numbers.sum(axis=0)
+    blurred = chunk.blurred(current.log_debias, current.reg)
+    return _Report(error, -dual, {chosen: 1}, sums.products.sum(axis=0), *sums[:3], blurred)
+
+
 @in_place
 def _step(chunk: MeasureChunk, move: _Move | None, current: _Pass) -> _Report:
     log_barycenter = chunk.on_device(current.log_barycenter[None])
     barycenter = persisted(exp(log_barycenter))
     chosen = current.precision(chunk.operator)
     diffusion = chunk.kept["diffusion"] = current.diffusion or chunk.kept["diffusion"]
-    if (report := _in_one_launch(chunk, move, current, chosen, (log_barycenter, barycenter))) is not None:
-        return report
+    for fused in (_in_one_launch, _in_one_call):
+        if (report := fused(chunk, move, current, chosen, (log_barycenter, barycenter))) is not None:
+            return report
     if move is not None:
         _advance(chunk, move)
     weighted = partial(history.weighted, chunk.host_weights, chunk.weights)
@@ -398,7 +421,10 @@ class Ibp(ChunkedMethod):
         state.correction = Correction()
 
     def certify(self, state: IbpState, problems: HostArray) -> list[Certificate]:
-        return self.problem.certify(state.reg, state.log_debias, state.debias_error)
+        """Near the fixed point, the last pass has left the barycenter. Far from it, the mean column sum is better."""
+        is_near = state.anderson.passes and (state.error or 1.0) <= _NEAR and not self.problem.cost_range.forbidden
+        barycenter = persisted(exp(state.log_barycenter)) if is_near else None
+        return self.problem.certify(state.reg, state.log_debias, state.debias_error, barycenter)
 
     def save(self, state: IbpState) -> tuple[IbpState, RowsOf]:
         move, log_debias = self._next(state)

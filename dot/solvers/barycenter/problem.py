@@ -57,9 +57,11 @@ class Barycenter:
         """A gap can close without d having converged."""
         return 0.0 if self.request.goal.reg is None else debias_error
 
-    def certify(self, reg: float, log_debias: HostArray, debias_error: float) -> list[Certificate]:
-        """Bounds from the potentials of the chunks' last pass. The barycenter is their mean column sum."""
-        barycenter = self.chunks(MeasureChunk.columns, reg)
+    def certify(
+        self, reg: float, log_debias: HostArray, debias_error: float, barycenter: Any = None
+    ) -> list[Certificate]:
+        """Bounds from the potentials of the chunks' last pass. By default the barycenter is their mean column sum."""
+        barycenter = self.chunks(MeasureChunk.columns, reg) if barycenter is None else barycenter
         barycenter /= total(barycenter)
         terms = self.chunks(MeasureChunk.certify, barycenter, finite_or(log_debias, 0.0), reg, self.cost_range)
         return [self.bounds(terms._replace(error=terms.error + debias_error), barycenter, reg)]

@@ -153,6 +153,8 @@ class Pyramid(Ibp):
         return self.whole.chunks(_call_on_whole, self.whole.support, function, *args, combine=combine)
 
     def certify(self, state: IbpState, problems: HostArray) -> list[Certificate]:
+        if self._rounds is not None and not self._rounds.is_over:
+            return self.whole.certify(state.reg, state.log_debias, state.debias_error)
         if not self.is_coarse:
             return super().certify(state, problems)
         return replace(self.whole, chunks=self._on_whole).certify(state.reg, self.whole.zeros(), 0.0)

@@ -6,7 +6,7 @@ the same barycenter, which then moves along the mean of their maps: the entropic
 each halves the change. Passes finish, and decide convergence.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,12 @@ import numpy as np
 from dot.arrays import Array, HostArray
 from dot.arrays.devices import CPU
 from dot.arrays.functions import log_total
-from dot.geometry.grid import GridOperator
-from dot.kernels import elementwise, history
+from dot.kernels import whole_pass
+from dot.kernels.whole_pass import Target
+from dot.solvers.barycenter import compiled_pass
 from dot.solvers.barycenter.chunk import MeasureChunk
 from dot.solvers.barycenter.problem import Barycenter
-from dot.solvers.entropic.anderson import Anderson, new_history
 from dot.solvers.entropic.diffusion import Diffusion
-from dot.solvers.entropic.precision import Chosen
 
 _FEWEST_MEASURES = 200  # with fewer, the shared mix does as well
 _DEPTH = 5
@@ -30,8 +29,6 @@ _MOST_UNSETTLED = 0.05  # of the measures, after those
 _FIRST_CHANGE = 0.05
 _SHARE = 0.045  # of the barycenter's last change: the error that each measure may keep
 _LAST_SHARE = 0.5  # of the goal's tolerance, likewise
-_LINEAR_BELOW = 0.5  # the error from which diffusion corrects a step
-_MOSTLY_OPEN = 0.85  # below this share, copying the open measures pays
 _LEAST_LOG = -600.0  # of a bin of the barycenter
 _MEMORY = 4  # rounds that are mixed
 
@@ -44,25 +41,12 @@ def suits_rounds(problem: Barycenter, reg: float, error: float, passes: int) -> 
     request = problem.request
     is_plain = request.anneal and not request.debias and request.device == CPU and request.dtype != "float32"
     is_far = reg == request.goal.reg and error > 100 * request.goal.tol and passes >= _SLOW_STAGE
-    return is_plain and is_far and type(problem.support) is GridOperator and len(problem.weights) >= _FEWEST_MEASURES
+    return (
+        is_plain and is_far and compiled_pass.is_compiled(problem.support) and len(problem.weights) >= _FEWEST_MEASURES
+    )
 
 
 # In the chunks
-
-
-@dataclass
-class _Batch:
-    """The measures that are still being solved. Each array has an entry for each."""
-
-    rows: HostArray
-    log_mass: HostArray
-    v: HostArray
-    merit: HostArray  # minus the best dual objective so far
-    damping: HostArray
-    is_open: HostArray
-
-    def only_open(self) -> "_Batch":
-        return _Batch(*(getattr(self, each.name)[self.is_open] for each in fields(self)))
 
 
 def settle(chunk: MeasureChunk, offset: HostArray, log_barycenter: HostArray, tol: float, diffusion: Diffusion) -> Any:
@@ -70,48 +54,13 @@ def settle(chunk: MeasureChunk, offset: HostArray, log_barycenter: HostArray, to
 
     Returns the mean of the potentials, and how many measures did not get there.
     """
-    operator = chunk.operator
-    reg = diffusion.reg
-    log_target = log_barycenter[None]
-    target = np.exp(log_target)
-    best = chunk.v + offset  # a plain step from the best point so far
-    count = len(best)
-    batch = _Batch(
-        np.arange(count), chunk.log_mass, best.copy(), np.full(count, np.inf), np.ones(count), np.ones(count, bool)
-    )
-    anderson = Anderson.new(count, _DEPTH)
-    past = new_history(best, _DEPTH)
-    for _ in range(_MOST_PASSES):
-        u = elementwise.plus_finite(batch.log_mass, operator.logsumexp(batch.v, reg), -1.0)
-        fitted = log_target - operator.logsumexp(u, reg, 0)
-        step = fitted - batch.v
-        errors = history.errors(step, target, log_target)
-        merit = -history.expectations(u, batch.log_mass) - batch.v @ target[0]
-        allowance = Chosen().allowance(merit)
-        is_better = merit <= batch.merit + allowance
-        best[batch.rows[is_better & batch.is_open]] = fitted[is_better & batch.is_open]
-        batch.is_open &= ~(is_better & (errors <= tol))
-        if not batch.is_open.any():
-            break
-
-        batch.merit = np.where(is_better, merit, batch.merit)
-        batch.damping = np.minimum(batch.damping * np.where(is_better, 1.2, 0.5), 1.0)
-        trust = batch.damping * (errors < _LINEAR_BELOW)
-        step += diffusion.solve(elementwise.lack(step, target, log_target, trust[:, None]))
-        history.keep(step, past, anderson.slot)
-        newest = range(anderson.slot, anderson.slot + 1)
-        anderson.choose(history.products(past[:_DEPTH], target, newest), newest, merit, allowance)
-        history.advance(batch.v, past, *anderson.mix())
-        batch.v[~is_better] = best[batch.rows[~is_better]]
-        anderson.forget(~is_better)
-
-        if batch.is_open.mean() < _MOSTLY_OPEN:
-            past = np.compress(batch.is_open, past, axis=1)
-            anderson = anderson.take(batch.is_open)
-            batch = batch.only_open()
-    chunk.v = best - best @ target.T
-    chunk.kept = {}
-    return chunk.mean(chunk.v), int(batch.is_open.sum())
+    target = Target(compiled_pass.writable(log_barycenter), np.exp(log_barycenter))
+    grid = compiled_pass.grid_of(chunk.operator, diffusion.reg, "float64", diffusion.inverse(chunk.v))
+    v = chunk.v + offset
+    unsettled = whole_pass.settle(grid, v, compiled_pass.writable(chunk.log_mass), target, tol, _MOST_PASSES, _DEPTH)
+    v -= v @ target.barycenter[:, None]
+    chunk.v, chunk.kept = v, {}
+    return chunk.mean(v), unsettled
 
 
 def saved(offset: HostArray, chunk: MeasureChunk) -> Array:
