@@ -106,6 +106,7 @@ def barycenter(
     dtype: DTypeLike | None = None,
     chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None = None,
     memory_limit: float | str | None = None,
+    study: Any = None,
     dry_run: bool = False,
 ) -> BarycenterResult | GroupsResult | ExecutionPlan:
     """The Wasserstein barycenter: the measure that is nearest, on average, to all of `measures`.

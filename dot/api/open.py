@@ -17,6 +17,7 @@ from dot.results.pairwise import PairwiseResult
 from dot.results.solution import Solution
 from dot.results.transport import TransportResult
 from dot.store.checkpoint import stored_variables
+from dot.store.released import study_of_today
 from dot.store.root import Store, attributes
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ def open(
     if kind == "embedding":
         return EmbeddingResult(variables, {"layout": {"dimensions": {}}} | opened.attributes)
     if kind == "scaling":
-        return as_dataset(variables)
+        return as_dataset(study_of_today(variables) if variables else variables)
     if kind == "barycenter":
         return BarycenterResult.in_store(variables, opened)
     return (TransportResult if kind == "transport" else Solution)(variables, opened.attributes)

@@ -74,6 +74,7 @@ def pairwise(
     dtype: DTypeLike | None = None,
     chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None = None,
     memory_limit: float | str | None = None,
+    study: Any = None,
     dry_run: bool = False,
 ) -> PairwiseResult | ExecutionPlan:
     """The transport cost between all pairs of `measures`, or between each of them and each of `others`.

@@ -64,6 +64,7 @@ class JobOptions(TypedDict, total=False):
     dtype: DTypeLike | None
     chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None
     memory_limit: float | str | None
+    study: Any
 
 
 class _UnknownOption(InputError, TypeError):

@@ -87,6 +87,7 @@ def transport(
     dtype: DTypeLike | None = None,
     chunks: int | Sequence[int | None] | Mapping[str, int] | Literal["auto"] | None = None,
     memory_limit: float | str | None = None,
+    study: Any = None,
     dry_run: bool = False,
 ) -> TransportResult | ExecutionPlan:
     """The least cost of moving one measure onto another.

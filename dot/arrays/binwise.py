@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import blockwise
-from dot.parallel.chunks import Function, idle_threads, in_threads
+from dot.parallel.chunks import Function, idle_threads, in_threads, map_in_threads
 
 LONG = 2**18  # bins
 _STRIP = 2**15
 _STRIPS_PER_THREAD = 4
+_SLABS = 32
 
 
 def in_strips(function: Callable[[slice], Any], size: int, width: int = _STRIP) -> list[Any]:
@@ -31,6 +32,13 @@ def in_strips(function: Callable[[slice], Any], size: int, width: int = _STRIP) 
             return list(map(function, own))
 
     return [result for results in in_threads(share, threads) for result in results]
+
+
+def in_slabs(function: Callable[[slice], Any], length: int, size: int) -> list[Any]:
+    """Return ``function(places)`` for runs of the first axis, which has this `length`, of a grid of so many bins."""
+    count = 1 if size < LONG else min(length, _SLABS)
+    slabs = [slice(length * number // count, length * (number + 1) // count) for number in range(count)]
+    return map_in_threads(function, slabs, min(idle_threads.get(), size // _STRIP + 1))
 
 
 def _on_strip(function: Callable[..., Any], args: tuple[Any, ...], size: int, strip: slice) -> Any:

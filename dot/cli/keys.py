@@ -24,6 +24,19 @@ _NEAREST = ("nearest",)
 _MANY = _BARYCENTER + _PAIRWISE + _NEAREST + COMPOSITE
 _SCALING = ("scaling",)
 _ALL = (*JOBS, "scaling")
+_NOT_STUDIED = (
+    "groups",
+    "dim",
+    "rescale",
+    "signed",
+    "channels",
+    "masses",
+    "device",
+    "max_iter",
+    "max_time",
+    "recipe",
+    "prox_weight",
+)
 
 POSITIONAL = ("measures", "a", "b")
 _OWN: dict[str, dict[str, Key]] = {
@@ -79,6 +92,8 @@ _OWN: dict[str, dict[str, Key]] = {
         "measures": Key("ints", "the numbers of measures to try", _SCALING),
         "sides": Key("ints", "the sides of the square grids to try", _SCALING),
         "workers": Key("ints", "the numbers of workers to try", _SCALING),
+        "threads": Key("ints", "the numbers of threads on each worker to try", _SCALING),
+        "devices": Key("names", "the devices to try: cpu and gpu", _SCALING),
         "passes": Key(int, "passes to time for each", _SCALING),
     },
     "output": {
@@ -115,7 +130,16 @@ def _of_options(section: str) -> dict[str, Key]:
     return keys
 
 
-SECTIONS = {section: _of_options(section) | keys for section, keys in _OWN.items()}
+def _for_studies(section: str, name: str, key: Key) -> Key:
+    """A scaling study takes the keys that describe one barycenter."""
+    is_taken = section in ("input", "space", "solver") and "barycenter" in key.jobs and name not in _NOT_STUDIED
+    return key._replace(jobs=(*key.jobs, "scaling")) if is_taken else key
+
+
+SECTIONS = {
+    section: {name: _for_studies(section, name, key) for name, key in (_of_options(section) | keys).items()}
+    for section, keys in _OWN.items()
+}
 PATH_KEYS = {
     name
     for keys in SECTIONS.values()

@@ -17,7 +17,7 @@ from dot.io.export import replacing
 from dot.io.locations import is_url
 from dot.problems.options import byte_count
 
-_DEFAULTS = {"workers": 2, "cores": 1, "memory": "4GB", "gpus": 0, "driver_memory": "2GB", "tls": True}
+DEFAULTS = {"workers": 2, "cores": 1, "memory": "4GB", "gpus": 0, "driver_memory": "2GB", "tls": True}
 _KEYS = "/etc/dask-tls"
 _DATA = "/data"
 _PORT = 8786
@@ -127,7 +127,7 @@ def manifest(name: str, settings: dict[str, Any], tables: dict[str, Any]) -> dic
 
 
 def submit(job: JobFile, tables: dict[str, Any], path: Path, dry_run: bool) -> str | dict[str, Any]:
-    settings: dict[str, Any] = _DEFAULTS | job["kubernetes"]
+    settings: dict[str, Any] = DEFAULTS | job["kubernetes"]
     _check(job, settings)
     # Starting a job replaces the one of its name, so only jobs on one store may share a name.
     store = hashlib.sha256(repr((settings.get("volume"), tables["output"]["store"])).encode()).hexdigest()[:6]

@@ -1,9 +1,9 @@
 """From a job as plain data to the call that does it."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,10 @@ from dot.cli import outputs
 from dot.cli.job_file import JobFile
 from dot.cli.spaces import space_of
 from dot.errors import InputError, require_choice
+from dot.execution.dispatch import solve
 from dot.execution.loop import check_store
+from dot.execution.plan import ExecutionPlan
+from dot.execution.workers.executor import Executor
 from dot.geometry.costs import cost_for
 from dot.geometry.names import composed, kept_apart
 from dot.io.collection import Collection, has_clouds, shape_of
@@ -134,28 +137,61 @@ def _problem_arguments(job: JobFile, sides: list[Collection]) -> dict[str, Any]:
     return own
 
 
+class _Opened(NamedTuple):
+    """A job whose inputs are opened."""
+
+    sides: list[Collection]
+    arguments: list[Any]  # the measures and the space
+    own: dict[str, Any]
+    shared: dict[str, Any]
+
+    @classmethod
+    def of(cls, job: JobFile) -> "_Opened":
+        sides = _sides(job)
+        channels = job["space"].get("channels")
+        layers = sides if channels is None else Channels.of(sides, channels).layers(0)
+        space, cost = space_of(job["space"], layers[0], job.paths("input"))
+        measures = sides if job.kind == "transport" else sides[:1]
+        return cls(sides, [*measures, space], _problem_arguments(job, sides), _shared_options(job, cost))
+
+    def problem(self, job: JobFile, options: Options) -> Any:
+        if job.kind not in _CHECKS:
+            return PairwiseProblem.of(self.sides, self.arguments[-1], options)
+        grouping = _among(job["input"], "groups") | _among(job["solver"], "k")
+        return _CHECKS[job.kind](*self.arguments, options, **self.own, **grouping)
+
+
+def plan_of(job: JobFile, executor: Executor) -> ExecutionPlan | None:
+    """Return the plan of a job on these workers, if it has a single one."""
+    if job.kind not in _CHECKS:
+        return None
+    opened = _Opened.of(job)
+    options = replace(Options.among(opened.shared).inner(), dry_run=True)
+    plan: ExecutionPlan = solve(opened.problem(job, options), options, executor)
+    return plan
+
+
+def _study(job: JobFile) -> Callable[..., Any]:
+    """With measures in [input], it times their barycenter."""
+    from dot.api.scaling import scaling_study
+
+    sweep = job["sweep"] | job["output"]
+    if "measures" not in job["input"]:
+        return partial(scaling_study, **sweep)
+    opened = _Opened.of(job)
+    measures, space = opened.arguments
+    given: Any = opened.own | opened.shared | sweep | {"counts": sweep.get("measures"), "measures": measures}
+    return partial(scaling_study, space=space, **given)
+
+
 def prepare(job: JobFile) -> tuple[Callable[..., Any], list[str]]:
     """The call that does the job, once its inputs are opened and its options checked; and notes on the reading."""
     _check_outputs(job)
     if job.kind == "scaling":
-        from dot.api.scaling import scaling_study
-
-        return partial(scaling_study, **job["sweep"], **job["output"]), []
+        return _study(job), []
     check_options(job)
-    sides = _sides(job)
-    channels = job["space"].get("channels")
-    layers = sides if channels is None else Channels.of(sides, channels).layers(0)
-    space, cost = space_of(job["space"], layers[0], job.paths("input"))
-    shared = _shared_options(job, cost)
-    own = _problem_arguments(job, sides)
-    measures = sides if job.kind == "transport" else sides[:1]
-
-    # A job that is submitted runs much later, so what is wrong with it must show here.
-    if job.kind in _CHECKS:
-        grouping = _among(job["input"], "groups") | _among(job["solver"], "k")
-        _CHECKS[job.kind](*measures, space, Options.among(shared), **own, **grouping)
-    else:
-        PairwiseProblem.of(sides, space, Options.among(shared))
+    sides, arguments, own, shared = opened = _Opened.of(job)
+    opened.problem(job, Options.among(shared))  # a job that is submitted runs much later, so a fault must show here
     _check_outputs_of(sides, job["output"])
 
     own |= _among(job["solver"] | job["input"] | job["output"], "groups", "k", "seed", "reference", "extend")
@@ -165,4 +201,4 @@ def prepare(job: JobFile) -> tuple[Callable[..., Any], list[str]]:
         notes += [f"Groups {note}." for note in kept_apart(map(composed, names))]
     if job.kind in ("pairwise", "nearest"):
         notes += outputs.loss_ahead(job["output"], len(sides[0]), own.get("k") or len(sides[-1]))
-    return partial(getattr(dot, job.kind), *measures, space, **own, **shared), notes
+    return partial(getattr(dot, job.kind), *arguments, **own, **shared), notes

@@ -16,7 +16,7 @@ from dot.errors import InputError, JobError
 from dot.execution.workers.launch import LOOPBACK
 from dot.problems.options import byte_count
 
-_DEFAULTS = {
+DEFAULTS = {
     "workers": 2, "cores": 1, "memory": "4GB", "gpus": 0, "walltime": "01:00:00",
     "driver_memory": "2GB", "driver_walltime": "24:00:00", "tls": True, "setup": [], "directives": [],
 }  # fmt: skip
@@ -27,7 +27,7 @@ SUBMITTED = r"(?m)^Submitted batch job (?P<job_id>\d+)"  # a site's banner aroun
 
 
 def settings_of(job: JobFile) -> dict[str, Any]:
-    settings: dict[str, Any] = _DEFAULTS | job["slurm"]
+    settings: dict[str, Any] = DEFAULTS | job["slurm"]
     for name in ("walltime", "driver_walltime", "queue", "driver_queue", "account", "interface", "host", "directives"):
         for value in settings[name] if name == "directives" else [settings.get(name, "unset")]:
             if not _PLAIN.fullmatch(value):

@@ -28,6 +28,7 @@ from dot.geometry.build import is_a_line, operator_for
 from dot.geometry.points import PointsOperator
 from dot.geometry.spaces import Space
 from dot.io import collection as collections
+from dot.parallel.chunks import read_only
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.options import Options
 from dot.problems.request import Goal
@@ -36,6 +37,7 @@ from dot.results.barycenter import BarycenterResult
 from dot.results.base import described
 from dot.results.frame import Frame
 from dot.solvers.barycenter import exact
+from dot.solvers.barycenter.relaxed import RELAXED
 from dot.solvers.candidate import Outline, Placement, SpaceTraits
 from dot.solvers.select import BARYCENTER
 from dot.solvers.state import Progress
@@ -51,13 +53,15 @@ def _in_one_process(
     shared: Any, task: Any, threads: int, spec: measures.BarycenterSpec, *arguments: Any
 ) -> LoadedSolver:
     tasks = [Task(_as_a_list, (loaded,)) for loaded in task(shared, *arguments)]
-    return measures.build(LocalChunks(tasks, shared, measures.chunks_of, threads), spec)
+    built = measures.build(LocalChunks(tasks, shared, measures.chunks_of, threads), spec)
+    return replace(built, constants=[mass for each in tasks for mass in each.arguments[0]["log_masses"]])
 
 
 def _as_a_list(_: Any, loaded: Any) -> list[Any]:
     return [loaded]
 
 
+@read_only
 def _potentials(built: LoadedSolver, _: Any, shape: tuple[int, int]) -> Any:
     return built.chunks.rows(built.solver.potentials(), shape)
 
@@ -71,10 +75,12 @@ def _with_potentials(target: "Rows | None", built: LoadedSolver, state: Progress
     return bounds, report, _potentials(built, state, (len(bounds.costs), bounds.barycenter.size))
 
 
+@read_only
 def _write_potentials(built: LoadedSolver, _: Any, target: "Rows") -> None:
     built.chunks.store(built.solver.potentials(), target)
 
 
+@read_only
 def _write_checkpoint(built: LoadedSolver, state: Progress, target: "Rows") -> Progress:
     if not built.solver.saves_rows:
         return state
@@ -98,7 +104,9 @@ class BarycenterJob(PlacedJob):
     _is_told = False
 
     def __init__(self, problem: BarycenterProblem, options: Options, executor: Executor) -> None:
-        super().__init__(BARYCENTER, problem.request, options, executor)
+        is_cut = options.resources.chunks not in (None, "auto")  # the loop for small barycenters has no chunks
+        table = [each for each in BARYCENTER if not (is_cut and each is RELAXED)]
+        super().__init__(table, problem.request, options, executor)
         self.problem = problem
         self.spaces = problem.spaces
         self.shape = len(problem.weights), problem.size
@@ -186,6 +194,11 @@ class BarycenterJob(PlacedJob):
         )
         return planner.for_barycenter(demand, machines)
 
+    @property
+    def estimated_seconds(self) -> float:
+        """The planner's own estimate for a pass on one thread of the job's device."""
+        return planner.Demand(self.spaces, self.shape[0], 0).work[1] / replace(self.machines, slowness=1.0).speed
+
     @cached_property
     def _truncates(self) -> bool:
         """Whether each measure will get a sparse kernel. The default blur, like that for a gap, is sharp."""
@@ -258,9 +271,7 @@ class BarycenterJob(PlacedJob):
         if plan.cost_block is not None:
             shared = self._split_cost(self.spaces[0])
         elif len(self.spaces) == 1:
-            shared = costs.whole(
-                self.spaces[0], plan.cache_bytes, self._lone_threads if len(plan.addresses) == 1 else 1
-            )
+            shared = costs.whole(self.spaces[0], plan.cache_bytes)
         loads = self._loads()
         if plan.is_one_task:
             task, arguments = joined(loads)

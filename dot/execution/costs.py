@@ -26,13 +26,13 @@ def _matrix(cost: HostArray, cache_bytes: float) -> Operator:
     return MatrixOperator(numbers(cost, "the cost matrix", masked=np.inf), cache_bytes)
 
 
-def whole(space: Space, cache_bytes: float, threads: int = 1) -> Any:
+def whole(space: Space, cache_bytes: float) -> Any:
     """The operator; for a stored matrix, a Dask object that makes it on a worker."""
     if is_stored(space):
         import dask
 
         return dask.delayed(_matrix, pure=False)(as_dask(space.cost), cache_bytes)
-    return operator_for(space, cache_bytes, threads)
+    return operator_for(space, cache_bytes)
 
 
 @dataclass

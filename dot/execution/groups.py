@@ -42,7 +42,8 @@ class GroupsJob(Recorded[GroupsResult], Pieces[GroupsResult]):
         require_room(8.0 * self.total * numbers, what, "Ask for fewer in one call.")
         options = replace(self.options.inner(), dry_run=True)
         plan: ExecutionPlan = self._solve(self._barycenters.problem(self.batch[0]), options, self.executor)
-        return replace(plan, reason=f"{plan.reason}; for the first of {self.total:,} groups")
+        plan = replace(plan, reason=f"{plan.reason}; for the first of {self.total:,} groups")
+        return replace(plan, is_one_task=False, addresses=[], tasks=self.total) if plan.is_one_task else plan
 
     def prepare(self) -> None:
         self.make_plan()

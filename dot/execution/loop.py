@@ -38,8 +38,9 @@ def check_store(storage: Storage) -> None:
 def run(job: Job[R]) -> R:
     """Run a job to its end or to a limit, from whatever its store holds, and return its result."""
     storage = job.options.storage
-    with listening(job.options.progress) as listener:
+    with listening(job.options.progress) as listener, contextlib.ExitStack() as stack:
         job.watcher = Watcher(job.options, job.executor, listener)
+        stack.enter_context(job.watcher.naming_phases())
         try:
             identity = _recovering(job, lambda _: _prepare(job, with_identity=storage.store is not None))
             if storage.store is None:
@@ -103,7 +104,8 @@ def _solved(job: Job[R], listener: Listener | None, fingerprint: Mapping[str, An
         except Stopped:
             signals.raise_if_requested()
             raise
-    return job.end()
+    with job.watcher.phase("saving the result" if job.store else "gathering the result", may_stop=False):
+        return job.end()
 
 
 def _advance(job: Job[R], listener: Listener | None) -> None:

@@ -1,7 +1,11 @@
 """The workers that a job has at one moment."""
 
 import math
+import os
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from dot.arrays.devices import CPU, GPU, Device, gpu_memory
 from dot.errors import InputError
@@ -29,7 +33,7 @@ def tasks_per_call(blocks: int) -> int:
 
 @dataclass(frozen=True)
 class Machines:
-    """With rough speeds, which choose among plans and promise nothing."""
+    """With rough speeds or those of a scaling study, which choose among plans and promise nothing."""
 
     workers: list[Worker]
     is_remote: bool = False
@@ -39,6 +43,8 @@ class Machines:
     round_trip_seconds: float = 0.03  # of a graph, however small
     task_seconds: float = 2.4e-3  # of the scheduler's time
     bytes_per_second: float = 3e8  # between workers, and to a scratch disk
+    slowness: float = 1.0  # the measured time of a pass, over the rough estimate of it
+    is_studied: bool = False  # so the job is spread over all of them
 
     @property
     def memory(self) -> float:
@@ -55,7 +61,7 @@ class Machines:
 
     @property
     def speed(self) -> float:
-        return GPU_SPEED if self.device == GPU else 1
+        return (GPU_SPEED if self.device == GPU else 1) / self.slowness
 
     def pass_seconds(self, seconds: float, threads: int, message_bytes: float) -> float:
         """Of a pass that would take `seconds` on one thread, with a block for each of the `threads`."""
@@ -68,6 +74,13 @@ class Machines:
     def useful_threads(self, seconds: float, message_bytes: float) -> int:
         """The number with which a pass is quickest."""
         return min(range(1, self.threads + 1), key=lambda threads: self.pass_seconds(seconds, threads, message_bytes))
+
+    def one_is_quickest(self, seconds: float, message_bytes: float, blocks: int) -> bool:
+        """Return whether one worker's threads beat a pass in so many `blocks`, however many workers may still come."""
+        shared = (
+            self.pass_seconds(seconds, min(2**power, blocks), message_bytes) for power in range(blocks.bit_length() + 1)
+        )
+        return seconds / self.speed / min(worker.threads for worker in self.workers) < min(shared)
 
     def is_too_short(self, seconds: float) -> bool:
         """Whether a pass is over before a cluster could share it out."""
@@ -98,6 +111,24 @@ class Machines:
         return replace(self, workers=self.workers + more)
 
 
+def _measured(study: Any, machines: Machines) -> dict[str, Any]:
+    """Return the speeds that a scaling study found, by its largest run on the same kind of device."""
+    if isinstance(study, str | os.PathLike):
+        from dot.store.checkpoint import stored_variables
+        from dot.store.root import Store
+
+        study = stored_variables(Store(study))
+    if not hasattr(study, "keys") or "estimated_seconds" not in study:
+        raise InputError("Expected study to be what dot.scaling_study of this release returned, or its store.")
+    runs = {name: np.ravel(study[name]) for name in study}
+    is_alike = runs["on_gpu"] == (machines.device == GPU)
+    run = np.argmax(runs["estimated_seconds"] * is_alike)
+    speeds = {"slowness": runs["compute_seconds"][run] / runs["estimated_seconds"][run]} if is_alike.any() else {}
+    if machines.is_remote and runs["tasks_per_pass"].any():
+        speeds |= {name: runs[name][run] for name in ("round_trip_seconds", "task_seconds", "bytes_per_second")}
+    return {name: float(value) for name, value in speeds.items()}
+
+
 def machines_for(executor: Executor, resources: Resources, wants_gpus: bool) -> Machines:
     """The workers that are there now. They, and not the client, say whether there are GPUs."""
     workers = executor.workers()
@@ -113,6 +144,8 @@ def machines_for(executor: Executor, resources: Resources, wants_gpus: bool) -> 
         if not lacking:
             machines = replace(machines, device=GPU, host_memory=machines.memory)
             workers = [Worker(address, 1, _USABLE * memory) for address, (memory, _) in gpus.items()]
+    if resources.study is not None:
+        machines = replace(machines, **_measured(resources.study, machines))
     return replace(
         machines,
         workers=[replace(each, memory=min(each.memory, resources.memory_limit or math.inf)) for each in workers],

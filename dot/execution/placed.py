@@ -26,6 +26,7 @@ from dot.geometry.blocks import BlockOperator
 from dot.geometry.build import is_compiled
 from dot.geometry.cost_range import CostRange
 from dot.geometry.spaces import Space
+from dot.parallel.chunks import read_only
 from dot.problems.options import Options
 from dot.problems.request import Goal, Request
 from dot.solvers.candidate import Candidate, Outline, Placement
@@ -41,6 +42,7 @@ _ROOMY = 0.75
 _BLOCK_ENTRIES = 2**24  # of the cost, in one task
 
 
+@read_only
 def _saved(_: LoadedSolver, state: Progress) -> Progress:
     return map_arrays(to_host, state)
 
@@ -183,7 +185,7 @@ class PlacedJob(Solve):
             return build(*computed(arguments, "threads"))
         from dot.execution.workers.tasks import Call
 
-        return InOneTask(cluster, Call(build, *arguments), answer, self.options)
+        return InOneTask(cluster, Call(build, *arguments), answer, self.options, self._lone_threads)
 
     def _chunks(
         self, name: str, tasks: Sequence[Task], shared: Any, view: View = as_they_are, rows: Sequence[int] | None = None
@@ -193,7 +195,8 @@ class PlacedJob(Solve):
         if (cluster := as_cluster(self.executor)) is not None:
             from dot.execution.chunks.arrays import DaskChunks
 
-            return DaskChunks(cluster, name, tasks, shared, view, rows)
+            each = math.ceil(len(tasks) / len(self.machines.workers))
+            return DaskChunks(cluster, name, tasks, shared, view, rows, max(1, self._lone_threads // each))
         threads = len(plan.addresses if rows else plan.cost_addresses)
         held = (plan.measure_chunks - plan.chunks_streamed) // threads if rows and plan.chunks_streamed else None
         return LocalChunks(tasks, shared, view, threads, held)

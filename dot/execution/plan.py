@@ -1,6 +1,7 @@
 """How a job is cut up to fit its machines."""
 
 import logging
+import math
 from dataclasses import dataclass, field
 
 from dask.utils import format_bytes
@@ -51,6 +52,7 @@ class ExecutionPlan:
     workers_missing: int = 0  # of `workers`: the job would wait for them
     is_one_task: bool = False  # on a cluster: the whole solver runs on one worker
     measures_per_run: int = 0  # of a chunk, that a thread works on at once
+    tasks: int = 0  # in all, for a job of many independent pieces
     has_single_kernel: bool = False  # the cache holds the Gibbs kernel once, in single precision
 
     def __str__(self) -> str:
@@ -82,7 +84,17 @@ class ExecutionPlan:
         if self.memory_of_driver:
             lines.append(f"memory of the driver: {format_bytes(int(self.memory_of_driver))}")
         lines.append(f"work per pass: {self.work_per_pass:.3g} operations")
+        if self.pass_seconds:
+            lines.append(f"time per pass: about {self.pass_seconds:.2g} s")
+        if self.workers_used < self.workers:
+            lines.append(f"it can use only {self.workers_used:,} of the {self.workers:,} workers")
         return "\n".join(lines)
+
+    @property
+    def workers_used(self) -> int:
+        """How many of the workers get any work. For the others, sharing it out would take longer than it saves."""
+        used = 1 if self.is_one_task else len({*self.addresses, *self.cost_addresses}) or self.workers
+        return min(used, math.ceil(self.tasks * self.workers / self.threads)) if self.tasks else used
 
     def require(self, more: float, remedy: str) -> None:
         self.memory_per_worker += more

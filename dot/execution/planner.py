@@ -276,11 +276,13 @@ def for_barycenter(demand: Demand, machines: Machines) -> ExecutionPlan:
     is_small = machines.is_too_short(demand.work[1]) and demand.count * demand.bins <= _MOST_IN_ONE_TASK
     # Between the passes of one GPU, a cluster's round trips would take most of the time.
     is_alone = machines.device == GPU and machines.useful_threads(demand.work[1], demand.message_bytes) == 1
-    if (
-        (is_small or (is_alone and machines.is_remote))
-        and demand.edge is None
-        and (demand.rows or demand.count) >= demand.count
-    ):
+    is_alone |= (
+        machines.device != GPU
+        and machines.one_is_quickest(demand.work[1], demand.message_bytes, demand.count)
+        and not _is_pairwise(demand.spaces[0])
+    )
+    is_whole = demand.edge is None and (demand.rows or demand.count) >= demand.count
+    if (is_small or is_alone) and is_whole and machines.is_remote and not machines.is_studied:
         alone = machines.one_worker()
         halved = replace(alone.workers[0], memory=alone.memory / 2)  # each task works on a copy of what the last left
         with contextlib.suppress(DoesNotFit):
@@ -429,6 +431,7 @@ def for_pairwise(
             edge += 1
     plan.measures_per_chunk = min(edge, max(counts))
     plan.measure_chunks = math.ceil(max(counts) / edge)
+    plan.tasks = math.ceil(counts[0] / edge) * math.ceil(counts[1] / edge)
     plan.addresses = machines.addresses(machines.threads)
     batch = min(plan.measures_per_chunk**2, batch_size(bins, machines.device))
     per_thread = 8.0 * bins * (6 * plan.measures_per_chunk + (TEMPORARIES + 16) * batch) + dense_bytes

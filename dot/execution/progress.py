@@ -12,6 +12,8 @@ Report: TypeAlias = dict[str, float]
 Listener: TypeAlias = Callable[[Report], object]
 
 _LINE_SECONDS = 10.0
+_PHASE_SECONDS = 3.0  # after the last line, a phase that is still running is named
+_UNITS = {"solves": "measures", "groups": "groups", "runs": "runs"}  # by a key of the report
 
 
 def describe(report: Report) -> str:
@@ -20,7 +22,7 @@ def describe(report: Report) -> str:
     if "total" in report:
         left = report["seconds_left"]
         remaining = timedelta(seconds=round(left)) if math.isfinite(left) else "?"
-        unit = "measures" if "solves" in report else "groups" if "groups" in report else "pairs"
+        unit = next((name for key, name in _UNITS.items() if key in report), "pairs")
         return f"{report['done']:,.0f}/{report['total']:,.0f} {unit}, {report['rate']:,.1f} {unit}/s, {remaining} left"
     shown = {
         name: value for name, value in report.items() if name not in ("iteration", "seconds") and math.isfinite(value)
@@ -38,19 +40,19 @@ def counted(done: int, total: int, solved: int, seconds: float) -> Report:
 
 @contextlib.contextmanager
 def _lines() -> Iterator[Listener]:
-    due = 0.0
+    said = -math.inf
     unsaid = None
 
     def say(report: Report) -> None:
         print(f"[{timedelta(seconds=round(report['seconds']))}] {describe(report)}", file=sys.stderr, flush=True)
 
     def listen(report: Report) -> None:
-        nonlocal due, unsaid
-        unsaid = None if "doing" in report else report
-        if time.monotonic() >= due:
+        nonlocal said, unsaid
+        unsaid = unsaid if "doing" in report else report
+        if time.monotonic() >= said + (_PHASE_SECONDS if "doing" in report else _LINE_SECONDS):
             say(report)
-            due = time.monotonic() + _LINE_SECONDS
-            unsaid = None
+            said = time.monotonic()
+            unsaid = unsaid if "doing" in report else None
 
     yield listen
     if unsaid is not None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays.devices import CPU, GPU, Device
-from dot.arrays.functions import normalised, to_host
+from dot.arrays.functions import log, normalised, to_host
 from dot.execution.deadline import Deadline
 from dot.execution.history import History
 from dot.geometry.build import operator_for
@@ -33,7 +33,12 @@ _GPU_GAIN = 10  # of the loop over a job for each barycenter, which would leave 
 def outline_of(problem: Any, options: Options) -> Outline | None:
     """Return what the choice of the loop depends on, or None for a problem or options that only a job can see to."""
     resources = options.resources
-    if not isinstance(problem, BarycenterProblem) or len(problem.spaces) > 1 or resources.chunks or resources.parts:
+    if (
+        not isinstance(problem, BarycenterProblem)
+        or len(problem.spaces) > 1
+        or resources.chunks not in (None, "auto")
+        or resources.parts
+    ):
         return None
     request = problem.request
     if request.method != RELAXED.method or RELAXED.objection(request):
@@ -64,7 +69,7 @@ def solve(
     mass = device.put(normalised(masses_of(measures._data, 0, measures.labels, device=device)))
     weights = np.concatenate([problem.weights for problem in problems])
     starts = np.cumsum([0, *(len(problem.weights) for problem in problems)])
-    outcomes = BarycenterLoop(operator, costs, request, mass, weights, starts).solve(deadline.is_over)
+    outcomes = BarycenterLoop(operator, costs, request, log(mass), weights, starts).solve(deadline.is_over)
     frame = Frame(first)
     description = frame.description | {"solver": RELAXED.name, "reason": _REASON}
     results: list[BarycenterResult | None] = [None] * len(problems)

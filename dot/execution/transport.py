@@ -234,9 +234,7 @@ class TransportJob(PlacedJob):
             patience=math.inf if is_exact else patience(self._outline(), self._placement(self.machines)),
         )
         if self.plan.cost_block is None:
-            return self._whole(
-                finished, _built, costs.whole(self.space, self.plan.cache_bytes, self._lone_threads), spec
-            )
+            return self._whole(finished, _built, costs.whole(self.space, self.plan.cache_bytes), spec)
         self._operator = self._split_cost(self.space)
         return _built(self._operator, spec)
 

@@ -29,6 +29,27 @@ class Watcher:
         self._thread = threading.current_thread()
         self._up_since = math.inf
         self._is_ending = False
+        self._phase: tuple[str, float] | None = None  # what is being done, and since when
+
+    @contextlib.contextmanager
+    def naming_phases(self) -> Iterator[None]:
+        """Meanwhile a thread of its own names any long phase, even one that is a single call or a wait."""
+        if (listener := self._listener) is None:
+            yield
+            return
+        has_ended = threading.Event()
+
+        def tell() -> None:
+            while not has_ended.wait(_QUIET / 4):
+                if (phase := self._phase) is not None and (now := time.time()) > phase[1] + _QUIET:
+                    listener({"doing": phase[0], "seconds": now - self.deadline.began})  # type: ignore[dict-item]
+
+        (thread := threading.Thread(target=tell, daemon=True)).start()
+        try:
+            yield
+        finally:
+            has_ended.set()
+            thread.join()
 
     def has_no_time_for(self, seconds: float) -> bool:
         """If so, the later phases leave out what they can."""
@@ -44,7 +65,6 @@ class Watcher:
     @contextlib.contextmanager
     def phase(self, doing: str, may_stop: bool = True, graces: int = 1) -> Iterator[None]:
         """Its loops raise `Stopped` so many `graces` after the job's limit, unless that would lose work."""
-        quiet_until = time.time() + _QUIET
         look_at = time.time() + _LOOK
         last_call: Deadline | None = None
 
@@ -52,8 +72,6 @@ class Watcher:
             nonlocal look_at, last_call
             if (now := time.time()) < look_at:
                 return False
-            if self._listener is not None and now > quiet_until:
-                self._listener({"doing": doing, "seconds": now - self.deadline.began})  # type: ignore[dict-item]
             if may_stop and last_call is None and self._is_up():
                 self._up_since = min(self._up_since, now)
                 last_call = Deadline(now, max(graces * self._grace - (now - self._up_since), self._grace / 2))
@@ -61,5 +79,16 @@ class Watcher:
             look_at = -math.inf if has_passed else now + _LOOK
             return has_passed
 
-        with limits.watching(limits.Watch(lambda: self._is_ending or self._is_up(), must_stop)):
+        with (
+            self._named(doing),
+            limits.watching(limits.Watch(lambda: self._is_ending or self._is_up(), must_stop, self._named)),
+        ):
             yield
+
+    @contextlib.contextmanager
+    def _named(self, doing: str) -> Iterator[None]:
+        outer, self._phase = self._phase, (doing, time.time())
+        try:
+            yield
+        finally:
+            self._phase = outer

@@ -81,35 +81,35 @@ def stays_for_free(space: Space) -> bool:
     )
 
 
-def between_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0, threads: int = 1) -> Operator:
+def between_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0) -> Operator:
     """x is (n, d) and y is (k, d)."""
     if cost.kernel is None:
         return FormulaOperator(cost, cost.embedded(x), cost.embedded(y), cache_bytes)
-    return for_points(cost, cost.columns(x), cost.columns(y), cache_bytes, threads)
+    return for_points(cost, cost.columns(x), cost.columns(y), cache_bytes)
 
 
-def operator_for(space: Space, cache_bytes: float = 0, threads: int = 1) -> Operator:
+def operator_for(space: Space, cache_bytes: float = 0) -> Operator:
     if isinstance(space, Matrix):
         return SparseOperator(space.cost) if is_sparse(space.cost) else MatrixOperator(space.cost, cache_bytes)
     if isinstance(space, Domain):
-        return PathOperator(space.paths, space.power, cache_bytes, threads)
+        return PathOperator(space.paths, space.power, cache_bytes)
     if isinstance(space, Sphere):
-        return SphereOperator(space.globe, cache_bytes, threads)
+        return SphereOperator(space.globe, cache_bytes)
     cost = ground_cost(space)
     assert cost is not None
     if isinstance(space, Points):
-        return between_points(cost, space.x, space.y, cache_bytes, threads)
+        return between_points(cost, space.x, space.y, cache_bytes)
     assert isinstance(space, Grid)
     if is_separable(space) and isinstance(cost, Wrapped):
-        return PeriodicOperator(cost, space.shape, space.spacing, threads)
+        return PeriodicOperator(cost, space.shape, space.spacing)
     if is_separable(space):
-        return GridOperator(cost, space.shape, space.spacing, threads)
+        return GridOperator(cost, space.shape, space.spacing)
     if cost.kernel is not None and len(space.shape) == 2 and min(space.shape) > 1 and space.shape[1] <= WIDEST:
-        return ToeplitzOperator(cost, space.shape, space.spacing, threads)
+        return ToeplitzOperator(cost, space.shape, space.spacing)
     points = coordinates(space.shape, space.spacing, np.arange(math.prod(space.shape))).T
     if is_a_line(space):
         points = points[:, [int(np.argmax(space.shape))]]
-    return between_points(cost, points, points, cache_bytes, threads)
+    return between_points(cost, points, points, cache_bytes)
 
 
 def restricted(operator: Operator, rows: Index, columns: Index, cache_bytes: float = 0) -> Operator:

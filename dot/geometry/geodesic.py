@@ -22,7 +22,7 @@ from dot.kernels.gpu.paths import all_costs
 from dot.kernels.path_passes import WIDTH, Ceilings, Held, Tiles
 from dot.kernels.points import MAXIMUM, MEAN_COST
 from dot.parallel import limits
-from dot.parallel.chunks import map_in_threads
+from dot.parallel.chunks import idle_threads, map_in_threads
 
 ALWAYS_HELD = 3000  # vertices
 MOST_HELD = 12_000
@@ -40,12 +40,11 @@ class PathOperator(Pairwise):
 
     prices_slowly = True
 
-    def __init__(self, graph: Paths, power: int, cache_bytes: float = 0, threads: int = 1) -> None:
+    def __init__(self, graph: Paths, power: int, cache_bytes: float = 0) -> None:
         super().__init__((graph.size, graph.size))
         self.paths = graph
         self.power = power
         self.cache_bytes = cache_bytes
-        self.threads = threads
         self.sides = np.arange(graph.size), np.arange(graph.size)
 
     def between(self, rows: Index, columns: Index) -> "PathOperator":
@@ -56,12 +55,12 @@ class PathOperator(Pairwise):
         return part
 
     def coarser(self) -> "PathOperator":
-        return PathOperator(self.paths.net.paths, self.power, self.cache_bytes, self.threads)
+        return PathOperator(self.paths.net.paths, self.power, self.cache_bytes)
 
     def _shared(self, work: Callable[[HostArray], None], tiles: HostArray) -> None:
         length = max(1, min(_PAIRS_AT_ONCE // (WIDTH * self.paths.size), 32))
         runs = [tiles[start : start + length] for start in range(0, len(tiles), length)]
-        map_in_threads(work, runs, self.threads if len(tiles) > 2 * length else 1)
+        map_in_threads(work, runs, idle_threads.get() if len(tiles) > 2 * length else 1)
 
     @property
     def held(self) -> Held | None:
@@ -100,7 +99,7 @@ class PathOperator(Pairwise):
             way = travelled[centres]
             floors[tangent, :, row] = slopes[tangent] * way - least[centres] - (way + radii) ** self.power
 
-        map_in_threads(fill, list(np.ndindex(len(potentials), len(slopes))), self.threads)
+        map_in_threads(fill, list(np.ndindex(len(potentials), len(slopes))), idle_threads.get())
         return Ceilings(values, slopes, offsets, floors.max(axis=0))
 
     def _pass(self, mode: int, h: Array, reg: float, axis: int, slack: float, table: HostArray) -> HostArray:

@@ -1,4 +1,4 @@
-"""One multigrid cycle for diffusion on a globe whose longitudes are evenly spaced, on a GPU."""
+"""One multigrid cycle for diffusion on a globe whose longitudes are evenly spaced."""
 
 import math
 from typing import Any
@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
+from dot.arrays.functions import on_host
 from dot.geometry.costs import EARTH
 from dot.geometry.globe import Globe
 from dot.geometry.multigrid import next_level, resampled
-from dot.kernels.gpu.rings import RingSmoother
+from dot.kernels import ring_smoother
+from dot.kernels.gpu import rings
 
 _NARROWEST = 0.01  # of a cell's height: the width that counts for the cells at a pole
 _LEAK = 0.1  # of the diffusion across the whole globe. It keeps the equations of a lone ring regular.
@@ -24,7 +26,8 @@ class GlobeMultigrid:
         height = float(np.median(heights[:-1])) if len(latitudes) > 1 else step
         widths = np.maximum(np.cos(latitudes) * step, _NARROWEST * height)
         variances = variance / np.column_stack([heights, widths]) ** 2
-        self.smoother = RingSmoother(self.shape, mass, variances, wraps, leak)
+        kind = ring_smoother.RingSmoother if on_host(mass) else rings.RingSmoother
+        self.smoother = kind(self.shape, mass, variances, wraps, leak)
         # The smoother solves along the rings, so those may be halved wherever the meridians are.
         self.coarse, _ = next_level(self.shape, np.array([height, max(widths.max(), height)]) ** -2)
         self.below = None

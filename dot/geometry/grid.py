@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import Array, HostArray
-from dot.arrays.binwise import over_bins, per_bin
+from dot.arrays.binwise import in_slabs, over_bins, per_bin
 from dot.arrays.functions import namespace, on_host, total
 from dot.geometry.costs import Cost
 from dot.geometry.operator import Index, LocalOperator
@@ -44,9 +44,15 @@ def _as_minimum(top: Array, scale: float) -> Any:
 
 def profiles(mass: Any, shape: tuple[int, ...]) -> list[Any]:
     """Of flat rows on a grid: their sums over all axes but one, for each axis."""
-    shaped = mass.reshape(len(mass), *shape)
-    axes = range(1, shaped.ndim)
-    return [shaped.sum(axis=tuple(other for other in axes if other != axis)) for axis in axes]
+    if len(shape) == 1:
+        return [mass]
+    shaped = mass.reshape(len(mass), shape[0], -1)
+    if on_host(mass):
+        parts = in_slabs(lambda own: (shaped[:, own].sum(axis=2), shaped[:, own].sum(axis=1)), shape[0], mass.shape[1])
+        first, rest = np.concatenate([each for each, _ in parts], axis=1), sum(each for _, each in parts)
+    else:
+        first, rest = shaped.sum(axis=2), shaped.sum(axis=1)
+    return [first, *profiles(rest, shape[1:])]
 
 
 class GridOperator(LocalOperator):
@@ -55,7 +61,6 @@ class GridOperator(LocalOperator):
         cost: Cost,
         shape: tuple[int, ...],
         spacing: tuple[float, ...],
-        threads: int = 1,
         periods: tuple[int, ...] = (),
     ) -> None:
         size = math.prod(shape)
@@ -66,11 +71,10 @@ class GridOperator(LocalOperator):
         ]
         self.axes = tuple(axis for axis in axes if axis.length > 1) or (axes[0],)
         self.cost = cost
-        self.threads = threads
         self.lengths = tuple(axis.length for axis in self.axes)
 
     def resized(self, shape: tuple[int, ...], spacing: tuple[float, ...]) -> "GridOperator":
-        return GridOperator(self.cost, shape, spacing, self.threads)
+        return GridOperator(self.cost, shape, spacing)
 
     def points(self, bins: Index) -> HostArray:
         shape, spacing, *_ = zip(*self.axes, strict=True)
@@ -94,7 +98,7 @@ class GridOperator(LocalOperator):
         rows = len(values) if count == 1 else max(1, _BINS_AT_ONCE // h.shape[1])
         for start in limits.heeded(range(0, len(values), rows)):
             own = values[start : start + rows], results[start : start + rows]
-            together(grid.sweep, self.threads, h.shape[1], *own, between, *tables, is_sum)
+            together(grid.sweep, h.shape[1], *own, between, *tables, is_sum, effort=2)
         return out
 
     def room_between(self, dtype: Any) -> HostArray:

@@ -11,7 +11,6 @@ from dot.arrays.functions import copied, on_host
 from dot.kernels import stencils
 from dot.kernels.gpu import stencils as gpu
 from dot.kernels.team import alone, together
-from dot.parallel.chunks import idle_threads
 
 Shape = tuple[int, ...]
 
@@ -23,7 +22,8 @@ def resampled(rows: Any, shape: Shape, wanted: Shape) -> HostArray:
     if not on_host(rows):
         return gpu.transfer(rows, shape, wanted)
     out = np.empty((len(rows), math.prod(wanted)))
-    stencils.transfer(alone(), np.ascontiguousarray(rows), np.array(shape), np.array(wanted), out)
+    size = max(rows.shape[1], out.shape[1])
+    together(stencils.transfer, size, np.ascontiguousarray(rows), np.array(shape), np.array(wanted), out)
     return out
 
 
@@ -98,17 +98,19 @@ class Multigrid:
         shapes, places, each, self._room, numbers = _layout(shape, tuple(variances.tolist()))
         self.levels = stencils.Levels(shapes, places, np.empty(numbers))
         mass = np.require(mass, float, ("C", "W")).ravel()
-        together(stencils.set_up, idle_threads.get(), mass.size, mass, self.levels, each, self.scratch())
+        together(stencils.set_up, mass.size, mass, self.levels, each, self.scratch())
 
     def __sizeof__(self) -> int:
         return self.levels.operators.nbytes
 
     def scratch(self) -> HostArray:
         """Return the room that a cycle needs, which no two calls may share."""
-        return np.zeros(self._room)
+        work = np.empty(self._room)
+        work[-1] = 0  # the answer on the last level
+        return work
 
     def solve(self, sources: HostArray) -> HostArray:
         """For rows that each sum to zero."""
         rows = copied(sources)
-        together(stencils.cycles, idle_threads.get(), rows.shape[1], self.levels, rows, self.scratch())
+        together(stencils.cycles, rows.shape[1], self.levels, rows, self.scratch(), effort=2)
         return rows

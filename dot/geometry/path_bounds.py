@@ -9,7 +9,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.geometry.paths import Paths, arcs_among
 from dot.kernels import path_bounds, paths
-from dot.parallel.chunks import map_in_threads
+from dot.parallel.chunks import idle_threads, map_in_threads
 
 _LOSS = 0.01  # interpolation loses about a sixth of this share of a typical cost
 _MOST_LAYERS = 2000
@@ -20,7 +20,7 @@ def _fill(arcs: paths.Arcs, layers: path_bounds.Layers, layer: int, run: tuple[i
     path_bounds.along_long_arcs(arcs, layers, layer, *run)
 
 
-def transform_below(graph: Paths, g: HostArray, typical: float, longest: float, threads: int) -> HostArray:
+def transform_below(graph: Paths, g: HostArray, typical: float, longest: float) -> HostArray:
     """At most ``min over j of distance^2 - g[j]``, and close to that where the best moves have such lengths."""
     own = -g
     paths.spread(graph.arcs, 2 * longest, own, np.zeros(graph.size))
@@ -34,6 +34,7 @@ def transform_below(graph: Paths, g: HostArray, typical: float, longest: float, 
     layers = path_bounds.Layers(
         own[:, None].repeat(depth, axis=1), spacing, path_bounds.waking(graph.arcs, own), np.zeros(graph.size, bool)
     )
+    threads = idle_threads.get()
     runs = list(itertools.pairwise(np.linspace(0, graph.size, 4 * threads + 1).astype(int).tolist()))
     for layer in range(int(longest / spacing), -1, -1):
         map_in_threads(partial(_fill, long, layers, layer), runs, threads)

@@ -16,7 +16,7 @@ from dot.geometry.operator import Index, LocalOperator
 class PeriodicOperator(LocalOperator):
     """A circle is unrolled, with half of it repeated at each end. The kernel counts only the shorter way round."""
 
-    def __init__(self, cost: Wrapped, shape: tuple[int, ...], spacing: tuple[float, ...], threads: int = 1) -> None:
+    def __init__(self, cost: Wrapped, shape: tuple[int, ...], spacing: tuple[float, ...]) -> None:
         super().__init__((int(np.prod(shape)),) * 2)
         self.cost = cost
         self.lengths = shape
@@ -24,7 +24,7 @@ class PeriodicOperator(LocalOperator):
         periods = tuple(length * bool(period) for length, period in zip(shape, cost.periods, strict=True))
         self._margins = [period // 2 for period in periods]
         self._longer = tuple(length + 2 * margin for length, margin in zip(shape, self._margins, strict=True))
-        self.unrolled = GridOperator(cost.base, self._longer, spacing, threads, periods)
+        self.unrolled = GridOperator(cost.base, self._longer, spacing, periods)
 
     def _around(self, action: Callable[[Any], Any], h: Any) -> Any:
         h = h.reshape(len(h), *self.lengths)

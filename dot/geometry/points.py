@@ -18,7 +18,7 @@ from dot.kernels import cheapest, formulas
 from dot.kernels import points as point_kernels
 from dot.kernels.gpu.pairs import CHEAPEST
 from dot.kernels.trees import split_in_space
-from dot.parallel.chunks import map_in_threads
+from dot.parallel.chunks import idle_threads, map_in_threads
 
 T = TypeVar("T")
 
@@ -61,18 +61,17 @@ def _fused(cost: Cost, mode: int, x: Any, y: Any, h: Array, reg: float, order: i
 
 
 class PointsOperator(Cached):
-    """x and y are (d, n) and (d, k). A large pass shares its outputs among `threads`."""
+    """x and y are (d, n) and (d, k). A large pass shares its outputs among the idle threads."""
 
     prices_on_gpu = True
     _first = 0  # see `for_chunk`
     _rows_here = 0
 
-    def __init__(self, cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0, threads: int = 1) -> None:
+    def __init__(self, cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0) -> None:
         super().__init__((x.shape[1], y.shape[1]), cache_bytes)
         self.cost = cost
         self.x = x
         self.y = y
-        self.threads = max(1, min(threads, math.prod(self.shape) // _PAIRS_PER_THREAD))
 
     @property
     def on_gpu(self) -> DevicePoints:
@@ -84,10 +83,11 @@ class PointsOperator(Cached):
 
     def _shared(self, work: Callable[[slice], T], size: int, rows: int = 1) -> list[T]:
         """``work(outputs)`` for runs of so many outputs, in a pass with so many `rows`."""
-        each = math.ceil(rows * math.prod(self.shape) / (_PAIRS_AT_ONCE * self.threads))
-        length = -(-size // (self.threads * each))
+        threads = max(1, min(idle_threads.get(), rows * math.prod(self.shape) // _PAIRS_PER_THREAD))
+        each = math.ceil(rows * math.prod(self.shape) / (_PAIRS_AT_ONCE * threads))
+        length = -(-size // (threads * each))
         runs = [slice(start, min(start + length, size)) for start in range(0, size, length)]
-        return map_in_threads(work, runs, self.threads)
+        return map_in_threads(work, runs, threads)
 
     def block(self, rows: Index, columns: Index) -> HostArray:
         x = np.ascontiguousarray(self.x[:, rows])

@@ -26,9 +26,9 @@ def is_by_products(cost: Cost, dimensions: int) -> bool:
     return dimensions >= _FEWEST_DIMENSIONS and cost.kernel in (formulas.SQEUCLIDEAN, formulas.EUCLIDEAN)
 
 
-def for_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0, threads: int = 1) -> PointsOperator:
+def for_points(cost: Cost, x: HostArray, y: HostArray, cache_bytes: float = 0) -> PointsOperator:
     """x is (d, n) and y is (d, k)."""
-    return (ProductOperator if is_by_products(cost, len(x)) else PointsOperator)(cost, x, y, cache_bytes, threads)
+    return (ProductOperator if is_by_products(cost, len(x)) else PointsOperator)(cost, x, y, cache_bytes)
 
 
 def _tiles(size: int) -> list[slice]:
@@ -88,7 +88,7 @@ class ProductOperator(PointsOperator):
 
     def _single_kernel(self) -> SingleKernel:
         """On a twin. In a cycle with this operator, it would outlast the job until the collector came."""
-        twin = ProductOperator(self.cost, self.x, self.y, threads=self.threads)
+        twin = ProductOperator(self.cost, self.x, self.y)
         twin._derived["factors"] = self._kept("factors", self._factors)
         return SingleKernel(partial(twin._host_strip, 1), self.shape, twin._shared)
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import take, through_host, to_device_of
+from dot.arrays.binwise import in_slabs
+from dot.arrays.functions import on_host, take, through_host, to_device_of
 from dot.geometry import globe_resampling
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.grid import GridOperator
@@ -85,7 +86,14 @@ def cell_sums(masses: HostArray, fine: Sequence[Axis], coarse: Sequence[Axis]) -
 
 @summed.register
 def _summed_on_grid(fine: GridOperator, masses: HostArray, coarse: GridOperator, side: int = 0) -> HostArray:
-    return cell_sums(masses, fine.axes, coarse.axes)
+    if not on_host(masses):
+        return cell_sums(masses, fine.axes, coarse.axes)
+    run = fine.shape[0] // fine.lengths[0] * cell_ratios(fine.axes, coarse.axes)[0]  # bins, for each coarse place
+
+    def slab(own: slice) -> HostArray:
+        return cell_sums(masses[:, own.start * run : own.stop * run], fine.axes, coarse.axes)
+
+    return np.concatenate(in_slabs(slab, coarse.lengths[0], fine.shape[0]), axis=1)
 
 
 def _places(cells: range, small: Axis, large: Axis) -> tuple[HostArray, HostArray]:
@@ -125,7 +133,18 @@ def by_parabolas(
 
 @interpolated.register
 def _on_finer_grid(coarse: GridOperator, values: HostArray, fine: GridOperator, is_smooth: bool = True) -> HostArray:
-    return by_parabolas(values, coarse.axes, fine.axes, is_smooth, range(fine.lengths[0]))
+    if not on_host(values):
+        return by_parabolas(values, coarse.axes, fine.axes, is_smooth, range(fine.lengths[0]))
+    out = np.empty((len(values), fine.shape[0]))
+    small, large = (each.shape[0] // each.lengths[0] for each in (fine, coarse))
+
+    def fill(own: slice) -> None:
+        needed = needed_for(cells := range(own.start, own.stop), fine.axes[0], coarse.axes[0])
+        some = values[:, needed.start * large : needed.stop * large]
+        out[:, own.start * small : own.stop * small] = by_parabolas(some, coarse.axes, fine.axes, is_smooth, cells)
+
+    in_slabs(fill, fine.lengths[0], fine.shape[0])
+    return out
 
 
 # A coarse globe is a globe
@@ -142,7 +161,7 @@ def _along_both_axes(fields: HostArray, rows: HostArray, columns: HostArray) -> 
 @coarsened.register
 def _coarse_globe(whole: SphereOperator, widest: float) -> Operator:
     globe = globe_resampling.thinned(whole.globe, widest)
-    return whole if globe is None else SphereOperator(globe, whole.cache_bytes, whole.threads)
+    return whole if globe is None else SphereOperator(globe, whole.cache_bytes)
 
 
 @summed.register

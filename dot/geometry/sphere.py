@@ -21,10 +21,10 @@ def has_rings(globe: Globe) -> bool:
 class SphereOperator(PointsOperator):
     prices_slowly = True
 
-    def __init__(self, globe: Globe, cache_bytes: float = 0, threads: int = 1) -> None:
+    def __init__(self, globe: Globe, cache_bytes: float = 0) -> None:
         cost = cost_for(globe.cost)
         points = cost.columns(globe.points)
-        super().__init__(cost, points, points, cache_bytes, threads)
+        super().__init__(cost, points, points, cache_bytes)
         self.globe = globe
         self._has_rings = has_rings(globe)
 

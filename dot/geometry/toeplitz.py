@@ -16,6 +16,7 @@ from dot.parallel.chunks import idle_threads, in_threads
 _RANGE = 640.0  # of the logarithms of each factor, about 0, so that no product is denormal or infinite
 _DIGITS = 40.0
 WIDEST = 512
+_BINS_PER_THREAD = 2**10
 
 
 class ToeplitzOperator(PointsOperator):
@@ -24,9 +25,9 @@ class ToeplitzOperator(PointsOperator):
     Where a sum is too small beside what had to be dropped, that row goes to the stable pass.
     """
 
-    def __init__(self, cost: Cost, shape: tuple[int, ...], spacing: tuple[float, ...], threads: int = 1) -> None:
+    def __init__(self, cost: Cost, shape: tuple[int, ...], spacing: tuple[float, ...]) -> None:
         points = coordinates(shape, spacing, np.arange(math.prod(shape)))
-        super().__init__(cost, points, points, threads=threads)
+        super().__init__(cost, points, points)
         self.lengths = shape
 
     def _kernels(self, reg: float) -> HostArray:
@@ -46,7 +47,7 @@ class ToeplitzOperator(PointsOperator):
         lines = np.zeros((3 * height, len(h), width))
         lines[height:-height] = np.where(levels > -_RANGE, np.exp(np.maximum(levels, -_RANGE) + _RANGE / 2), 0.0)
         kernels = sliding_window_view(self._kernels(reg), width, axis=1)[:, ::-1]
-        threads = min(self.threads, idle_threads.get())
+        threads = max(1, min(idle_threads.get(), h.size // _BINS_PER_THREAD))
 
         def share(number: int) -> HostArray:
             sums = np.zeros((height * len(h), width))

@@ -8,10 +8,12 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.arrays.binwise import per_bin
+from dot.arrays.blockwise import is_chunked, map_blocks
 from dot.arrays.functions import finite_or, namespace, on_host
 from dot.kernels import simd
 from dot.kernels.jit import kernel as compiled
 from dot.kernels.powers import LOG2_E, exp2
+from dot.kernels.team import Team, bins_of, held, pieces_of, takes_piece, together
 
 _FEWEST_BINS = 256  # for which calling a kernel pays
 _DEBIAS_REACH = 0.3  # how far mixing may take ln d from the plain step
@@ -19,19 +21,21 @@ LOG_ZERO = -1e300  # stands for the logarithm of zero where a difference must st
 
 
 @compiled
-def _exp(values: HostArray, out: HostArray) -> None:
-    for start in range(0, len(values), simd.lanes(values)):
-        count = len(values) - start
-        simd.store_first(out, start, count, exp2(simd.load_first(values, start, count, 0) * LOG2_E))
+def _exp(team: Team, values: HostArray, out: HostArray) -> None:
+    while takes_piece(team, pieces_of(len(values))):
+        low, high = bins_of(held(team), len(values))
+        for start in range(low, high, simd.lanes(values)):
+            simd.store_first(out, start, high - start, exp2(simd.load_first(values, start, high - start, 0) * LOG2_E))
 
 
-@per_bin
 def exp(values: Any) -> Any:
     """For logarithms of masses. NumPy's own is not vectorised on most processors, and slow where it underflows."""
-    if not on_host(values) or values.shape[-1] < _FEWEST_BINS or values.dtype != np.float64:
+    if is_chunked(values):
+        return map_blocks(exp, values)
+    if not on_host(values) or values.ndim == 0 or values.shape[-1] < _FEWEST_BINS or values.dtype != np.float64:
         return namespace(values).exp(values)
     out = np.empty(values.shape)
-    _exp(values.ravel(), out.reshape(-1))
+    together(_exp, values.size, values.ravel(), out.reshape(-1))
     return out
 
 

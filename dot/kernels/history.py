@@ -15,12 +15,11 @@ from dot.arrays.binwise import LONG, in_strips, over_bins
 from dot.arrays.blockwise import PerRow, is_chunked
 from dot.arrays.functions import namespace, on_host
 from dot.kernels import simd
-from dot.kernels.elementwise import exp
+from dot.kernels.elementwise import exp, plus_finite
 from dot.kernels.gpu import history as gpu
 from dot.kernels.jit import inlined, kernel, reduction
 from dot.kernels.powers import LOG2_E, exp2
 from dot.kernels.team import PIECE, Team, bins_of, held, pieces_of, takes_piece, together
-from dot.parallel.chunks import idle_threads
 from dot.parallel.pending import when_ready
 
 LARGEST_LOG = 50.0  # keeps the error of a wild trial point finite
@@ -97,7 +96,7 @@ def advance(v: Array, history: Any, weights: HostArray, slot: int, offset: HostA
     """
     if on_host(v) and on_host(history):
         shift = np.zeros(0) if offset is None else np.require(offset, requirements=("C", "W"))
-        together(_advance, idle_threads.get(), v.shape[1], v, history, weights, shift, slot)
+        together(_advance, v.shape[1], v, history, weights, shift, slot)
     elif is_chunked(v):
         used = np.flatnonzero(weights.any(axis=0)).tolist() or [0]
         own = PerRow(np.ascontiguousarray(weights[:, used]))
@@ -145,6 +144,18 @@ def keep(step: Array, history: Any, slot: int) -> None:
         gpu.keep(step, history[slot])
 
 
+@kernel
+def _mean(team: Team, weights: HostArray, values: HostArray, out: HostArray) -> None:
+    while takes_piece(team, pieces_of(len(out))):
+        own = slice(*bins_of(held(team), len(out)))
+        total = out[own]
+        total[:] = 0.0
+        for row in range(len(values)):
+            some = values[row, own]
+            for j in range(len(total) if weights[row] else 0):
+                total[j] += weights[row] * some[j]
+
+
 def _mean_of_slots(weights: HostArray, *slots: HostArray) -> HostArray:
     return mean(weights, np.stack(slots))
 
@@ -152,8 +163,7 @@ def _mean_of_slots(weights: HostArray, *slots: HostArray) -> HostArray:
 def mean(weights: Any, values: Any) -> Any:
     """The weighted sum of the rows. A row of no weight may hold infinities."""
     if on_host(weights) and on_host(values) and values.shape[-1] >= LONG:
-        out = np.empty(values.shape[1])
-        in_strips(lambda strip: np.copyto(out[strip], mean(weights, values[:, strip])), len(out))
+        together(_mean, values.shape[1], np.array(weights, float), values, out := np.empty(values.shape[1]))
         return out
     if on_host(weights) and on_host(values):
         if len(values) == 1 and weights[0]:  # BLAS is slow at this
@@ -276,6 +286,30 @@ def _products(team: Team, steps: HostArray, mass: HostArray, first: int, out: Ho
         add_products(steps, row, mass[row % len(mass)], first, low, high, 1.0, out[piece % count, row])
 
 
+@kernel
+def _enter_means(
+    team: Team, steps: HostArray, after: HostArray, slot: int, step: HostArray, potential: HostArray,
+    mass: HostArray, out: HostArray,
+) -> None:  # fmt: skip
+    while takes_piece(team, len(out)):
+        low, high = bins_of(held(team), len(step))
+        for j in range(np.uintp(low), np.uintp(high)):
+            steps[slot, 0, j] = step[j]
+            after[j] = step[j] + (potential[j] if abs(potential[j]) < np.inf else 0.0)
+        add_products(steps, 0, mass, 0, low, high, 1.0, out[held(team)])
+
+
+def enter_means(steps: Any, potentials: Any, slot: int, step: Any, potential: Any, log_mass: Any) -> Any:
+    """Keep a step, and the potential after it, in a slot. Returns the `products` of all steps, for one problem."""
+    if not (on_host(steps) and on_host(step)):
+        steps[slot], potentials[slot] = step, plus_finite(step, potential, 1.0)
+        return products(steps[:, None], exp(log_mass)[None], range(len(steps)))
+    out = np.zeros((-(-len(step) // PIECE), len(steps), len(steps)))
+    vectors = (np.require(each, float, ("C", "W")) for each in (step, potential, exp(log_mass)))
+    together(_enter_means, len(step), steps[:, None], potentials[slot], slot, *vectors, out, effort=2)
+    return out.sum(axis=0)[None]
+
+
 def _products_of_slots(mass: HostArray, slots: range, *steps: HostArray) -> HostArray:
     return products(np.stack(steps), mass, slots)
 
@@ -285,7 +319,7 @@ def products(steps: Any, mass: Array, slots: range) -> Any:
     if on_host(steps) and on_host(mass):
         _, rows, size = steps.shape
         out = np.zeros((-(-size // PIECE), rows, len(slots), len(steps)))
-        together(_products, idle_threads.get(), size, steps, mass, slots.start, out)
+        together(_products, size, steps, mass, slots.start, out)
         return out.sum(axis=0)
     if isinstance(steps, Slots):
         shape = len(slots), len(steps)

@@ -19,12 +19,13 @@ from numba.extending import intrinsic
 
 from dot.arrays import HostArray
 from dot.kernels.jit import inlined, kernel
-from dot.parallel.chunks import in_threads
+from dot.parallel.chunks import idle_threads, in_threads
 
-PIECE = 2**14  # bins, which stay in a core's own cache
-_PIECES_PER_THREAD = 2
+PIECE = 2**13  # bins, which stay in a core's own cache
+_WORK_PER_THREAD = 2**15  # bins of a simple loop. With fewer, waking a thread takes longer than it saves.
 _TAKEN, _DONE = 0, 16  # the places of the shared counters, on cache lines of their own
 _BASE, _HELD = 0, 1  # of a thread's own: the pieces of all earlier phases, and the one that it has now or -1
+_START = np.array([0, -1])
 _YIELD = "SwitchToThread" if os.name == "nt" else "sched_yield"
 
 
@@ -115,11 +116,17 @@ def bins_of(piece: int, size: int) -> tuple[int, int]:
 @kernel
 def alone() -> Team:
     """Return a team of one, for a kernel that has its thread to itself."""
-    return Team(np.zeros(_DONE + 1, np.int64), np.array([0, -1]))
+    return Team(np.zeros(_DONE + 1, np.int64), _START.copy())
 
 
-def together(function: Callable[..., object], threads: int, size: int, *arguments: Any) -> None:
-    """Call ``function(team, *arguments)`` on up to so many threads, as far as vectors of this `size` have work for."""
+def together(function: Callable[..., object], size: int, *arguments: Any, effort: int = 1) -> None:
+    """Call ``function(team, *arguments)`` on the idle threads, as far as vectors of this `size` have work for them.
+
+    `effort` says about how many simple loops over the vectors the call is worth.
+    """
     counters = np.zeros(_DONE + 1, np.int64)
-    count = max(1, min(threads, size // (_PIECES_PER_THREAD * PIECE)))
-    in_threads(lambda _: function(Team(counters, np.array([0, -1])), *arguments), count)
+    count = max(1, min(idle_threads.get(), size * effort // _WORK_PER_THREAD, size // PIECE))
+    if count == 1:
+        function(Team(counters, _START.copy()), *arguments)
+    else:
+        in_threads(lambda _: function(Team(counters, _START.copy()), *arguments), count)

@@ -128,7 +128,10 @@ def whole_pass(
     team: Team, grid: Grid, rows: tuple[int, int], v: HostArray, history: HostArray, log_mass: HostArray,
     weights: HostArray, move: Move, target: Target, slot: int, damping: float, sums: Sums,
 ) -> None:  # fmt: skip
-    """Advance some `rows` of the potentials `v`, keep their steps in a `slot` of the history, and add to the sums."""
+    """Advance some `rows` of the potentials `v`, keep their steps in a `slot` of the history, and add to the sums.
+
+    The first row of all starts the sums over the bins.
+    """
     size, values, lack = v.shape[1], grid.values[0], grid.lack
     count, is_corrected = pieces_of(size), len(grid.levels.shapes) > 0
     steps = history[: (len(history) + 1) // 2]
@@ -138,6 +141,8 @@ def whole_pass(
             low, high = bins_of(held(team), size)
             advance_row(potential, history, row, move.weights[int(weight == 0)], move.offset, move.slot, low, high)
             _copy(potential[low:high], values[low:high])
+            if row == 0:
+                sums.log_columns[low:high], sums.step[low:high], sums.potential[low:high] = 0.0, 0.0, 0.0
         _project(team, grid, log_mass[row], weight, sums.numbers)
         while takes_piece(team, count):
             piece = held(team)

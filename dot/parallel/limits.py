@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
@@ -17,6 +18,9 @@ class Stopped(Exception):
 class Watch:
     is_up: Callable[[], bool] = bool  # the job should end as soon as it can without loss
     must_stop: Callable[[], bool] = bool  # it cannot wait for that
+    naming: Callable[[str], AbstractContextManager[object]] = (
+        contextlib.nullcontext
+    )  # tells the user what is being done
 
     def or_when(self, condition: Callable[[], bool]) -> "Watch":
         return Watch(lambda: condition() or self.is_up(), lambda: condition() or self.must_stop())

@@ -181,6 +181,11 @@ class Resources(_Group):
         "sizes the chunks, and the worker's own limit says when they are spilled.",
         "cluster", str, (*JOBS, "scaling"),
     )  # fmt: skip
+    study: Any = option(
+        None, "xarray.Dataset, str or path, optional",
+        "What `scaling_study` measured for such measures, or its store. The planner then goes by those speeds.",
+        "cluster", "path", SOLVES,
+    )  # fmt: skip
     parts: int | None = None  # of each measure, from ``chunks={"bins": parts}``
 
     def __post_init__(self) -> None:

@@ -19,6 +19,14 @@ from dot.solvers.state import Status
 from dot.store.root import Store, attributes
 
 
+def study_of_today(runs: dict[str, HostArray]) -> dict[str, HostArray]:
+    """Return the variables of a scaling study, with those that a projection needs and an earlier release lacked."""
+    if "calls_per_pass" not in runs:  # the first sent the vectors to every thread, and timed tasks in place of messages
+        each = {"bytes_per_pass": runs["bytes_per_pass"] / runs["threads"], "message_seconds": runs["task_seconds"]}
+        runs = runs | each | {"calls_per_pass": np.ones(len(runs["threads"]))}
+    return {"driver_seconds": np.zeros(len(runs["threads"]))} | runs
+
+
 def is_of_format_1(store: Store) -> bool:
     return bool(store.attributes["format_version"] == 1)
 

@@ -63,7 +63,8 @@ def test_a_study_takes_any_client_and_projects(client, tmp_path):
     few, many = study.bytes_per_pass.values.reshape(2, 2)
     assert few.tolist() == many.tolist() and few[1] <= few[0]  # it grows with neither the measures nor the workers
     assert study.tasks_per_pass.values.tolist() == [3, 5, 3, 5]
-    run = study.isel(run=0).assign(compute_seconds=4.0, message_seconds=0.1, bytes_per_pass=0, round_trip_seconds=0.5)
+    run = study.isel(run=0).assign(compute_seconds=4.0, message_seconds=0.1, bytes_per_pass=0)
+    run = run.assign(round_trip_seconds=0.2, driver_seconds=0.3)
     projection = dot.project_scaling(run.assign(task_seconds=0.01), [1, 5, 21, 4000], measures=1000)
     assert projection.scheduler_limit == 216  # the last of 27 full groups of eight
     tasks = np.array([2 + 1, 10 + 1, 42 + 3 + 1, 432 + 27 + 4 + 1])

@@ -61,7 +61,7 @@ def test_every_kind_is_the_same_in_pure_tasks(kind, two, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["grid", *KINDS])
-def test_a_small_job_is_one_task_or_else_goes_on_in_bursts(kind, two, monkeypatch):
+def test_a_small_job_is_one_task_or_else_goes_on_in_bursts(kind, two, monkeypatch, general_solver):
     measures, options = KINDS.get(kind, (IMAGES, {}))
     options = options | {"chunks": None}
     expected = dot.barycenter(measures, **options)

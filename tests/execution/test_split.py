@@ -75,7 +75,7 @@ def test_each_operation_equals_that_on_the_whole_grid(seed):
         (VOLUMES, {"tol": 1e-2}),
     ],
 )
-def test_a_barycenter_in_slabs_equals_the_whole_one(measures, options):
+def test_a_barycenter_in_slabs_equals_the_whole_one(general_solver, measures, options):
     whole = dot.barycenter(measures, **options)
     split = dot.barycenter(measures, **options, chunks={"bins": 3, "measures": 1 + len(options) % 2})
     tolerance = 1e-4 if "dtype" in options else 1e-7
@@ -144,7 +144,7 @@ def test_the_driver_holds_only_numbers(source, tmp_path):
     np.testing.assert_allclose(result.barycenter, dot.barycenter(stored, **options | {"store": None}).barycenter)
 
 
-def test_files_are_cut_by_tasks_and_bad_ones_are_named(tmp_path, cli):
+def test_files_are_cut_by_tasks_and_bad_ones_are_named(tmp_path, cli, general_solver):
     (folder := tmp_path / "in").mkdir()
     for number, image in enumerate(IMAGES):
         np.save(folder / f"{number}.npy", image)

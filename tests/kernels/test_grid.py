@@ -4,6 +4,7 @@ from scipy.special import logsumexp
 
 import dot
 from dot.geometry.build import operator_for
+from dot.parallel.chunks import with_idle_threads
 
 
 def by_axes(h, grid, reduce):
@@ -43,7 +44,9 @@ def test_soft_and_hard_minima_match_the_direct_sums(cost, shape, reg):
 
 def test_threads_share_one_grid():
     grid, h = dot.Grid((37, 41, 43)), np.random.default_rng(0).normal(size=(2, 37 * 41 * 43))
-    np.testing.assert_array_equal(operator_for(grid, threads=3).logsumexp(h, 0.7), operator_for(grid).logsumexp(h, 0.7))
+    with with_idle_threads(3):
+        shared = operator_for(grid).logsumexp(h, 0.7)
+    np.testing.assert_array_equal(shared, operator_for(grid).logsumexp(h, 0.7))
 
 
 def test_a_row_without_mass_stays_without():

@@ -80,6 +80,7 @@ def test_a_split_job_resumes_split(name, tmp_path):
 def test_a_scaling_study_opens(tmp_path):
     shutil.unpack_archive(HERE / "format_1/scaling-finished.zip", tmp_path)
     assert dot.open(tmp_path).measures.values.tolist() == [2, 4]
+    assert dot.project_scaling(dot.open(tmp_path).isel(run=0), [3]).projected_pass_seconds.item() > 0
 
 
 @pytest.mark.parametrize("state", ["finished", "unfinished"])

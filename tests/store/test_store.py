@@ -55,7 +55,7 @@ def test_transport_goes_on_exactly_where_it_stopped(options, store):
     np.testing.assert_array_equal(dot.open(store).plan, whole.plan)
 
 
-def test_checkpoints_renew_the_bounds_rarely_and_keep_the_last_ones_on_show(store, monkeypatch):
+def test_checkpoints_renew_the_bounds_rarely_and_keep_the_last_ones_on_show(general_solver, store, monkeypatch):
     for name, value in {
         "driver._CHECKPOINT_SECONDS": 1e-9,
         "loop._SAVING_SHARE": np.inf,
@@ -218,7 +218,7 @@ def test_a_large_pairwise_store_opens_lazily(store):
     assert isinstance((distance := dot.open(store).distance), da.Array) and np.isnan(distance[7, 4000].compute())
 
 
-def test_a_job_without_a_checkpoint_opens_as_unsolved_and_shows_how_far_it_is(store, cli, monkeypatch):
+def test_a_job_without_a_checkpoint_opens_as_unsolved_and_shows_how_far_it_is(general_solver, store, cli, monkeypatch):
     monkeypatch.setattr("dot.execution.loop._LOOK_SECONDS", 0)
 
     def look(report):

@@ -21,7 +21,7 @@ from dot.execution.machines import FAN_IN, tasks_per_call
 from dot.execution.workers.executor import Task
 from dot.execution.workers.lineage import TracedCluster
 from dot.execution.workers.tasks import Call, same
-from dot.parallel.chunks import Combine, add
+from dot.parallel.chunks import Combine, add, with_idle_threads
 from dot.parallel.pending import result_of
 
 _MOST_BY_VALUE = 2**20  # bytes of a call that the scheduler sends to all blocks together; more go from worker to worker
@@ -52,13 +52,14 @@ def _chunks(view: View, shared: Any, loaded: Any, last: Any, overwrites: bool = 
 
 
 def _step(view: View, call: bytes, shared: Any, loaded: Any, last: Any) -> dict[str, Any]:
-    prepare, calls, combine, keeps_state = pickle.loads(call)
+    prepare, calls, combine, keeps_state, threads = pickle.loads(call)
     prepare()
     states = []
     results = []
     overwrites = any(getattr(function, "is_in_place", False) for function, _ in calls)
     for chunk in _chunks(view, shared, loaded, last, overwrites):
-        results.append([function(chunk, *args) for function, args in calls][-1])
+        with with_idle_threads(threads):
+            results.append([function(chunk, *args) for function, args in calls][-1])
         results = [reduce(combine, results)]
         states += [chunk.state] if keeps_state else []
     return {"states": states, "result": _on_host(results[0])}
@@ -90,7 +91,10 @@ def _name_of(function: Callable[..., Any]) -> str:
 
 
 class DaskChunks:
-    """A block for each task, with so many `rows` of measures. Chunks without `rows` have no state."""
+    """A block for each task, with so many `rows` of measures. Chunks without `rows` have no state.
+
+    Where a worker has more threads than blocks, each call may use so many `threads`.
+    """
 
     def __init__(
         self,
@@ -100,7 +104,9 @@ class DaskChunks:
         shared: Any,
         view: View = as_they_are,
         rows: Sequence[int] | None = None,
+        threads: int = 1,
     ) -> None:
+        self._threads = threads
         self._cluster = cluster
         self._view = view
         self._has_state = rows is not None
@@ -136,7 +142,7 @@ class DaskChunks:
     def _pass(self, combine: Combine, keeps_state: bool) -> Any:
         cluster = self._cluster
         calls, self._deferred = self._deferred, []
-        call: Any = cloudpickle.dumps((cluster.before_tasks, calls, combine, keeps_state))
+        call: Any = cloudpickle.dumps((cluster.before_tasks, calls, combine, keeps_state, self._threads))
         if len(call) * self.loaded.npartitions > _MOST_BY_VALUE:
             call = cluster.blocks("arguments", [Call(same, call)])
         blocks = self._map(_name_of(calls[-1][0]), Call(_step, self._view, call), self.state)

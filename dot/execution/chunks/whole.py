@@ -1,11 +1,11 @@
 """A job that is too small to gain from a cluster, or cannot be cut: its whole solver runs in one task.
 
-If it takes longer than a second, a further task goes on from a copy of what the last one left, and so on. Between
-them the driver sees to limits, progress and checkpoints.
+If it takes longer than a second, a further task goes on from what the last one left, and so on. Between them the
+driver sees to limits, progress and checkpoints. Dask may run a task twice, so it copies the arrays that it may change.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,8 +13,10 @@ from dot.arrays.blockwise import unique
 from dot.arrays.functions import on_gpu, on_host
 from dot.execution.chunks.packing import put_together, taken_apart
 from dot.execution.deadline import Deadline
+from dot.execution.workers.allocator import reusing_freed_memory
 from dot.geometry.operator import Operator
 from dot.parallel import limits
+from dot.parallel.chunks import idle_threads, map_in_threads, read_only, with_idle_threads
 from dot.problems.request import MAX_ITER
 from dot.solvers.entropic.diffusion import Diffusion
 from dot.solvers.state import Progress
@@ -24,7 +26,8 @@ if TYPE_CHECKING:
     from dot.execution.workers.tasks import Call
     from dot.problems.options import Options
 
-TASK_SECONDS = 1.0
+TASK_SECONDS = 1.0  # of the first task
+_LONGEST_TASK = 3.0
 
 
 @dataclass
@@ -34,6 +37,7 @@ class LoadedSolver:
     solver: Any
     facts: Any  # what only the data can tell
     chunks: Any = None
+    constants: Sequence[Any] = ()  # arrays that no call changes
 
     @property
     def known_facts(self) -> Any:
@@ -86,14 +90,25 @@ def _is_large(value: Any) -> bool:
 def _left(built: LoadedSolver, state: Progress | None, progress: TaskProgress) -> dict[str, Any]:
     """With the arrays in plain sight, so that Dask counts them and dask-cuda spills them."""
     rest, parts = taken_apart((built, state), _is_large)
-    return {"rest": rest, "parts": dict(enumerate(parts)), "progress": progress}
+    constants = set(map(id, built.constants))
+    changing = {number for number, part in enumerate(parts) if _is_array(part) and id(part) not in constants}
+    return {"rest": rest, "parts": dict(enumerate(parts)), "changing": changing, "progress": progress}
 
 
-def _copy_of(left: dict[str, Any]) -> tuple[LoadedSolver, Any]:
+def _copy_of(left: dict[str, Any], is_read_only: bool) -> tuple[LoadedSolver, Any]:
     """Operators only keep caches, and need no copy."""
-    parts = [part.copy(order="K") if _is_array(part) else part for part in left["parts"].values()]
+    parts = list(left["parts"].values())
+    numbers = [] if is_read_only else sorted(left["changing"])
+    for number, copy in zip(
+        numbers, map_in_threads(_copy, [parts[each] for each in numbers], idle_threads.get()), strict=True
+    ):
+        parts[number] = copy
     built, state = put_together(left["rest"], parts)
     return built, state
+
+
+def _copy(array: Any) -> Any:
+    return array.copy(order="K")
 
 
 def _summary(state: Progress) -> TaskProgress:
@@ -134,16 +149,19 @@ def _waiting(built: LoadedSolver, _: None) -> dict[str, Any]:
     return _left(built, None, TaskProgress())
 
 
+@read_only
 def _facts(built: LoadedSolver, _: Any) -> Any:
     return built.facts
 
 
-def _first(function: Callable[..., Any], args: tuple[Any, ...], build: Any, *values: Any) -> Any:
-    return function(build(*values), None, *args)
+def _first(threads: int, function: Callable[..., Any], args: tuple[Any, ...], build: Any, *values: Any) -> Any:
+    with reusing_freed_memory(), with_idle_threads(threads):
+        return function(build(*values), None, *args)
 
 
-def _next(function: Callable[..., Any], args: tuple[Any, ...], left: dict[str, Any]) -> Any:
-    return function(*_copy_of(left), *args)
+def _next(threads: int, function: Callable[..., Any], args: tuple[Any, ...], left: dict[str, Any]) -> Any:
+    with reusing_freed_memory(), with_idle_threads(threads):
+        return function(*_copy_of(left, getattr(function, "is_read_only", False)), *args)
 
 
 def _progress_of(left: dict[str, Any]) -> TaskProgress:
@@ -154,7 +172,11 @@ def _progress_of(left: dict[str, Any]) -> TaskProgress:
 class InOneTask:
     """The driver's side. `build` gives a `LoadedSolver`, and `answer` is what the job will `ask` of that at its end."""
 
-    def __init__(self, cluster: "TracedCluster", build: "Call", answer: Callable[..., Any], options: "Options") -> None:
+    def __init__(
+        self, cluster: "TracedCluster", build: "Call", answer: Callable[..., Any], options: "Options", threads: int
+    ) -> None:
+        self._threads = threads
+        self._seconds = TASK_SECONDS
         self._cluster = cluster
         self._build = build
         self._answer = answer
@@ -171,9 +193,9 @@ class InOneTask:
         from dot.execution.workers.tasks import Call
 
         if self._left is None:
-            call = Call(_first, function, args, self._build, *self._build.needs)
+            call = Call(_first, self._threads, function, args, self._build, *self._build.needs)
         else:
-            call = Call(_next, function, args, self._left.to_delayed(optimize_graph=False)[0, 0])
+            call = Call(_next, self._threads, function, args, self._left.to_delayed(optimize_graph=False)[0, 0])
         return self._cluster.persist(self._cluster.blocks(name, [call]))[0]
 
     def _advance(self, name: str, function: Callable[..., Any], *args: Any) -> TaskProgress:
@@ -211,7 +233,8 @@ class InOneTask:
     def step(self, state: TaskProgress) -> None:
         options = self._options
         left = options.limits.ends - time.time()
-        seconds = min(TASK_SECONDS, left, options.storage.checkpoint_every or TASK_SECONDS)
+        seconds = min(self._seconds, left, options.storage.checkpoint_every or left)
+        self._seconds = min(2 * self._seconds, _LONGEST_TASK)  # so the copies between tasks weigh ever less
         answer = self._answer if options.storage.store is None else None  # a store may want the state too
         limit = Deadline.of(options.limits), options.limits.max_iter or MAX_ITER
         vars(state).update(vars(self._advance("solve", _iterated, seconds, *limit, answer)))

@@ -12,13 +12,15 @@ import dask
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from dot.arrays.devices import gpu_memory
 from dot.arrays.memory import process_memory
 from dot.execution import signals
 from dot.execution.workers.allocator import reusing_freed_memory
-from dot.execution.workers.executor import Executor, Task, Worker, culled, is_dask
+from dot.execution.workers.executor import Executor, Task, Worker, culled, is_dask, usable_memory
 from dot.parallel import limits
 from dot.parallel.chunks import with_idle_threads
 
+_GPU_BYTES = 4e10  # of a card that is not known yet
 _LOOK_SECONDS = 0.2  # not on every system does Ctrl-C end a wait
 
 
@@ -77,6 +79,24 @@ class Threads:
                     running |= {pool.submit(run, task) for task in itertools.islice(tasks, len(done))}
             finally:
                 dismissed.set()  # or Ctrl-C would wait for the longest task
+
+
+class Requested(Threads):
+    """Workers that have only been asked for. A job can be planned for them, and what that reads is read here."""
+
+    is_remote = True
+
+    def __init__(self, count: int, threads: int, memory: float, has_gpus: bool) -> None:
+        super().__init__()
+        self._requested = [Worker(f"worker {number}", threads, usable_memory(memory)) for number in range(count)]
+        self._gpu = (_GPU_BYTES, "a GPU") if has_gpus else (0, "no GPU is asked for")
+
+    def workers(self, at_least: int = 1, why: str = "") -> list[Worker]:
+        return self._requested
+
+    def on_each(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        answer = self._gpu if function is gpu_memory else function(*args)
+        return {worker.address: answer for worker in self._requested}
 
 
 @cache

@@ -40,9 +40,9 @@ def run(chunk: MeasureChunk, grid: Grid, move: Move, target: Target, slot: int, 
     """Advance the chunk's potentials and history in place, and return its sums."""
     history, (count, size) = chunk.kept["history"], chunk.v.shape
     pieces, depth = -(-size // PIECE), (len(history) + 1) // 2
-    sums = Sums(np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((pieces, 2)), np.zeros((pieces, depth, depth)))
+    sums = Sums(np.empty(size), np.empty(size), np.empty(size), np.zeros((pieces, 2)), np.zeros((pieces, depth, depth)))
     rest = chunk.v, history, writable(chunk.log_mass), writable(chunk.host_weights), move, target, slot, damping, sums
     length = max(1, _BINS_AT_ONCE // size)
     for start in limits.heeded(range(0, count, length)):
-        together(whole_pass.whole_pass, chunk.operator.threads, size, grid, (start, min(start + length, count)), *rest)
+        together(whole_pass.whole_pass, size, grid, (start, min(start + length, count)), *rest, effort=8)
     return sums

@@ -26,6 +26,7 @@ from dot.arrays.devices import GPU
 from dot.arrays.functions import difference, finite_or, log_total, namespace, on_gpu, on_host, plus, to_device_of
 from dot.geometry.grid import GridOperator
 from dot.geometry.operator import Operator
+from dot.geometry.sphere import SphereOperator
 from dot.kernels import elementwise, history
 from dot.kernels.elementwise import exp
 from dot.kernels.gpu.small_measures import WholePass
@@ -305,7 +306,8 @@ class Ibp(ChunkedMethod):
             # Mixing is blind to bins without mass, where it could blow d up or wipe it out.
             plain = state.means.log_debias[(anderson.passes - 1) % self.depth]
             log_debias = persisted(elementwise.within_reach(history.mean(shares, state.means.log_debias), plain))
-        offset = difference(log_debias, history.mean(shares, state.means.potentials))
+        offset = history.mean(-shares, state.means.potentials)
+        offset = plus(offset, log_debias) if self.problem.request.debias else offset
         return _Move(anderson.mix(), anderson.plain_weights, offset), log_debias
 
     def attend(self, state: IbpState, regs: HostArray) -> float:
@@ -399,16 +401,14 @@ class Ibp(ChunkedMethod):
         """
         means = state.means
         slot = current.slot
-        slots = range(self.depth)
-        barycenter = exp(state.log_barycenter)[None]
-        means.steps[slot] = report.step
-        means.potentials[slot] = elementwise.plus_finite(report.step, report.potential, 1.0)
-        shared = history.products(means.steps[:, None], barycenter, slots)
+        shared = history.enter_means(
+            means.steps, means.potentials, slot, report.step, report.potential, state.log_barycenter
+        )
         if current.log_debias is None:
             return report.products - shared
         means.debias_steps[slot], error = debias_step(state.log_debias, report.log_columns, report.blurred)
         means.log_debias[slot] = state.log_debias + means.debias_steps[slot]
-        own = history.products(means.debias_steps[:, None], barycenter, slots)
+        own = history.products(means.debias_steps[:, None], exp(state.log_barycenter)[None], range(self.depth))
         state.debias_error = result_of(error)
         return result_of(report.products) - result_of(shared) + result_of(own)
 
@@ -421,8 +421,12 @@ class Ibp(ChunkedMethod):
         state.correction = Correction()
 
     def certify(self, state: IbpState, problems: HostArray) -> list[Certificate]:
-        """Near the fixed point, the last pass has left the barycenter. Far from it, the mean column sum is better."""
-        is_near = state.anderson.passes and (state.error or 1.0) <= _NEAR and not self.problem.cost_range.forbidden
+        """Near the fixed point, the last pass has left the barycenter. Far from it, the mean column sum is better.
+
+        So it is where some moves are far dearer than others, since only that sum keeps the mass of each part exactly.
+        """
+        is_even = isinstance(self.problem.support, GridOperator | SphereOperator)
+        is_near = state.anderson.passes and (state.error or 1.0) <= _NEAR and is_even
         barycenter = persisted(exp(state.log_barycenter)) if is_near else None
         return self.problem.certify(state.reg, state.log_debias, state.debias_error, barycenter)
 

@@ -51,13 +51,14 @@ class _TakingOver(pyramid.PyramidSolver):
 
 
 @read_only
-def _masses(chunk: MeasureChunk) -> list[HostArray]:
-    return [to_host(chunk.mass)]
+def _log_masses(chunk: MeasureChunk) -> list[HostArray]:
+    return [to_host(chunk.log_mass)]
 
 
 def _build(problem: Barycenter) -> _Solved | _TakingOver:
-    mass, starts = problem.device.put(np.concatenate(problem.chunks(_masses))), np.array([0, len(problem.weights)])
-    loop = BarycenterLoop(problem.support, problem.cost_range, problem.request, mass, problem.weights, starts)
+    log_mass = problem.device.put(np.concatenate(problem.chunks(_log_masses)))
+    starts = np.array([0, len(problem.weights)])
+    loop = BarycenterLoop(problem.support, problem.cost_range, problem.request, log_mass, problem.weights, starts)
     (outcome,) = loop.solve(limits.current().must_stop)
     if outcome is None:
         return _TakingOver(pyramid.Pyramid(problem), problem)

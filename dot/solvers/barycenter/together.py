@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import expectation, finite_or, log, namespace, on_gpu, size_of, to_device_of, to_host, total
+from dot.arrays.functions import expectation, finite_or, namespace, on_gpu, size_of, to_device_of, to_host, total
 from dot.geometry.cost_range import CostRange
 from dot.geometry.grid import GridOperator
 from dot.kernels import small_barycenters
+from dot.kernels.elementwise import exp
 from dot.kernels.gpu import small_barycenters as gpu
 from dot.kernels.grid_tables import gibbs_tables
 from dot.kernels.pair_scaling import STAGE_RATIO, STAGE_TARGET
@@ -63,19 +64,19 @@ class Outcome(NamedTuple):
 
 @dataclass
 class BarycenterLoop:
-    """`mass` has a row for each measure, on either device. Barycenter i has those from ``starts[i]`` to the next start,
-    whose `weights` sum to one."""
+    """`log_mass` has a row for each measure, on either device. Barycenter i has those from ``starts[i]`` to the next
+    start, whose `weights` sum to one."""
 
     operator: GridOperator
     costs: CostRange
     request: Request
-    mass: Any
+    log_mass: Any
     weights: HostArray
     starts: HostArray
 
     @cached_property
-    def _log_mass(self) -> Any:
-        return log(self.mass)
+    def mass(self) -> Any:
+        return exp(self.log_mass)
 
     @cached_property
     def _owners(self) -> HostArray:
@@ -92,9 +93,9 @@ class BarycenterLoop:
         axes = self.operator.axes
         if on_gpu(v):
             weights = to_device_of(self.weights, v)
-            gpu.advance(v, self._log_mass, self.mass, weights, self.starts, states, axes, reg, dtype)
+            gpu.advance(v, self.log_mass, self.mass, weights, self.starts, states, axes, reg, dtype)
             return v
-        v, log_mass, mass = (each.astype(dtype, copy=False) for each in (v, self._log_mass, self.mass))
+        v, log_mass, mass = (each.astype(dtype, copy=False) for each in (v, self.log_mass, self.mass))
         tables = gibbs_tables(axes, reg, dtype)
         small_barycenters.advance(v, log_mass, mass, self.weights, self.starts, *tables, states)
         return v
@@ -111,7 +112,7 @@ class BarycenterLoop:
     def _bounds(self, v: Any, reg: float) -> list[Certificate]:
         """As `MeasureChunk.certify`, with each measure's own barycenter as its target."""
         operator, mass, weights = self.operator, self.mass, self.weights
-        u = self._log_mass - operator.logsumexp(v, reg)
+        u = self.log_mass - operator.logsumexp(v, reg)
         log_sums = operator.logsumexp(u, reg, 0)
         barycenters = self._means @ marginal(v, log_sums)
         barycenters /= total(barycenters)[:, None]

@@ -9,6 +9,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import JobError
+from dot.parallel import limits
 from dot.problems.starts import WarmStart
 from dot.solvers.entropic.schedule import Schedule, Stage
 from dot.solvers.problem import Certificate
@@ -115,7 +116,8 @@ class Annealed:
 
     def finish(self, state: AnnealedState) -> Certificate:
         if self._bounds is None or self._bounds[0] != state.iterations:
-            self._bounds = state.iterations, self.method.certify(state.inner, np.arange(1))[0]
+            with limits.current().naming("evaluating the bounds"):
+                self._bounds = state.iterations, self.method.certify(state.inner, np.arange(1))[0]
         bounds = self._bounds[1]
         if math.isnan(bounds.cost) or math.isnan(bounds.lower):
             raise JobError("The bounds are not numbers. The costs or reg may be too large or small for float64.")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import expectation, on_gpu, plus, to_device_of
+from dot.arrays.functions import expectation, plus, to_device_of
 from dot.geometry.geodesic import PathOperator
 from dot.geometry.globe_multigrid import GlobeMultigrid
 from dot.geometry.grid import GridOperator
@@ -81,7 +81,7 @@ class Diffusion:
             space = support.paths if isinstance(support, PathOperator) else support.globe
             width = support.paths.diameter if isinstance(support, PathOperator) else np.ptp(support.y, axis=1).max()
             blur = self._floored(mass, _ROUGH * width), _STIFF * self.reg, width or 1.0
-            if on_gpu(mass) and isinstance(support, SphereOperator) and has_rings(support.globe):
+            if isinstance(support, SphereOperator) and has_rings(support.globe):
                 return GlobeMultigrid.of(support.globe, *blur)
             return inverse_diffusion(along_edges(space.near, space.dimensions, space.step), *blur)
         if isinstance(support, PointsOperator):

@@ -121,11 +121,9 @@ class PointLevels(Levels):
 
     def _between_centres(self, row_level: int, column_level: int) -> Operator:
         x, y = self.clusters(row_level)[0].centres, self.clusters(column_level)[1].centres
-        return PointsOperator(self._operator.cost, x, y, threads=self._operator.threads)
+        return PointsOperator(self._operator.cost, x, y)
 
     @cached_property
     def finest(self) -> Level:
         x, y = (tree.points for tree in self._trees)
-        return Level(
-            for_points(self._operator.cost, x, y, threads=self._operator.threads), *self._masses, pricing=self.pricing
-        )
+        return Level(for_points(self._operator.cost, x, y), *self._masses, pricing=self.pricing)

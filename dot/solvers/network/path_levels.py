@@ -48,7 +48,7 @@ class PathLevels(Levels):
 
     def __init__(self, operator: PathOperator, a: HostArray, b: HostArray) -> None:
         self.power = operator.power
-        self._graphs = graphs = [PathOperator(operator.paths, operator.power, operator.cache_bytes, operator.threads)]
+        self._graphs = graphs = [PathOperator(operator.paths, operator.power, operator.cache_bytes)]
         while graphs[-1].shape[0] > COARSEST:
             coarse = graphs[-1].coarser()
             if coarse.shape[0] > 0.5 * graphs[-1].shape[0]:  # about one vertex is left for each part
@@ -109,7 +109,7 @@ class PathLevels(Levels):
             spread[vertices] = potential
             if self.power == 1:
                 return finite_or(whole.c_transform(spread[None])[0], 0.0)
-            return finite_or(transform_below(whole.paths, spread, typical, longest, whole.threads), 0.0)
+            return finite_or(transform_below(whole.paths, spread, typical, longest), 0.0)
 
         rows, columns = self._operator.sides
         g = transform(f, self._finer(self.clusters(level)[0].centres, level, 0))[columns[self.columns]]
