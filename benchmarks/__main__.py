@@ -33,6 +33,8 @@ WORKLOADS = {
     "fine_mesh": "domains",
     "fine_mesh_barycenter": "domains",
     "obstacle": "domains",
+    "ensembles": "ensembles",
+    "long_ensembles": "ensembles",
     "groups": "questions",
     "many_groups": "questions",
     "kmeans": "questions",

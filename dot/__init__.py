@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dot.api.kmeans import kmeans
     from dot.api.nearest import nearest
     from dot.api.open import open
+    from dot.api.paired import paired
     from dot.api.pairwise import pairwise
     from dot.api.read import read
     from dot.api.scaling import project_scaling, scaling_study
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from dot.results.embedding import EmbeddingResult
     from dot.results.groups import GroupsResult
     from dot.results.kmeans import KMeansResult
+    from dot.results.labelled import LabelledBarycenterResult, LabelledDistanceResult
     from dot.results.nearest import NearestResult
     from dot.results.pairwise import PairwiseResult
     from dot.results.transport import TransportResult
@@ -49,6 +51,8 @@ __all__ = [
     "InputError",
     "JobError",
     "KMeansResult",
+    "LabelledBarycenterResult",
+    "LabelledDistanceResult",
     "Matrix",
     "Mesh",
     "Minkowski",
@@ -64,6 +68,7 @@ __all__ = [
     "nearest",
     "open",
     "optimize",
+    "paired",
     "pairwise",
     "project_scaling",
     "read",
@@ -96,6 +101,8 @@ if not TYPE_CHECKING:  # a type checker would take any name for one of these
             "dot.sklearn": "sklearn",
             "dot.torch": "torch",
             "dot.api.open": "open",
+            "dot.api.paired": "paired",
+            "dot.results.labelled": "LabelledBarycenterResult LabelledDistanceResult",
             "dot.api.pairwise": "pairwise",
             "dot.results.pairwise": "PairwiseResult",
             "dot.api.scaling": "project_scaling scaling_study",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 from numpy.typing import DTypeLike
@@ -27,10 +28,12 @@ from dot.problems.barycenter import BarycenterProblem, with_own_bins
 from dot.problems.batch import Batch, Source
 from dot.problems.free_support import FreeSupportProblem, is_a_count
 from dot.problems.groups import Groups, are_rows
+from dot.problems.labelled import LabelledBarycenters, Naming
 from dot.problems.measures import measures_from
-from dot.problems.options import Options
+from dot.problems.options import Options, check_flag
 from dot.results.barycenter import BarycenterResult
 from dot.results.groups import GroupsResult
+from dot.results.labelled import LabelledBarycenterResult
 from dot.solvers.select import BARYCENTER, eligible
 
 
@@ -61,8 +64,26 @@ def barycenter(
 @overload
 def barycenter(
     measures: Measures,
+    space: Space | None = None,
+    *,
+    dim: str | Sequence[str] | None = None,
+    core_dims: str | Sequence[str] | None = None,
+    rescale: bool = False,
+    groups: Any = None,
+    weights: Numbers | None = None,
+    support: Numbers | int | None = None,
+    masses: Literal["equal", "free"] = "equal",
+    dry_run: Literal[False] = False,
+    **options: Unpack[JobOptions],
+) -> LabelledBarycenterResult: ...
+@overload
+def barycenter(
+    measures: Measures,
     space: Space | Sequence[Space] | None = None,
     *,
+    dim: str | Sequence[str] | None = None,
+    core_dims: str | Sequence[str] | None = None,
+    rescale: bool = False,
     groups: Any = None,
     weights: Numbers | None = None,
     support: Numbers | int | None = None,
@@ -80,11 +101,15 @@ def barycenter(
     support: Numbers | int | None = None,
     masses: Literal["equal", "free"] = "equal",
     groups: Any = None,
+    dim: str | Sequence[str] | None = None,
+    core_dims: str | Sequence[str] | None = None,
+    rescale: bool = False,
     init: BarycenterResult | None = None,
     debias: bool = False,
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
+    signed: bool = False,
     density: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -108,7 +133,7 @@ def barycenter(
     memory_limit: float | str | None = None,
     study: Any = None,
     dry_run: bool = False,
-) -> BarycenterResult | GroupsResult | ExecutionPlan:
+) -> BarycenterResult | GroupsResult | LabelledBarycenterResult | ExecutionPlan:
     """The Wasserstein barycenter: the measure that is nearest, on average, to all of `measures`.
 
     The problem is to minimise ``sum of weights[l] * OT(measures[l], q)`` over measures q on a fixed support.
@@ -128,6 +153,13 @@ def barycenter(
     groups : array of shape (m,), Series, dict or str, optional
         A label for each measure, or the name of a column of the input's table or of a coordinate of its dataset.
         It asks for a barycenter for each label, in sorted order. A Series or a dict is aligned by name.
+    dim : str or sequence of str, optional
+        The dimensions of a DataArray to average over, such as "member". Every other dimension that is not one of the
+        bins' is kept, so (time, member, lat, lon) gives (time, lat, lon). Weights are broadcast by name.
+    core_dims : str or sequence of str, optional
+        The dimensions of the bins, where neither the coordinates nor the space tell.
+    rescale : bool
+        Give the barycenter the weighted mean of the measures' masses, so that it is in their units.
     support : array of shape (k, d), or int, optional
         Where the barycenter of Clouds lives. A number asks for so many free points. They move to a local optimum,
         until their step is below `tol` of the clouds' size; `lower` holds for any support.
@@ -149,7 +181,8 @@ def barycenter(
     -------
     BarycenterResult
         With `barycenter`, `cost` and `lower`. For many barycenters, a GroupsResult, in which those have a leading
-        axis. With `dry_run`, an ExecutionPlan.
+        axis. With `dim`, `core_dims`, `rescale` or `signed`, a LabelledBarycenterResult, for which a measure may be
+        empty. With `dry_run`, an ExecutionPlan.
 
     Raises
     ------
@@ -170,7 +203,8 @@ def barycenter(
     ([0.0, 0.0, 1.0, 0.0, 0.0], True)
     """
     options = Options.among(locals())
-    return answered(barycenter_problem(measures, space, options, weights, support, masses, groups, init), options)
+    own = weights, support, masses, groups, init, dim, core_dims, rescale
+    return answered(barycenter_problem(measures, space, options, *own), options)
 
 
 def barycenter_problem(
@@ -182,8 +216,19 @@ def barycenter_problem(
     masses: str = "equal",
     groups: Any = None,
     init: Any = None,
+    dim: Any = None,
+    core_dims: Any = None,
+    rescale: bool = False,
 ) -> Any:
     """Return the checked problem of a call: one barycenter, or a batch of them."""
+    check_flag("rescale", rescale)
+    if any(naming := Naming.of(dim, core_dims)) or rescale or options.signed:
+        if init is not None:
+            raise InputError(
+                "With dim, core_dims, rescale or signed, a job is a batch of barycenters, and takes no init."
+            )
+        make = partial(_problem, replaces=None, support=support, masses=masses)
+        return LabelledBarycenters.of(measures, space, options, naming, weights, groups, rescale, make)
     is_a_batch = groups is not None or are_rows(weights)
     if is_a_batch and (init is not None or isinstance(space, list | tuple)):
         raise InputError("Many barycenters in one job share one space, and take no init. Solve them one by one.")

@@ -57,6 +57,7 @@ def nearest(
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
+    signed: bool = False,
     density: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,

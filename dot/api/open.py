@@ -12,6 +12,7 @@ from dot.results.channels import folder_of, joined
 from dot.results.embedding import EmbeddingResult
 from dot.results.groups import GroupsResult
 from dot.results.kmeans import KMeansResult
+from dot.results.labelled import LabelledBarycenterResult, LabelledDistanceResult
 from dot.results.nearest import NearestResult
 from dot.results.pairwise import PairwiseResult
 from dot.results.solution import Solution
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     Stored: TypeAlias = (
         BarycenterResult
         | GroupsResult
+        | LabelledBarycenterResult
+        | LabelledDistanceResult
         | TransportResult
         | PairwiseResult
         | NearestResult
@@ -70,6 +73,9 @@ def open(
         return PairwiseResult.in_store(opened)
     if kind == "nearest":
         return NearestResult.in_store(opened)
+    for labelled in (LabelledBarycenterResult, LabelledDistanceResult):
+        if kind == labelled._kind:
+            return labelled.in_store(opened)
     variables = stored_variables(opened)
     if kind == "channels":
         shares = [variables[name] for name in sorted(variables)]

@@ -12,9 +12,11 @@ from dot.execution.plan import ExecutionPlan
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Space
 from dot.io.collection import Collection
+from dot.problems.labelled import LabelledDistances, Naming
 from dot.problems.measures import measures_from
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem, neighbours_wanted
+from dot.results.labelled import LabelledDistanceResult
 from dot.results.pairwise import PairwiseResult
 from dot.solvers.select import TRANSPORT, eligible
 
@@ -35,8 +37,22 @@ def pairwise(
     measures: Measures,
     space: Space | None = None,
     *,
+    dim: str | Sequence[str] | None = None,
+    core_dims: str | Sequence[str] | None = None,
     others: "Measures | None" = None,
     mass: float | None = None,
+    dry_run: Literal[False] = False,
+    **options: Unpack[JobOptions],
+) -> LabelledDistanceResult: ...
+@overload
+def pairwise(
+    measures: Measures,
+    space: Space | None = None,
+    *,
+    others: "Measures | None" = None,
+    mass: float | None = None,
+    dim: str | Sequence[str] | None = None,
+    core_dims: str | Sequence[str] | None = None,
     extend: bool = False,
     dry_run: Literal[True],
     **options: Unpack[JobOptions],
@@ -48,11 +64,14 @@ def pairwise(
     *,
     others: "Measures | None" = None,
     mass: float | None = None,
+    dim: str | Sequence[str] | None = None,
+    core_dims: str | Sequence[str] | None = None,
     extend: bool = False,
     debias: bool = False,
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
+    signed: bool = False,
     density: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -76,7 +95,7 @@ def pairwise(
     memory_limit: float | str | None = None,
     study: Any = None,
     dry_run: bool = False,
-) -> PairwiseResult | ExecutionPlan:
+) -> PairwiseResult | LabelledDistanceResult | ExecutionPlan:
     """The transport cost between all pairs of `measures`, or between each of them and each of `others`.
 
     For each pair, the problem is that of `transport`: to minimise ``<C, X>`` over the plans X between the two.
@@ -90,6 +109,11 @@ def pairwise(
         Where the bins lie, and so the costs C. By default that follows from the measures. Clouds need none.
     mass : float, optional
         Move only this much in each pair, with the masses as given for limits.
+    dim : str or sequence of str, optional
+        The dimensions of a DataArray along which each measure meets each other, such as "member". The other dimensions
+        are kept, so (time, member, lat, lon) gives (time, member, other_member).
+    core_dims : str or sequence of str, optional
+        The dimensions of the bins, where neither the coordinates nor the space tell.
     extend : bool
         Let the `store` grow: its own measures come first, unchanged, and only the pairs of the new ones are solved.
     debias : bool
@@ -106,7 +130,8 @@ def pairwise(
     Returns
     -------
     PairwiseResult
-        With the matrices `cost`, `lower`, `distance` and `status`. With `dry_run`, an ExecutionPlan.
+        With the matrices `cost`, `lower`, `distance` and `status`. With `dim`, `core_dims` or `signed`, a
+        LabelledDistanceResult, for which a measure may be empty. With `dry_run`, an ExecutionPlan.
 
     Raises
     ------
@@ -126,7 +151,7 @@ def pairwise(
     [[0.0, 1.0, 2.0], [1.0, 0.0, 1.0], [2.0, 1.0, 0.0]]
     """
     options = Options.among(locals())
-    return answered(pairwise_problem(measures, space, options, others, mass, extend), options)
+    return answered(pairwise_problem(measures, space, options, others, mass, extend, dim, core_dims), options)
 
 
 def pairwise_problem(
@@ -136,10 +161,19 @@ def pairwise_problem(
     others: Any = None,
     mass: Any = None,
     extend: bool = False,
+    dim: Any = None,
+    core_dims: Any = None,
     **search: Any,
 ) -> Any:
     """Return the checked problem of a matrix; or with `k` among the keywords, that of a search."""
     storage, has_channels = options.storage, options.channels is not None
+    if any(naming := Naming.of(dim, core_dims)) or (options.signed and not search):
+        if extend:
+            raise InputError("The option extend adds to a plain matrix. It does not go with dim, core_dims or signed.")
+        given = [measures] if others is None else [measures, others]
+        problem = LabelledDistances.of(given, space, options, naming, mass, is_paired=False)
+        eligible(TRANSPORT, problem.pairs.request)
+        return problem
     if extend and (storage.store is None or storage.overwrite or has_channels):
         raise InputError(
             "The option extend adds to a store, so it needs one. It does not go with overwrite or channels."

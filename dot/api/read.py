@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from dot.api.shared import Measures, public
 from dot.io.collection import Collection
@@ -22,7 +22,8 @@ def read(
     header: bool | None = None,
     label: str | None = None,
     columns: Sequence[str] | None = None,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
+    components: int | None = None,
     weight: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
@@ -53,7 +54,10 @@ def read(
     header : bool, optional
         Whether a table's first row names its columns.
     label, group, weight : str, optional
-        A table's columns of labels, of the clouds that points belong to, and of their weights.
+        A table's columns of labels, of the clouds that points belong to, and of their weights. The cells of an
+        AnnData may be grouped by several columns, which gives a cloud for each combination that occurs.
+    components : int, optional
+        Take only so many leading components of an AnnData's embedding.
     columns : sequence of str, optional
         Its columns of masses or coordinates. All columns go by name, or by number from 1.
     decimal : {".", ","}, optional
@@ -82,7 +86,7 @@ def read(
     >>> read("sample:rings", count=3, resize=32)
     Collection(3 measures of shape (32, 32))
     """
-    options = {name: value for name, value in locals().items() if name != "sources"}
+    options: dict[str, Any] = {name: value for name, value in locals().items() if name != "sources"}
     paths = [os.fspath(source) for source in sources if isinstance(source, str | os.PathLike)]
     if len(paths) == len(sources):
         return read_sources(paths, Reading(**options))

@@ -5,6 +5,7 @@ import inspect
 import os
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Protocol, TypeAlias, TypedDict, TypeVar
 
 from numpy.typing import DTypeLike
@@ -43,6 +44,7 @@ class JobOptions(TypedDict, total=False):
     unbalanced: float | tuple[float, float] | None
     cost: str | Minkowski | CostFunction | None
     channels: int | str | None
+    signed: bool
     density: bool | None
     rtol: float | None
     atol: float | None
@@ -117,12 +119,17 @@ def answered(problem: Any, options: Options) -> Any:
 def problem_of(
     kind: str, make: Callable[..., Any], sides: list[Collection], space: Any, options: Options, **keywords: Any
 ) -> Any:
-    """Return ``make(sides, space, options, **keywords)``, or with the option `channels` that for each channel."""
-    if options.channels is None:
+    """Return ``make(sides, space, options, **keywords)``, or that for each channel or sign."""
+    if options.channels is None and not options.signed:
         return make(sides, space, options, **keywords)
-    channels = Channels.of(sides, options.channels)
+    if options.channels is not None and options.signed:
+        raise InputError(f"A {kind} job takes channels or signed. For both, use dot.paired or dot.pairwise.")
+    channels = Channels.of_signs(sides) if options.signed else Channels.of(sides, options.channels)
+    options = replace(options, signed=False)
     if keywords.get("mass") is not None:
-        raise InputError("The option mass does not say how much of each channel to move. Solve them one by one.")
+        raise InputError(
+            "The option mass does not say how much of each channel or sign to move. Solve them one by one."
+        )
     init, k = keywords.pop("init", None), keywords.pop("k", None)
     starts = getattr(init, "channels", None)
     if init is not None and len(starts or ()) != channels.count:

@@ -66,6 +66,7 @@ def transport(
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
+    signed: bool = False,
     density: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -143,7 +144,7 @@ def transport(
     options = Options.among(locals())
     problem = transport_problem(a, b, space, options, mass, regularizer, init)
     result = answered(problem, options)
-    if channels is None and not dry_run:
+    if channels is None and not (signed or dry_run):
         result._inputs = problem.sides
     return result
 

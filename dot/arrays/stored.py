@@ -12,9 +12,12 @@ from dot.arrays.functions import on_gpu
 class Unread:
     """A variable of a result that stays in its store until it is asked for."""
 
-    def __init__(self, read: Callable[[], Any], shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, read: Callable[[], Any], shape: tuple[int, ...], lazily: Callable[[], Any] | None = None
+    ) -> None:
         self.shape = shape
         self._read = read
+        self.lazily = lazily  # gives it as a Dask array
 
     @functools.cached_property
     def values(self) -> Any:

@@ -90,7 +90,7 @@ def from_tables(tables: dict[str, Any], source: str, folder: Path) -> JobFile:
             table = {key: value for key, value in table.items() if key not in PLATFORMS}
             keys = keys | {platform: Key(dict, "", (kind,)) for platform in PLATFORMS}  # for suggestions
         job.sections[name] = _section(table, name, keys, kind, source, folder)
-    for needed in {"transport": ("a", "b"), "scaling": ()}.get(kind, ("measures",)):
+    for needed in {"transport": ("a", "b"), "paired": ("a", "b"), "scaling": ()}.get(kind, ("measures",)):
         if needed not in job["input"]:
             raise InputError(f"{source}: a {kind} job needs {needed} in [input].")
     return job

@@ -20,6 +20,7 @@ class Key(NamedTuple):
 _BARYCENTER = ("barycenter",)
 _TRANSPORT = ("transport",)
 _PAIRWISE = ("pairwise",)
+_PAIRED = ("paired",)
 _NEAREST = ("nearest",)
 _MANY = _BARYCENTER + _PAIRWISE + _NEAREST + COMPOSITE
 _SCALING = ("scaling",)
@@ -27,6 +28,7 @@ _ALL = (*JOBS, "scaling")
 _NOT_STUDIED = (
     "groups",
     "dim",
+    "core_dims",
     "rescale",
     "signed",
     "channels",
@@ -42,15 +44,21 @@ POSITIONAL = ("measures", "a", "b")
 _OWN: dict[str, dict[str, Key]] = {
     "input": {
         "measures": Key("paths", "files, folders, patterns, sample:rings, sample:clouds or sample:mnist", _MANY),
-        "a": Key("path", "the first measure; FILE#3 is number 3 of a stack", _TRANSPORT),
-        "b": Key("path", "the second measure", _TRANSPORT),
+        "a": Key("path", "the first side; FILE#3 is number 3 of a stack", _TRANSPORT + _PAIRED),
+        "b": Key("path", "the second side", _TRANSPORT + _PAIRED),
         "others": Key("paths", "compare with these, not with each other (may be repeated)", _PAIRWISE + _NEAREST),
         "weights": Key(
             "weights", "one per measure, as 1,3 or in a file; with several rows, a barycenter for each", _BARYCENTER
         ),
         "groups": Key(str, "a barycenter for each label in this column or coordinate", _BARYCENTER),
+        "dim": Key(
+            "names",
+            "the dimensions that count the measures, such as member; the others are kept",
+            _BARYCENTER + _PAIRWISE,
+        ),
+        "core_dims": Key("names", "the dimensions of the bins, such as row,col", _BARYCENTER + _PAIRWISE + _PAIRED),
         "reference": Key("path", "an earlier embedding's store, or a measure; by default the barycenter", ("embed",)),
-        "count": Key(int, "take the first N measures", _MANY),
+        "count": Key(int, "take the first N measures", _MANY + _PAIRED),
         "digit": Key(int, "of sample:mnist, take only this digit"),
         "form": Key(str, "what a file holds: stack, single, cloud, or columns for a measure in each column"),
         "variable": Key(str, "the array, variable, sheet or structure, where a file has several"),
@@ -59,7 +67,8 @@ _OWN: dict[str, dict[str, Key]] = {
         "header": Key(bool, "whether a table's first row names its columns"),
         "label": Key(str, "the column of labels, by name or number; or none"),
         "columns": Key("names", "the columns of masses or coordinates, as x,y"),
-        "group": Key(str, "the column that says which cloud a point belongs to"),
+        "group": Key("names", "the column that says which cloud a point belongs to; of an h5ad, also several"),
+        "components": Key(int, "take only the leading N components of an h5ad's embedding"),
         "weight": Key(str, "the column of the points' weights; or none"),
         "decimal": Key(str, "a table's decimal mark, . or ,"),
         "encoding": Key(str, "a table's text encoding"),
@@ -83,7 +92,8 @@ _OWN: dict[str, dict[str, Key]] = {
         ),
     },
     "solver": {
-        "mass": Key(float, "move only this much mass", _TRANSPORT + _PAIRWISE),
+        "mass": Key(float, "move only this much mass", _TRANSPORT + _PAIRWISE + _PAIRED),
+        "rescale": Key(bool, "give the barycenter the mean mass of the measures, in their units", _BARYCENTER),
         "k": Key(int, "how many neighbours, or clusters", (*_NEAREST, "kmeans")),
         "seed": Key(int, "of the first centres", ("kmeans",)),
         "regularizer": Key(str, "entropy (default) or l2", _TRANSPORT),
@@ -101,12 +111,12 @@ _OWN: dict[str, dict[str, Key]] = {
         "csv": Key(
             "path",
             "write the matrix of costs, or of divergences, with its labels; or the neighbours, clusters or vectors",
-            _PAIRWISE + _NEAREST + COMPOSITE,
+            _PAIRWISE + _PAIRED + _NEAREST + COMPOSITE,
         ),
         "export": Key(
             "path",
-            "write the main array as .npy, .csv, .png or .tif; a barycenter also as .nii, .nc, .gii or .mgz; "
-            "the frames of a transport as .gif",
+            "write the main array as .npy, .csv, .png or .tif, or the result as .nc; a barycenter also as .nii, .gii "
+            "or .mgz; the frames of a transport as .gif",
         ),
         "extend": Key(bool, "add the new measures, which come last, to the store", _PAIRWISE),
         "transitions": Key(str, "print the mass that goes between the labels in this column of an h5ad", _TRANSPORT),

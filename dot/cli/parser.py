@@ -13,6 +13,7 @@ _SUMMARIES = {
     "barycenter": "the Wasserstein barycenter of many measures",
     "transport": "the cost, and the plan, between two measures",
     "pairwise": "the costs between all pairs of measures",
+    "paired": "the cost between each measure of A and the one of B that goes with it",
     "nearest": "the k nearest of each measure, without the whole matrix",
     "kmeans": "clusters of measures, each around its barycenter",
     "embed": "a vector for each measure, whose distances approach the Wasserstein distances",
@@ -96,7 +97,9 @@ def build_parser() -> argparse.ArgumentParser:
         for name, text in _SUMMARIES.items()
     }
     for job in JOBS:
-        own[job].usage = f"dask-ot {job} {'A B' if job == 'transport' else 'INPUT...'} [-o OUT.zarr] [options]"
+        own[
+            job
+        ].usage = f"dask-ot {job} {'A B' if job in ('transport', 'paired') else 'INPUT...'} [-o OUT.zarr] [options]"
         for section, keys in SECTIONS.items():
             group = own[job].add_argument_group(section)
             for name, key in keys.items():

@@ -9,6 +9,7 @@ import numpy as np
 
 import dot
 from dot.api.barycenter import barycenter_problem
+from dot.api.paired import paired_problem
 from dot.api.pairwise import pairwise_problem
 from dot.api.transport import transport_problem
 from dot.cli import outputs
@@ -22,10 +23,11 @@ from dot.execution.workers.executor import Executor
 from dot.geometry.costs import cost_for
 from dot.geometry.names import composed, kept_apart
 from dot.io.collection import Collection, has_clouds, shape_of
+from dot.io.dimensions import Stack, core_of
 from dot.io.export import GRID_ENDINGS, ending_of, require_nifti
 from dot.io.numbers import read_numbers
 from dot.io.options import Reading
-from dot.io.read import read_sources
+from dot.io.read import read_labelled, read_sources
 from dot.problems.barycenter import BarycenterProblem
 from dot.problems.channels import Channels
 from dot.problems.free_support import FreeSupportProblem, is_a_count
@@ -38,11 +40,12 @@ from dot.solvers.select import BARYCENTER, TRANSPORT, eligible
 _PROBLEMS: dict[str, Any] = {
     "barycenter": BarycenterProblem,
     "transport": TransportProblem,
-    **dict.fromkeys(("pairwise", "nearest", *COMPOSITE), PairwiseProblem),
+    **dict.fromkeys(("pairwise", "paired", "nearest", *COMPOSITE), PairwiseProblem),
 }
 _CHECKS: dict[str, Any] = {
     "barycenter": barycenter_problem,
     "transport": transport_problem,
+    "paired": paired_problem,
     **dict.fromkeys(("pairwise", "nearest"), pairwise_problem),
 }
 
@@ -87,8 +90,8 @@ def _check_outputs(job: JobFile) -> None:
     ending = ending_of(output.get("export", ""))
     if job.kind != "transport" and ending == ".gif":
         raise InputError("Only the way from a to b of a transport is exported as a GIF.")
-    if job.kind != "barycenter" and ending in GRID_ENDINGS:
-        raise InputError("Only a barycenter is exported as NIfTI, NetCDF or a surface's map. Use .npy or .csv.")
+    if job.kind != "barycenter" and ending in GRID_ENDINGS and ending != ".nc":
+        raise InputError("Only a barycenter is exported as NIfTI or a surface's map. Use .nc, .npy or .csv.")
 
 
 def _check_outputs_of(sides: list[Collection], output: dict[str, Any]) -> None:
@@ -99,13 +102,47 @@ def _check_outputs_of(sides: list[Collection], output: dict[str, Any]) -> None:
             require_choice("column", output["transitions"], side._data[0]._columns if has_clouds(side) else ())
 
 
-def _sides(job: JobFile) -> list[Collection]:
-    """`a` and `b`; or the measures, and perhaps the others."""
+def _reading(job: JobFile) -> Reading:
+    return Reading(
+        **_among(job["input"], *(each.name for each in fields(Reading))), keeps_colours="channels" in job["space"]
+    )
+
+
+def _sources(job: JobFile) -> list[list[str]]:
     keys = job["input"]
-    asked = _among(keys, *(each.name for each in fields(Reading)))
-    reading = Reading(**asked, keeps_colours="channels" in job["space"])
+    return (
+        [[keys["a"]], [keys["b"]]] if "a" in keys else [keys[name] for name in ("measures", "others") if name in keys]
+    )
+
+
+def _labelled(job: JobFile) -> list[Any]:
+    """Return each side of a job along named dimensions as a DataArray. It is None for any other."""
+    given = job["input"] | job["space"] | job["solver"]
+    is_labelled = job.kind in ("barycenter", "pairwise") and any(
+        map(given.get, ("dim", "core_dims", "rescale", "signed"))
+    )
+    return [
+        read_labelled(each, _reading(job)) if is_labelled or job.kind == "paired" else None for each in _sources(job)
+    ]
+
+
+def _sides(job: JobFile, labelled: list[Any]) -> list[Collection]:
+    """`a` and `b`; or the measures, and perhaps the others."""
+    keys, reading = job["input"], _reading(job)
     if job.kind != "transport":
-        return [read_sources(keys[name], reading) for name in ("measures", "others") if name in keys]
+        channel = [
+            array.dims[job["space"]["channels"]]
+            for array in labelled[:1]
+            if array is not None and "channels" in job["space"]
+        ]
+        return [
+            read_sources(sources, reading)
+            if array is None
+            else Stack.of(
+                array, [*core_of(array, [*keys.get("dim", ()), *channel], keys.get("core_dims", ()), None), *channel]
+            ).measures
+            for sources, array in zip(_sources(job), labelled, strict=True)
+        ]
     # Of a sample, a and b are its first two measures.
     names = [
         f"{path}#{number}" if path.startswith("sample:") and "#" not in path else path
@@ -125,9 +162,10 @@ def _shared_options(job: JobFile, cost: str | None) -> dict[str, Any]:
     return shared
 
 
-def _problem_arguments(job: JobFile, sides: list[Collection]) -> dict[str, Any]:
+def _problem_arguments(job: JobFile, sides: list[Any]) -> dict[str, Any]:
     """The keywords that say what is to be solved."""
-    own = _among(job["solver"], "mass", "regularizer") | _among(job["space"], "support", "masses")
+    own = _among(job["solver"], "mass", "regularizer", "rescale") | _among(job["space"], "support", "masses")
+    own |= _among(job["input"], "dim", "core_dims")
     if "weights" in job["input"]:
         own["weights"] = _weights(job["input"]["weights"])
     if "support" in own and not is_a_count(own["support"]):
@@ -147,12 +185,13 @@ class _Opened(NamedTuple):
 
     @classmethod
     def of(cls, job: JobFile) -> "_Opened":
-        sides = _sides(job)
+        sides = _sides(job, labelled := _labelled(job))
         channels = job["space"].get("channels")
         layers = sides if channels is None else Channels.of(sides, channels).layers(0)
         space, cost = space_of(job["space"], layers[0], job.paths("input"))
-        measures = sides if job.kind == "transport" else sides[:1]
-        return cls(sides, [*measures, space], _problem_arguments(job, sides), _shared_options(job, cost))
+        given = [side if array is None else array for side, array in zip(sides, labelled, strict=True)]
+        measures = given if "a" in job["input"] else given[:1]
+        return cls(sides, [*measures, space], _problem_arguments(job, given), _shared_options(job, cost))
 
     def problem(self, job: JobFile, options: Options) -> Any:
         if job.kind not in _CHECKS:
@@ -196,9 +235,9 @@ def prepare(job: JobFile) -> tuple[Callable[..., Any], list[str]]:
 
     own |= _among(job["solver"] | job["input"] | job["output"], "groups", "k", "seed", "reference", "extend")
     notes = [note for side in sides for note in side.notes]
-    if "groups" in job["input"]:
+    if "groups" in job["input"] and arguments[0] is sides[0]:
         names = dict.fromkeys(map(str, column_of(sides[0], job["input"]["groups"])))
         notes += [f"Groups {note}." for note in kept_apart(map(composed, names))]
-    if job.kind in ("pairwise", "nearest"):
+    if job.kind in ("pairwise", "paired", "nearest"):
         notes += outputs.loss_ahead(job["output"], len(sides[0]), own.get("k") or len(sides[-1]))
     return partial(getattr(dot, job.kind), *arguments, **own, **shared), notes

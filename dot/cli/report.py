@@ -5,7 +5,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from dot.io.figures import readable
 from dot.results.base import Bounded
+from dot.results.labelled import LabelledDistanceResult
 from dot.results.nearest import NearestResult
 from dot.results.pairwise import PairwiseResult
 
@@ -52,6 +54,15 @@ def print_more(result: Any) -> None:
         name = next(iter(result._exports()))
         cells = [[f"{value:.6g}" for value in row] for row in getattr(result, name)]
         _print_table(name, result.labels, result.other_labels, cells)
+    elif (
+        isinstance(result, LabelledDistanceResult)
+        and 0 < len(result.dims) < 3
+        and max(result.status.shape) <= MOST_PRINTED
+    ):
+        distances = result.to_xarray()["distance"]
+        rows, *columns = (readable(distances[name].values) for name in result.dims)
+        cells = [[f"{value:.6g}" for value in row] for row in distances.values.reshape(len(rows), -1)]
+        _print_table(" / ".join(result.dims), rows, columns[0] if columns else ["distance"], cells)
     elif isinstance(result, NearestResult) and max(result.indices.shape) <= MOST_PRINTED:
         names = result.other_labels
         cells = [[names[number] if number >= 0 else "" for number in row] for row in result.indices]

@@ -17,6 +17,7 @@ from dot.execution.plan import ExecutionPlan
 from dot.execution.progress import Report
 from dot.execution.scan import scanned
 from dot.execution.workers.executor import Executor
+from dot.geometry.values import is_missing, masses_in
 from dot.io.collection import shape_of
 from dot.problems import fingerprints
 from dot.problems.channels import ChannelProblem
@@ -33,7 +34,8 @@ _SHORTEST_TURN = 1.0  # seconds. Where each channel would get less of the max_ti
 def _shares(
     piece: Any, first: int, labels: list[str] | None, shape: tuple[int, ...], axis: int, areas: Any
 ) -> HostArray:
-    measures = masses_of(piece, first, labels).reshape(-1, *shape)
+    values = masses_in(piece, "the measures")  # each channel's job checks that only masked bins are missing
+    measures = masses_of(np.where(is_missing(values), 0, values), first, labels).reshape(-1, *shape)
     measures = measures if areas is None else measures * to_device_of(areas, measures)
     totals = to_host(measures.sum(axis=tuple(other + 1 for other in range(len(shape)) if other != axis)))
     return totals / totals.sum(axis=1, keepdims=True)
@@ -48,7 +50,7 @@ class ChannelsJob(Job[Any]):
     def __init__(
         self, problem: ChannelProblem, options: Options, executor: Executor, solve: Solver, unbegun: Solver
     ) -> None:
-        super().__init__(options, executor)
+        super().__init__(replace(options, signed=False), executor)
         self.problem = problem
         self._solve = solve
         self._unbegun = unbegun
@@ -66,6 +68,11 @@ class ChannelsJob(Job[Any]):
         together = np.concatenate(shares)
         if (lacking := np.argwhere((together == 0) & together.any(axis=0))).size:
             measure, channel = lacking[0]
+            if channels.are_signs:
+                raise InputError(
+                    f"Measure {measure} has no {('positive', 'negative')[channel]} values, so that part of the others "
+                    "has nowhere to go. dot.paired and dot.pairwise give NaN for such a pair, and solve the rest."
+                )
             raise InputError(
                 f"Channel {channel} of measure {measure} has no mass, so the others have nowhere to move theirs. "
                 "Leave that channel out, or add a little to every pixel."
@@ -84,7 +91,8 @@ class ChannelsJob(Job[Any]):
 
     def description(self) -> Mapping[str, Any]:
         problem = self.problem
-        return {"settings": {"job": problem.kind, "channels": problem.channels.axis, "k": problem.k}}
+        signs = {"signed": True} if problem.channels.are_signs else {}
+        return {"settings": {"job": problem.kind, "channels": problem.channels.axis, "k": problem.k} | signs}
 
     def fingerprint(self) -> Mapping[str, Any]:
         return {"measures": fingerprints.digest(*self._shares)}

@@ -10,6 +10,8 @@ from dot.execution.free_support import FreeSupportJob
 from dot.execution.groups import GroupsJob
 from dot.execution.job import Job
 from dot.execution.kmeans import KMeansJob
+from dot.execution.labelled.barycenters import LabelledBarycentersJob
+from dot.execution.labelled.distances import LabelledDistancesJob
 from dot.execution.loop import check_store, run
 from dot.execution.nearest import NearestJob
 from dot.execution.pairwise.job import PairwiseJob
@@ -20,6 +22,7 @@ from dot.problems.barycenter import BarycenterProblem
 from dot.problems.batch import Batch, Clustering, Embedding
 from dot.problems.channels import ChannelProblem
 from dot.problems.free_support import FreeSupportProblem
+from dot.problems.labelled import LabelledBarycenters, LabelledDistances
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
 from dot.problems.transport import TransportProblem
@@ -60,6 +63,8 @@ _JOBS: dict[type, Any] = {
     PairwiseProblem: lambda problem, *more: (PairwiseJob if problem.k is None else NearestJob)(problem, *more),
     ChannelProblem: partial(ChannelsJob, solve=solve, unbegun=unbegun),
     Batch: partial(GroupsJob, solve=solve),
+    LabelledBarycenters: partial(LabelledBarycentersJob, solve=solve),
+    LabelledDistances: LabelledDistancesJob,
     Clustering: partial(KMeansJob, solve=solve),
     Embedding: partial(EmbeddingJob, solve=solve),
 }

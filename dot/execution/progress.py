@@ -13,7 +13,12 @@ Listener: TypeAlias = Callable[[Report], object]
 
 _LINE_SECONDS = 10.0
 _PHASE_SECONDS = 3.0  # after the last line, a phase that is still running is named
-_UNITS = {"solves": "measures", "groups": "groups", "runs": "runs"}  # by a key of the report
+_UNITS = {
+    "solves": "measures",
+    "groups": "groups",
+    "runs": "runs",
+    "barycenters": "barycenters",
+}  # by a key of the report
 
 
 def describe(report: Report) -> str:

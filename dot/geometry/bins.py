@@ -28,6 +28,10 @@ def spacing_of(axes: Mapping[str, HostArray]) -> tuple[float, ...] | None:
     return tuple(steps) if all(steps) else None
 
 
+def as_dates(days: HostArray) -> HostArray:
+    return np.rint(days * 86_400_000).astype(np.int64).astype("datetime64[ms]")
+
+
 def _snapped(places: HostArray, wanted: HostArray, tolerance: float, is_circle: bool) -> HostArray:
     """Return the places as those of `wanted`, if they are the same to rounding in some order."""
     if places.shape != wanted.shape:
@@ -56,11 +60,16 @@ class Bins:
     is_grid: bool = False  # the input says that it is an image or a volume, whatever its shape
     is_per_area: bool = False  # if they lie on the globe, the values are
     is_partial: bool = False  # bins may follow the last one, and have no mass
+    attributes: dict[str, dict[str, Any]] = field(default_factory=dict)  # of each axis, and under "" of the values
     doubt: str | None = None  # why no space follows from all this. It is the error unless the user gives one.
 
     @property
     def is_in_degrees(self) -> bool:
         return sorted(self.bearings.values()) == ["latitude", "longitude"] or self.scattered is not None
+
+    def places_along(self, name: str) -> HostArray:
+        """Return the coordinates of an axis, as dates if they are."""
+        return as_dates(self.axes[name]) if name in self.dates else self.axes[name]
 
     def at(self, axes: dict[str, Any]) -> "Bins":
         """Return these bins with coordinates along all axes."""

@@ -36,6 +36,7 @@ class Domain(Space):
     cost: str
     dimensions = 2
     has_paths = True
+    is_on_the_globe = False  # its distances are in kilometres
 
     @property
     def sides(self) -> tuple[tuple[int, ...], tuple[int, ...]]:

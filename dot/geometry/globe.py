@@ -12,10 +12,12 @@ from dot.errors import InputError, require_choice
 from dot.geometry import masks
 from dot.geometry.base import Space
 from dot.geometry.bins import SAME_DEGREES, Bins
+from dot.geometry.cells import Cells
 from dot.geometry.costs import EARTH
 from dot.geometry.domain import Domain, checked_mask
+from dot.geometry.fields import areas_in, ever_present, fields_in, places_in
 from dot.geometry.labelled import bins_of
-from dot.geometry.names import bearings_of
+from dot.geometry.names import bearings_of, is_xarray
 from dot.geometry.paths import arcs_of, sources_of
 from dot.geometry.spaces import Points
 from dot.geometry.values import numbers
@@ -61,6 +63,14 @@ def _laid_out(mask: Any, bins: Bins) -> Any:
     return own.laid_out(np.asarray(mask), bins, "the mask") if len(own.bearings) == 2 == len(own.axes) else mask
 
 
+def _no_degrees(bearings: dict[str, str]) -> InputError:
+    return InputError(
+        "Expected one coordinate of latitudes and one of longitudes, known by the units degrees_north and degrees_east "
+        f"or by their names, but found {', '.join(bearings) or 'neither'}. Drop the others, or give them to "
+        "dot.Globe(latitude, longitude) yourself."
+    )
+
+
 class Globe(Domain):
     """Bins on a grid of latitudes and longitudes. Measures have the shape (latitudes, longitudes).
 
@@ -86,6 +96,7 @@ class Globe(Domain):
     """
 
     kind = "globe"
+    is_on_the_globe = True
 
     def __init__(
         self, latitude: ArrayLike, longitude: ArrayLike, cost: str = "sqgreatcircle", mask: ArrayLike | None = None
@@ -122,21 +133,47 @@ class Globe(Domain):
         self.areas = np.outer(np.abs(np.diff(np.sin(np.radians(edges)))), np.radians(widths)).ravel() * EARTH**2
 
     @classmethod
-    def of(cls, dataset: Any, cost: str = "sqgreatcircle", mask: ArrayLike | None = None) -> "Globe":
-        """From the coordinates of an xarray, or of what `dot.read` returned.
+    def of(cls, dataset: Any, cost: str = "sqgreatcircle", mask: Any = None) -> "Globe | Cells":
+        """Return the globe of an xarray, or of what `dot.read` returned.
 
-        They are known by their units, degrees north and east, or else by names such as lat and lon.
+        The coordinates are known by their units, degrees north and east, or else by names such as lat and lon. They
+        may be the axes, or lie on a curvilinear or an unstructured grid. Such a grid has the areas that the fields'
+        `cell_measures` name, if the dataset holds them.
+
+        By default the bins that are missing in all fields are masked. With ``mask=False``, none are.
         """
-        is_read = hasattr(dataset, "_bins")
-        bearings = dataset._bins.bearings if is_read else bearings_of(dataset, getattr(dataset, "dims", ()))
-        if sorted(bearings.values()) != ["latitude", "longitude"]:
-            raise InputError(
-                "Expected one axis of latitudes and one of longitudes, known by the units degrees_north and "
-                f"degrees_east or by their names, but found {', '.join(bearings) or 'neither'}. "
-                "Give them to dot.Globe(latitude, longitude) yourself."
-            )
-        coordinates = dataset._bins.axes if is_read else dataset
-        return cls(**{bearing: coordinates[name] for name, bearing in bearings.items()}, cost=cost, mask=mask)
+        if hasattr(dataset, "_labelled") and dataset._labelled and dataset._bins.scattered is not None:
+            dataset = labelled if (labelled := dataset._labelled()) is not None else dataset
+        if hasattr(dataset, "_bins"):
+            return cls._of_collection(dataset, cost, mask)
+        if (places := places_in(dataset) if is_xarray(dataset) else None) is None:
+            raise _no_degrees(bearings_of(dataset, dataset.coords) if is_xarray(dataset) else {})
+        latitude, longitude = places
+        dimensions = list(dict.fromkeys((*latitude.dims, *longitude.dims)))
+        if mask is None and (fields := fields_in(dataset, dimensions)):
+            mask = np.any([ever_present(each, dimensions) for each in fields], axis=0)
+        mask = None if mask is False else mask
+        if latitude.dims != longitude.dims and latitude.ndim == longitude.ndim == 1:
+            return cls(latitude, longitude, cost, mask)
+        mask = mask.transpose(*dimensions) if is_xarray(mask) and set(mask.dims) == set(dimensions) else mask
+        sizes = {name: dataset.sizes[name] for name in dimensions}
+        north, east = (each.variable.set_dims(sizes).values for each in places)
+        return Cells(north, east, cost, mask, areas_in(dataset, dimensions))
+
+    @classmethod
+    def _of_collection(cls, measures: Any, cost: str, mask: Any) -> "Globe | Cells":
+        bins = measures._bins
+        if not bins.is_in_degrees:
+            raise _no_degrees(bins.bearings)
+        if mask is None and bins.scattered is None:
+            order = [list(bins.axes).index(name) for name in sorted(bins.bearings, key=bins.bearings.get)]
+            is_present = np.moveaxis(measures._ever_present(), order, (0, 1))
+            mask = is_present.reshape(*is_present.shape[:2], -1).any(axis=2)
+        mask = measures._ever_present() if mask is None else None if mask is False else mask
+        if bins.scattered is not None:
+            north, east = bins.scattered.T.reshape(2, *map(len, bins.axes.values()))
+            return Cells(north, east, cost, mask)
+        return cls(**{bearing: bins.axes[name] for name, bearing in bins.bearings.items()}, cost=cost, mask=mask)
 
     def __repr__(self) -> str:
         masked = "" if self.mask is None else f", {np.count_nonzero(~self.mask)} bins masked"

@@ -87,6 +87,8 @@ def of_xarray(array: Any, dimensions: Sequence[Any]) -> Bins:
         scattered=None if is_placed else _scattered(array, dimensions, all_bearings),
         is_grid=all(name not in counted or name.lower() in _OF_AN_IMAGE for name in axes),
         is_per_area=not _is_a_sum(array, all_bearings),
+        attributes={"": dict(array.attrs)}
+        | {name: dict(array[own].attrs) for name, own in zip(axes, dimensions, strict=False)},
         doubt=doubt,
     ).at(axes)
 

@@ -85,11 +85,15 @@ def check_entries(masses: HostArray, what: str, origin: Any = 0) -> None:
         fault = "NaN" if np.isnan(value) else f"NetCDF's mark for a missing value ({value:g})"
         remedy += ". For measures, --missing zero or dot.read(..., missing='zero') takes them as no mass"
     elif value < 0:
-        remedy += ". If these are samples and not a histogram, pass dot.Cloud(samples), or --form cloud"
+        remedy += ". For a field of both signs, give signed=True (--signed). If these are samples and not a histogram, "
+        remedy += "pass dot.Cloud(samples), or --form cloud"
     raise InputError(f"Found {fault} in {what} at index {place}. Masses must be finite and not negative: {remedy}.")
 
 
 def check_masses(masses: HostArray, what: str) -> None:
     check_entries(masses, what)
     if not masses.any():
-        raise InputError(f"There is no mass in {what}: it is empty or all zero. Leave it out, or mend the data.")
+        raise InputError(
+            f"There is no mass in {what}: it is empty or all zero. Leave it out, or mend the data. "
+            "A job along named dimensions (dim=) passes over such measures."
+        )

@@ -11,7 +11,7 @@ from dot.geometry.spaces import Cloud, is_sparse
 from dot.io.collection import Collection, sparse_rows
 from dot.io.locations import open_file
 from dot.io.options import Reading, Unclear, choose
-from dot.io.table import from_frame
+from dot.io.table import Table, from_frame
 from dot.io.table_measures import grouped
 
 
@@ -21,7 +21,7 @@ def is_annotated(given: Any) -> bool:
 
 def _chosen(arrays: dict[str, Any], reading: Reading, path: str) -> str:
     """Of X, the layers and the embeddings. A histogram of genes is no embedding."""
-    reading.allow_only(path, "form", "variable", "group", "weight")
+    reading.allow_only(path, "form", "variable", "group", "weight", "components")
     if reading.form is None and reading.group is None:
         flags = "--group COLUMN, --form cloud or --form stack"
         raise Unclear(path, "its cells are several clouds, one cloud, or a histogram each", flags)
@@ -31,11 +31,30 @@ def _chosen(arrays: dict[str, Any], reading: Reading, path: str) -> str:
     return choose(list(arrays), reading.variable or ("X" if is_stack and "X" in arrays else None), path, "array")
 
 
+def _grouped(table: Table, names: str) -> dict[str, Any]:
+    """Return the cells of each combination of labels that occurs in some columns, which commas set apart."""
+    found: dict[str, Any] = {}
+    for name in [names] if names in table.names else names.split(","):
+        own = grouped(table, table.find(name))
+        both = (
+            (f"{first}, {label}", np.intersect1d(cells, rows))
+            for first, cells in found.items()
+            for label, rows in own.items()
+        )
+        found = {label: cells for label, cells in both if cells.size} if found else own
+    return found
+
+
 def _measures(values: Any, name: str, cells: Any, bins: Any, reading: Reading, path: str) -> Collection:
     """`cells` is the frame `obs`, and `bins` names the columns of `values`, if anything does."""
-    bins = getattr(values, "columns", bins)
+    is_embedding, bins = bins is None, getattr(values, "columns", bins)
     values = values.to_memory() if hasattr(values, "to_memory") else values
     values = values.tocsr() if is_sparse(values) else np.asarray(values)
+    if (count := reading.components) is not None:
+        if not is_embedding or count > values.shape[1]:
+            have = f"has only {values.shape[1]}" if is_embedding else "is no embedding"
+            raise InputError(f"Cannot take the first {count} components: {name} in {path} {have}.")
+        values, bins = values[:, :count], None if bins is None else bins[:count]
     columns = {str(name): np.asarray(own) for name, own in cells.items() if own.dtype.kind != "f"}
     if reading.form == "stack":
         data = sparse_rows(values) if is_sparse(values) else values
@@ -48,7 +67,7 @@ def _measures(values: Any, name: str, cells: Any, bins: Any, reading: Reading, p
             _bins=Bins(names={} if bins is None else {0: as_names(bins)}),
         )
     table = from_frame(cells, reading, path) if reading.group or reading.weight else None
-    members = grouped(table, table.find(reading.group)) if table and reading.group else {"0": slice(None)}
+    members: dict[str, Any] = _grouped(table, reading.group) if table and reading.group else {"0": slice(None)}
     masses = table.masses([table.find(reading.weight)])[:, 0] if table and reading.weight else None
     clouds = []
     for rows in members.values():

@@ -9,7 +9,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.geometry.values import is_missing
-from dot.io.collection import Collection, Lazy, has_clouds, read_changed, shape_of
+from dot.io.collection import Collection, Lazy, has_clouds, read_changed, read_each, shape_of
 
 
 def _without_missing(masses: HostArray) -> HostArray:
@@ -77,6 +77,40 @@ def layer(collection: Collection, axis: int, number: int) -> Collection:
     else:
         data = data[(slice(None),) * (axis + 1) + (number,)]
     return replace(collection, _data=data, _bins=collection._bins.without(axis, len(shape_of(collection, 0))))
+
+
+def _read_across(parts: list[Lazy], start: int, stop: int) -> Callable[[], HostArray]:
+    count = parts[0].shape[0]
+    spans = ((each, start - number * count, stop - number * count) for number, each in enumerate(parts))
+    return partial(
+        read_each, [each.reader(max(low, 0), min(high, count)) for each, low, high in spans if high > 0 and low < count]
+    )
+
+
+def one_after_another(parts: list[Collection]) -> Collection:
+    """Return collections of the same kind and length as one."""
+    data = [each._data for each in parts]
+    if len(parts) == 1:
+        return parts[0]
+    if isinstance(data[0], Lazy):
+        return replace(
+            parts[0], _data=Lazy((len(parts) * len(parts[0]), *data[0].shape[1:]), partial(_read_across, data))
+        )
+    return replace(
+        parts[0], _data=[own for each in data for own in each] if isinstance(data[0], list) else np.concatenate(data)
+    )
+
+
+def _signs(values: Any) -> Any:
+    return np.stack(
+        [np.where(is_missing(values), values, np.maximum(sign * values, 0.0)) for sign in (1.0, -1.0)], axis=-1
+    )
+
+
+def with_signs(collection: Collection) -> Collection:
+    """Return the measures with a last axis for their positive and their negative part."""
+    data = collection._data
+    return replace(collection, _data=data.map(_signs, (*data.shape[1:], 2)) if isinstance(data, Lazy) else _signs(data))
 
 
 def padded(collection: Collection, size: int) -> Collection:

@@ -1,5 +1,6 @@
 """Measures with what is known about them, in one form for Python's arrays and for files."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.arrays.functions import on_gpu
+from dot.arrays.functions import on_gpu, to_host
 from dot.errors import InputError
 from dot.geometry.bins import Bins
 from dot.geometry.names import Names, are_default, as_names
 from dot.geometry.spaces import MAX_BINS, Cloud
+from dot.geometry.values import is_missing
 
 MAX_MEASURES = 10**7
 _MOST_NAMES = 10_000
@@ -102,6 +104,7 @@ class Collection:
     notes: list[str] = field(default_factory=list)
     _bins: Bins = field(default_factory=Bins)
     _columns: dict[str, Any] = field(default_factory=dict)  # what else the input says of each measure
+    _labelled: Callable[[], Any] | None = None  # opens the same as a DataArray, for a job along named dimensions
 
     @property
     def spacing(self) -> tuple[float, ...] | None:
@@ -117,6 +120,15 @@ class Collection:
         """All measures in memory: an array of shape (m, ...), or a list of Clouds."""
         (piece,) = pieces(self, len(self))
         return piece.compute(scheduler="threads") if hasattr(piece, "compute") else piece
+
+    def _ever_present(self) -> HostArray:
+        """Return where some measure has a value."""
+        is_present = np.zeros(shape_of(self, 0), bool)
+        step = max(1, _MOST_AT_HAND // (8 * is_present.size))
+        for start, stop in itertools.pairwise([0, *range(1, len(self), step), len(self)]):
+            if not is_present.all():
+                is_present |= ~to_host(is_missing(np.asarray(part(self, start, stop).load())).all(axis=0))
+        return is_present
 
 
 def _dense(rows: Any) -> HostArray:
@@ -194,19 +206,24 @@ def part(collection: Collection, start: int, stop: int) -> Collection:
     return replace(collection, _data=data, labels=collection.labels and collection.labels[start:stop], _columns=columns)
 
 
+def _reader_of(reader: Callable[..., Any], numbers: HostArray, start: int, stop: int) -> Callable[[], HostArray]:
+    """Neighbours are read together."""
+    runs = np.split(numbers[start:stop], np.flatnonzero(np.diff(numbers[start:stop]) != 1) + 1)
+    return partial(read_each, [reader(int(run[0]), int(run[-1]) + 1) for run in runs])
+
+
 def taken(collection: Collection, numbers: HostArray, labelled: bool = False) -> Collection:
     """Return some of the measures. If they have no labels, `labelled` gives them their numbers among all as such."""
     data = collection._data
     if isinstance(data, Lazy) and data.sparse is not None:
         data = sparse_rows(data.sparse[numbers])
     elif isinstance(data, Lazy):
-        reads = [data.reader(number, number + 1) for number in numbers.tolist()]
-        data = Lazy((len(numbers), *data.shape[1:]), lambda start, stop: partial(read_each, reads[start:stop]))
+        data = Lazy((len(numbers), *data.shape[1:]), partial(_reader_of, data.reader, numbers))
     else:
         data = [data[number] for number in numbers] if isinstance(data, list) else data[numbers]
     labels = collection.labels and [collection.labels[number] for number in numbers]
     labels = list(map(str, numbers)) if labelled and not labels else labels
-    return replace(collection, _data=data, labels=labels, _columns={})
+    return replace(collection, _data=data, labels=labels, _columns={}, _labelled=None)
 
 
 def runs_of(collection: Collection, runs: Iterable[HostArray]) -> Iterator[tuple[Any, Collection]]:

@@ -38,20 +38,6 @@ def box_of(clouds: Sequence[HostArray]) -> HostArray:
     return np.array([np.nanmin(points, axis=0), np.nanmax(points, axis=0)])
 
 
-def side_by_side(
-    canvas: Any, measures: HostArray, supports: HostArray | None, names: Sequence[str], title: str, rows: int
-) -> None:
-    cells = canvas.subplots(rows, math.ceil(len(measures) / rows), squeeze=False).ravel()
-    box = None if supports is None else box_of(list(supports))
-    for number, (axes, masses) in enumerate(zip(cells, measures, strict=False)):
-        points = None if supports is None else supports[number]
-        one(axes, masses if points is None else masses.ravel(), points, masses.max() or 1.0, box)
-        axes.set_title(shortened(names[number]))
-    for axes in cells[len(measures) :]:
-        axes.set_axis_off()
-    canvas.suptitle(title)
-
-
 def as_a_map(canvas: Any, vectors: HostArray, labels: HostArray, errors: HostArray) -> None:
     left, right = canvas.subplots(1, 2, width_ratios=[2, 1])
     centred = vectors - vectors.mean(axis=0)

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from dot.geometry.fields import name_of_areas
 from dot.io.locations import storage_options
+
+_LARGEST_CHUNK = 2**24  # bytes
 
 
 def without_invalid(array: Any) -> Any:
@@ -45,6 +48,13 @@ def open_variable(path: str, name: str, engine: str, **options: Any) -> Any:
     group, _, leaf = name.rpartition("/")
     options |= {"storage_options": storage_options(path)} if engine == "zarr" else {}
     dataset = xarray.open_dataset(path, engine=engine, group=group or None, chunks={}, decode_cf=False, **options)
+    if (whole := dataset[leaf]).nbytes > _LARGEST_CHUNK and whole.data.npartitions == 1:  # it is not stored in chunks
+        chunks, room = {}, _LARGEST_CHUNK / whole.nbytes
+        for dimension, length in whole.sizes.items():
+            chunks[dimension], room = max(1, min(length, int(room * length))), room * length
+        dataset = xarray.open_dataset(
+            path, engine=engine, group=group or None, chunks=chunks, decode_cf=False, **options
+        )
     undated = {}
     for key, variable in dataset.variables.items():
         if engine == "zarr" and np.all(variable.attrs.get("_FillValue") == 0):  # Zarr 2's default, and no mark
@@ -54,4 +64,5 @@ def open_variable(path: str, name: str, engine: str, **options: Any) -> Any:
     dataset = xarray.decode_cf(dataset, decode_timedelta=False)
     for key, unit in undated.items():
         dataset.variables[key].attrs["units"] = unit
-    return without_invalid(dataset[leaf])
+    areas = name_of_areas(dataset[leaf])
+    return without_invalid((dataset.set_coords(areas) if areas in dataset.data_vars else dataset)[leaf])

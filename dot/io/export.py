@@ -100,6 +100,17 @@ def export(path: str | os.PathLike[str], values: HostArray, name: str, labels: S
             Image.fromarray(scaled if ending == ".png" else pixels.astype(np.float32)).save(partial)
 
 
+def write_table(path: str | os.PathLike[str], array: Any) -> None:
+    """Write a DataArray as CSV, with a row for each entry and a column for each coordinate."""
+    table = (array if array.ndim else array.expand_dims("entry")).to_dataframe().reset_index()
+    table = table.rename(columns=as_text).apply(
+        lambda own: own if own.dtype.kind in "biufMm" else own.astype(str).map(as_text)
+    )
+    text = table.to_csv(index=False, lineterminator="\n")
+    with replacing(path) as partial:
+        partial.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")
+
+
 def write_colours(path: str | os.PathLike[str], values: HostArray) -> None:
     """Red, green and blue along the last axis, with the largest value as the brightest."""
     from PIL import Image

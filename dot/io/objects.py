@@ -42,13 +42,18 @@ def _labels(values: Any) -> list[str]:
     return [str(label) for label in (np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values)]
 
 
+def in_own_order(array: Any, dimensions: Sequence[Any]) -> Any:
+    """Return a DataArray with the ordered categories or the intervals along these dimensions in their order."""
+    for name in dimensions:
+        if (order := _in_own_order(index := array.indexes.get(name))) is not None:
+            array = array.assign_coords({name: np.asarray(index)}).reindex({name: np.asarray(order)}, fill_value=0)
+    return array
+
+
 def _from_xarray(array: Any) -> Collection:
     labels = _labels(array[array.dims[0]].values) if array.dims[0] in array.coords else None
     columns = {str(name): own.values for name, own in array.coords.items() if own.dims == array.dims[:1]}
-    array = without_invalid(array)
-    for name in array.dims[1:]:
-        if (order := _in_own_order(index := array.indexes.get(name))) is not None:
-            array = array.assign_coords({name: np.asarray(index)}).reindex({name: np.asarray(order)}, fill_value=0)
+    array = in_own_order(without_invalid(array), array.dims[1:])
     return replace(collect(array.data), labels=labels, _columns=columns, _bins=of_xarray(array, array.dims[1:]))
 
 

@@ -29,7 +29,8 @@ class Reading:
     header: bool | None = None
     label: str | None = None
     columns: Sequence[str] | None = None
-    group: str | None = None
+    group: str | None = None  # several columns of an AnnData are joined by commas
+    components: int | None = None
     weight: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -49,8 +50,11 @@ class Reading:
             raise InputError(f"The option along is for a stack of measures, not for the form {self.form!r}.")
         if self.decimal is not None:
             require_choice("decimal mark", self.decimal, (".", ","))
-        if self.count is not None and not (isinstance(self.count, int) and self.count >= 1):
-            raise InputError(f"Expected count to be a whole number of at least 1, but got {self.count!r}.")
+        for name, value in (("count", self.count), ("components", self.components)):
+            if value is not None and not (isinstance(value, int) and value >= 1):
+                raise InputError(f"Expected {name} to be a whole number of at least 1, but got {value!r}.")
+        if isinstance(self.group, list | tuple):
+            object.__setattr__(self, "group", ",".join(map(str, self.group)))
 
     def allow_only(self, source: str, *names: str) -> None:
         """An option that does not apply to a kind of file is an error, not ignored."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.arrays.functions import to_host
+from dot.geometry.bins import as_dates
 from dot.io import words
-from dot.io.figures import MOST_TICKS, PlotAxis, as_dates, shortened
+from dot.io.figures import MOST_TICKS, PlotAxis, Scale, beside, shortened, titles
 
 MOST_PIXELS = 1000  # along each side of a matrix
-_MASS = "bone_r"  # no mass is white
+MASS = "bone_r"  # no mass is white
 _INK = "#1b1b1b"
 
 
@@ -24,7 +25,14 @@ def _of(shown: int, count: int) -> str:
     return f" (the first {shown} of {count:,})" if shown < count else ""
 
 
-def _image(axes: Any, values: HostArray, title: str, sides: Sequence[PlotAxis], has_ticks: bool = False) -> Any:
+def image(
+    axes: Any,
+    values: HostArray,
+    title: str,
+    sides: Sequence[PlotAxis],
+    has_ticks: bool = False,
+    scale: Scale | None = None,
+) -> Any:
     """Rows run down, as in a picture; but latitude and y coordinates rise, and longitude runs across."""
     rows, columns = sides
     if columns.is_placed and _is_upward(columns.name):
@@ -33,7 +41,8 @@ def _image(axes: Any, values: HostArray, title: str, sides: Sequence[PlotAxis], 
     is_square = not (rows.names or columns.names) and 0.1 < rows.length / columns.length < 10
     extent = (*columns.edges, *rows.edges[::-1])
     aspect = "equal" if is_square else "auto"
-    drawn = axes.imshow(values, cmap=_MASS, vmin=0, aspect=aspect, extent=extent, interpolation="nearest")
+    colours = (scale or Scale.of(values, MASS)).options
+    drawn = axes.imshow(values, aspect=aspect, extent=extent, interpolation="nearest", **colours)
     axes.set(title=title, xlim=sorted(columns.edges), ylim=sorted(rows.edges) if is_map else None)
     axes.spines[:].set(visible=True, color="0.8")
     for side, axis in ((rows, axes.yaxis), (columns, axes.xaxis)):
@@ -53,11 +62,17 @@ def heaviest_slice(volume: HostArray, axis: int = 0) -> tuple[HostArray, int]:
     return volume.take(place, axis), place
 
 
+def middle_slice(volume: HostArray) -> HostArray:
+    """Return the `heaviest_slice` across the first axis, for values of either sign."""
+    known = np.nan_to_num(volume.sum(axis=tuple(range(3, volume.ndim))))
+    return known[heaviest_slice(np.abs(known) + 1e-300)[1]]
+
+
 def images(
     canvas: Any, barycenter: HostArray, inputs: HostArray, labels: Sequence[str], sides: Sequence[PlotAxis]
 ) -> None:
     """A 2-D barycenter, or three slices of a volume, beside some inputs."""
-    left, right = canvas.subfigures(1, 2, width_ratios=[1.1, 1 if barycenter.ndim == 2 else 2])
+    left, right = beside(canvas, [1.1, 1 if barycenter.ndim == 2 else 2], main=1)
     names = [side.name.replace("_", " ") for side in sides]
     sliced = "" if barycenter.ndim == 2 else f", sliced across {names[0]}"
     left.suptitle(f"Inputs{_of(len(inputs), len(labels))}{sliced}")
@@ -66,19 +81,20 @@ def images(
         math.ceil(len(inputs) / 2) if len(inputs) > 2 else max(len(inputs), 1),
         squeeze=False,
     ).ravel()
-    for axes, values, label in zip(cells, inputs, labels, strict=False):
-        _image(axes, values, shortened(label, 14), sides[:2] if barycenter.ndim == 2 else sides[1:3])
+    shared = Scale.of(inputs, MASS)
+    for axes, values, label in zip(cells, inputs, titles(labels), strict=False):
+        image(axes, values, label, sides[:2] if barycenter.ndim == 2 else sides[1:3], scale=shared)
     for axes in cells[len(inputs) :]:
         axes.set_axis_off()
     right.suptitle("Barycenter")
     if barycenter.ndim == 2:
         axes = right.subplots()
-        right.colorbar(_image(axes, barycenter, "", sides, True), ax=axes, shrink=0.8, label="mass per bin")
+        right.colorbar(image(axes, barycenter, "", sides, True), ax=axes, shrink=0.8, label="mass per bin")
         return
     for axis, axes in enumerate(right.subplots(1, 3)):
         values, place = heaviest_slice(barycenter, axis)
         others = [side for other, side in enumerate(sides[:3]) if other != axis]
-        _image(axes, values, f"{names[axis]}, bin {place}", others, True)
+        image(axes, values, f"{names[axis]}, bin {place}", others, True)
 
 
 def colours(canvas: Any, barycenter: HostArray) -> None:
@@ -126,13 +142,13 @@ def points(
     names: Sequence[str] | None,
 ) -> None:
     """Areas show masses. `names` are those of the coordinates."""
-    columns, titles = _across_and_up(names, support.shape[1])
+    columns, captions = _across_and_up(names, support.shape[1])
     for (own, masses), label in zip(inputs, labels, strict=False):
         sizes = 12 * masses / masses.max()
         axes.scatter(*own[:, columns].T, s=sizes, alpha=0.5, linewidths=0, label=f" {shortened(label)}")
     sizes = min(30, max(4, 3000 / len(support))) * barycenter / barycenter.max()
     axes.scatter(*support[:, columns].T, s=sizes, color=_INK, linewidths=0, label=" barycenter")
-    axes.set(title=f"Barycenter and inputs{_of(len(inputs), len(labels))}", aspect="equal", **titles)
+    axes.set(title=f"Barycenter and inputs{_of(len(inputs), len(labels))}", aspect="equal", **captions)
     for handle in axes.legend(loc="upper left", bbox_to_anchor=(1, 1)).legend_handles:
         handle.set_sizes([20])
 
@@ -193,7 +209,9 @@ def series(axes: Any, history: Mapping[str, HostArray]) -> None:
     axes.legend()
 
 
-def matrix(canvas: Any, values: HostArray, labels: tuple[Sequence[str], Sequence[str]], name: str) -> None:
+def matrix(
+    canvas: Any, values: HostArray, labels: tuple[Sequence[str], Sequence[str]], name: str, title: str = ""
+) -> None:
     """A heat map; pairs that are not solved are grey. A large matrix is thinned."""
     from matplotlib import colormaps
 
@@ -217,7 +235,7 @@ def matrix(canvas: Any, values: HostArray, labels: tuple[Sequence[str], Sequence
             fontsize=7 if len(ticks) > 15 else 9,
         )
     thinned = f", one row in {strides[0]} and one column in {strides[1]}" * (max(strides) > 1)
-    axes.set_title(f"Pairwise {name}{thinned}" + (" (grey: not solved)" if np.ma.is_masked(shown) else ""))
+    axes.set_title((title or f"Pairwise {name}") + thinned + (" (grey: no value)" if np.ma.is_masked(shown) else ""))
 
 
 def neighbours(
@@ -244,7 +262,7 @@ def plan(axes: Any, masses: HostArray, sides: Sequence[PlotAxis]) -> None:
 
     extent = (*sides[1].edges, *sides[0].edges[::-1])
     drawn = axes.imshow(
-        masses, cmap=_MASS, norm=PowerNorm(0.5, vmin=0), aspect="auto", extent=extent, interpolation="nearest"
+        masses, cmap=MASS, norm=PowerNorm(0.5, vmin=0), aspect="auto", extent=extent, interpolation="nearest"
     )
     axes.figure.colorbar(drawn, ax=axes, label="mass", shrink=0.8)
     sides[0].label(axes.yaxis)
@@ -264,7 +282,7 @@ def moves(
     """Where the mass of each point of `a` goes on average. `ends` are the points of `b` that have mass."""
     from matplotlib.collections import LineCollection
 
-    columns, titles = _across_and_up(names, origins.shape[1]) if names else ([1, 0] if is_image else [0, 1], {})
+    columns, captions = _across_and_up(names, origins.shape[1]) if names else ([1, 0] if is_image else [0, 1], {})
     origins = origins[:, columns]
     targets = targets[:, columns]
     ends = ends[:, columns]
@@ -276,6 +294,6 @@ def moves(
         )
     )
     axes.scatter(*origins.T, s=2 + 8 * shares, color="C0", linewidths=0, label="a", zorder=3)
-    axes.set(aspect="equal", title="Plan: where points of a go on average", **titles)
+    axes.set(aspect="equal", title="Plan: where points of a go on average", **captions)
     axes.yaxis.set_inverted(is_image and not names)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=2)

@@ -4,11 +4,13 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import PurePath
 from typing import Any
 
 from dot.arrays import HostArray
 from dot.errors import InputError, shown
+from dot.geometry.names import is_xarray
 from dot.geometry.spaces import Cloud
 from dot.io import arrays, images, tiff, volumes
 from dot.io.annotated import read_h5ad
@@ -40,7 +42,7 @@ _OPENERS = {
 }
 _OPTIONS = {
     "table": ("form", "variable", "header", "label", "columns", "group", "weight", "decimal", "encoding", "places"),
-    "anndata": ("form", "variable", "group", "weight"),
+    "anndata": ("form", "variable", "group", "weight", "components"),
     "image": ("form", "invert"),
     "tiff": ("form", "invert", "channel", "along"),
     "npy": ("form", "along"),
@@ -81,7 +83,34 @@ def read_sources(sources: Sequence[str], reading: Reading, as_one: bool = False)
         )
     else:
         collection = _from_files(sources, reading, as_one)
-    return _first(collection, reading.count) if picks[0][1] is None else collection
+    if picks[0][1] is not None:
+        return collection
+    return replace(_first(collection, reading.count), _labelled=partial(read_labelled, sources, reading))
+
+
+def read_labelled(sources: Sequence[str], reading: Reading) -> Any:
+    """Return a variable of NetCDF or Zarr datasets as one lazy DataArray, or None if the sources are anything else."""
+    if any(source.startswith("sample:") or _pick(source)[1] is not None for source in sources):
+        return None
+    if replace(reading, variable=None, missing=None, along=None, groups=None, keeps_colours=False) != Reading():
+        return None
+    arrays = []
+    for source in sources:
+        with parsing(source, "s3" if is_url(source) else "formats"):
+            for path, kind in listed(source)[0]:
+                opener = open_array(path, kind, reading).chunked if kind in ("hierarchical", "zarr") else None
+                if opener is None or not is_xarray(array := opener()) or str(array.dims[0]).startswith("phony_dim"):
+                    return None
+                arrays.append(array)
+    if len(arrays) > 1:
+        import xarray
+
+        try:
+            options: Any = {"join": "exact", "coords": "minimal", "compat": "override", "combine_attrs": "override"}
+            arrays = [xarray.combine_by_coords([each.rename("values") for each in arrays], **options)["values"]]
+        except ValueError:
+            return None  # each file is then one measure
+    return arrays[0].fillna(0) if reading.missing == "zero" else arrays[0]
 
 
 def _pick(source: str) -> tuple[str, int | None]:

@@ -68,6 +68,23 @@ def is_time(name: Cell) -> bool:
     return bool(_TIME.fullmatch(_bare(name)))
 
 
+def is_member(name: Cell) -> bool:
+    """Whether it is a usual name for the dimension of an ensemble."""
+    return bool(re.fullmatch(r"(ensemble )?members?( id)?|ens(emble)?|reali[sz]ations?|number|models?", _bare(name)))
+
+
+def counts_measures(name: Cell) -> bool:
+    """Whether a dimension of this name usually tells measures apart."""
+    is_forecast = re.fullmatch(
+        r"(.* )?(time|lead(time)?|step|init|season|forecast month|scenario|experiment)", _bare(name)
+    )
+    return not is_of_an_image(name) and (bool(is_forecast) or is_member(name) or may_be_label(name))
+
+
+def is_of_an_image(name: Cell) -> bool:
+    return axis_of(name) is not None or _bare(name) in ("row", "col", "column", "height", "width", "i", "j", "k")
+
+
 def is_remark(name: Cell) -> bool:
     return bool(re.fullmatch(r"(.* )?(remark|comment|note|description|memo|annotation)s?", _bare(name)))
 

@@ -9,7 +9,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.errors import InputError
 from dot.geometry.spaces import Grid
-from dot.io.changes import layer
+from dot.io.changes import layer, with_signs
 from dot.io.collection import Collection, shape_of
 from dot.io.objects import aligned_with, axis_named
 from dot.problems.options import Options
@@ -21,6 +21,13 @@ class Channels:
     sides: list[Collection]
     axis: int  # of one measure
     count: int
+    are_signs: bool = False  # the axis was added, for the positive and the negative part
+
+    @classmethod
+    def of_signs(cls, sides: list[Collection]) -> "Channels":
+        if any(isinstance(side._data, list) for side in sides):
+            raise InputError("The option signed is for arrays of one shape, and not for clouds.")
+        return cls(list(map(with_signs, sides)), len(shape_of(sides[0], 0)), 2, True)
 
     @classmethod
     def of(cls, sides: list[Collection], channels: Any) -> "Channels":
@@ -37,7 +44,12 @@ class Channels:
 
     def layers(self, number: int) -> list[Collection]:
         """The measures of each side, in one channel."""
-        return [layer(side, self.axis, number) for side in self.sides]
+        found = [layer(side, self.axis, number) for side in self.sides]
+        return (
+            [replace(own, _bins=side._bins) for own, side in zip(found, self.sides, strict=True)]
+            if self.are_signs
+            else found
+        )
 
     def areas(self, given: Any, options: Options) -> list[HostArray | None]:
         """Return, for each side, what its values are multiplied by to give masses. None is for a constant."""

@@ -23,12 +23,12 @@ _FLAT = "To take the degrees as flat, give a dot.Grid, or --spacing."
 
 
 def is_a_globe(space: Space | None) -> bool:
-    return space is not None and space.domain is not None and space.domain.kind == Globe.kind
+    return space is not None and space.domain is not None and space.domain.is_on_the_globe
 
 
 def oriented(side: Collection, space: Any) -> Collection:
     """Return fields for a globe with the latitude first, and without other axes of length one."""
-    globe = space.domain if is_a_globe(space) else None
+    globe = space.domain if space is not None and isinstance(space.domain, Globe) else None
     bearings = side._bins.bearings
     if has_clouds(side) or len(bearings) != 2 or not (space is None or globe):
         return side
@@ -96,18 +96,13 @@ def on_the_globe(sides: list[Collection], cost: Any, is_density: bool) -> tuple[
     """Return the measures and the space that their degrees imply. On points, the measures are masses."""
     located = [side._bins for side in sides if side._bins.is_in_degrees]
     for bins in (side._bins for side in sides):
-        if bins.is_in_degrees and bins.scattered is None and len(bins.axes) > 2:
-            other = next(name for name in bins.axes if name not in bins.bearings)
-            raise InputError(
-                f"The measures have the axis {other!r} beside their latitudes and longitudes. Select one layer, or "
-                f"solve each by itself with channels={other!r}. {_FLAT}"
-            )
         if len(bins.counted) < len(bins.axes) and not bins.is_in_degrees and not bins.has_coordinates_of(located[0]):
             raise InputError(f"Only one side has latitudes and longitudes. Give both the same coordinates. {_FLAT}")
         if bins.scattered is not None and is_density:
             raise InputError(
-                "The latitudes and longitudes are not those of a regular grid, so the cells' areas are not known. "
-                "Multiply the values by them and give density=False (--no-density), which says that they are masses."
+                "The latitudes and longitudes are not those of a regular grid, so the cells' areas are not known. If "
+                "the dataset has them, give dot.Globe.of(dataset) as the space. Or multiply the values by them and "
+                "give density=False (--no-density), which says that they are masses."
             )
     if not (callable(cost) or has_arcs(cost) or cost in ON_THE_GLOBE):
         raise InputError(f"The coordinates are degrees, and the globe has no cost {cost!r}. {_FLAT}")

@@ -2,7 +2,7 @@
 
 from dot.errors import InputError
 from dot.io.collection import Collection, shape_of
-from dot.io.words import axis_of, is_channel
+from dot.io.words import axis_of, counts_measures, is_channel, is_member, is_of_an_image
 
 _SHORTEST = 8  # side of a picture, or count of samples
 _THIN = 5  # times as long as wide
@@ -22,6 +22,28 @@ def _colour_axis(measures: Collection) -> int | None:
     if len(shape) != 3 or sorted(shape)[1] < _SHORTEST or bins.is_grid or "z" in map(axis_of, bins.axes):
         return None
     return -1 if shape[-1] in (3, 4) else 0 if shape[0] in (3, 4) else None
+
+
+def require_one_dimension_of_measures(measures: Collection) -> None:
+    """Raise an error if the names of their axes say that some of them are not axes of the bins."""
+    bins = measures._bins
+    if len(bins.axes) != len(shape := shape_of(measures, 0)):
+        return
+    names = [name for name, length in zip(bins.axes, shape, strict=True) if length > 1]
+    if len(bins.bearings) == 2:
+        others = [name for name in bins.axes if name not in bins.bearings]
+    else:
+        is_picture = sum(map(is_of_an_image, names)) > 1 or bins.scattered is not None
+        others = [name for name in names if is_member(name) or (is_picture and counts_measures(name))]
+        others = others * (len(others) < len(names))
+    if others:
+        name = next(filter(is_member, others), others[0])
+        raise InputError(
+            f"The measures have the axis {name!r} beside those of their bins, and mass would move along it. Name the "
+            f"dimension to reduce, and the others are kept: dot.barycenter(array, dim={name!r}), or --dim {name}; "
+            "dot.pairwise takes the same. For a distance at each place, use dot.paired(a, b). To solve each layer by "
+            f"itself, give channels={name!r}. If mass should move along it, give a dot.Grid, or --spacing."
+        )
 
 
 def require_a_grid(measures: Collection) -> None:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 
 from dot.errors import InputError, require_choice
 
-SOLVES = ("barycenter", "transport", "pairwise")
+SOLVES = ("barycenter", "transport", "pairwise", "paired")
 PLANNED = (*SOLVES, "nearest")  # the jobs that have one plan
 COMPOSITE = ("kmeans", "embed")  # the jobs that are made of those
 JOBS = PLANNED + COMPOSITE
@@ -46,7 +46,7 @@ def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = Fal
     return int(value) if whole else float(value)
 
 
-def _check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: Any) -> None:
     if type(value).__name__ != "bool":  # which is also the name of NumPy's type
         raise InputError(f"Expected {name} to be True or False, but got {value!r}.")
 
@@ -233,7 +233,7 @@ class Storage(_Group):
 
     def __post_init__(self) -> None:
         self.checkpoint_every = check_number("checkpoint_every", self.checkpoint_every)
-        _check_flag("overwrite", self.overwrite)
+        check_flag("overwrite", self.overwrite)
         if self.overwrite and self.store is None:
             raise InputError("The option overwrite replaces a store, but none is given. Give one, or leave it out.")
         if self.store is not None:
@@ -263,6 +263,12 @@ class Options:
         "The axis of a measure that holds colours, such as -1, each of which is solved by itself. The cost is their "
         "mean by mass; with `unbalanced`, their sum. Pictures in files are then read in colour.",
         "space", int, PLANNED,
+    )  # fmt: skip
+    signed: bool = option(
+        False, "bool",
+        "Take values of both signs, and solve the positive and the negative parts each by themselves. The cost is "
+        "their mean by mass; with `unbalanced`, their sum.",
+        "space", bool, PLANNED,
     )  # fmt: skip
     debias: bool = option(False, "bool", "Take out the bias of the regularisation.", "solver", bool, SOLVES)
     density: bool | None = option(
@@ -298,8 +304,9 @@ class Options:
     def __post_init__(self) -> None:
         if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):
             raise InputError(f"Expected progress to be True, False or a function, but got {self.progress!r}.")
+        check_flag("signed", self.signed)
         if self.density is not None:
-            _check_flag("density", self.density)
+            check_flag("density", self.density)
         self.unbalanced = None if self.unbalanced is None else _penalties(self.unbalanced)
         if self.cost is not None:
             from dot.geometry.costs import OnGpu, plainly

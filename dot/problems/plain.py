@@ -121,7 +121,10 @@ def as_masses(
     domain = space.domain if space else None
     areas = space.areas if space and density else None
     if density and areas is None:
-        raise InputError("density=True needs bins that have an area: a Grid, a Globe or a Mesh.")
+        raise InputError(
+            "Values per area (density=True) need bins that have an area: a Grid, a Mesh, or a Globe whose cells' areas "
+            "are known. If the values are masses, give density=False (--no-density)."
+        )
     if domain is None and areas is None:
         return sides
     for side, name in zip(sides, names, strict=False):

@@ -17,7 +17,7 @@ from dot.io.collection import Collection, check_stored, has_clouds, shape_of
 from dot.io.objects import aligned_with
 from dot.problems import degrees
 from dot.problems.alignment import align
-from dot.problems.doubts import may_be_samples, require_a_grid
+from dot.problems.doubts import may_be_samples, require_a_grid, require_one_dimension_of_measures
 from dot.problems.fingerprints import has_arcs
 from dot.problems.options import Options
 
@@ -112,6 +112,8 @@ def placed(given: list[Collection], space: Any, options: Options, what: str) -> 
         space = space.for_gpu() if options.resources.device == "gpu" else space
         given = [padded(side, size) for side, size in zip(given, space.sizes, strict=False)]
     given = [degrees.oriented(side, space) for side in given]
+    for side in given if space is None or degrees.is_a_globe(space) else ():
+        require_one_dimension_of_measures(side)
     rows, columns, space, order = align(given[0], given[-1], space, what)
     given = [rows, columns][: len(given)]
     fields = [side._bins for side in given if side._bins.is_in_degrees]

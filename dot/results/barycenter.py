@@ -7,10 +7,12 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.errors import InputError
+from dot.geometry.bins import as_dates
 from dot.geometry.globe import Globe
 from dot.geometry.spaces import Cloud
 from dot.io import domain_plots, figures, plots
 from dot.io.collection import Collection, bin_names, coordinate_names, has_clouds, shape_of
+from dot.io.coordinates import plain_attributes
 from dot.io.datasets import on_a_globe
 from dot.io.export import (
     ARRAY_ENDINGS,
@@ -26,7 +28,7 @@ from dot.io.surface_maps import write_map
 from dot.problems.batch import Reference
 from dot.problems.measures import measure_from
 from dot.problems.starts import BarycenterStart
-from dot.results.base import Bounded, Floats, Path, Result
+from dot.results.base import Bounded, Floats, Path, Result, as_distance
 
 if TYPE_CHECKING:
     import dask.array
@@ -70,6 +72,7 @@ def origins_of(measures: Collection, shape: tuple[int, ...]) -> dict[str, Any]:
     bins = measures._bins
     found: dict[str, Any] = {"dates": [number for number, name in enumerate(bins.axes) if name in bins.dates]}
     found["bin_names"] = {str(axis): list(names) for axis, names in bin_names(measures).items()}
+    found["of_axes"] = {name: own for name in bins.axes if (own := plain_attributes(bins.attributes.get(name, {})))}
     if (orientation := bins.orientation) and orientation.affine is not None:
         found |= {"affine": orientation.affine.tolist(), "unit": orientation.unit, "frame": orientation.frame}
     return {name: value for name, value in found.items() if value}
@@ -93,8 +96,12 @@ def axes_of(result: Result, variable: str) -> list[figures.PlotAxis]:
         is_placed = name in result._variables and names is None
         places = np.asarray(result._array(name)) if is_placed else np.arange(shape[number]) * spacing[number]
         if number in layout.get("dates", ()):
-            places = figures.as_dates(places)
-        axes.append(figures.PlotAxis(name, places, names, is_placed))
+            places = as_dates(places)
+        axes.append(
+            figures.PlotAxis(
+                name, places, names, is_placed, str(layout.get("of_axes", {}).get(name, {}).get("units", ""))
+            )
+        )
     return axes
 
 
@@ -208,7 +215,7 @@ class BarycenterResult(Bounded):
         check_file(path, ARRAY_ENDINGS)
         values = self._ready(self.barycenter)
         if ending_of(path) == ".nc":
-            write_netcdf(path, self._labelled(values))
+            write_netcdf(path, self._labelled(self._masked(values)))
             return
         if ending_of(path) in MAP_ENDINGS:
             if values.ndim != 1:
@@ -224,24 +231,29 @@ class BarycenterResult(Bounded):
         import xarray
 
         axes = self._axes()
-        variables = {"barycenter": ([axis.name for axis in axes], values)}
-        coordinates = {axis.name: axis.names or axis.places for axis in axes}
+        variables: dict[str, Any] = {"barycenter": ([axis.name for axis in axes], values)}
+        said = self._layout.get("of_axes", {})
+        coordinates = {
+            axis.name: (axis.name, axis.places if axis.names is None else list(axis.names), said.get(axis.name))
+            for axis in axes
+        }
+        variables["distance"] = (
+            (["measure"], as_distance(self.costs, self._settings["cost"])) if self.costs is not None else ([], np.nan)
+        )
         if self.support is not None and values.ndim == 1:
             variables["support"] = ([axes[0].name, "coordinate"], self.support)
         bounds = {"cost": self.cost, "lower": self.lower, "status": str(self.status)}
         dataset = xarray.Dataset(variables, coordinates, bounds)
         if isinstance(globe := self._domain, Globe) and values.ndim == 2:
             placed = on_a_globe(dataset.barycenter, globe.latitude, globe.longitude, "density" in self._settings)
-            return placed.to_dataset().assign_attrs(bounds)
+            return dataset.assign(barycenter=placed).assign_coords(placed.coords)
         return dataset
 
     def _draw(self, canvas: Any, barycenter: HostArray) -> None:
         shown = self._variables.get("preview", ())
         if (domain := self._domain) is not None:
-            left, right = canvas.subfigures(1, 2, width_ratios=[1, 1.2])
             inputs = [self._per_area(each.ravel()) for each in np.asarray(self._array("preview"))] if len(shown) else []
-            domain_plots.several(left, domain, inputs, self.labels, "First inputs")
-            domain_plots.with_scale(right, domain, barycenter.ravel(), "Barycenter", "density" in self._settings)
+            domain_plots.with_inputs(canvas, domain, barycenter.ravel(), inputs, self.labels, self._label_of_values)
         elif self.support is not None and "preview_points" in self._variables:
             table = self._array("preview_points")
             clouds = [table[table[:, 0] == number] for number in np.unique(table[:, 0])]
@@ -263,11 +275,11 @@ class BarycenterResult(Bounded):
             (axis,) = self._axes()
             plots.curves(canvas.subplots(), axis, barycenter, [(None, row) for row in shown], self.labels)
 
-    def plot(self, path: Path | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, ax: Any = None) -> "Figure":
         """The barycenter beside its first inputs, and how the solver converged."""
         barycenter = self._ready(self.barycenter)
-        with figures.figure((12.5 if barycenter.ndim > 2 else 10.5, 3.5), path) as figure:
-            left, right = figure.subfigures(1, 2, width_ratios=[3.2 if barycenter.ndim > 2 else 2.5, 1])
+        with figures.figure((12.5 if barycenter.ndim > 2 else 10.5, 3.5), path, ax) as figure:
+            left, right = figures.beside(figure, [3.2 if barycenter.ndim > 2 else 2.5, 1])
             plots.convergence(right, self.history)
             self._draw(left, barycenter)
-        return figure
+        return figure.figure

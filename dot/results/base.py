@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 from dot.arrays.stored import Unread
 from dot.errors import ConvergenceWarning, InputError, require_choice
+from dot.geometry.bins import as_dates
 from dot.geometry.costs import power_of
 from dot.geometry.domain import Domain
-from dot.io.export import export
+from dot.io.coordinates import plain_attributes
+from dot.io.export import check_file, ending_of, export, write_netcdf
 from dot.problems.plain import as_given
 from dot.results.domains import domain_in
 from dot.solvers.problem import Certificate
@@ -175,31 +177,78 @@ class Result(ABC):
         )
         return f"<table><caption>{self._title}</caption>{rows}</table>"
 
+    @property
+    def _label_of_values(self) -> str:
+        """What the values of a measure are, for a colour bar."""
+        if not self._settings.get("density"):
+            return "mass per bin"
+        return (
+            "density (km-2)"
+            if self._domain and self._domain.is_on_the_globe and not self._settings.get("unbalanced")
+            else "density"
+        )
+
+    def _masked(self, measures: Any) -> Any:
+        """Return one measure or several with NaN on the closed bins."""
+        domain = self._domain
+        if domain is None or np.shape(measures)[-len(domain.shape) :] != domain.shape:
+            return measures
+        return np.where(domain.unfolded(domain.is_open).reshape(domain.shape), measures, np.nan)
+
+    def _global_attributes(self) -> dict[str, Any]:
+        settings = {name: value for name, value in self._settings.items() if value is not None}
+        return plain_attributes({"kind": self._kind, **settings, **self._choice()})
+
     def to_xarray(self) -> "xarray.Dataset":
-        """All variables as an ``xarray.Dataset``, under the names that a store uses."""
+        """Return all variables as an ``xarray.Dataset``, under the names that a store uses, and with the distances.
+
+        The axes of a barycenter keep their dates and attributes, and its masked bins are NaN.
+        """
         import xarray
 
         def plain(values: Any) -> Any:
             return values.astype(object) if getattr(values, "dtype", np.dtype(float)).kind == "T" else values
 
-        variables = {name: (dimensions_of(self._layout, name), plain(self._array(name))) for name in self._variables}
-        settings = {
-            name: str(value) if isinstance(value, bool) else value
-            for name, value in self._settings.items()
-            if value is not None
-        }
-        return xarray.Dataset(variables, attrs={"kind": self._kind, **settings, **self._choice()})
+        layout = self._layout
+        found = xarray.Dataset(
+            {name: (dimensions_of(layout, name), plain(self._array(name))) for name in self._variables}
+        )
+        if "barycenter" in found:
+            found["barycenter"] = found.barycenter.copy(data=self._masked(found.barycenter.values))
+            axes = [name for name in found.barycenter.dims if name in found.coords and name != "group"]
+            found = found.assign_coords(
+                {axes[number]: as_dates(found[axes[number]].values) for number in layout.get("dates", ()) if axes}
+            )
+            for name in set(axes) & set(layout.get("of_axes", ())):
+                found[name].attrs |= layout["of_axes"][name]
+        costs = found.get("costs", found.get("cost"))
+        if costs is not None and "cost" in self._settings and "distance" not in found:
+            distances = getattr(self, "distance", None)
+            units = {"units": "km"} if "greatcircle" in self._settings["cost"] else {}
+            found["distance"] = (
+                costs.dims,
+                as_distance(costs.data, self._settings["cost"]) if distances is None else distances,
+                units,
+            )
+        return found.assign_attrs(self._global_attributes())
 
     @abstractmethod
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
         """The arrays that can be exported, the default first, each with the labels of its axes."""
 
     @abstractmethod
-    def plot(self, path: Path | None = None) -> "Figure":
-        """Draw the result and return the Matplotlib figure. With `path`, save it there."""
+    def plot(self, path: Path | None = None, *, ax: Any = None) -> "Figure":
+        """Draw the result and return the Matplotlib figure. With `path`, save it there.
+
+        With `ax`, only the main panel is drawn, on those Axes. On a map they may be Cartopy's.
+        """
 
     def export(self, path: Path, array: str | None = None) -> None:
-        """Write one array, by default the main one, as .npy, .csv, .png or .tif."""
+        """Write one array, by default the main one, as .npy, .csv, .png or .tif; or all of `to_xarray` as .nc."""
+        if ending_of(path) == ".nc" and array is None:
+            check_file(path, (".nc",))
+            write_netcdf(path, self.to_xarray())
+            return
         exports = self._exports()
         require_choice("array", array := array or next(iter(exports)), exports)
         export(path, self._ready(self._exported(array)), array, exports[array])

@@ -60,6 +60,7 @@ def _common(results: Sequence[Any], shares: HostArray) -> dict[str, Any]:
 class _OfChannels(Result):
     channels: list[Any]
     _axis: int
+    _is_signed: bool
     _shares: HostArray
 
     def _each(self, value: Any) -> list[Any]:
@@ -97,7 +98,7 @@ class _Barycenter(_OfChannels, BarycenterResult):
             plots.colours(canvas, np.moveaxis(barycenter, self._axis, -1)[..., :3])
             return
         present = {number: result for number, result in enumerate(self.channels) if result}
-        for number, part in zip(present, np.ravel(canvas.subfigures(min(len(present), 3))), strict=False):
+        for number, part in zip(present, figures.beside(canvas, [1] * min(len(present), 3)), strict=False):
             present[number]._draw(part, present[number].barycenter)
 
 
@@ -148,18 +149,21 @@ class _Transport(_OfChannels, TransportResult):
 
     def interpolate(self, t: Any) -> Floats:
         frames = self._each(lambda result, share: share * result.interpolate(t))
-        return _stacked(frames, self._axis + np.ndim(t))
+        frames = _stacked(frames, self._axis + np.ndim(t))
+        return frames[..., 0] - frames[..., 1] if self._is_signed else frames
 
     def gradient(self, of: Any) -> Floats:
         raise InputError("Each channel has a gradient of its own: see `channels` of this result.")
 
-    def plot(self, path: Path | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, ax: Any = None) -> "Figure":
         present = [(number, result) for number, result in enumerate(self.channels) if result][:4]
-        with figures.figure((4.5 * len(present), 4), path) as figure:
-            for (number, result), axes in zip(present, np.ravel(figure.subplots(1, len(present))), strict=True):
+        with figures.figure((5.5 * len(present), 4), path, ax) as canvas:
+            cells = np.ravel(canvas.subplots(1, len(present)) if ax is None else ax)
+            for (number, result), axes in zip(present, cells, strict=False):
                 result._draw_plan(axes)
-                axes.set_title(f"Channel {number}: cost {result.cost:.4g}")
-        return figure
+                name = ("Positive part", "Negative part")[number] if self._is_signed else f"Channel {number}"
+                axes.set_title(f"{name}: cost {result.cost:.4g}")
+        return canvas.figure
 
 
 def _pairwise(results: Sequence[PairwiseResult], shares: list[HostArray]) -> PairwiseResult:
@@ -219,5 +223,6 @@ def joined(settings: Mapping[str, Any], shares: list[HostArray], results: Sequen
         result = _Transport(_common(results, mean[is_present]), description)
     result.channels = channels
     result._axis = axis
+    result._is_signed = bool(settings.get("signed"))
     result._shares = mean
     return result

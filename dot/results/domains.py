@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dot.geometry.cells import Cells
 from dot.geometry.domain import Domain
 from dot.geometry.globe import Globe
 from dot.geometry.graph import Graph
@@ -15,6 +16,7 @@ from dot.geometry.spaces import Space
 
 _MAKERS: dict[str, Callable[..., Domain]] = {
     Globe.kind: Globe,
+    Cells.kind: Cells,
     Mesh.kind: Mesh,
     Graph.kind: Graph.from_arrays,
     MaskedGrid.kind: MaskedGrid,

@@ -88,9 +88,9 @@ class EmbeddingResult(OfSeveral):
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
         return {"vectors": (self.labels, list(map(str, range(self.vectors.shape[1])))), "errors": ()}
 
-    def plot(self, path: Path | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, ax: Any = None) -> "Figure":
         """The collection along its two principal components, and the errors of the distances."""
         is_solved = self.status != Status.UNSOLVED
-        with figures.figure((9, 4.2), path) as figure:
+        with figures.figure((9, 4.2), path, ax) as figure:
             collection_plots.as_a_map(figure, self.vectors[is_solved], np.array(self.labels)[is_solved], self.errors)
-        return figure
+        return figure.figure

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dot.errors import nothing_stored
 from dot.geometry.names import as_names
+from dot.io.figures import PlotAxis
 from dot.results.barycenter import BarycenterResult
 from dot.results.base import Floats, Path, dimensions_of
 from dot.results.several import OfSeveral
@@ -123,9 +124,12 @@ class GroupsResult(OfSeveral):
         short = np.count_nonzero(self.status != Status.CONVERGED)
         return f"{short:,} of the {len(self.status):,} barycenters did not converge: {self._status.message}."
 
+    def _sides(self, shape: tuple[int, ...]) -> list[PlotAxis]:
+        return self[self.groups.tolist()[0]]._axes()
+
     def _bin_labels(self) -> list[str]:
         """Return the names, the places or the numbers of the bins along a barycenter's first axis."""
-        axis = self[self.groups.tolist()[0]]._axes()[0]
+        axis = self._sides(self.barycenter.shape[1:])[0]
         places = axis.places if axis.is_placed else range(len(axis.places))
         return list(axis.names or as_names(places))
 
@@ -134,6 +138,6 @@ class GroupsResult(OfSeveral):
         costs = (names, self.labels)[2 - self.costs.ndim :]
         return {"barycenter": (names, self._bin_labels()), "cost": (names,), "lower": (names,), "costs": costs}
 
-    def plot(self, path: Path | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, ax: Any = None) -> "Figure":
         """The first barycenters, side by side."""
-        return self._plot_measures(self.barycenter, list(map(str, self.groups)), "Barycenters", path)
+        return self._plot_measures(self.barycenter, list(map(str, self.groups)), "Barycenters", path, ax)

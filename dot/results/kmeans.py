@@ -101,7 +101,7 @@ class KMeansResult(OfSeveral):
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
         return {"assignment": (self.labels,), "costs": (self.labels,), "barycenter": ()}
 
-    def plot(self, path: Path | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, ax: Any = None) -> "Figure":
         """The first centres, with the sizes of their clusters."""
         names = [f"{number} ({size:,})" for number, size in enumerate(np.bincount(self.assignment))]
-        return self._plot_measures(self.barycenter, names, "Centres, with the sizes of their clusters", path)
+        return self._plot_measures(self.barycenter, names, "Centres, with the sizes of their clusters", path, ax)

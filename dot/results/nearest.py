@@ -139,8 +139,8 @@ class NearestResult(Transported):
         ranks = [f"neighbour {rank + 1}" for rank in range(self.cost.shape[1])]
         return dict.fromkeys(["indices", "distance", "cost", "lower", "status"], (self.labels, ranks))
 
-    def plot(self, path: Path | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, ax: Any = None) -> "Figure":
         """The first measures with their neighbours, and the distance to the nearest and the last for all."""
-        with figures.figure((10, 4.2), path) as figure:
+        with figures.figure((10, 4.2), path, ax) as figure:
             plots.neighbours(figure, self.indices, self.distance, (self.labels, self.other_labels))
-        return figure
+        return figure.figure

@@ -185,11 +185,11 @@ class PairwiseResult(Transported):
         names = [*(["divergence"] if self._settings["debias"] else []), "cost", "distance", "lower", "status"]
         return dict.fromkeys(names, (self.labels, self.other_labels))
 
-    def plot(self, path: Path | None = None, array: str | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, array: str | None = None, *, ax: Any = None) -> "Figure":
         """A heat map of one matrix. By default it is the one that `export` writes: costs, or divergences."""
         require_choice("array", name := array or next(iter(self._exports())), self._exports())
         cost = self._settings["cost"]
         title = f"{name} ({cost})" if name != "status" and cost not in ("function", "matrix") else name
-        with figures.figure((6.5, 5.5), path) as figure:
+        with figures.figure((6.5, 5.5), path, ax) as figure:
             plots.matrix(figure, getattr(self, name), (self.labels, self.other_labels), title)
-        return figure
+        return figure.figure

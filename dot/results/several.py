@@ -1,18 +1,17 @@
 """What the results of jobs that are made of other jobs share."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dot.arrays import HostArray
-from dot.geometry.globe import Globe
-from dot.io import collection_plots, domain_plots, figures
+from dot.io.field_plots import Panels
+from dot.io.figures import PlotAxis
 from dot.results.base import Floats, Path, Result
 from dot.solvers.state import Status
 
-_MOST_DRAWN = 12
+MOST_DRAWN = 12
 
 
 class OfSeveral(Result):
@@ -35,15 +34,15 @@ class OfSeveral(Result):
     def _support(self) -> Floats | None:
         return self._array("support")
 
-    def _plot_measures(self, measures: HostArray, names: Sequence[str], title: str, path: Path | None) -> Any:
-        count = min(len(measures), _MOST_DRAWN)
+    def _plot_measures(self, measures: HostArray, names: Sequence[str], title: str, path: Path | None, ax: Any) -> Any:
+        count = min(len(measures), MOST_DRAWN if ax is None else np.size(ax))
         title += f" (the first {count} of {len(measures):,})" * (count < len(measures))
-        shown = np.nan_to_num(measures[:count])
-        columns = math.ceil(count / (rows := 1 + (count > 4)))
-        width = 3.6 if isinstance(self._domain, Globe) else 2.3
-        with figures.figure((max(width * columns, 5), 0.6 + 2.2 * rows), path) as figure:
-            if self._domain is not None:
-                domain_plots.several(figure, self._domain, list(shown.reshape(count, -1)), names, title, rows)
-            else:
-                collection_plots.side_by_side(figure, shown, self._support, names, title, rows)
-        return figure
+        supports = None if self._support is None else self._support[:count]
+        sides = self._sides(measures.shape[1:])
+        return Panels(measures[:count], names, title, self._label_of_values, self._domain, sides, supports).plot(
+            path, ax
+        )
+
+    def _sides(self, shape: tuple[int, ...]) -> list[PlotAxis]:
+        """Return the axes of one of the measures."""
+        return [PlotAxis(f"axis_{number}", np.arange(length)) for number, length in enumerate(shape)]

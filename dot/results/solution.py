@@ -56,7 +56,7 @@ class Solution(Result):
     def _exports(self) -> dict[str, tuple[list[str], ...]]:
         return {"x": ()}
 
-    def plot(self, path: Path | None = None) -> "Figure":
-        with figures.figure((5, 3.5), path) as figure:
+    def plot(self, path: Path | None = None, *, ax: Any = None) -> "Figure":
+        with figures.figure((5, 3.5), path, ax) as figure:
             plots.series(figure.subplots(), self.history)
-        return figure
+        return figure.figure

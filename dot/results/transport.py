@@ -352,7 +352,13 @@ class TransportResult(Bounded):
         if domain is None:
             write_gif(path, frames, lambda axes, frame: collection_plots.one(axes, frame, None, top))
         else:
-            write_gif(path, frames, lambda axes, frame: domain_plots.draw(domain, axes, frame.ravel(), top))
+            write_gif(
+                path,
+                frames,
+                lambda axes, frame: domain_plots.draw(
+                    domain, axes, frame.ravel(), figures.Scale(domain_plots.MASS, 0, top)
+                ),
+            )
 
     def gradient(self, of: Literal["a", "b", "x", "y"]) -> Floats:
         """The gradient of the value: of `divergence` with ``debias=True``, of `objective` with `reg`, else of `cost`.
@@ -449,6 +455,10 @@ class TransportResult(Bounded):
     def _draw_plan(self, axes: Any) -> None:
         space = self._space
         n, k = self._view.shape
+        if self._domain is not None and "mass_a" in self._variables:
+            a, b = (self._per_area(own) for own in self._interpolation.ends)
+            domain_plots.moves(axes, self._domain, b - a, self._view.times, f"b - a, {self._label_of_values}")
+            return
         if isinstance(space, Grid) and len(space.shape) > 1:
             x = y = coordinates(space.shape, space.spacing, np.arange(n)).T
             if len(ends := self._layout.get("coordinate_ends", ())) == len(space.shape):
@@ -488,19 +498,13 @@ class TransportResult(Bounded):
         if len(starts) > _MOST_LINES:
             axes.set_title(f"Plan: where {_MOST_LINES} of the {len(starts):,} points of a go on average")
 
-    def plot(self, path: Path | None = None) -> "Figure":
+    def plot(self, path: Path | None = None, *, ax: Any = None) -> "Figure":
         """The plan, where the costs are at hand, and the bounds closing."""
-        if self._domain is not None and "mass_a" in self._variables:
-            sides = [self._per_area(self._array(f"mass_{side}")) for side in "ab"]
-            with figures.figure((10, 3.8), path) as figure:
-                left, right = figure.subfigures(1, 2, width_ratios=[2, 1])
-                domain_plots.several(left, self._domain, sides, list(self._array("label")), "From a to b")
-                plots.convergence(right, self.history)
-            return figure
         has_plan = self._space is not None or not self._view.plan.reg
-        with figures.figure((8.5 if has_plan else 4, 3.8), path) as figure:
+        width = 1.5 if self._domain is None else 2.5
+        with figures.figure((3.4 * (1 + width) if has_plan else 4, 3.8), path, ax) as figure:
             if has_plan:
-                left, right = figure.subfigures(1, 2, width_ratios=[1.5, 1])
+                left, right = figures.beside(figure, [width, 1])
                 self._draw_plan(left.subplots())
             plots.convergence(right if has_plan else figure, self.history)
-        return figure
+        return figure.figure

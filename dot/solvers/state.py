@@ -18,6 +18,7 @@ class Status(IntEnum):
     INTERRUPTED = 4
     STALLED = 5
     INFEASIBLE = 6
+    EMPTY = 7
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -36,7 +37,11 @@ class Status(IntEnum):
             Status.INTERRUPTED: "interrupted: run the same job again to go on",
             Status.STALLED: "rounding prevents further progress: ask for less accuracy",
             Status.INFEASIBLE: "no plan avoids the forbidden moves",
+            Status.EMPTY: "a measure has no mass, so there is nothing to solve",
         }[self]
+
+
+FINAL = (Status.CONVERGED, Status.STALLED, Status.INFEASIBLE, Status.EMPTY)  # more work would not change these
 
 
 _RECORDS: dict[str, type] = {}

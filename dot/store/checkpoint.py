@@ -231,7 +231,7 @@ def newest(store: Store, read: Callable[[Slot], T]) -> T | None:
 def stored_variables(store: Store) -> dict[str, Any]:
     """The result at the root, or else that of the newest checkpoint; empty before the first."""
     if names := store.attributes["variables"]:
-        large = store.attributes.get("in_parts", ())
+        large = [*store.attributes.get("in_parts", ()), *store.attributes.get("in_boxes", ())]
         return {name: store.unread(name) if name in large else store.read(name) for name in names}
     return newest(store, lambda slot: slot.get("result")) or {}
 

@@ -1,7 +1,7 @@
 """Finding the chunks that a store has lost. Zarr would read them as the fill value, without a word."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,17 +39,26 @@ def _is_never_all_fill(name: str, array: Any, attributes: Mapping[str, Any]) -> 
 
 def require_chunks(location: str, name: str, array: Any, attributes: Mapping[str, Any]) -> None:
     """Raise an error if a chunk of the variable `name` is lost. `attributes` are those of the store's root."""
-    if attributes["kind"] == "pairwise" and array.ndim == 2 and not attributes["finished"]:
+    is_in_blocks = (attributes["kind"] == "pairwise" and array.ndim == 2) or name in attributes.get("in_boxes", ())
+    if is_in_blocks and not attributes["finished"]:
         return  # its blocks are still being written
     if not (array.attrs.get(ALL_CHUNKS) or (attributes["finished"] and _is_never_all_fill(name, array, attributes))):
         return
+    for place in missing_chunks(location, name, array):
+        raise InputError(
+            f"The store {shown(location)} is damaged: its file {name}/{_key(place)} is missing. Restore it from a "
+            "copy, or solve the job again with overwrite=True (--overwrite)."
+        )
+
+
+def _key(place: tuple[int, ...]) -> str:
+    return "/".join(["c", *map(str, place)])
+
+
+def missing_chunks(location: str, name: str, array: Any) -> Iterator[tuple[int, ...]]:
+    """Yield the places of a variable's chunks that have no file."""
     files, root = filesystem(location)
     with reading(location, name):
         present = {"/".join(path.split("/")[-1 - array.ndim :]) for path in files.find(f"{root}/{name}")}
     counts = [-(-length // max(chunk, 1)) for length, chunk in zip(array.shape, array.chunks, strict=True)]
-    for place in np.ndindex(*counts):
-        if (key := "/".join(["c", *map(str, place)])) not in present:
-            raise InputError(
-                f"The store {shown(location)} is damaged: its file {name}/{key} is missing. Restore it from a copy, "
-                "or solve the job again with overwrite=True (--overwrite)."
-            )
+    return (place for place in np.ndindex(*counts) if _key(place) not in present)

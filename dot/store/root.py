@@ -16,7 +16,7 @@ import zarr
 from zarr.storage import WrapperStore
 
 from dot.arrays import HostArray
-from dot.arrays.stored import Unread
+from dot.arrays.stored import Unread, as_dask
 from dot.errors import InputError, shown
 from dot.io.locations import absolute, filesystem, is_url, names_in, remove, require_writable, storage_options
 from dot.problems.fingerprints import NAMES_OF_BINS
@@ -179,6 +179,7 @@ class Store:
         """Write whole variables. Without values, given as a dtype, `layout` has their shape and chunks."""
         self.check_claim()
         self.group = self._open()
+        said = self.attributes.get("layout", {}).get("attributes", {})
         with writing(self.location):
             for name, (dimensions, values) in variables.items():
                 array = None if isinstance(values, np.dtype) else np.asarray(values)
@@ -188,7 +189,7 @@ class Store:
                 stored = self.group.create_array(
                     name, dtype=str if dtype.kind in "UTO" else dtype, fill_value=np.nan if dtype.kind == "f" else None,
                     dimension_names=dimensions or None, compressors=CHECKSUMMED, config=EVERY_CHUNK,
-                    attributes={ALL_CHUNKS: True}, **options,
+                    attributes={ALL_CHUNKS: True} | said.get(name, {}), **options,
                 )  # fmt: skip
                 if array is not None and array.size:
                     stored[...] = array
@@ -196,10 +197,11 @@ class Store:
     def write_rows(self, name: str, values: HostArray, rows: Iterable[int]) -> None:
         """The chunks of a variable that hold these rows of its `values`."""
         array = self.array(name)
-        length = array.chunks[0]
+        length = array.chunks[0] if array.ndim else 1
         with writing(self.location):
             for start in {row - row % length for row in rows}:
-                array[start : start + length] = values[start : start + length]
+                own = slice(start, start + length) if array.ndim else ...
+                array[own] = values[own]
 
     def consolidate(self) -> None:
         """Lets xarray open the store in one read. Our own reads never rely on it."""
@@ -224,12 +226,15 @@ class Store:
             return self.whole(name)[...]
 
     def unread(self, name: str) -> Unread:
-        return Unread(partial(_read_later, self.location, name, self.attributes), self.whole(name).shape)
+        array = self.whole(name)
+        return Unread(partial(_read_later, self.location, name, self.attributes), array.shape, partial(as_dask, array))
 
 
 def _read_later(location: str, name: str, then: Mapping[str, Any]) -> HostArray:
     store = Store(location)
-    if any(store.attributes.get(key) != then.get(key) for key in ("updated", "fingerprint", "settings", "checkpoints")):
+    # The boxes of a job are only ever added to, so it may be looked at while it runs.
+    watched = ("fingerprint", "settings", *(() if name in then.get("in_boxes", ()) else ("updated", "checkpoints")))
+    if any(store.attributes.get(key) != then.get(key) for key in watched):
         raise InputError(f"A job has changed the store {shown(location)} since this result was made. Open it again.")
     return store.read(name)
 

@@ -57,13 +57,16 @@ class PairsJob(Pieces[R]):
     @abstractmethod
     def _plan(self, edge: int | None, pair_seconds: float, dense_bytes: float) -> ExecutionPlan: ...
 
+    @property
+    def _pair_count(self) -> float:
+        return math.prod(self.problem.shape) / (3 - len(self.problem.sides))
+
     def _choose_device(self, rows: float, columns: float) -> None:
         """By a typical pair, which has so many bins with mass."""
         resources = self.options.resources
         self._use(host := machines_for(self.executor, resources, wants_gpus=False))
         typical = replace(self.outline, rows=rows, columns=columns)
-        pairs = math.prod(self.problem.shape) / (3 - len(self.problem.sides))
-        if suits_gpu(PAIRS, typical, self.placement, resources.device == "gpu", pairs / host.threads):
+        if suits_gpu(PAIRS, typical, self.placement, resources.device == "gpu", self._pair_count / host.threads):
             gpus = machines_for(self.executor, resources, wants_gpus=True)
             self._use(gpus if typical.geometry.device_bytes < gpus.memory / 2 else host)
         if self.machines.device == GPU and not self.executor.is_remote:

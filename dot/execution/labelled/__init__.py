@@ -1,0 +1,1 @@
+"""Jobs along named dimensions."""
