@@ -70,8 +70,8 @@ def _whole_bytes(space: Space) -> float:
         return 72.0 * entries  # both ways round, with what a pass makes of them
     if space.has_paths:  # its edges, its coarse copies, and the searches or the costs of a small one
         return 3000.0 * space.sizes[0] + geodesic.held_bytes(min(space.sizes[0], geodesic.ALWAYS_HELD))
-    if space.domain is not None:  # a globe's points, its edges and their multigrid
-        return 1200.0 * space.sizes[0]
+    if space.domain is not None:  # a globe's points, its edges and their multigrid, and a small one's Gibbs kernel
+        return 1200.0 * space.sizes[0] + min(900.0 * space.sizes[0], 2**26)
     if space.is_matrix:
         return 8.0 * math.prod(space.sizes) * (2 if is_stored(space) else 1)
     return 0.0 if is_separable(space) else 32.0 * space.coordinate_count * sum(space.sizes)

@@ -128,12 +128,12 @@ def _tile(
 
 @kernel
 def sweep_rings(
-    kind: Formula, mode: int, points: HostArray, first: int, stop: int, h: HostArray, peaks: HostArray, reg: float,
-    out: HostArray,
+    kind: Formula, mode: int, points: HostArray, first: int, stop: int, h: HostArray, peaks: HostArray,
+    is_wanted: HostArray, reg: float, out: HostArray,
 ) -> None:  # fmt: skip
     """As `points.sweep`, for some rings of outputs. h is (rows, rings, longitudes).
 
-    `peaks` has the largest of h in each block, and last in each whole ring.
+    `peaks` has the largest of h in each block, and last in each whole ring. `is_wanted` is by row and ring.
     """
     _, rings, width = h.shape
     zero = width + BLOCK - 1
@@ -147,7 +147,7 @@ def sweep_rings(
         table = Table(costs, least, nearest, np.zeros(rings, np.bool_), meridian[:, own].copy(), points, reg)
         costs_from(kind, table.point, meridian, 0, rings, nearest, 0)
         nearest /= reg
-        for row in range(len(h)):
+        for row in np.flatnonzero(is_wanted[:, own]):
             best = np.array([own, 0])
             for tile in range(0, width, _TILE):
                 start = min(tile, width - _TILE)  # the last one overlaps

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.special import logsumexp
 
 import dot
 from dot.arrays.devices import CPU
+from dot.geometry.build import operator_for
 from tests.oracles import (
     assert_brackets,
     assert_matches_the_dense_matrix,
@@ -59,3 +61,19 @@ def test_great_circles_on_a_field_and_between_clouds():
     np.testing.assert_allclose(dot.pairwise(poles, cost="greatcircle").cost, [[0, 20015.1], [20015.1, 0]], rtol=1e-5)
     with pytest.raises(dot.InputError, match="a latitude of 120"):
         dot.Points([[120, 10]], cost="greatcircle")
+
+
+@pytest.mark.parametrize("longitudes", [np.arange(0, 360, 8.0), np.arange(37) * 2.5, np.arange(0, 361, 10.0)])
+@pytest.mark.parametrize("reg", [2e4, 1e6, 1e9])
+@pytest.mark.parametrize("cost", ["sqgreatcircle", "greatcircle"])
+def test_a_pass_over_a_globe_is_right_at_any_range_of_values(cost, reg, longitudes):
+    globe = dot.Globe(np.linspace(90, -80, 23), longitudes, cost).resolved()
+    reg = reg if cost == "sqgreatcircle" else reg**0.5 / 20
+    operator = operator_for(globe)
+    costs = operator.block(slice(None), slice(None))
+    h = RANDOM.normal(size=(6, len(costs))) * np.array([0, 1, 100, 300, 3000, 1])[:, None] + 1e4
+    h[-1, RANDOM.random(len(costs)) < 0.99] = -np.inf
+    expected = logsumexp(h[:, None] - costs / reg, axis=2)
+    np.testing.assert_allclose(operator.logsumexp(h, reg), expected, rtol=0, atol=1e-5 if "sq" in cost else 1e-3)
+    nearby = np.abs(expected - h) < 30  # where the rounding of the longest arcs plays no part
+    np.testing.assert_allclose(operator.logsumexp(h, reg)[nearby], expected[nearby], rtol=1e-10)
