@@ -37,7 +37,6 @@ from dot.results.barycenter import BarycenterResult
 from dot.results.base import described
 from dot.results.frame import Frame
 from dot.solvers.barycenter import exact
-from dot.solvers.barycenter.relaxed import RELAXED
 from dot.solvers.candidate import Outline, Placement, SpaceTraits
 from dot.solvers.select import BARYCENTER
 from dot.solvers.state import Progress
@@ -104,9 +103,7 @@ class BarycenterJob(PlacedJob):
     _is_told = False
 
     def __init__(self, problem: BarycenterProblem, options: Options, executor: Executor) -> None:
-        is_cut = options.resources.chunks not in (None, "auto")  # the loop for small barycenters has no chunks
-        table = [each for each in BARYCENTER if not (is_cut and each is RELAXED)]
-        super().__init__(table, problem.request, options, executor)
+        super().__init__(BARYCENTER, problem.request, options, executor)
         self.problem = problem
         self.spaces = problem.spaces
         self.shape = len(problem.weights), problem.size

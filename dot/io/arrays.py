@@ -159,6 +159,7 @@ def _variable(
     numeric = [name for name, (shape, dtype) in found.items() if shape and np.dtype(dtype).kind in "biuf"]
     # By the CF conventions, the edges of a coordinate's cells are variables too.
     numeric = [name for name in numeric if not _BOUNDS.fullmatch(name)] or numeric
+    numeric = ["barycenter"] if {"barycenter", "distance"} <= set(numeric) else numeric  # as our own results have them
     name = choose(list(found) if variable in found else numeric, variable, path, "array of numbers")
     check_header(path, *found[name])
     array = partial(opener, name)

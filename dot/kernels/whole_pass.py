@@ -28,7 +28,8 @@ class Grid(NamedTuple):
     values: HostArray  # one row, in the precision of the table
     between: HostArray
     levels: stencils.Levels  # none, if the steps are not corrected
-    lack: HostArray  # the row of `values`, if that is in double precision
+    wide: HostArray  # the row of `values`, if that is in double precision
+    lack: HostArray  # which may share its memory with `between`
     work: HostArray
 
 
@@ -89,38 +90,39 @@ def _copy(source: HostArray, target: HostArray) -> None:
 @kernel
 def _project(team: Team, grid: Grid, log_mass: HostArray, weight: float, numbers: HostArray) -> None:
     """Turn a column potential in the grid's `values` into the log column sums without it, once the rows are fitted."""
-    values, lack, size = grid.values[0], grid.lack, len(log_mass)
+    values, wide, size = grid.values[0], grid.wide, len(log_mass)
     is_single = values.itemsize == 4
     sweep(team, grid.values, grid.values, grid.between, grid.layout, grid.table, True)
     while takes_piece(team, pieces_of(size)):
         piece = held(team)
         own = slice(*bins_of(piece, size))
         if is_single:
-            _copy(values[own], lack[own])
-        numbers[piece, 1] += weight * _fit_rows(lack[own], log_mass[own])
+            _copy(values[own], wide[own])
+        numbers[piece, 1] += weight * _fit_rows(wide[own], log_mass[own])
         if is_single:
-            _copy(lack[own], values[own])
+            _copy(wide[own], values[own])
     sweep(team, grid.values, grid.values, grid.between, grid.layout, grid.table, True)
 
 
 @inlined
 def _enter_columns(
-    log_sums: HostArray, v: HostArray, log_barycenter: HostArray, weight: float,
-    step: HostArray, log_columns: HostArray, mean_log_columns: HostArray, mean_potential: HostArray,
+    log_sums: HostArray, v: HostArray, weight: float, log_columns: HostArray, mean_log_columns: HostArray,
+    mean_potential: HostArray,
 ) -> None:  # fmt: skip
     for j in range(len(v)):
         log_columns[j] = v[j] + log_sums[j]
-    for j in range(len(v)):
-        step[j] = remembered(log_barycenter[j] - log_columns[j])
     for j in range(len(v) if weight else 0):
         mean_log_columns[j] += weight * log_columns[j]
         mean_potential[j] += weight * v[j]
 
 
 @inlined
-def _correct(step: HostArray, correction: HostArray) -> None:
+def _keep_step(
+    log_sums: HostArray, v: HostArray, log_barycenter: HostArray, correction: HostArray, step: HostArray
+) -> None:
+    """An empty `correction` is none."""
     for j in range(len(step)):
-        step[j] = remembered(step[j] + correction[j])
+        step[j] = remembered(log_barycenter[j] - (v[j] + log_sums[j]) + (correction[j] if len(correction) else 0.0))
 
 
 @kernel
@@ -147,10 +149,7 @@ def whole_pass(
         while takes_piece(team, count):
             piece = held(team)
             own = slice(*bins_of(piece, size))
-            _enter_columns(
-                values[own], potential[own], target.log_barycenter[own], weight,
-                step[own], lack[own], sums.log_columns[own], sums.potential[own],
-            )  # fmt: skip
+            _enter_columns(values[own], potential[own], weight, lack[own], sums.log_columns[own], sums.potential[own])
             error, dual = _find_lack(lack[own], potential[own], target.barycenter[own], damping)
             if weight:
                 sums.numbers[piece, 0] += weight * error
@@ -161,8 +160,8 @@ def whole_pass(
             piece = held(team)
             low, high = bins_of(piece, size)
             kept, mean = step[low:high], sums.step[low:high]
-            if is_corrected:
-                _correct(kept, lack[low:high])
+            correction = lack[low : high if is_corrected else low]
+            _keep_step(values[low:high], potential[low:high], target.log_barycenter[low:high], correction, kept)
             for j in range(len(kept)):
                 mean[j] += weight * kept[j]
             add_products(steps, row, target.barycenter, 0, low, high, weight, sums.products[piece])
@@ -185,7 +184,8 @@ def _settle_one(
         _copy(v, values)
         _project(team, grid, log_mass, 1.0, numbers)
         step = history[slot, 0]
-        _enter_columns(values, v, target.log_barycenter, 0.0, step, lack, nothing, nothing)
+        _enter_columns(values, v, 0.0, lack, nothing, nothing)
+        _keep_step(values, v, target.log_barycenter, nothing, step)
         error, merit[0] = _find_lack(lack, v, target.barycenter, 1.0)
         for piece in range(len(numbers)):
             merit[0] += numbers[piece, 1]
@@ -204,7 +204,7 @@ def _settle_one(
             for j in range(size):
                 lack[j] *= damping
             stencils.cycle(team, grid.levels, lack, grid.work)
-            _correct(step, lack)
+            _keep_step(values, v, target.log_barycenter, lack, step)
         products[:] = 0
         add_products(history[:depth], 0, target.barycenter, slot, 0, size, 1.0, products)
         for other in range(depth):

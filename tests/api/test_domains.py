@@ -167,7 +167,7 @@ def test_the_transform_in_layers_is_a_close_lower_bound(seed):
     g = np.where(graph.is_open & (random.random(graph.size) < 0.02), far * random.random(graph.size) / 4, -np.inf)
     exact = (costs - g).min(axis=1)
     for longest in (np.sqrt(far) / 100, np.sqrt(far) / 5, np.sqrt(far)):  # a wrong guess only loosens it
-        found = transform_below(graph, g, longest / 4, longest, threads=2)
+        found = transform_below(graph, g, longest / 4, longest)
         assert (found <= exact).all() and (np.isfinite(found) == np.isfinite(exact)).all()
     assert np.mean(exact[np.isfinite(exact)] - found[np.isfinite(exact)]) < 0.002 * far
 

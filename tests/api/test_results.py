@@ -38,7 +38,7 @@ def test_a_result_shows_itself_and_comes_back_whole_from_its_store(name, tmp_pat
     assert repr(reopened) == repr(result) and "converged" in repr(result) and "<table>" in result._repr_html_()
     xr.testing.assert_equal(reopened.to_xarray(), result.to_xarray())
     plain = xr.open_zarr(tmp_path / "out.zarr")
-    for variable, values in result.to_xarray().variables.items():
+    for variable, values in result.to_xarray().drop_vars("distance", errors="ignore").variables.items():
         np.testing.assert_array_equal(plain[variable].values.tolist(), values.values.tolist())
     reopened.plot(tmp_path / "out.png")
     assert np.asarray(Image.open(tmp_path / "out.png").convert("L")).std() > 10

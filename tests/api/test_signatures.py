@@ -65,7 +65,7 @@ def test_the_jobs_spell_out_the_same_options_with_the_same_defaults(call):
 @pytest.mark.parametrize("job", JOBS)
 def test_a_command_has_the_flags_of_its_call(job):
     keywords = set(inspect.signature(getattr(dot, job)).parameters) - (
-        {"checkpoint_every"} if job == "pairwise" else set()
+        {"checkpoint_every"} if job in ("pairwise", "paired") else set()
     )
     flagged = {name: declared for name, declared in DECLARATIONS.items() if declared.section}
     assert {name for name, declared in flagged.items() if job in declared.jobs} == keywords & set(flagged)

@@ -150,7 +150,7 @@ def test_a_block_of_pairs_that_outlasts_every_worker_gets_on(short_lived, tmp_pa
 
 
 @pytest.mark.parametrize("chunks", [1, {"bins": 2}])
-def test_workers_that_pause_retire_and_join_change_nothing(chunks):
+def test_workers_that_pause_retire_and_join_change_nothing(chunks, general_solver):
     options = {"reg": 4, "tol": 1e-7, "chunks": chunks}
     marks = {}
 

@@ -12,6 +12,7 @@ import dot
 from dot.execution.workers.launch import local_client
 from tests.chaos import wait_until
 
+pytestmark = pytest.mark.usefixtures("general_solver")
 IMAGES = dot.read("sample:rings", count=4, resize=12).load()
 
 

@@ -26,9 +26,11 @@ def is_compiled(operator: Any) -> bool:
 def grid_of(operator: GridOperator, reg: float, dtype: str, multigrid: Multigrid | None) -> Grid:
     """Return what the kernels need of a pass, with scratch of its own."""
     values = np.empty((1, operator.shape[0]), dtype)
-    lack = values[0] if dtype == "float64" else np.empty(values.size)
+    between = operator.room_between(dtype)
+    lack = between[0].view(np.float64)[: values.size]
+    wide = values[0] if dtype == "float64" else lack
     levels, work = (_NO_LEVELS, np.zeros(0)) if multigrid is None else (multigrid.levels, multigrid.scratch())
-    return Grid(*gibbs_tables(operator.axes, reg, dtype), values, operator.room_between(dtype), levels, lack, work)
+    return Grid(*gibbs_tables(operator.axes, reg, dtype), values, between, levels, wide, lack, work)
 
 
 def writable(values: Any) -> HostArray:

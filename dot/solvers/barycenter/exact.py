@@ -180,6 +180,7 @@ class ThenProgram:
         self._bounds: Certificate | None = None
         self._replanned_at = 0
         self._to_a_vertex = False
+        self._program_failed = False
 
     @property
     def last_bounds(self) -> Certificate | None:
@@ -221,7 +222,7 @@ class ThenProgram:
         self.first.step(state)
         if state.status in (Status.UNSOLVED, Status.STALLED) and math.isfinite(state.report["lower"]):
             bounds = self.first.finish(state)
-            if bounds.certified and self._is_time(state, bounds):
+            if bounds.certified and not self._program_failed and self._is_time(state, bounds):
                 state.sequel = ProgramState(moves=list(self._first_moves(state, bounds)))
                 state.status = Status.UNSOLVED
             elif bounds.certified and self._may_be_near(state, bounds):
@@ -276,9 +277,24 @@ class ThenProgram:
         targets = np.flatnonzero(gains > least)
         more = Moves.joined([moves, *(problem.chunks(_gainful_moves, targets) if targets.size else ())])
         state.sequel.moves = list(more)
-        if len(more.costs) == len(moves.costs):  # the rounding of an interior point may need a forbidden or huge move
-            state.status = Status.STALLED if self._to_a_vertex else Status.UNSOLVED
+        if len(more.costs) == len(moves.costs):
+            self._recover(state, self._bounds)
+
+    def _recover(self, state: Progress, bounds: Certificate) -> None:
+        """Choose what to do when no move gains and the gap is still open.
+
+        The rounding of an interior point may need a forbidden or huge move, which a vertex often avoids. If that fails
+        too, and the iterative solver had the narrower bounds, it takes over again.
+        """
+        before = self.first.last_bounds
+        if not self._to_a_vertex:
             self._to_a_vertex = True
+        elif before is not None and before.cost - before.lower < bounds.cost - bounds.lower:
+            self._program_failed = True
+            state.sequel = self._bounds = None
+            state.report = before.report()
+        else:
+            state.status = Status.STALLED
 
     def finish(self, state: Progress) -> Certificate:
         if self._bounds is None:
