@@ -162,3 +162,41 @@ def assert_matches_the_dense_matrix(space, rows, cache, device):
         np.testing.assert_allclose(found, (plan * finite).sum(axis=(1, 2)), rtol=1e-13 / reg, atol=1e-15)
     found = to_host(operator.product_cost(device.put(np.exp(f)), device.put(np.exp(g))))
     np.testing.assert_allclose(found, np.einsum("ri,ij,rj->r", np.exp(f), finite, np.exp(g)), rtol=1e-12)
+
+
+_SMOOTH = {"reg": 0.1, "tol": 1e-11}
+BATCH_OPTIONS = [
+    {},
+    {"cost": "chebyshev", "debias": True},
+    {"cost": "greatcircle"},
+    _SMOOTH,
+    _SMOOTH | {"debias": True},
+    _SMOOTH | {"cost": "minkowski(3,1.5)"},
+    _SMOOTH | {"unbalanced": (0.3, 2)},
+    _SMOOTH | {"unbalanced": 1, "debias": True},
+    _SMOOTH | {"unbalanced": (np.inf, 1), "cost": "euclidean"},
+    _SMOOTH | {"unbalanced": (1, np.inf), "cost": "cosine"},
+]
+
+
+def padded_batch(padding=np.nan):
+    """x, y, a and b of a batch of shape (2, 3), in which about a quarter of the points are padding."""
+    random = np.random.default_rng(0)
+    x, y = (random.random((2, 3, size, 2)) for size in (7, 9))
+    a, b = (random.random(each.shape[:-1]) * (random.random(each.shape[:-1]) > 0.25) for each in (x, y))
+    x[a == 0] = y[b == 0] = padding
+    return [x, y, a, b]
+
+
+def assert_losses(arrays, found, options):
+    """Against single transports without the padding, whose gradients are checked by finite differences."""
+    values, *gradients = map(np.asarray, found)
+    assert all(np.isfinite(each).all() for each in gradients)
+    for place in np.ndindex(values.shape):
+        x, y, a, b = (each[place] for each in arrays)
+        result = dot.transport(dot.Cloud(x[a > 0], a[a > 0]), dot.Cloud(y[b > 0], b[b > 0]), **options)
+        value = result.divergence if "debias" in options else result.objective if "reg" in options else result.cost
+        np.testing.assert_allclose(values[place], value, rtol=1e-8)
+        for name, gradient, weights in zip("xyab", gradients, (a, b, a, b), strict=True):
+            np.testing.assert_allclose(gradient[place][weights > 0], result.gradient(name), rtol=1e-6, atol=1e-8)
+            assert name in "ab" or not gradient[place][weights == 0].any()

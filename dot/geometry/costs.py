@@ -3,7 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from numbers import Real
@@ -65,9 +65,14 @@ class Cost(ABC):
         return np.ascontiguousarray(self.embedded(points).T)
 
 
+def _steps(x: Array, y: Array) -> Iterator[Any]:
+    """Yield the differences between all points along each axis in turn. Leading dimensions are a batch."""
+    return (x[..., axis, None] - y[..., None, :, axis] for axis in range(x.shape[-1]))
+
+
 def summed(term: Callable[[Any], Any], x: Array, y: Array) -> Any:
     """From differences, which stay exact far from the origin."""
-    return sum(term(x[:, axis, None] - y[None, :, axis]) for axis in range(x.shape[1]))
+    return sum(map(term, _steps(x, y)))
 
 
 def _directions(steps: HostArray) -> HostArray:
@@ -128,11 +133,12 @@ class Chebyshev(Cost):
 
     def between(self, x: Array, y: Array) -> Any:
         xp = namespace(x)
-        return reduce(xp.maximum, (xp.abs(x[:, axis, None] - y[None, :, axis]) for axis in range(x.shape[1])))
+        return reduce(xp.maximum, map(xp.abs, _steps(x, y)))
 
     def slopes(self, x: HostArray, y: HostArray) -> HostArray:
         steps = x - y
-        return np.sign(steps) * (np.arange(steps.shape[-1]) == np.abs(steps).argmax(axis=-1, keepdims=True))
+        axes = namespace(steps).arange(steps.shape[-1])
+        return np.sign(steps) * (axes == np.abs(steps).argmax(axis=-1, keepdims=True))
 
 
 class Cosine(SquaredEuclidean):
@@ -143,8 +149,8 @@ class Cosine(SquaredEuclidean):
     on_grids = False
 
     def embedded(self, points: HostArray) -> HostArray:
-        points = points / np.abs(points).max(axis=1, keepdims=True)
-        return np.asarray(points / (np.sqrt(2) * np.linalg.norm(points, axis=1, keepdims=True)))
+        points = points / np.abs(points).max(axis=-1, keepdims=True)
+        return points / (math.sqrt(2) * np.linalg.norm(points, axis=-1, keepdims=True))
 
     def check(self, points: HostArray) -> None:
         if not (is_away := points.any(axis=1)).all():
@@ -203,7 +209,7 @@ class Minkowski(Cost):
 
     def between(self, x: Array, y: Array) -> Any:
         with np.errstate(over="ignore"):
-            return self._norms([x[:, axis, None] - y[None, :, axis] for axis in range(x.shape[1])]) ** self.power
+            return self._norms(list(_steps(x, y))) ** self.power
 
     def slopes(self, x: HostArray, y: HostArray) -> HostArray:
         steps = x - y
@@ -253,7 +259,7 @@ class GreatCircle(Cost):
         eastwards = np.stack([-np.sin(east), np.cos(east), 0 * east], axis=-1)
         away = _directions(np.stack([np.sum((own - other) * way, axis=-1) for way in (northwards, eastwards)], axis=-1))
         away[..., 1] *= np.cos(north)
-        return away * (self.power * (EARTH * angles) ** (self.power - 1) * np.radians(EARTH))[..., None]
+        return away * (self.power * (EARTH * angles) ** (self.power - 1) * math.radians(EARTH))[..., None]
 
 
 class SquaredGreatCircle(GreatCircle):

@@ -10,6 +10,8 @@ from dot.kernels.formulas import MATRIX_ROWS, Formula, fill_costs
 from dot.kernels.jit import inlined, kernel
 from dot.kernels.line import staircase
 
+ROW, COLUMN, FLOW, PRICE = range(4)
+
 
 class Ragged(NamedTuple):
     """Measures end to end: number i owns the columns starts[i] to starts[i + 1] of the other two."""
@@ -70,11 +72,12 @@ def solve_pairs(
     pairs: HostArray,
     max_iter: int,
     out: HostArray,
-    prices: HostArray,
+    vertices: HostArray,
 ) -> None:
     """For each pair of numbers, `out` gets: cost, lower bound, rounding, forbidden mass, passes, 1 if optimal.
 
-    Where `prices` has room, it gets the row potential of the last pair.
+    Unless it is empty, `vertices` (pairs, bins, 4) gets each pair's solution, with the columns ROW, COLUMN and FLOW of
+    the arcs of its tree, and PRICE as in `simplex`. Bins count only if they have mass, the rows first.
     """
     for number in range(len(pairs)):
         rows = own_bins(left, pairs[number, 0])
@@ -94,5 +97,9 @@ def solve_pairs(
                 upper, lower, noise, stray = simplex.bounds(cost, a, b, tree, flow, price, penalty)
                 optimal = simplex.is_optimal(estimate, upper, noise)
         _report(out[number], upper, lower, noise, stray, passes, optimal)
-        for i in range(min(len(a), len(prices))):
-            prices[i] = price[i]
+        for node in range(len(price) if len(vertices) else 0):
+            parent = int(np.int64(tree[simplex.PARENT, node]))
+            own = vertices[number, node]
+            own[PRICE] = price[node]
+            if parent != node:
+                own[ROW], own[COLUMN], own[FLOW] = min(node, parent), max(node, parent) - len(a), flow[node]

@@ -415,6 +415,10 @@ class TransportResult(Bounded):
         other = self._array(f"potential_{'ba'[side]}")[None] / self.reg
         return -self.reg * self._view._operator.logsumexp(other, self.reg, 1 - side)[0]
 
+    def _debiased_slope(self, side: int) -> Floats:
+        """Return this solve's part of the gradient of a balanced divergence in the weights of a side."""
+        return gradients.in_weights(self._soft_potential(side), self._array(f"mass_{'ab'[side]}"), None)
+
     def _in_weights(self, side: int) -> Floats:
         if self._settings["mass"] is not None:
             raise InputError("A partial transport has no gradient in the weights here, only in the points.")

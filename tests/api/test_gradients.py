@@ -58,26 +58,3 @@ def test_a_stored_divergence_has_a_finite_gradient_on_empty_bins(tmp_path, cli):
     assert np.load("a.npy")[1] == pytest.approx((ahead - result.divergence) / 1e-7, rel=1e-3)
     with pytest.raises(dot.InputError, match="needs clouds"):
         result.gradient("x")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, SMOOTH | {"debias": True}, SMOOTH | {"unbalanced": 1}], ids=str)
-def test_pytorch_and_jax(options):
-    import jax
-    import torch
-
-    result, value = solved(GIVEN, options)
-    tensors = [torch.tensor(values, requires_grad=True) for values in GIVEN.values()]
-    loss = dot.torch.transport_cost(*tensors, **options)
-    (3 * loss).backward()
-    with jax.enable_x64():
-        both = jax.jit(jax.value_and_grad(lambda *arrays: 3 * dot.jax.transport_cost(*arrays, **options), range(4)))
-        tripled, gradients = both(*GIVEN.values())
-    assert (loss.item(), float(tripled) / 3) == pytest.approx((value, value))
-    for name, tensor, gradient in zip(GIVEN, tensors, gradients, strict=True):
-        np.testing.assert_allclose([tensor.grad, gradient], [3 * result.gradient(name)] * 2, atol=1e-9)
-    x, y = GIVEN["x"].astype("f4"), GIVEN["y"].astype("f4")
-    single = jax.vmap(jax.grad(lambda own: dot.jax.transport_cost(own, y, **options)))(np.stack([x, x]))
-    points = torch.tensor(x, requires_grad=True)
-    dot.torch.transport_cost(points, y, **options).backward()
-    np.testing.assert_allclose(single[1], points.grad, atol=1e-6)

@@ -346,11 +346,22 @@ struct Simplex {
         const double noise = over_warp(size, Add()) * 1e-15 * sqrt((double)nodes);
         if (lane == 0) out[0] = upper, out[1] = lower - noise, out[2] = noise, out[3] = stray;
     }
+
+    // The arcs and the prices, as `vertices` in pair_loop.py.
+    __device__ void write_vertex(double* vertex) const {
+        for (int node = lane; node < nodes; node += WARP) {
+            double* own = vertex + 4 * node;
+            own[3] = prices<double>()[node];
+            if (times[node].forward != times[node].backward) own[0] = ends[node].x, own[1] = ends[node].y - n, own[2] = flows[node];
+        }
+    }
 };
 
 // `out` is (count, 6), as that of `solve_pairs` in pair_loop.py. Forbidden moves cost `penalty`.
+// `vertices` is (count, width, 4), or null.
 extern "C" __global__ void __launch_bounds__(WARP, AXES ? 24 : 16) solve_exactly(
-    Batch batch, double scale, double penalty, double cost_rounding, Index most_passes, double* out)
+    Batch batch, double scale, double penalty, double cost_rounding, Index most_passes, double* out,
+    double* vertices, Index width)
 {
     extern __shared__ double shared[];
     const int capacity = (int)batch.capacity, price_words = max(2, AXES + 1);
@@ -380,6 +391,7 @@ extern "C" __global__ void __launch_bounds__(WARP, AXES ? 24 : 16) solve_exactly
             is_optimal = !simplex.improve(1e-14 * simplex.reprice<double>(), 2 * simplex.nodes, groups_left) && groups_left > 0;
         if (!is_optimal) simplex.reprice<double>();
         simplex.report(penalty, cost_rounding, out + 6 * number);
+        if (vertices) simplex.write_vertex(vertices + 4 * width * number);
         if (threadIdx.x == 0) out[6 * number + 4] = most_passes - groups_left / groups, out[6 * number + 5] = is_optimal;
     }
 }

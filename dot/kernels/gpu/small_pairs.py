@@ -67,8 +67,8 @@ class Launch:
         batch = as_struct(*self._fields, self._capacity, scratch, scratch_size)
         launch(file, name, blocks, batch, *arguments, **options, **self._macros)
 
-    def solve_exactly(self, cost_size: float, penalty: float, max_iter: int) -> HostArray:
-        """Return what `pair_loop.solve_pairs` gives. Forbidden moves cost `penalty`."""
+    def solve_exactly(self, cost_size: float, penalty: float, max_iter: int, vertices: Any = None) -> HostArray:
+        """Return what `pair_loop.solve_pairs` gives, and fill `vertices` as it does. Forbidden moves cost `penalty`."""
         import cupy
 
         out = cupy.empty((self._count, 6))
@@ -77,7 +77,8 @@ class Launch:
         self._start(
             "pair_simplex.cu", "solve_exactly", min(32, 1 + card().shared_bytes // shared),
             3 * self._capacity + self._entries,
-            float(scale), float(penalty), COST_ROUNDING, min(max_iter, 2**40), out, threads=WARP, shared=shared,
+            float(scale), float(penalty), COST_ROUNDING, min(max_iter, 2**40), out,
+            vertices, 0 if vertices is None else vertices.shape[1], threads=WARP, shared=shared,
         )  # fmt: skip
         return out.get()
 

@@ -28,7 +28,7 @@ from dot.solvers.state import Status
 
 _LOOP_ENTRIES = 2**23  # between two looks at the clock
 _AXES_PER_ENTRY = 200  # a cost in so many dimensions takes as long as the rest of the work on it
-_NONE = np.zeros(0)
+_NO_VERTICES = np.zeros((0, 0, 4))
 _NO_MATRIX = np.zeros((0, 0))
 
 
@@ -55,39 +55,16 @@ def ragged(side: Side, bins: HostArray | None, cost: Cost, device: Device = CPU)
     return pair_loop.Ragged(device.put(np.cumsum([0, *side.supports])), padded, masses)
 
 
-class PairLoop:
-    """`form` is a kind of cost with the points of both sides, which clouds and matrices lack."""
+class PackedPairs:
+    """Two sides of measures as `Ragged` arrays on a device, and the cost between them: a formula, or a `matrix`."""
 
-    def __init__(
-        self, form: tuple[formulas.Formula, Any, Any], matrix: Any, cost: Cost, device: Device, right: Side
-    ) -> None:
-        self.kind = form[0]
-        self.matrix = matrix
+    on_a_line = False  # then the bins are sorted, and the closed form serves
+
+    def __init__(self, kind: formulas.Formula, device: Device, sides: tuple[Any, Any], matrix: Any = None) -> None:
+        self.kind = kind
         self.device = device
-        self._packed = [partial(ragged, bins=bins, cost=cost, device=device) for bins in form[1:]]
-        self._is_shared = form[1] is form[2]
-        self._right = right
-        self.sides: tuple[Any, Any] = None, self._packed[1](right)
-        is_on_a_line = self.kind != formulas.MATRIX_ROWS and len(self.sides[1].points) == 1 and cost.keeps_order
-        self.on_a_line = is_on_a_line and device == CPU
-
-    @classmethod
-    def of(cls, operator: Operator | None, cost: Cost, device: Device, right: Side) -> "PairLoop | None":
-        """None for a cost that compiled code cannot evaluate. `operator` is None for clouds, which have `cost`."""
-        is_small = isinstance(operator, PeriodicOperator | PathOperator) and math.prod(operator.shape) <= MOST_ENTRIES
-        if isinstance(operator, MatrixOperator) or is_small:
-            whole: Any = operator
-            matrix = whole._kept(("costs", device), lambda: device.put(whole.block(ALL, ALL)))
-            return cls((formulas.MATRIX_ROWS, None, None), matrix, cost, device, right)
-        of_clouds = None if cost.kernel is None else (cost.kernel, None, None)
-        form = of_clouds if operator is None else compiled_form(operator)
-        return None if form is None else cls(form, device.put(_NO_MATRIX), cost, device, right)
-
-    def with_left(self, left: Side) -> "PairLoop":
-        """Return the loop for the pairs between these measures and its own."""
-        loop = copy.copy(self)
-        loop.sides = self.sides[1] if left is self._right and self._is_shared else self._packed[0](left), self.sides[1]
-        return loop
+        self.sides = sides
+        self.matrix = device.put(_NO_MATRIX) if matrix is None else matrix
 
     def holds(self, sizes: HostArray, is_exact: bool) -> HostArray:
         """Return which pairs of these sizes fit. That depends on a GPU's shared memory."""
@@ -111,18 +88,19 @@ class PairLoop:
         goal: Goal,
         costs: CostRange,
         max_iter: int,
-        prices: HostArray = _NONE,
+        vertices: Any = None,
     ) -> HostArray:
-        """On the CPU, `prices` gets the last pair's potential on its rows with mass. A line leaves it alone."""
+        """Return the outcomes. Except on a line, `vertices` is filled as by `pair_loop.solve_pairs`."""
         found = np.empty((len(numbers), 6))
         out = np.zeros(len(numbers), OUTCOME)
         if self.device == GPU:
             detour = max(costs.span, costs.size) * int(sizes.sum(axis=1).max()) if costs.forbidden else math.inf
-            found = self.launch(numbers, sizes).solve_exactly(costs.size, costs.high + detour, max_iter)
+            found = self.launch(numbers, sizes).solve_exactly(costs.size, costs.high + detour, max_iter, vertices)
         elif self.on_a_line:
             pair_loop.solve_lines(self.kind, *self.sides, numbers, found)
         else:
-            pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found, prices)
+            vertices = _NO_VERTICES if vertices is None else vertices
+            pair_loop.solve_pairs(self.kind, self.matrix, *self.sides, numbers, max_iter, found, vertices)
         cost, lower, noise, stray, passes, optimal = np.ascontiguousarray(found.T)
         is_blocked = stray > simplex.STRAY_MASS
         lower = beside_zero(cost, np.maximum(lower, costs.low), costs)
@@ -137,3 +115,38 @@ class PairLoop:
             Status.STALLED,
         )
         return out
+
+
+class PairLoop(PackedPairs):
+    """Packs the measures of a job, the right side once and each left side as it comes.
+
+    `form` is a kind of cost with the points of both sides, which clouds and matrices lack.
+    """
+
+    def __init__(
+        self, form: tuple[formulas.Formula, Any, Any], matrix: Any, cost: Cost, device: Device, right: Side
+    ) -> None:
+        self._packed = [partial(ragged, bins=bins, cost=cost, device=device) for bins in form[1:]]
+        self._is_shared = form[1] is form[2]
+        self._right = right
+        super().__init__(form[0], device, (None, self._packed[1](right)), matrix)
+        is_on_a_line = self.kind != formulas.MATRIX_ROWS and len(self.sides[1].points) == 1 and cost.keeps_order
+        self.on_a_line = is_on_a_line and device == CPU
+
+    @classmethod
+    def of(cls, operator: Operator | None, cost: Cost, device: Device, right: Side) -> "PairLoop | None":
+        """None for a cost that compiled code cannot evaluate. `operator` is None for clouds, which have `cost`."""
+        is_small = isinstance(operator, PeriodicOperator | PathOperator) and math.prod(operator.shape) <= MOST_ENTRIES
+        if isinstance(operator, MatrixOperator) or is_small:
+            whole: Any = operator
+            matrix = whole._kept(("costs", device), lambda: device.put(whole.block(ALL, ALL)))
+            return cls((formulas.MATRIX_ROWS, None, None), matrix, cost, device, right)
+        of_clouds = None if cost.kernel is None else (cost.kernel, None, None)
+        form = of_clouds if operator is None else compiled_form(operator)
+        return None if form is None else cls(form, None, cost, device, right)
+
+    def with_left(self, left: Side) -> "PairLoop":
+        """Return the loop for the pairs between these measures and its own."""
+        loop = copy.copy(self)
+        loop.sides = self.sides[1] if left is self._right and self._is_shared else self._packed[0](left), self.sides[1]
+        return loop

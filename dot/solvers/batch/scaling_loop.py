@@ -13,7 +13,7 @@ from dot.geometry.cost_range import CostRange
 from dot.kernels import pair_scaling
 from dot.kernels.pair_scaling import BUDGET, IS_ROUGH, LAST_REG, REG, RELAXATION, TARGET
 from dot.problems.request import MAX_ITER, Request
-from dot.solvers.batch.compiled import PairLoop
+from dot.solvers.batch.compiled import PackedPairs
 from dot.solvers.batch.data import UNSOLVED, IsOver
 from dot.solvers.bounds import lower, rounding, unbalanced
 from dot.solvers.entropic import schedule
@@ -44,7 +44,7 @@ class _Bounds(NamedTuple):
 class ScalingLoop:
     """`totals` are those of the measures on both sides, if the problem is unbalanced."""
 
-    loop: PairLoop
+    loop: PackedPairs
     request: Request
     costs: CostRange
     totals: tuple[HostArray, HostArray] | None
@@ -126,11 +126,15 @@ class ScalingLoop:
         is_late = iterations >= (self.request.max_iter or MAX_ITER)
         return np.select([is_met, is_stuck, is_late], [Status.CONVERGED, Status.STALLED, Status.MAX_ITER])
 
-    def solve(self, pairs: HostArray, sizes: HostArray, is_over: IsOver) -> HostArray:
-        """Return the outcome of each pair. Once `is_over`, those that are not done stay unsolved."""
+    def solve(self, pairs: HostArray, sizes: HostArray, is_over: IsOver, potentials: Any = None) -> HostArray:
+        """Return the outcome of each pair. Once `is_over`, those that are not done stay unsolved.
+
+        If `potentials` are given, as `pair_scaling.advance_pairs` takes them, they are the start and are updated.
+        """
         out = np.full(len(pairs), UNSOLVED)
         states = self._first_states(len(pairs))
-        potentials = namespace(self.loop.sides[1].masses).zeros((len(pairs), int(sizes[:, 1].max())))
+        if potentials is None:
+            potentials = namespace(self.loop.sides[1].masses).zeros((len(pairs), int(sizes[:, 1].max())))
         iterations = np.zeros(len(pairs), np.int64)
         waiting = np.arange(len(pairs))
         budget = _FIRST_BUDGET

@@ -13,6 +13,7 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.arrays.devices import CPU
 from dot.arrays.functions import finite_or
+from dot.kernels.pair_loop import PRICE
 from dot.problems.marginals import Penalised
 from dot.solvers.batch.compiled import PairLoop
 from dot.solvers.batch.data import OUTCOME, IsOver, Side
@@ -95,17 +96,19 @@ class Search:
         if candidate not in IN_LOOP or self._loop is None:
             found, f = solver.with_potential(candidate, self.queries, self.index.candidates, pairs[0], self.is_over)
             return np.array([found], OUTCOME), f
-        prices = np.zeros(self.queries.supports[row])
-        sizes = np.column_stack([np.full(len(run), len(prices)), self.index.candidates.supports[run]])
-        found = self._loop.solve_exactly(pairs, sizes, self._request.goal, solver.cost_range, solver.max_iter, prices)
+        count = self.queries.supports[row]
+        sizes = np.column_stack([np.full(len(run), count), self.index.candidates.supports[run]])
+        has_potential = not self._loop.on_a_line and solver.operator is not None
+        vertices = np.zeros((len(run) * has_potential, count + sizes[:, 1].max(), 4))
+        found = self._loop.solve_exactly(pairs, sizes, self._request.goal, solver.cost_range, solver.max_iter, vertices)
         for place in np.flatnonzero(found["status"] == Status.STALLED):
             found[place] = solver.with_potential(
                 SPARSE_SIMPLEX, self.queries, self.index.candidates, pairs[place], self.is_over
             )[0]
-        if self._loop.on_a_line or solver.operator is None:
+        if not has_potential:
             return found, None
         f = np.zeros(len(self.queries.masses[row]))
-        f[self.queries.masses[row] > 0] = prices
+        f[self.queries.masses[row] > 0] = vertices[-1, :count, PRICE]
         return found, f
 
     def solved(self, row: int, skipped: int | None, known: Mapping[int, Any]) -> dict[int, Any] | None:
