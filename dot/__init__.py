@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dot.api.pairwise import pairwise
     from dot.api.read import read
     from dot.api.scaling import project_scaling, scaling_study
+    from dot.api.sliced import SlicedResult, sliced
     from dot.api.transport import transport
     from dot.errors import ConvergenceWarning, InputError, JobError
     from dot.execution.plan import ExecutionPlan
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from dot.geometry.globe import Globe
     from dot.geometry.graph import Graph
     from dot.geometry.mesh import Mesh
+    from dot.geometry.shapes import Shape
     from dot.geometry.spaces import Cloud, Grid, Matrix, Points
     from dot.io.collection import Collection
     from dot.problems.regularizers import GroupLasso, Regularizer
@@ -60,6 +62,8 @@ __all__ = [
     "PairwiseResult",
     "Points",
     "Regularizer",
+    "Shape",
+    "SlicedResult",
     "Status",
     "TransportResult",
     "barycenter",
@@ -73,6 +77,7 @@ __all__ = [
     "project_scaling",
     "read",
     "scaling_study",
+    "sliced",
     "transport",
 ]
 
@@ -85,6 +90,8 @@ if not TYPE_CHECKING:  # a type checker would take any name for one of these
             "dot.geometry.globe": "Globe",
             "dot.geometry.graph": "Graph",
             "dot.geometry.mesh": "Mesh",
+            "dot.geometry.shapes": "Shape",
+            "dot.api.sliced": "SlicedResult sliced",
             "dot.geometry.spaces": "Cloud Grid Matrix Points",
             "dot.io.collection": "Collection",
             "dot.api.read": "read",

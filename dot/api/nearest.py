@@ -18,6 +18,8 @@ class SearchOptions(TypedDict, total=False):
     unbalanced: float | tuple[float, float] | None
     cost: str | Minkowski | CostFunction | None
     channels: int | str | None
+    signed: bool
+    alpha: float | None
     density: bool | None
     rtol: float | None
     atol: float | None
@@ -58,6 +60,7 @@ def nearest(
     cost: str | Minkowski | CostFunction | None = None,
     channels: int | str | None = None,
     signed: bool = False,
+    alpha: float | None = None,
     density: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,

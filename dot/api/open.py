@@ -7,6 +7,7 @@ import numpy as np
 from dot.api.scaling import as_dataset
 from dot.api.shared import Location
 from dot.errors import InputError
+from dot.problems.shapes import COST_NAME
 from dot.results.barycenter import BarycenterResult
 from dot.results.channels import folder_of, joined
 from dot.results.embedding import EmbeddingResult
@@ -15,6 +16,7 @@ from dot.results.kmeans import KMeansResult
 from dot.results.labelled import LabelledBarycenterResult, LabelledDistanceResult
 from dot.results.nearest import NearestResult
 from dot.results.pairwise import PairwiseResult
+from dot.results.shapes import ShapeResult
 from dot.results.solution import Solution
 from dot.results.transport import TransportResult
 from dot.store.checkpoint import stored_variables
@@ -92,4 +94,6 @@ def open(
         return as_dataset(study_of_today(variables) if variables else variables)
     if kind == "barycenter":
         return BarycenterResult.in_store(variables, opened)
+    if kind == "transport" and opened.attributes["settings"]["cost"] == COST_NAME:
+        return ShapeResult(variables, opened.attributes)
     return (TransportResult if kind == "transport" else Solution)(variables, opened.attributes)

@@ -28,6 +28,7 @@ def pairwise(
     *,
     others: "Measures | None" = None,
     mass: float | None = None,
+    alpha: float | None = None,
     extend: bool = False,
     dry_run: Literal[False] = False,
     **options: Unpack[JobOptions],
@@ -41,6 +42,7 @@ def pairwise(
     core_dims: str | Sequence[str] | None = None,
     others: "Measures | None" = None,
     mass: float | None = None,
+    alpha: float | None = None,
     dry_run: Literal[False] = False,
     **options: Unpack[JobOptions],
 ) -> LabelledDistanceResult: ...
@@ -51,6 +53,7 @@ def pairwise(
     *,
     others: "Measures | None" = None,
     mass: float | None = None,
+    alpha: float | None = None,
     dim: str | Sequence[str] | None = None,
     core_dims: str | Sequence[str] | None = None,
     extend: bool = False,
@@ -64,6 +67,7 @@ def pairwise(
     *,
     others: "Measures | None" = None,
     mass: float | None = None,
+    alpha: float | None = None,
     dim: str | Sequence[str] | None = None,
     core_dims: str | Sequence[str] | None = None,
     extend: bool = False,
@@ -104,7 +108,8 @@ def pairwise(
     Parameters
     ----------
     measures, others : array of shape (m, ...), list, or path
-        As for `barycenter`. Clouds may differ in size.
+        As for `barycenter`. Clouds may differ in size, and so may shapes. Between shapes, a pair that has converged
+        is at a local optimum, and its bounds do not close.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
         Where the bins lie, and so the costs C. By default that follows from the measures. Clouds need none.
     mass : float, optional
@@ -178,7 +183,8 @@ def pairwise_problem(
         raise InputError(
             "The option extend adds to a store, so it needs one. It does not go with overwrite or channels."
         )
-    sides = [measures_from(each, has_channels) for each in ((measures,) if others is None else (measures, others))]
+    given = [measures] if others is None else [measures, others]
+    sides = [measures_from(each, has_channels, takes_shapes=True) for each in given]
     k = neighbours_wanted(search["k"], sides) if search else None
     return problem_of(
         "nearest" if search else "pairwise", _problem, sides, space, options, mass=mass, extend=extend, k=k

@@ -13,6 +13,7 @@ from dot.api.pairwise import pairwise
 from dot.api.transport import transport
 from dot.errors import ConvergenceWarning
 from dot.geometry.globe import Globe
+from dot.geometry.shapes import Shape
 from dot.geometry.spaces import Cloud, Grid, Matrix, Points
 from dot.io.samples import rings
 from dot.kernels import jit
@@ -109,6 +110,7 @@ MORE: Jobs = {
         for dtype in ("float32", "float64")
     ],
     "regularised pairs": lambda: pairwise(_digits()[:2], reg=2.0),
+    "shapes": lambda: nearest([Shape(each, each[:, 0]) for each in _points(20, 2)], k=1),
     "tiny problems": lambda: _between_clouds(10, 2),
     "unbalanced problems": lambda: transport(*_digits()[:2], unbalanced=10.0, reg=1.0),
     "cost matrices": _on_matrices,

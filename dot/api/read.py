@@ -13,7 +13,7 @@ from dot.io.read import read_object, read_sources
 @public
 def read(
     *sources: Measures,
-    form: Literal["stack", "single", "cloud", "columns"] | None = None,
+    form: Literal["stack", "single", "cloud", "columns", "shape", "distances"] | None = None,
     variable: str | None = None,
     invert: bool = False,
     resize: int | Sequence[int] | None = None,
@@ -22,6 +22,7 @@ def read(
     header: bool | None = None,
     label: str | None = None,
     columns: Sequence[str] | None = None,
+    features: Sequence[str] | None = None,
     group: str | Sequence[str] | None = None,
     components: int | None = None,
     weight: str | None = None,
@@ -39,9 +40,10 @@ def read(
     *sources : str or path
         Files, folders, patterns, URLs, ``sample:rings``, ``sample:clouds`` or ``sample:mnist``.
         ``SOURCE#3`` is measure 3 alone. Or one data frame, array or AnnData, to be read with these options.
-    form : {"stack", "single", "cloud", "columns"}, optional
+    form : {"stack", "single", "cloud", "columns", "shape", "distances"}, optional
         Whether a file holds a measure per row or page, is one measure, is a list of points, or has a measure
-        in each column of a table.
+        in each column of a table. A "shape" is read like a cloud and becomes a `Shape`, as does each square matrix
+        of "distances".
         By default one file is a stack, and each of several files is one measure.
     variable : str, optional
         The array, variable, sheet or CIFTI structure, where a file has several.
@@ -60,6 +62,8 @@ def read(
         Take only so many leading components of an AnnData's embedding.
     columns : sequence of str, optional
         Its columns of masses or coordinates. All columns go by name, or by number from 1.
+    features : sequence of str, optional
+        With the form "shape", the names of the columns that are features of the points, and not coordinates.
     decimal : {".", ","}, optional
     encoding : str, optional
     places : bool

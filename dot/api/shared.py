@@ -14,9 +14,10 @@ from dot.errors import InputError, JobError, suggestion
 from dot.execution.dispatch import answer
 from dot.geometry.costs import CostFunction, Minkowski
 from dot.geometry.spaces import Cloud, Numbers
-from dot.io.collection import Collection
+from dot.io.collection import Collection, has_shapes
 from dot.problems.channels import ChannelProblem, Channels
 from dot.problems.options import DECLARATIONS, Options
+from dot.problems.shapes import ShapesProblem, ShapeTransport
 
 if TYPE_CHECKING:
     import pandas
@@ -120,6 +121,8 @@ def problem_of(
     kind: str, make: Callable[..., Any], sides: list[Collection], space: Any, options: Options, **keywords: Any
 ) -> Any:
     """Return ``make(sides, space, options, **keywords)``, or that for each channel or sign."""
+    if any(map(has_shapes, sides)):
+        return (ShapeTransport if kind == "transport" else ShapesProblem).of_shapes(sides, space, options, **keywords)
     if options.channels is None and not options.signed:
         return make(sides, space, options, **keywords)
     if options.channels is not None and options.signed:

@@ -38,6 +38,7 @@ def transport(
     mass: float | None = None,
     regularizer: Literal["entropy", "l2"] | Regularizer = "entropy",
     init: TransportResult | None = None,
+    alpha: float | None = None,
     dry_run: Literal[False] = False,
     **options: Unpack[JobOptions],
 ) -> TransportResult: ...
@@ -50,6 +51,7 @@ def transport(
     mass: float | None = None,
     regularizer: Literal["entropy", "l2"] | Regularizer = "entropy",
     init: TransportResult | None = None,
+    alpha: float | None = None,
     dry_run: Literal[True],
     **options: Unpack[JobOptions],
 ) -> ExecutionPlan: ...
@@ -62,6 +64,7 @@ def transport(
     mass: float | None = None,
     regularizer: Literal["entropy", "l2"] | Regularizer = "entropy",
     init: TransportResult | None = None,
+    alpha: float | None = None,
     debias: bool = False,
     unbalanced: float | tuple[float, float] | None = None,
     cost: str | Minkowski | CostFunction | None = None,
@@ -97,9 +100,12 @@ def transport(
     By default it is solved until ``cost - lower <= 0.01 * cost``. With `reg`, the problem is to minimise
     ``<C, X> + reg * R(X)``. Either way, ``lower <= unregularised optimum <= cost``.
 
+    Between two of `Shape`, the problem is that of Gromov and Wasserstein. The bounds hold there too, but they do not
+    close: `converged` then means only that the plan is a local optimum.
+
     Parameters
     ----------
-    a, b : array, Cloud or path
+    a, b : array, Cloud, Shape or path
         Each is scaled to mass one, unless `mass` or `unbalanced` is given.
     space : Grid, Points, Matrix, Globe, Mesh or Graph, optional
         Where the bins lie, and so the costs C. By default that follows from the measures. Clouds need none.
@@ -154,7 +160,7 @@ def transport_problem(
 ) -> Any:
     """Return the checked problem of a call."""
     keeps_colours = options.channels is not None
-    sides = [measure_from(a, "a", keeps_colours), measure_from(b, "b", keeps_colours)]
+    sides = [measure_from(a, "a", keeps_colours, True), measure_from(b, "b", keeps_colours, True)]
     return problem_of("transport", _problem, sides, space, options, mass=mass, regularizer=regularizer, init=init)
 
 

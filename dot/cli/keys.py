@@ -60,13 +60,20 @@ _OWN: dict[str, dict[str, Key]] = {
         "reference": Key("path", "an earlier embedding's store, or a measure; by default the barycenter", ("embed",)),
         "count": Key(int, "take the first N measures", _MANY + _PAIRED),
         "digit": Key(int, "of sample:mnist, take only this digit"),
-        "form": Key(str, "what a file holds: stack, single, cloud, or columns for a measure in each column"),
+        "form": Key(
+            str,
+            "what a file holds: stack, single, cloud, or columns for a measure in each column; for shapes, "
+            "shape (their points) or distances",
+        ),
         "variable": Key(str, "the array, variable, sheet or structure, where a file has several"),
         "invert": Key(bool, "for images of dark ink on white"),
         "resize": Key("ints", "bring each measure to this shape, as 64 or 64x48"),
         "header": Key(bool, "whether a table's first row names its columns"),
         "label": Key(str, "the column of labels, by name or number; or none"),
         "columns": Key("names", "the columns of masses or coordinates, as x,y"),
+        "features": Key(
+            "names", "with --form shape, the columns that are features of the points", _TRANSPORT + _PAIRWISE + _NEAREST
+        ),
         "group": Key("names", "the column that says which cloud a point belongs to; of an h5ad, also several"),
         "components": Key(int, "take only the leading N components of an h5ad's embedding"),
         "weight": Key(str, "the column of the points' weights; or none"),

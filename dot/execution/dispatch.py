@@ -15,6 +15,7 @@ from dot.execution.labelled.distances import LabelledDistancesJob
 from dot.execution.loop import check_store, run
 from dot.execution.nearest import NearestJob
 from dot.execution.pairwise.job import PairwiseJob
+from dot.execution.shapes import ShapeJob
 from dot.execution.whole_or_split import barycenter_job, transport_job
 from dot.execution.workers.connect import connect, has_cluster
 from dot.execution.workers.executor import Executor
@@ -25,6 +26,7 @@ from dot.problems.free_support import FreeSupportProblem
 from dot.problems.labelled import LabelledBarycenters, LabelledDistances
 from dot.problems.options import Options
 from dot.problems.pairwise import PairwiseProblem
+from dot.problems.shapes import ShapesProblem, ShapeTransport
 from dot.problems.transport import TransportProblem
 
 
@@ -56,11 +58,17 @@ def answer(problem: Any, options: Options) -> Any:
         return _by_a_job(problem, options, executor)
 
 
+def _pairs_job(problem: PairwiseProblem, options: Options, executor: Executor) -> Job[Any]:
+    return (PairwiseJob if problem.k is None else NearestJob)(problem, options, executor)
+
+
 _JOBS: dict[type, Any] = {
     TransportProblem: transport_job,
     BarycenterProblem: barycenter_job,
     FreeSupportProblem: FreeSupportJob,
-    PairwiseProblem: lambda problem, *more: (PairwiseJob if problem.k is None else NearestJob)(problem, *more),
+    PairwiseProblem: _pairs_job,
+    ShapesProblem: _pairs_job,
+    ShapeTransport: ShapeJob,
     ChannelProblem: partial(ChannelsJob, solve=solve, unbegun=unbegun),
     Batch: partial(GroupsJob, solve=solve),
     LabelledBarycenters: partial(LabelledBarycentersJob, solve=solve),

@@ -107,7 +107,7 @@ def _together(index: SearchIndex, queries: Side, spec: _SearchSpec) -> tuple[lis
 
 
 def _search(index: SearchIndex, piece: Any, spec: _SearchSpec) -> _Found:
-    search = _together if index.solver.request.device == GPU else _one_by_one
+    search = _together if index.solver.request.device == GPU or index.shapes else _one_by_one
     done, pairs, known = search(index, side_of(piece, index.solver.request), spec)
     seen = np.concatenate([pairs, known])
     seen = seen[np.lexsort((seen["candidate"], seen["outcome"]["cost"], seen["query"]))]
@@ -153,7 +153,7 @@ class NearestJob(PairsJob[NearestResult]):
         candidates = self.problem.sides[-1]
         numbers = len(candidates) * (max(self.space.sizes) + 3 * 128)
         if collections.has_clouds(candidates):
-            numbers = sum(cloud.points.size + 3 * max(128, 4 * cloud.points.shape[1]) for cloud in candidates._data)
+            numbers = sum(3 * 128 + sum(map(np.size, cloud._content)) for cloud in candidates._data)
         plan.require(
             8.0 * 4 * numbers, "Each worker holds all candidates: add memory, or search among fewer at a time."
         )

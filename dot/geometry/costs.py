@@ -346,7 +346,7 @@ def plainly(given: Any) -> Any:
 
 def power_of(name: str) -> float:
     """Of the cost that a store names: it is a distance to this power."""
-    unnamed = {"function": 1, "matrix": 1, "geodesic": 1, "sqgeodesic": 2}
+    unnamed = {"function": 1, "matrix": 1, "geodesic": 1, "sqgeodesic": 2, "gromov": 2}
     return unnamed.get(name) or cost_for(name).power
 
 

@@ -358,6 +358,11 @@ class Cloud:
     def __repr__(self) -> str:
         return f"Cloud({len(self.points)} points, dimension={self.points.shape[1]})"
 
+    @property
+    def _content(self) -> tuple[Any, ...]:
+        """What tells it from any other measure."""
+        return self.points, self.weights
+
     def _with_axes(self, wanted: Names | None, what: str) -> "Cloud":
         """With its coordinates in the order of those names."""
         if wanted is None or len(wanted) != self.points.shape[1]:

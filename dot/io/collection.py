@@ -14,6 +14,7 @@ from dot.arrays.functions import on_gpu, to_host
 from dot.errors import InputError
 from dot.geometry.bins import Bins
 from dot.geometry.names import Names, are_default, as_names
+from dot.geometry.shapes import Shape
 from dot.geometry.spaces import MAX_BINS, Cloud
 from dot.geometry.values import is_missing
 
@@ -114,7 +115,8 @@ class Collection:
         return len(self._data) if isinstance(self._data, list) else int(self._data.shape[0])
 
     def __repr__(self) -> str:
-        return f"Collection({len(self)} {'clouds' if has_clouds(self) else f'measures of shape {shape_of(self, 0)}'})"
+        kind = "shapes" if has_shapes(self) else "clouds" if has_clouds(self) else None
+        return f"Collection({len(self)} {kind or f'measures of shape {shape_of(self, 0)}'})"
 
     def load(self) -> Any:
         """All measures in memory: an array of shape (m, ...), or a list of Clouds."""
@@ -148,6 +150,10 @@ def with_bins(collection: Collection, **changes: Any) -> Collection:
 
 def has_clouds(collection: Collection) -> bool:
     return isinstance(collection._data, list) and isinstance(collection._data[0], Cloud)
+
+
+def has_shapes(collection: Collection) -> bool:
+    return has_clouds(collection) and isinstance(collection._data[0], Shape)
 
 
 def shape_of(collection: Collection, number: int) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from dot.errors import InputError
 from dot.geometry.bins import Bins
 from dot.geometry.labelled import of_indexes, of_xarray
 from dot.geometry.names import as_names, composed, indexes_of, is_xarray
+from dot.geometry.shapes import Shape
 from dot.geometry.spaces import Cloud
 from dot.geometry.values import masses_in, numbers
 from dot.io import words
@@ -167,6 +168,10 @@ def stacked(parts: list[Collection], names: Sequence[str]) -> Collection:
 
 
 def _from_list(items: list[Any]) -> Collection:
+    if any(shapes := [isinstance(item, Shape) for item in items]):
+        if not all(shapes):
+            raise InputError(f"Measure {shapes.index(False)} is not a Shape, but others are. Give one kind.")
+        return Collection(items)
     clouds = [isinstance(item, Cloud) for item in items]
     if any(clouds):
         if not all(clouds):
@@ -210,7 +215,7 @@ def collect(measures: Any) -> Collection:
     if isinstance(measures, list | tuple) and measures:
         return _from_list(list(measures))
     if isinstance(measures, Cloud):
-        raise InputError("Expected several measures, but got one Cloud. Put it in a list.")
+        raise InputError(f"Expected several measures, but got one {type(measures).__name__}. Put it in a list.")
     is_plain = (type(measures) in (np.ndarray, np.memmap) or on_gpu(measures)) and measures.dtype.kind in "biuf"
     data = measures if is_plain or is_lazy(measures) else numbers(measures, "the measures", masked=0.0)
     if len(data.shape) < 2 or not all(length >= 1 for length in data.shape):

@@ -29,6 +29,7 @@ class Reading:
     header: bool | None = None
     label: str | None = None
     columns: Sequence[str] | None = None
+    features: Sequence[str] | None = None
     group: str | None = None  # several columns of an AnnData are joined by commas
     components: int | None = None
     weight: str | None = None
@@ -43,7 +44,9 @@ class Reading:
 
     def __post_init__(self) -> None:
         if self.form is not None:
-            require_choice("form", self.form, ("stack", "single", "cloud", "columns"))
+            require_choice("form", self.form, ("stack", "single", "cloud", "columns", "shape", "distances"))
+        if self.features is not None and self.form != "shape":
+            raise InputError("The option features names columns of the points of shapes, so it needs the form 'shape'.")
         if self.missing is not None:
             require_choice("missing", self.missing, ("error", "zero"))
         if self.along is not None and self.form not in (None, "stack"):
@@ -53,6 +56,8 @@ class Reading:
         for name, value in (("count", self.count), ("components", self.components)):
             if value is not None and not (isinstance(value, int) and value >= 1):
                 raise InputError(f"Expected {name} to be a whole number of at least 1, but got {value!r}.")
+        if isinstance(self.features, str):
+            object.__setattr__(self, "features", [self.features])
         if isinstance(self.group, list | tuple):
             object.__setattr__(self, "group", ",".join(map(str, self.group)))
 

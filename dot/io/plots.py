@@ -297,3 +297,18 @@ def moves(
     axes.set(aspect="equal", title="Plan: where points of a go on average", **captions)
     axes.yaxis.set_inverted(is_image and not names)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=2)
+
+
+def matches(axes: Any, points: Sequence[HostArray], places: Sequence[HostArray]) -> None:
+    """Draw two shapes side by side. A point's colour shows its pair of `places`, which lie between 0 and 1."""
+    widths = [np.ptp(own[:, 0]) for own in points]
+    left = 0.0
+    for name, own, (across, up), width in zip("ab", points, (each.T for each in places), widths, strict=True):
+        colours = np.nan_to_num(np.column_stack([across, 0.15 + 0.7 * up, 1 - across]), nan=0.85).clip(0, 1)
+        middle = (own[:, 1].max() + own[:, 1].min()) / 2
+        size = float(np.clip(4000 / len(own), 2, 30))
+        axes.scatter(own[:, 0] - own[:, 0].min() + left, own[:, 1] - middle, size, colours, linewidths=0)
+        axes.text(left + width / 2, -0.03, name, transform=axes.get_xaxis_transform(), ha="center", va="top")
+        left += width + 0.1 * sum(widths)
+    axes.set(aspect="equal", title="Plan: matched points have the same colour")
+    axes.set_axis_off()

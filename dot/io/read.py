@@ -12,11 +12,11 @@ from dot.arrays import HostArray
 from dot.errors import InputError, shown
 from dot.geometry.names import is_xarray
 from dot.geometry.spaces import Cloud
-from dot.io import arrays, images, tiff, volumes
+from dot.io import arrays, images, shapes, tiff, volumes
 from dot.io.annotated import read_h5ad
 from dot.io.arrays import Source
 from dot.io.changes import with_missing_as_zero
-from dot.io.collection import Collection, check_size, has_clouds, part, shape_of
+from dot.io.collection import Collection, check_size, has_clouds, has_shapes, part, shape_of
 from dot.io.given import many
 from dot.io.listing import listed
 from dot.io.locations import is_url
@@ -29,6 +29,7 @@ from dot.io.stacks import from_arrays, require_alike, stems
 from dot.io.surface_maps import nifti_or_cifti, surface_map
 from dot.io.table import open_table
 from dot.io.table_measures import measures_in
+from dot.io.table_numbers import table_of_numbers
 
 _OPENERS = {
     "npy": arrays.npy,
@@ -55,6 +56,8 @@ _IN_MEMORY = ("table", "anndata", "points")
 
 
 def read_object(given: Any, reading: Reading) -> Collection:
+    if reading.form == "shape":
+        return shapes.from_clouds(read_object(given, shapes.as_clouds(reading)), reading)
     return _first(_adjusted(many(given, reading), reading), reading.count)
 
 
@@ -74,6 +77,9 @@ def read_sources(sources: Sequence[str], reading: Reading, as_one: bool = False)
     """With `as_one`, a file is by default one measure and not a stack."""
     if not sources:
         raise InputError("Expected at least one file to read.")
+    if reading.form == "shape":
+        clouds = read_sources(sources, shapes.as_clouds(reading), as_one)
+        return replace(shapes.from_clouds(clouds, reading), _labelled=None)
     picks = [_pick(source) for source in sources]
     if len(sources) == 1 and (picks[0][1] is not None or sources[0].startswith("sample:")):
         collection = _picked(*picks[0], reading)
@@ -149,6 +155,8 @@ def _from_files(sources: Sequence[str], reading: Reading, as_one: bool) -> Colle
         notes = notes + skipped
     paths = [path for path, _ in files]
     is_alone = len(sources) == 1 and is_named and not as_one
+    if reading.form == "distances":
+        return _joined([_from_distances(path, kind, reading) for path, kind in files], paths)
     for kind, path in {"tiff" if tiff.is_tiff(path) else kind: path for path, kind in files}.items():
         reading.allow_only(path, *_OPTIONS.get(kind, ("form", "variable", "along")))
         if reading.form == "columns" and kind != "table":
@@ -184,6 +192,20 @@ def _in_memory(path: str, kind: str, reading: Reading, is_alone: bool) -> Collec
     return _as_clouds(source.read(slice(None)), path)
 
 
+def _from_distances(path: str, kind: str, reading: Reading) -> Collection:
+    reading.allow_only("a matrix of distances", "form", *["variable"] * (kind not in ("table", "npy")))
+    if kind not in ("table", "npy", "npz", "zarr", "hierarchical", "matlab") or reading.resize or reading.missing:
+        raise InputError(f"Expected {shown(path)} to be a table or an array of distances, which is taken as it is.")
+    with parsing(path):
+        if kind == "table":
+            matrices = table_of_numbers(path, is_costs=True)
+        else:
+            check_size((1, *(source := open_array(path, kind, reading)).shape), shown(path))
+            matrices = source.read(slice(None))
+    found = shapes.from_matrices(matrices, path)
+    return Collection(found, None if matrices.ndim == 3 else stems([path]))
+
+
 def _as_clouds(points: HostArray, path: str) -> Collection:
     try:
         clouds = [Cloud(each) for each in (points if points.ndim == 3 else [points])]
@@ -201,9 +223,9 @@ def _joined(parts: list[Collection], paths: Sequence[str]) -> Collection:
         ["clouds" if has_clouds(each) else "histograms" for each in parts], paths, "measures that are", "Give one kind."
     )
     loaded = [each.load() for each in parts]
-    if has_clouds(parts[0]):
+    if has_clouds(parts[0]) and not has_shapes(parts[0]):
         require_alike([clouds[0].points.shape[1] for clouds in loaded], paths, "dimension", "Give one kind.")
-    else:
+    elif not has_clouds(parts[0]):
         require_alike([shape_of(each, 0) for each in parts], paths, "shape", "Leave it out.")
     labels = [
         label

@@ -47,9 +47,7 @@ def digest_in_pieces(*vectors: tuple[int, Iterable[HostArray]]) -> str:
 
 def row_digests(rows: Any) -> bytes:
     """One per measure, so that the whole does not depend on the chunks."""
-    return b"".join(
-        bytes.fromhex(digest(row.points, row.weights) if isinstance(row, Cloud) else digest(row))[:8] for row in rows
-    )
+    return b"".join(bytes.fromhex(digest(*row._content) if isinstance(row, Cloud) else digest(row))[:8] for row in rows)
 
 
 def describe(space: Space | None, cost: Any) -> dict[str, Any]:

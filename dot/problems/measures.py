@@ -9,9 +9,10 @@ import numpy as np
 from dot.arrays import HostArray
 from dot.arrays.devices import GPU, Device
 from dot.arrays.functions import of_rows, to_host
+from dot.errors import InputError
 from dot.geometry.spaces import Cloud, Space
 from dot.geometry.values import NETCDF_FILL, check_masses, masses_in
-from dot.io.collection import Collection
+from dot.io.collection import Collection, has_shapes
 from dot.io.given import many, one
 from dot.io.options import Reading
 from dot.io.read import read_sources
@@ -19,17 +20,25 @@ from dot.io.read import read_sources
 _DUST = 1e-3  # of the mass
 
 
-def measures_from(given: Any, keeps_colours: bool = False, groups: str | None = None) -> Collection:
+def _unless_shapes(collection: Collection, takes_shapes: bool) -> Collection:
+    if has_shapes(collection) and not takes_shapes:
+        raise InputError("Only transport, pairwise and nearest take shapes, and without dim, core_dims or signed.")
+    return collection
+
+
+def measures_from(
+    given: Any, keeps_colours: bool = False, groups: str | None = None, takes_shapes: bool = False
+) -> Collection:
     paths = list(given) if isinstance(given, list | tuple) else [given]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         return read_sources([os.fspath(path) for path in paths], Reading(keeps_colours=keeps_colours, groups=groups))
-    return many(given, Reading(groups=groups))
+    return _unless_shapes(many(given, Reading(groups=groups)), takes_shapes)
 
 
-def measure_from(given: Any, what: str, keeps_colours: bool = False) -> Collection:
+def measure_from(given: Any, what: str, keeps_colours: bool = False, takes_shapes: bool = False) -> Collection:
     if isinstance(given, str | os.PathLike):
         given = read_sources([os.fspath(given)], Reading(keeps_colours=keeps_colours), as_one=True)
-    return one(given, what)
+    return _unless_shapes(one(given, what), takes_shapes)
 
 
 def masses_of(

@@ -285,6 +285,12 @@ class Options:
         "include them. rho is in units of the cost, and inf keeps a side exact.",
         "solver", "floats", PLANNED,
     )  # fmt: skip
+    alpha: float | None = option(
+        None, "float, optional",
+        "For shapes with features, the weight of their inner distances, from 0 to 1 and by default 0.5. The features "
+        "have the weight ``1 - alpha``.",
+        "solver", float, ("transport", "pairwise", "nearest"),
+    )  # fmt: skip
     progress: Any = option(
         None, "bool or callable, optional",
         "True for a bar or log lines, or a function that gets each report as a dict: of `iteration`, `seconds`, "
@@ -305,6 +311,9 @@ class Options:
         if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):
             raise InputError(f"Expected progress to be True, False or a function, but got {self.progress!r}.")
         check_flag("signed", self.signed)
+        self.alpha = check_number("alpha", self.alpha, zero=True)
+        if self.alpha is not None and self.alpha > 1:
+            raise InputError(f"Expected alpha to lie between 0 and 1, but got {self.alpha:g}.")
         if self.density is not None:
             check_flag("density", self.density)
         self.unbalanced = None if self.unbalanced is None else _penalties(self.unbalanced)

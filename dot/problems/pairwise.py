@@ -72,6 +72,11 @@ class PairwiseProblem:
     def labels(self) -> dict[str, HostArray]:
         return {"row": labels_of(self.sides[0]), "column": labels_of(self.sides[-1])}
 
+    @property
+    def pair_bytes(self) -> float:
+        """The memory that a pair needs whichever solver takes it."""
+        return 0.0
+
     def largest_space(self) -> Space:
         """The space; for clouds, that of the largest pair."""
         if self.space is not None:

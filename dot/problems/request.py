@@ -71,6 +71,7 @@ class Request:
     mass: float | None = None
     unbalanced: tuple[float, float] | None = None  # rho for the rows, and for the columns
     max_iter: int | None = None  # the user's
+    alpha: float | None = None  # the weight of the inner distances; None unless the measures are shapes
 
     @classmethod
     def of(cls, options: "Options", goal: Goal, anneals_by_default: bool = True, **more: Any) -> "Request":

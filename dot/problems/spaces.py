@@ -103,6 +103,8 @@ def _between_clouds(given: list[Collection], space: Any, options: Options, what:
 
 def placed(given: list[Collection], space: Any, options: Options, what: str) -> Placed:
     """Bring one or two collections into one order, and find their space. `what` names them in messages."""
+    if options.alpha is not None:
+        raise InputError("The option alpha is for shapes that have features. See dot.Shape.")
     if any(map(has_clouds, given)):
         return _between_clouds(given, space, options, what)
     if space is not None:

@@ -14,8 +14,17 @@ from dot.geometry.domain import Domain
 from dot.geometry.globe import Sphere
 from dot.geometry.grid import coordinates
 from dot.geometry.labelled import bins_of
-from dot.geometry.names import Names, as_names, as_series, is_xarray, names_along, numbers_for, order_of_labels
-from dot.geometry.spaces import Grid, Numbers, Points, Space
+from dot.geometry.names import (
+    Names,
+    as_names,
+    as_series,
+    is_xarray,
+    names_along,
+    numbers_for,
+    order_for,
+    order_of_labels,
+)
+from dot.geometry.spaces import Cloud, Grid, Numbers, Points, Space
 from dot.geometry.values import numbers
 from dot.io import collection_plots, domain_plots, figures, plots
 from dot.io.animation import write_gif
@@ -24,7 +33,7 @@ from dot.io.export import ending_of
 from dot.io.words import axis_of
 from dot.problems.groups import coded
 from dot.problems.starts import TransportStart
-from dot.results import gradients
+from dot.results import gradients, maps
 from dot.results.base import Bounded, Floats, Path, as_distance
 from dot.results.interpolation import Interpolation, checked_times
 from dot.results.plan_view import PlanView
@@ -243,6 +252,46 @@ class TransportResult(Bounded):
         `values` has one number or one row for each bin of `a`.
         """
         return self._means(values, 0)
+
+    def map(self, points: Any) -> Any:
+        """Return where the transport sends `points`, which need not be among those of `a`.
+
+        With `reg`, this is the entropic map: the mean of the points of `b` under the row that the plan would have for
+        a new point. It is smooth, and it stays within the convex hull of `b`. An exact plan has no such row, so a new
+        point moves as its nearest point of `a` does. Neither holds a matrix of all pairs.
+
+        Parameters
+        ----------
+        points : array of shape (m, d), or data frame
+            In the space of `a`. The columns of a frame are matched by name.
+
+        Returns
+        -------
+        array of shape (m, d), or data frame
+
+        Raises
+        ------
+        InputError
+            If the transport is not between clouds or Points, or the points have another dimension.
+
+        Examples
+        --------
+        >>> import dot
+        >>> dot.transport(dot.Cloud([0, 1]), dot.Cloud([10, 11])).map([0.25, 2]).tolist()
+        [10.25, 12.0]
+        """
+        if not isinstance(self._space, Points) or self._domain is not None:
+            raise InputError("A map for new points needs a transport between clouds or Points, with its cost at hand.")
+        is_one = np.ndim(points) == 1 and self._space.x.shape[1] > 1
+        names = self._layout.get("coordinate_names")
+        cloud = Cloud(np.reshape(points, (1, -1)) if is_one else points)._with_axes(
+            names and tuple(names), "the points"
+        )
+        found = maps.mapped(self._view, cloud.points)
+        if hasattr(points, "iloc") and found.shape == points.shape:
+            order = order_for(cloud._axes, names_along(points, 1), "the points")
+            return type(points)(found if order is None else found[:, order], points.index, points.columns)
+        return found.ravel() if np.ndim(points) == 1 and 1 in found.shape else found
 
     def _coded(self, labels: Any, side: int) -> tuple[Any, Any]:
         name = f"labels_{'ab'[side]}"

@@ -153,6 +153,7 @@ class Candidate:
     takes_regularizer: bool = False
     takes_partial: bool = True
     takes_unbalanced: bool = False
+    takes_shapes: bool = False  # and nothing else
     takes_float32: bool = False
     takes_start: bool = True
     takes_blocks: bool = True
@@ -173,6 +174,8 @@ class Candidate:
         has_reg = goal.reg is not None
         is_other = request.regularizer is not None
         is_partial = request.mass is not None
+        if self.takes_shapes != (request.alpha is not None):
+            return "it is for shapes" if self.takes_shapes else "it needs a ground cost, which shapes do not have"
         if has_reg and not self.takes_reg:
             return "it solves the unregularised problem, so it takes no reg"
         if is_other and not self.takes_regularizer:

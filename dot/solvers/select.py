@@ -17,6 +17,7 @@ from dot.solvers.candidate import Candidate, Outline, Placement
 from dot.solvers.dual import method as dual
 from dot.solvers.entropic import coarse, corrected, greenkhorn, sinkhorn
 from dot.solvers.exact import closed_forms, pot, simplex, sparse
+from dot.solvers.shapes.descent import GROMOV
 from dot.solvers.state import Progress
 
 TRANSPORT = (
@@ -31,6 +32,7 @@ TRANSPORT = (
     *dual.CANDIDATES,
     sinkhorn.PROXIMAL,
     pot.EXACT,
+    GROMOV,
 )
 BARYCENTER = (
     ibp.ANDERSON,
@@ -75,6 +77,7 @@ def eligible(table: Sequence[Candidate], request: Request, has_start: bool = Fal
         meant = min(
             asked,
             key=lambda each: (
+                each.takes_shapes,
                 each.takes_regularizer != (request.regularizer is not None),
                 each.takes_unbalanced != bool(request.unbalanced),
             ),
@@ -190,6 +193,8 @@ def _about(seconds: float) -> str:
 
 def _obstacle(request: Request, placement: Placement) -> str:
     """What keeps the other solvers out."""
+    if request.alpha is not None:
+        return "shapes"
     if request.regularizer is not None:
         return "this regulariser"
     if request.unbalanced is not None:

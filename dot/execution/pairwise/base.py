@@ -86,6 +86,7 @@ class PairsJob(Pieces[R]):
         dense_bytes = max(held, default=0.0)
         if self.outline.request.method == "auto":  # a pair that would need more goes to another solver
             dense_bytes = min(dense_bytes, self.placement.memory)
+        dense_bytes = max(dense_bytes, self.problem.pair_bytes)
         self._pair_seconds = float(selections[0].solver.seconds(usual))
         plan = self._plan(self._edge, self._pair_seconds, dense_bytes)
         reason = selections[0].reason
@@ -141,6 +142,8 @@ class PairsJob(Pieces[R]):
         found = problem.fingerprint(list(map(fingerprints.digest, self._digests)), self.template.cost_range)
         if problem.space is not None:
             return with_old_arcs(self.options.storage, found, [problem.space], [problem.space])
+        if problem.request.alpha is not None:
+            return found
         if callable(problem.cost):
             return found | {"costs": self._hash_costs(self.edge)}
         first, last = problem.sides[0]._data[0], problem.sides[-1]._data[-1]

@@ -1,5 +1,6 @@
-"""The k nearest of many queries at once, for a GPU, which needs thousands of pairs in each call.
+"""The k nearest of many queries at once, where the bounds are known from the start.
 
+A GPU needs thousands of pairs in each call, and a solved pair of shapes tells nothing of any other pair.
 In each round every query solves the candidates with its next lowest bounds, unless those rule them out.
 """
 

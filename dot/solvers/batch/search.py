@@ -22,6 +22,7 @@ from dot.solvers.batch.solver import IN_LOOP, PairSolver
 from dot.solvers.bounds.unbalanced import Masses
 from dot.solvers.exact.sparse import SPARSE_SIMPLEX
 from dot.solvers.select import TRANSPORT, select_each
+from dot.solvers.shapes.pairs import ShapeSketches
 from dot.solvers.state import Status
 
 _FEW = 4  # times k: so many candidates are solved one by one, before runs of them are
@@ -35,9 +36,11 @@ class SearchIndex:
     def __init__(self, solver: PairSolver, candidates: Side) -> None:
         self.solver = solver
         self.candidates = candidates
-        is_balanced = solver.request.unbalanced is None
-        self.sketches = Sketches.of(solver.operator, solver.cost, candidates.on_host) if is_balanced else None
-        has_loop = is_balanced and solver.request.device == CPU
+        alpha = solver.request.alpha
+        self.shapes = None if alpha is None else ShapeSketches(candidates.clouds or [], alpha)
+        is_plain = solver.request.unbalanced is None and alpha is None
+        self.sketches = Sketches.of(solver.operator, solver.cost, candidates.on_host) if is_plain else None
+        has_loop = is_plain and solver.request.device == CPU
         self.loop = PairLoop.of(solver.operator, solver.cost, CPU, candidates) if has_loop else None
 
     def with_totals(self, totals: HostArray, alive: Any, values: Any) -> HostArray:
@@ -50,6 +53,8 @@ class SearchIndex:
     def first_bounds(self, queries: Side, rows: HostArray) -> HostArray:
         """Return what is known, before any solve, of the costs from these queries to all candidates."""
         solver = self.solver
+        if self.shapes is not None:
+            return self.shapes.bounds(queries.taken(rows).clouds or [])
         if self.sketches is not None:
             return self.sketches.bounds(self.sketches.of_rows(queries.on_host.taken(rows)))
         if solver.request.unbalanced is not None and (solver.operator is not None or solver.cost.kernel is not None):

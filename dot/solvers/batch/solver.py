@@ -30,6 +30,7 @@ from dot.solvers.exact.sparse import SPARSE_SIMPLEX
 from dot.solvers.prepared import PreparedTransport, Solved
 from dot.solvers.problem import Transport
 from dot.solvers.select import patience, select_each
+from dot.solvers.shapes.pairs import ShapePairs
 from dot.solvers.state import Status
 
 IN_LOOP = (simplex.SIMPLEX, closed_forms.LINE)
@@ -120,6 +121,12 @@ class PairSolver:
         """Solve the pairs of these `rows`. Those that a loop does not take or finish go on to the general solver."""
         is_over = limits.current().must_stop
         is_ordinary = not (self.cost_range.forbidden or self.cost_range.is_wide) and self.request.mass is None
+        if (alpha := self.request.alpha) is not None:
+            assert sides[0].clouds and sides[1].clouds
+            shapes = ShapePairs(alpha, self.max_iter, int(sizes.max()))
+            for row, (i, j) in limits.heeded(zip(rows.tolist(), pairs[rows].tolist(), strict=True)):
+                out[row] = outcome(shapes.solve(sides[0].clouds[i], sides[1].clouds[j]))
+            return
         if candidate in (*IN_LOOP, GPU_SIMPLEX) and self.request.mass is None:
             rows = self._exactly(out, rows, self.request.device if candidate.runs_on_gpu else CPU, sides, pairs, sizes)
         elif candidate in (RELAXED, PLAIN) and is_ordinary:

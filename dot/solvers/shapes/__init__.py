@@ -1,0 +1,1 @@
+"""The Gromov-Wasserstein problem between shapes, and its fused form."""
