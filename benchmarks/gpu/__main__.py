@@ -22,6 +22,8 @@ WORKLOADS = {
     "cloud_solves": "gpu.clouds",
     "million": "gpu.clouds",
     "cloud_peers": "gpu.peers",
+    "many_groups": "gpu.barycenters",
+    "gpu_losses": "learning",
     "one_worker": "gpu.workers",
     "against_the_host": "gpu.host",
 }

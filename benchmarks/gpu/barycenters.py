@@ -7,7 +7,7 @@ import numpy as np
 import dot
 from benchmarks import domains as spaces
 from benchmarks import inputs
-from benchmarks.common import SEED, digits, say
+from benchmarks.common import SEED, digits, say, timed
 from benchmarks.gpu.common import device_seconds, on_gpu
 from dot.arrays.devices import GPU
 from dot.geometry.build import operator_for
@@ -22,6 +22,12 @@ def moved_digits(count):
 def many_digits():
     on_gpu("5,000 digits", partial(dot.barycenter, digits(5000)))
     on_gpu("60,000 digits", partial(dot.barycenter, moved_digits(60_000)))
+
+
+def many_groups():
+    call = partial(dot.barycenter, digits(5000), groups=np.arange(5000) % 1000, device="gpu")
+    call()
+    say("1,000 groups of five digits", f"{timed(call)[0]:.3g} s")
 
 
 def photographs():

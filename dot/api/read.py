@@ -63,7 +63,7 @@ def read(
     columns : sequence of str, optional
         Its columns of masses or coordinates. All columns go by name, or by number from 1.
     features : sequence of str, optional
-        With the form "shape", the names of the columns that are features of the points, and not coordinates.
+        With the form "shape", the columns of a table that are features of the points, and not coordinates.
     decimal : {".", ","}, optional
     encoding : str, optional
     places : bool

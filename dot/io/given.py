@@ -17,6 +17,7 @@ from dot.io.surface_maps import cifti, gifti
 from dot.io.table import from_frame
 from dot.io.table_measures import has_a_layout, measures_in
 
+TABLE_OPTIONS = ("form", "label", "columns", "features", "group", "weight", "places")
 _TAKEN = "an array of shape (m, *shape), a data frame, a list or dict of arrays or of dot.Cloud, or a path"
 
 
@@ -74,7 +75,7 @@ def _each(items: list[Any]) -> Collection:
 def many(given: Any, reading: Reading) -> Collection:
     given = _plain(given)
     if _is_frame(given):
-        reading.allow_only("a data frame", "form", "label", "columns", "group", "weight", "places")
+        reading.allow_only("a data frame", *TABLE_OPTIONS)
         return measures_in(from_frame(given, reading), is_alone=True)
     if annotated.is_annotated(given):
         return annotated.measures_in(given, reading, "the AnnData")

@@ -40,12 +40,13 @@ class Reading:
     along: str | int | None = None
     channel: int | None = None
     groups: str | None = None  # a column that is set aside, for a job with `groups`
+    is_for_shapes: bool = False  # the clouds are the points of shapes, followed by their features
     keeps_colours: bool = False  # of pictures, for a job with `channels`
 
     def __post_init__(self) -> None:
         if self.form is not None:
             require_choice("form", self.form, ("stack", "single", "cloud", "columns", "shape", "distances"))
-        if self.features is not None and self.form != "shape":
+        if self.features is not None and self.form != "shape" and not self.is_for_shapes:
             raise InputError("The option features names columns of the points of shapes, so it needs the form 'shape'.")
         if self.missing is not None:
             require_choice("missing", self.missing, ("error", "zero"))
@@ -65,7 +66,7 @@ class Reading:
         """An option that does not apply to a kind of file is an error, not ignored."""
         for name, value in vars(self).items():
             if (
-                name not in (*names, "resize", "count", "missing", "groups", "keeps_colours")
+                name not in (*names, "resize", "count", "missing", "groups", "keeps_colours", "is_for_shapes")
                 and value is not None
                 and (value is not False or name == "header")
             ):

@@ -17,7 +17,7 @@ from dot.io.annotated import read_h5ad
 from dot.io.arrays import Source
 from dot.io.changes import with_missing_as_zero
 from dot.io.collection import Collection, check_size, has_clouds, has_shapes, part, shape_of
-from dot.io.given import many
+from dot.io.given import TABLE_OPTIONS, many
 from dot.io.listing import listed
 from dot.io.locations import is_url
 from dot.io.meshes import points_in
@@ -42,7 +42,7 @@ _OPENERS = {
     "surface": surface_map,
 }
 _OPTIONS = {
-    "table": ("form", "variable", "header", "label", "columns", "group", "weight", "decimal", "encoding", "places"),
+    "table": (*TABLE_OPTIONS, "variable", "header", "decimal", "encoding"),
     "anndata": ("form", "variable", "group", "weight", "components"),
     "image": ("form", "invert"),
     "tiff": ("form", "invert", "channel", "along"),
@@ -57,7 +57,7 @@ _IN_MEMORY = ("table", "anndata", "points")
 
 def read_object(given: Any, reading: Reading) -> Collection:
     if reading.form == "shape":
-        return shapes.from_clouds(read_object(given, shapes.as_clouds(reading)), reading)
+        return shapes.from_clouds(read_object(given, replace(reading, form="cloud", is_for_shapes=True)), reading)
     return _first(_adjusted(many(given, reading), reading), reading.count)
 
 
@@ -78,7 +78,7 @@ def read_sources(sources: Sequence[str], reading: Reading, as_one: bool = False)
     if not sources:
         raise InputError("Expected at least one file to read.")
     if reading.form == "shape":
-        clouds = read_sources(sources, shapes.as_clouds(reading), as_one)
+        clouds = read_sources(sources, replace(reading, form="cloud", is_for_shapes=True), as_one)
         return replace(shapes.from_clouds(clouds, reading), _labelled=None)
     picks = [_pick(source) for source in sources]
     if len(sources) == 1 and (picks[0][1] is not None or sources[0].startswith("sample:")):

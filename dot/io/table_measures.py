@@ -156,10 +156,11 @@ def _in_rows(table: Table, is_alone: bool) -> Collection:
 
 
 def _coordinates(table: Table, group: int | None, weight: int | None) -> tuple[int | None, list[int]]:
-    """The column of labels, and those of the coordinates."""
+    """The column of labels, and those of the coordinates. The features of a shape follow these."""
+    features = [table.find(name) for name in table.reading.features or ()]
     if (listed := _listed(table)) is not None:
-        return None, listed
-    rest = [column for column in table.columns if column not in (group, weight)]
+        return None, [column for column in listed if column not in features] + features
+    rest = [column for column in table.columns if column not in (group, weight, *features)]
     label, columns = label_column(table, rest, are_masses=False)
     is_open = group is None and label is not None and table.reading.label is None
     if label is not None and is_open and 1 < len(table.groups(label)[1]) < len(table):
@@ -170,7 +171,7 @@ def _coordinates(table: Table, group: int | None, weight: int | None) -> tuple[i
     if axes and (extra := [column for column in columns if column not in axes]):
         flags = "--columns for the coordinates, or with --weight or --group for its part"
         raise Unclear(f"{table.path}, {table.title(extra[0])}", "this is a coordinate", flags)
-    return label, axes or columns
+    return label, [*(axes or columns), *features]
 
 
 def grouped(table: Table, group: int) -> dict[str, Any]:

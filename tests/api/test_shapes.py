@@ -110,7 +110,8 @@ def test_graphs_and_meshes_have_the_lengths_of_their_paths():
     np.testing.assert_allclose(a.distances, sparse.csgraph.shortest_path(tree, directed=False))
     assert dot.transport(a, b).cost < 1e-24
     flat = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [9, 9, 9]]
-    square = Shape.of(dot.Mesh(flat, [[0, 1, 2], [0, 2, 3]]))
+    with pytest.warns(UserWarning, match="unused vertices"):
+        square = Shape.of(dot.Mesh(flat, [[0, 1, 2], [0, 2, 3]]))
     np.testing.assert_allclose(square.weights * 6, [2, 1, 2, 1, 0])
     assert dot.transport(square, Shape(flat[:4], [2, 1, 2, 1])).cost < 1e-12
     with pytest.raises(dot.InputError, match="must be connected"):
