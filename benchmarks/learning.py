@@ -77,7 +77,7 @@ def _cheapest(step, efforts, reference):
         seconds, gradient = timed(partial(step, effort), 1)
         error = np.linalg.norm(gradient - reference) / np.linalg.norm(reference)
         if reached := [allowed for allowed in _ERRORS if error <= allowed and allowed not in found]:
-            found |= dict.fromkeys(reached, f"{timed(partial(step, effort))[0]:.3g} s")
+            found |= dict.fromkeys(reached, f"{timed(partial(step, effort), 20 if seconds < 0.2 else 3)[0]:.3g} s")
         if len(found) == len(_ERRORS) or seconds > _LONGEST or not np.isfinite(error):
             break
     missed = f"error {error:.2g} after {seconds:.2g} s"
@@ -95,7 +95,7 @@ def losses(device="cpu"):
         for name, (step, efforts) in _contenders(x, y, reg, device).items():
             say(f"reg={reg:g}: {name}", _cheapest(step, efforts, reference))
     exact = _torch_step(lambda own, other, _: dot.torch.transport_cost(own, other), x, y, device)
-    say("exact: dask-ot", f"{timed(partial(exact, None))[0]:.3g} s")
+    say("exact: dask-ot", f"{timed(partial(exact, None), 20)[0]:.3g} s")
 
 
 def gpu_losses():

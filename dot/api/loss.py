@@ -22,6 +22,8 @@ from dot.solvers.batch.losses import Clouds
 _NOT_FOR_A_LOSS = {"a", "b", "space", "init", "alpha", "channels", "signed", "density", "dry_run"}
 _OPTIONS = [name for name in inspect.signature(transport).parameters if name not in _NOT_FOR_A_LOSS]
 
+_LARGEST = 1e100  # of a coordinate
+
 Shape = tuple[int, ...]
 
 
@@ -56,11 +58,11 @@ def _checked(points: Any, weights: Any, cost: Cost, names: str, batch: Shape) ->
     count, size = points.shape[:2]
     weights = xp.full((count, size), 1 / size) if weights is None else weights.reshape(count, size)
     with np.errstate(all="ignore"):
-        is_usable = xp.isfinite(cost.embedded(points)).all(axis=2)
+        is_usable = (xp.abs(cost.embedded(points)) < _LARGEST).all(axis=2)
     faults = {
         f"The weights {names[1]} must be finite and not negative": ~((weights >= 0) & (weights < math.inf)).all(axis=1),
         f"The weights {names[1]} must not all be zero": ~weights.any(axis=1),
-        f"The points {names[0]} must be finite, and not zero for a cosine": (~is_usable & (weights > 0)).any(axis=1),
+        f"The points {names[0]} must be below 1e100, and not 0 for a cosine": (~is_usable & (weights > 0)).any(axis=1),
     }
     for message, is_wrong in zip(faults, to_host(xp.stack(list(faults.values()))), strict=True):
         if is_wrong.any():

@@ -66,9 +66,11 @@ class Losses:
                         with np.errstate(invalid="ignore"):
                             gradients[place] = gradients[place] - (halves[0] + halves[1]) / 2
             values = divergence(values, within[0], within[1], self.request.goal)
-        # The entropy has an infinite slope at a weight of zero. Such a point is padding, and gets no gradient.
-        found = [finite_or(each, 0.0) if wanted else None for each, wanted in zip(gradients, self.wanted, strict=True)]
-        return to_device_of(values, sides[0].points), found, converged
+        xp = namespace(sides[0].points)
+        for side, clouds in enumerate(sides):
+            if (own := gradients[2 + side]) is not None:  # the entropy has an infinite slope at a weight of zero
+                gradients[2 + side] = xp.where(clouds.weights > 0, own, finite_or(own, 0.0))
+        return to_device_of(values, sides[0].points), gradients, converged
 
     def _term(self, sides: tuple[Clouds, Clouds]) -> Term:
         xp = namespace(sides[0].points)

@@ -48,6 +48,12 @@ def test_a_capped_solve_ends_at_the_reg_that_was_asked_for(more, max_iter):
     assert found[0] == pytest.approx(limit, rel=0.03 if max_iter > 1 and more.get("max_time") != 0 else 0.3)
 
 
+@pytest.mark.parametrize("padding", [0, 1e30, 1e300, np.inf])
+def test_padding_may_lie_anywhere(padding):
+    arrays, options = padded_batch(padding), SMOOTH | {"debias": True}
+    assert_losses(arrays, values_and_gradients(arrays, ALL, options), options)
+
+
 def test_far_origins_and_far_groups_do_not_spoil_a_gradient():
     x, y = np.random.default_rng(1).integers(0, 64, (2, 12, 2)) / 64
     expected = values_and_gradients([x, y, None, None], ALL, SMOOTH)[1]

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 import dot
@@ -59,6 +60,13 @@ FORMAT_1 = {
 PICTURES = np.add.outer(np.arange(3), np.add.outer(np.arange(24) ** 2, np.arange(20))) % 7 + 0.5
 PLANES = [dot.Cloud(np.c_[np.arange(size) * 7 % 31, np.arange(size) * 11 % 17] + size / 100) for size in (60, 50, 40)]
 SPARSE = dot.Matrix(sparse.csr_array(np.triu(np.tril(np.add.outer(np.arange(6.0), np.arange(1, 7)), 4), -4)))
+SHAPES = [
+    dot.Shape(cloud.points ** (1 + number / 4), features=cloud.points[:, 0]) for number, cloud in enumerate(PLANES)
+]
+FIELDS = xr.DataArray(
+    (PICTURES[:, :3, :6] - 3) * [[[1]], [[2]], [[3]]], {"time": xr.date_range("2001-01-01", periods=3), "x": range(6)},
+    ("time", "member", "x"), attrs={"units": "K"},
+)  # fmt: skip
 NAMED = pd.DataFrame(MEASURES, list("abcde"), list("uvwxyz"))
 
 FORMAT_2 = FORMAT_1 | {
@@ -76,9 +84,14 @@ FORMAT_2 = FORMAT_1 | {
     "transport-unbalanced": partial(transport, unbalanced=(2.0, np.inf), reg=0.2),
     "pairwise-unbalanced": partial(dot.pairwise, MEASURES, unbalanced=2.0, chunks=2),
     "nearest": partial(dot.nearest, MEASURES, k=2, chunks=1),
+    "transport-shapes": partial(dot.transport, *SHAPES[:2]),
+    "pairwise-shapes": partial(dot.pairwise, SHAPES, chunks=1),
+    "pairwise-labelled": partial(dot.pairwise, FIELDS, dim="member", signed=True, chunks=1),
+    "barycenter-labelled": partial(dot.barycenter, FIELDS, dim="member", signed=True, rescale=True, tol=1e-8),
 }
 # Written by workers that each held a slab of the grid.
 SPLIT = {
     "barycenter-split": partial(dot.barycenter, PICTURES, reg=2),
     "transport-split": partial(dot.transport, *PICTURES[:2], reg=2),
 }
+IN_PIECES = ("pairwise", "nearest", "barycenter-labelled")  # how the names begin of jobs that count pieces

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import dot
-from tests.store.jobs import FORMAT_2, SPLIT
+from tests.store.jobs import FORMAT_2, IN_PIECES, SPLIT
 
 FOLDER = Path(__file__).with_name("format_2")
 NOTED = ("cost", "lower", "iterations", "status", "x", "indices")
@@ -21,8 +21,8 @@ def interrupt(report):
 
 
 def write(name, job, written):
-    passes = 1 if name.endswith(("simplex", "free", "optimize-aam")) else 3
-    stop = {"progress": interrupt} if name.startswith(("pairwise", "nearest")) else {"max_iter": passes}
+    passes = 1 if name.endswith(("simplex", "free", "shapes", "optimize-aam")) else 3
+    stop = {"progress": interrupt} if name.startswith(IN_PIECES) else {"max_iter": passes}
     for state, options in (("finished", {}), ("unfinished", stop)):
         if (FOLDER / f"{name}-{state}.zip").exists():
             continue

@@ -13,6 +13,7 @@ FORMAT_2 = {
     "annealed": "iterations sequel stage inner polish_until",
     "simplex": "iterations sequel tree flow price",
     "sparse simplex": "iterations sequel basis is_ripe is_plain",
+    "shapes": "iterations sequel tree flow entries value lower",
     "basis": "level tree values penalty",
     "stage": "reg target due on_trial cold_passes is_new",
     "proximal stage": "reg target due on_trial cold_passes is_new weight began first_work",

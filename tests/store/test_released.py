@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import dot
-from tests.store.jobs import FORMAT_1, FORMAT_2, SPLIT
+from tests.store.jobs import FORMAT_1, FORMAT_2, IN_PIECES, SPLIT
 
 HERE = Path(__file__).parent
 JOBS = {"format_1": FORMAT_1, "format_2": FORMAT_2 | SPLIT}
@@ -50,7 +50,7 @@ def test_it_opens_whole_and_resumes(version, name, state, tmp_path):
         np.testing.assert_allclose(getattr(resumed, main), written, rtol=1e-3)
     if state == "finished":
         assert not reports
-    elif not name.startswith(("pairwise", "nearest")):
+    elif not name.startswith(IN_PIECES):
         assert reports[0]["iteration"] == opened.iterations + 1
 
 

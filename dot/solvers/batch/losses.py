@@ -6,7 +6,6 @@ The compiled loops solve the pairs. A gradient then follows from the solution al
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,14 +61,13 @@ def _packed(points: Any, masses: Any, is_on_gpu: bool) -> Ragged:
     return Ragged(starts, columns, masses[has_mass])
 
 
-def _softmax(logits: Any) -> tuple[Any, Any]:
-    """Return the shares along the last axis, which overwrite `logits`, and the logarithms of the sums."""
-    tops = logits.max(axis=-1, keepdims=True)
-    logits -= tops
-    shares = namespace(logits).exp(logits, out=logits)
-    sums = shares.sum(axis=-1, keepdims=True)
-    shares /= sums
-    return shares, (tops + log(sums))[..., 0]
+def _exponentiated(logits: Any) -> tuple[Any, Any, Any]:
+    """Return exponentials, in place and scaled by the largest of each row; their sums; and the unscaled sums' logs."""
+    tops = logits.max(axis=-1)
+    logits -= tops[..., None]
+    values = namespace(logits).exp(logits, out=logits)
+    sums = values @ namespace(values).ones(values.shape[-1])
+    return values, sums, tops + log(sums)
 
 
 class SmallLosses:
@@ -84,7 +82,7 @@ class SmallLosses:
         self.masses = [side.weights / total for side, total in zip(sides, self.totals, strict=True)]
         self.numbers = xp.arange(len(sides[0].points))[:, None]
         embedded = [cost.embedded(side.points) for side in sides]
-        origins = embedded[0][self.numbers, self.masses[0].argmax(axis=1)[:, None]]
+        origins = self.masses[0][:, None, :] @ embedded[0]
         self.embedded = [points - origins for points in embedded]
         left, right = (_packed(*side, request.device == GPU) for side in zip(self.embedded, self.masses, strict=True))
         self.loop = PackedPairs(kernel_of(cost), request.device, (left, right))
@@ -93,21 +91,25 @@ class SmallLosses:
         every = xp.concat([left.points, right.points], axis=1)
         corners = to_host(xp.stack([every.min(axis=1), every.max(axis=1)], axis=1))
         self.cost_range = of_points(cost, corners, corners, False)
+        if isinstance(cost, SquaredEuclidean):  # in many dimensions, a ball holds the points more tightly than a box
+            high = 4 * float((every * every).sum(axis=0).max()) * (1 + 1e-12)
+            self.cost_range = replace(self.cost_range, high=min(high, self.cost_range.high))
         self.request = request.scaled(self.cost_range)
 
     def solve(self) -> Term:
         with np.errstate(all="ignore"):  # for padding, and for pairs that go on to the general solver
             return self._exactly() if self.request.goal.reg is None else self._regularised(self.request.goal.reg)
 
-    @cached_property
-    def _costs(self) -> Any:
-        x, y = self.embedded
+    def _logits(self, potential: Any, side: int, reg: float) -> tuple[Any, Any]:
+        """Return ``potential - costs / reg`` for the points of `side`, as a matrix and a shift of each row."""
+        own, others = self.embedded[side], self.embedded[1 - side]
         if not isinstance(self.cost, SquaredEuclidean):
-            return self.cost.between(x, y)
-        costs = x @ (-2 * y).transpose(0, 2, 1)
-        costs += (x * x).sum(axis=2)[:, :, None]
-        costs += (y * y).sum(axis=2)[:, None, :]
-        return costs
+            return potential[:, None, :] - self.cost.between(own, others) / reg, 0.0
+        xp = self.xp
+        levels = xp.maximum(potential - (others * others).sum(axis=2) / reg, -1e300)  # BLAS may make NaN of -inf
+        left = xp.concat([own, xp.ones_like(own[..., :1])], axis=2)
+        right = xp.concat([others * (2 / reg), levels[..., None]], axis=2)
+        return left @ right.transpose(0, 2, 1), -(own * own).sum(axis=2) / reg
 
     def _unpacked(self, values: Any, side: int, firsts: Any = 0) -> Any:
         """Spread values over a side's points. They are listed from column `firsts` on, for those that have mass."""
@@ -186,17 +188,19 @@ class SmallLosses:
         if not any(self.wanted):
             return term
         v = self._unpacked(potentials, 1) / reg + log(self.masses[1]) / 2
-        logits = self._costs * (-1 / reg)
-        logits += v[:, None, :]
-        plan, row_sums = _softmax(logits)
+        logits, shifts = self._logits(v, 0, reg)
+        kernel, sums, row_sums = _exponentiated(logits)
+        row_sums += shifts
         log_rows, log_mass = self._fitted_sums(row_sums, 0, reg), self._log_mass(out["objective"], reg)
-        plan *= self.xp.exp(log_rows + log_mass)[:, :, None]
-        for side in range(2):
-            if self.wanted[side]:
-                term.in_points[side] = self._over_plan(plan.transpose(0, 2, 1) if side else plan, side)
+        factors = (self.xp.exp(log_rows + log_mass) / sums)[:, :, None]
+        if self.wanted[0]:
+            term.in_points[0] = factors * self._over_plan(kernel, 0)
+        if self.wanted[1]:
+            kernel *= factors
+            term.in_points[1] = self._over_plan(kernel.transpose(0, 2, 1), 1)
         if any(self.wanted[2:]):
-            column_sums = logsumexp((log_rows - row_sums)[:, :, None] - self._costs / reg, axis=1)
-            term.in_weights[:] = self._in_weights((row_sums, column_sums), v, log_mass, reg)
+            logits, shifts = self._logits(log_rows - row_sums, 1, reg)
+            term.in_weights[:] = self._in_weights((row_sums, _exponentiated(logits)[2] + shifts), v, log_mass, reg)
         return term
 
     @property
@@ -223,7 +227,8 @@ class SmallLosses:
         """Return the gradient in the points of the side that is on the plan's rows."""
         if type(self.cost) is SquaredEuclidean:
             own, others = self.embedded[side], self.embedded[1 - side]
-            return 2 * (plan.sum(axis=2, keepdims=True) * own - plan @ others)
+            sums = plan @ self.xp.concat([self.xp.ones_like(others[..., :1]), others], axis=2)
+            return 2 * (sums[..., :1] * own - sums[..., 1:])
         slopes = self.cost.slopes(self.sides[side].points[:, :, None], self.sides[1 - side].points[:, None])
         return (plan[..., None] * slopes).sum(axis=2)
 
