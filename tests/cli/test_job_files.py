@@ -12,7 +12,7 @@ SMALL = {
     "barycenter": ["input.count=4", "input.resize=16"],
     "pairwise": ["input.count=6", "input.resize=12"],
     "clouds": ["input.resize=24"],
-    "scaling": ["sweep.measures=[4]", "sweep.sides=[8]", "sweep.passes=2"],
+    "scaling": ["input.count=4", "input.resize=8", "sweep.measures=[4]", "sweep.passes=2"],
 }
 
 
