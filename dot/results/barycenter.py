@@ -246,7 +246,7 @@ class BarycenterResult(Bounded):
         dataset = xarray.Dataset(variables, coordinates, bounds)
         if isinstance(globe := self._domain, Globe) and values.ndim == 2:
             placed = on_a_globe(dataset.barycenter, globe.latitude, globe.longitude, "density" in self._settings)
-            return dataset.assign(barycenter=placed).assign_coords(placed.coords)
+            return dataset.assign_coords(placed.coords).assign(barycenter=placed)
         return dataset
 
     def _draw(self, canvas: Any, barycenter: HostArray) -> None:

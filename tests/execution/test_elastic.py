@@ -187,6 +187,7 @@ def test_two_jobs_share_a_cluster():
 
 
 @pytest.mark.parametrize(("job", "look_seconds"), [(dot.barycenter, 0), (dot.barycenter, 99), (dot.pairwise, 99)])
+@pytest.mark.usefixtures("general_solver")  # which reports each iteration
 def test_a_lost_cluster_is_a_clear_error_and_the_store_goes_on(job, look_seconds, tmp_path, monkeypatch):
     monkeypatch.setattr("dot.execution.loop._LOOK_SECONDS", look_seconds)
     options = {"reg": 1, "tol": 1e-4, "chunks": 1, "store": tmp_path}
