@@ -16,9 +16,9 @@ exclude_patterns = ["examples"]
 default_role = "literal"
 myst_heading_anchors = 3
 
-autodoc_default_options = {"members": True}
+autodoc_default_options = {"members": True, "exclude-members": "from_arrays, shares_bins, step"}
 autodoc_member_order = "bysource"
-autodoc_mock_imports = ["jax", "torch"]
+autodoc_mock_imports = ["jax"]
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True

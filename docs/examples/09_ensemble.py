@@ -1,11 +1,12 @@
 """
-The mean of an ensemble that keeps its patterns
-===============================================
+How good is an ensemble forecast?
+=================================
 
 An ordinary mean of forecasts smears out a pattern that the members put in different places. The Wasserstein mean moves
 it to the place between them. Here the forecast for a winter is an analogue ensemble: the eight earlier winters whose
 El Niño index was nearest to it. `signed` moves the warm and the cold anomalies each by themselves, and `rescale` keeps
-the result in kelvin. The land is found from the missing values.
+the result in kelvin. The land is found from the missing values. By default the mean is blurred by one cell, which
+shows on this coarse grid.
 
 The winter sea surface temperatures of 1963 to 2012 are NOAA's, and come with eofs.
 """

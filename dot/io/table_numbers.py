@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from dot.io.header import UnclearHeader
 from dot.io.options import Reading
 from dot.io.table import open_table
-from dot.io.table_labels import label_column, row_names
+from dot.io.table_labels import label_column, row_names, without_remarks
 
 if TYPE_CHECKING:
     import pandas
@@ -25,6 +25,7 @@ def table_of_numbers(path: str, is_costs: bool) -> "pandas.DataFrame":
             if len(table) != len(label_column(table, table.columns, are_masses=False)[1]):
                 raise
     label, columns = label_column(table, table.columns, are_masses=False)
+    columns = without_remarks(table, columns)
     table.skip_totals(label, columns)
     values = table.numbers(columns, may_be_infinite=is_costs)
     header = [table.names[column] for column in columns] if table.names else None

@@ -66,7 +66,7 @@ def _exponentiated(logits: Any) -> tuple[Any, Any, Any]:
     tops = logits.max(axis=-1)
     logits -= tops[..., None]
     values = namespace(logits).exp(logits, out=logits)
-    sums = values @ namespace(values).ones(values.shape[-1])
+    sums = values.sum(axis=-1)
     return values, sums, tops + log(sums)
 
 
