@@ -81,9 +81,8 @@ def _in_order_of(
         raise InputError(f"The axes are {names[0]} on one side and {names[1]} on the other. Transpose one.")
     shape = shape_of(columns, 0)
     places = None
-    # A space wins over coordinates, but the same ones in another order are still the same bins.
-    by_places = space is not None or rows._bins.is_in_degrees
-    for axis, order in columns._bins.orders_for(rows._bins, what, by_places).items():
+    # The same coordinates in another order are the same bins, even where a space wins over them.
+    for axis, order in columns._bins.orders_for(rows._bins, what, by_places=True).items():
         if not shares_bins:
             raise InputError(
                 f"The bins of {what} have the same names in another order, and the cost matrix has no labels to say "

@@ -58,6 +58,8 @@ class PreparedTransport:
         instance = Instance(self.problem(a, b), request, start, self.patience)
         if request.unbalanced and (found := unbalanced.standstill(instance.problem, request.goal.reg or 0.0)):
             return Known(instance, found)
+        if request.unbalanced and request.goal.reg is None and (found := unbalanced.free_match(instance.problem)):
+            return Known(instance, found)
         solver = self.candidate.build(instance)
         has_finish = request.may_end_on_a_vertex and self.candidate.name != SPARSE_SIMPLEX.name
         return ThenSimplex(solver, instance) if has_finish else solver

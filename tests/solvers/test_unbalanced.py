@@ -139,3 +139,15 @@ def test_the_soft_mean_has_all_its_digits(softness):
         exact = -(sum((-soft * value).exp() for value in kept) / 32).ln() / soft if softness else sum(kept) / 32
     values[0] = -np.inf
     assert soft_mean(values, shares, softness) == pytest.approx(float(exact), rel=0, abs=2e-15)
+
+
+@pytest.mark.parametrize("rho", [0.1, 4.0])
+@pytest.mark.parametrize("change", [0, 1e-5, 1e-3, 1e-2])
+def test_nearly_equal_measures_reach_their_small_optimum(rho, change):
+    random = np.random.default_rng(1)
+    points, a, order = 3 * random.random((6, 2)), random.random(6), random.permutation(6)
+    b = a * (1 + change * random.normal(size=6))
+    optimum = rho * np.sum((np.sqrt(a) - np.sqrt(b)) ** 2)  # no move is worth its cost
+    clouds = dot.Cloud(points, a), dot.Cloud(points[order], b[order])
+    for result in (dot.transport(*clouds, unbalanced=rho), dot.pairwise(clouds[:1], others=clouds[1:], unbalanced=rho)):
+        assert result.converged and result.lower <= optimum * (1 + 1e-6) and optimum <= result.cost * (1 + 1e-6)

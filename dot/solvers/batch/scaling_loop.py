@@ -96,7 +96,7 @@ class ScalingLoop:
         value = cost + penalties
         own = unbalanced.Scaled.of(rho, totals, value, least, objective, regs, self.request.goal.reg is not None)
         mass = np.exp(own.chosen.log_mass)
-        repair = mass * np.maximum(repair, error * np.minimum(np.abs(value), min(rho)))
+        repair = mass * np.maximum(repair, unbalanced.cost_of_error(error, value, rho, costs.span))
         cost = lower.not_below(own.cost, own.lower, True, mass * size)
         return _Bounds(cost, own.lower, own.objective, repair, mass * noise, error, is_far, mass)
 

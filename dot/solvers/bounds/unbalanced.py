@@ -12,6 +12,7 @@ import numpy as np
 
 from dot.arrays import HostArray
 from dot.arrays.functions import expectation, finite_or, log
+from dot.kernels import cheapest
 from dot.problems.marginals import Equal, Penalised
 from dot.solvers.bounds import lower
 from dot.solvers.bounds.rounding import Rounded, round_plans
@@ -119,6 +120,28 @@ def standstill(problem: Transport, reg: float) -> Certificate | None:
     )
 
 
+def free_match(problem: Transport) -> Certificate | None:
+    """Return the answer if each bin has a free move to one of the same mass. No entropic plan would cost nothing."""
+    a, b = (side.mass[0] * side.totals[0] for side in _sides(problem))
+    rows = np.flatnonzero(a)
+    ordered = np.sort(a[rows]), np.sort(b[b > 0])
+    if problem.cost_range.low < 0 or len(rows) != len(ordered[1]) or not np.allclose(*ordered, 1e-14, 0):
+        return None
+    moves = problem.operator.cheapest(np.where(b > 0, 0.0, -np.inf), 1)[:, rows, 0]
+    if moves[cheapest.REDUCED].any():
+        return None
+    columns = moves[cheapest.INPUT].astype(int)
+    if not np.allclose(np.bincount(columns, a[rows], len(b)), b, 1e-14, 0):
+        return None
+    plan, zeros = TransportPlan(Entries(rows, columns, a[rows])), (np.zeros(len(a)), np.zeros(len(b)))
+    return Certificate(0.0, 0.0, 0.0, 0.0, 0.0, objective=0.0, plan=plan, feasible_potentials=zeros)
+
+
+def cost_of_error(error: Any, value: Any, rho: tuple[float, float], span: float) -> Any:
+    """Return about how much of a plan's E is due to its marginal error. Near an optimum of zero, that is quadratic."""
+    return error * np.minimum(np.maximum(np.abs(value), np.minimum(2 * min(rho) * error, span)), min(rho))
+
+
 def reachable(problem: Transport) -> Transport:
     """Without the mass that has no allowed move. All plans pay the same for that."""
     if not problem.cost_range.forbidden:
@@ -217,6 +240,7 @@ def certify(
     mass = np.exp(chosen.log_mass)
     potentials = _shifted(sides, reg * u, reg * v, smooth, reg * smooth.log_mass)
     feasible = _shifted(sides, f, g, lowest, 0.0)
+    errors = cost_of_error(error, value, rho, problem.cost_range.span)
     found = []
     for row, entries in enumerate(rounded.entries):
         vectors = rounded.u[row] + chosen.log_mass[row], rounded.v[row], rounded.patch_rows[row] * mass[row]
@@ -228,7 +252,7 @@ def certify(
                 cost=lower.not_below(costs[row], bounds[row], rounded.certified[row], mass[row] * size[row]),
                 mass=float(mass[row]),
                 lower=float(bounds[row]),
-                repair=float(mass[row] * max(rounded.repair[row], error[row] * min(abs(value[row]), min(rho)))),
+                repair=float(mass[row] * max(rounded.repair[row], errors[row])),
                 error=float(error[row]),
                 reg=reg,
                 certified=bool(rounded.certified[row]),
