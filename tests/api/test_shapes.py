@@ -87,6 +87,7 @@ COPIED = {
     "scattered": np.random.default_rng(0).random((60, 3)),
     "circle": np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]),
     "lattice": np.argwhere(np.ones((4, 4, 4))),
+    "hypercube": np.argwhere(np.ones((2,) * 5)),
     "repeated points": np.argwhere(np.ones((2, 3))).repeat(3, axis=0),
     "one point": np.ones((1, 2)),
 }
@@ -116,6 +117,16 @@ def test_graphs_and_meshes_have_the_lengths_of_their_paths():
     assert dot.transport(square, Shape(flat[:4], [2, 1, 2, 1])).cost < 1e-12
     with pytest.raises(dot.InputError, match="must be connected"):
         Shape.of(dot.Graph(sparse.block_diag([tree + tree.T] * 2)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_shuffled_copy_of_a_regular_graph_costs_nothing(seed):
+    random = np.random.default_rng(seed)
+    chords, order = random.permutation(40).reshape(2, 20), random.permutation(40)
+    edges = np.roll(np.eye(40), 1, axis=0)
+    edges[chords[0], chords[1]] = 1
+    distances = sparse.csgraph.shortest_path(edges, directed=False)
+    assert dot.transport(Shape(distances=distances), Shape(distances=distances[order][:, order])).cost < 1e-24
 
 
 def test_alpha_zero_is_the_transport_between_the_features():

@@ -42,7 +42,7 @@ def stop_when(condition):
 def test_a_job_waits_for_the_workers_that_it_needs(caplog):
     with small_cluster(1) as client:
         assert ON_THREE(client=client, dry_run=True).workers_missing == 2
-        with pytest.raises(dot.InputError, match=r"fewer than 3 workers for 0\.3 seconds.*cannot fit"):
+        with pytest.raises(dot.JobError, match=r"fewer than 3 workers for 0\.3 seconds.*cannot fit"):
             ON_THREE(client=client, worker_timeout=0.3)
         with pytest.raises(dot.JobError, match="max_time ran out"):
             ON_THREE(client=client, max_time=0.3)

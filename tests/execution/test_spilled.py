@@ -19,7 +19,7 @@ from dot.arrays.stored import as_dask
 some = rings(50, (24, 24)) + 1e-4
 stored = zarr.create_array("in.zarr", shape=(8000, 24, 24), chunks=(100, 24, 24), dtype=float, compressors=None)
 stored[:] = np.tile(some, (160, 1, 1))
-options = {"reg": 30, "tol": 1e-2}
+options = {"reg": 30, "tol": 1e-2, "max_iter": 1000}  # with a limit, the small job takes the same solver
 expected = dot.barycenter(some, **options)
 limit = stored.nbytes / 4
 with dask.config.set(num_workers=1):

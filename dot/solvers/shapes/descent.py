@@ -1,7 +1,7 @@
 """The solver for a pair of shapes. It starts from the plan of the lower bound, and descends to a local optimum."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from dot.solvers.state import Progress, Status, record, stored
 _ROUNDING = 1e-13  # of the objective, as a share of the mean squared distances
 _ALIKE = 1e-10  # the same share, below which two shapes may be copies of each other
 _ENTRIES_AT_ONCE = 2**24  # that the simplex looks at between two looks at the clock
+_STEPS_PER_POINT = 10  # of the search for an isometry
+_SEARCH_ENTRIES = 2**31  # of the costs, over all its steps
+
+
+class _Choice(NamedTuple):
+    row: int
+    column: int
+    is_matched: bool  # or else that match is ruled out
 
 
 @record("shapes")
@@ -89,20 +97,39 @@ class GromovDescent:
             costs += (1 - self.alpha) * ((self.left.features[rows] - self.right.features[columns]) ** 2).sum(axis=1)
         return float(costs @ masses)
 
-    def _break_symmetries(self, costs: HostArray, own: gromov.Descent) -> None:
-        """For shapes whose profiles all match. If they have symmetries, the vertex may mix several isometries.
+    def _decide(self, costs: HostArray, choice: _Choice, sign: float) -> None:
+        """Add to the costs what follows from a choice, or with a negative `sign` take it off again."""
+        if not choice.is_matched:
+            costs[choice.row, choice.column] += sign * self._scale
+            return
+        from_row, from_column = self.left.distances[choice.row], self.right.distances[choice.column]
+        for some in strips(len(costs)):
+            costs[some] += sign * np.subtract.outer(from_row[some], from_column) ** 2
 
-        So fix its most distorted match, let the distances to that pair tell the points apart, and solve again.
+    def _seek_isometry(self, costs: HostArray, own: gromov.Descent) -> None:
+        """For shapes whose profiles all match. If some points have equal profiles, the vertex may confuse them.
+
+        So fix its most distorted match, let the distances to that pair tell the points apart, and solve again. If the
+        points can then no longer be matched for free, rule the last match out instead. This is a depth-first search.
         """
         enough = _ALIKE * self._scale
-        for _ in range(len(own.a)):
+        choices: list[_Choice] = []
+        for _ in range(min(_STEPS_PER_POINT * len(own.a), _SEARCH_ENTRIES // costs.size)):
             rows, columns, masses = entries = self._arcs(own)
-            distortions = self._distortions(entries) * (masses > 1e-9 * masses.max())
-            if distortions.max() <= enough or masses @ costs[rows, columns] > enough:
-                return
-            worst = distortions.argmax()
-            for some in strips(len(costs)):
-                costs[some] += np.subtract.outer(own.left[rows[worst], some], own.right[columns[worst]]) ** 2
+            if masses @ costs[rows, columns] <= enough:
+                distortions = self._distortions(entries) * (masses > 1e-9 * masses.max())
+                if distortions[worst := distortions.argmax()] <= enough:
+                    return
+                choice = _Choice(rows[worst], columns[worst], True)
+            else:
+                if not any(each.is_matched for each in choices):
+                    return
+                while not (last := choices.pop()).is_matched:
+                    self._decide(costs, last, -1)
+                self._decide(costs, last, -1)
+                choice = last._replace(is_matched=False)
+            choices.append(choice)
+            self._decide(costs, choice, 1)
             self._optimise(costs, own)
 
     def start(self) -> DescentState:
@@ -117,7 +144,7 @@ class GromovDescent:
         self._optimise(costs, own)
         lower = max(simplex.bounds(costs, a, b, own.tree, own.flow, own.price, math.inf)[1] - own.noise, 0.0)
         if lower < _ALIKE * self._scale:
-            self._break_symmetries(costs, own)
+            self._seek_isometry(costs, own)
         entries = self._arcs(own)
         self._move(own, is_first=True)
         state = DescentState(tree=own.tree, flow=own.flow, entries=entries, value=self._value(entries), lower=lower)
