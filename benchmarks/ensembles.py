@@ -55,14 +55,14 @@ def _from_a_file(folder):
     dot.barycenter(rain[:2], dim="member", store=Path(folder, "warm.zarr"))
     seconds, _ = timed(partial(dot.barycenter, rain, dim="member", rescale=True, store=Path(folder, "mean.zarr")), 1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    say(f"{len(rain):,} times of 50 members of 19 × 36", f"{seconds:.3g} s, {peak:.0f} MB at the peak")
+    say(f"{len(rain):,} times of 50 members of 10 × 18", f"{seconds:.3g} s, {peak:.0f} MB at the peak")
 
 
 def long_ensembles():
     """From Zarr into a store, each in a process of its own."""
     for times in (100, 1000):
         with tempfile.TemporaryDirectory() as folder:
-            ensemble(times, 50, 19).to_zarr(Path(folder, "rain.zarr"))
+            ensemble(times, 50, 10).to_zarr(Path(folder, "rain.zarr"))
             subprocess.run([sys.executable, "-m", __name__, folder], check=True)
 
 
