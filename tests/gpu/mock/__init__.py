@@ -193,6 +193,18 @@ def _argsort(keys):
     return order
 
 
+class DeviceBuffer:
+    """RMM's. Dask needs it, or else Numba's CUDA driver, to put an array from another worker on the device."""
+
+    def __init__(self, ptr, size):
+        import cupy
+
+        self.array = cupy.asarray(np.frombuffer((ctypes.c_char * size).from_address(ptr), np.uint8))
+
+    def __cupy_get_ndarray__(self):
+        return self.array
+
+
 def _answer(value):
     return lambda *_: value
 
@@ -228,6 +240,8 @@ def install():
     vars(cublas).update(create=_answer(1), destroy=_answer(None), gemmEx=_product, gemmStridedBatchedEx=_products)
     cublas.__getattr__ = lambda name: 0 if name.startswith("CUBLAS") else object.__getattribute__(cublas, name)
     cuda.pathfinder.find_nvidia_header_directory = _answer(str(kernels.folder))
+    sys.modules["rmm"] = rmm = types.ModuleType("rmm")
+    rmm.DeviceBuffer = DeviceBuffer
     import cupy
 
     cupy.argsort = _argsort
