@@ -12,9 +12,6 @@ from dot.io.samples import rings
 
 
 def main():
-    import cupy
-
-    cupy.cuda.set_allocator(None)  # within a pool, a read beyond one array would land in the next
     warnings.simplefilter("ignore", dot.ConvergenceWarning)
     device_points._SORT_FROM = 0
     random = np.random.default_rng(0)
@@ -36,4 +33,7 @@ def main():
 
 
 if __name__ == "__main__":
+    import cupy
+
+    cupy.cuda.set_allocator(None)  # within a pool, a read beyond one array would land in the next
     main()

@@ -75,7 +75,7 @@ def sweep(values: Any, axes: Sequence[Axis], reg: float | None, dtype: str = "fl
         is_shared = line_bytes <= card().shared_bytes
         # Lines that lie side by side in memory are read together, as far as there is room.
         fewest = 1 if inner == 1 else min(4, card().shared_bytes // (2 * line_bytes))
-        count = 1 << max(_BLOCK_BYTES // line_bytes, fewest, 1).bit_length() - 1
+        count = 1 << max(min(_BLOCK_BYTES, card().shared_bytes) // line_bytes, fewest, 1).bit_length() - 1
         while count > 4 and rows * size < 2 * card().processors * count * length:
             count //= 2
         count = min(count, size // length)

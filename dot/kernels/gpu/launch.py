@@ -15,7 +15,7 @@ THREADS = 128
 WARP = 32
 ENOUGH_BLOCKS = 1024  # to fill a large device several times over
 C_TYPES = {"float32": "float", "float64": "double"}
-_STATIC_BYTES = 2048  # of shared memory, which a kernel may declare beside what its launch asks for
+_STATIC_BYTES = 2048  # of shared memory, which a kernel may declare if its launch asks for more
 _INCLUDE = re.compile(r'^#include "(\w+\.cu)"$', re.MULTILINE)
 
 
@@ -57,12 +57,12 @@ def source(file: str, **macros: object) -> str:
 
 
 @cache
-def _compiled(file: str, name: str, _device: int, **macros: object) -> Any:
+def _compiled(file: str, name: str, most_shared: int, _device: int, **macros: object) -> Any:
     import cupy
 
     kernel = cupy.RawKernel(source(file, **macros), name, ("--std=c++17",))
     with compiling.counted():
-        kernel.max_dynamic_shared_size_bytes = card().shared_bytes
+        kernel.max_dynamic_shared_size_bytes = most_shared
     return kernel
 
 
@@ -72,7 +72,7 @@ def launch(
     """Start a kernel. It gets a Python int as a long long, a float as a double, and None as a null pointer."""
     import cupy
 
-    kernel = _compiled(file, name, cupy.cuda.runtime.getDevice(), **macros)
+    kernel = _compiled(file, name, card().shared_bytes if shared else 0, cupy.cuda.runtime.getDevice(), **macros)
     kernel((blocks,), (threads,), arguments, shared_mem=shared)
 
 

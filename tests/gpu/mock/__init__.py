@@ -2,12 +2,14 @@
 
 Device memory is host memory, kernels are compiled by g++, and cuBLAS and sorting are NumPy's. It shows what is
 computed, and counts launches and copies. A block's threads run in one order or in the `reversed_order`, which shows a
-missing barrier. It cannot show speed, other races, or CuPy's CUB reductions, which are turned off.
+missing barrier. A misaligned access ends the process, and so does one beyond an array while arrays are `fenced`.
+It cannot show speed, other races, or CuPy's CUB reductions, which are turned off.
 """
 
 import contextlib
 import ctypes
 import hashlib
+import mmap
 import os
 import re
 import subprocess
@@ -16,6 +18,7 @@ import tempfile
 import threading
 import types
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +27,7 @@ HERE = Path(__file__).parent
 MEMORY = 16 * 2**30
 COUNTS = Counter()  # launches, waits, and the bytes that went up and down
 BLOCKS = Counter()  # the most that a launch had, by the kernel's name
-SOURCES = set()
+SOURCES = {}  # the `Function`s that were taken from each
 FAULTS = []  # of launches. CuPy calls the mock from C, where an exception would be lost.
 CARD = {"name": b"mock", "warpSize": 32, "multiProcessorCount": 4, "sharedMemPerBlockOptin": 99 * 1024, "major": 8}
 _C_TYPES = {
@@ -34,6 +37,7 @@ _C_TYPES = {
     "PyObject *": ctypes.py_object,
 }
 _FLAGS = ["-std=c++20", "-O1", "-fPIC", "-w", "-fpermissive", "-ffp-contract=off"]
+_FLAGS += ["-fsanitize=alignment", "-fsanitize-undefined-trap-on-error"]
 _SHARED = ["-shared", "-Wl,-Bsymbolic"]  # or a kernel named like a function of libc would not be the one called
 
 
@@ -48,12 +52,22 @@ def _build(text, target, *options):
     return target
 
 
+@dataclass
+class Function:
+    name: str
+    pointer: ctypes.c_void_p
+    has_barriers: bool
+    most_threads: int = 0  # that a block has had
+    allowed_bytes: int = 48 * 1024  # of shared memory that a launch may ask for
+
+
 class Kernels:
     """CUDA's modules and functions, which are known by their numbers here."""
 
     def __init__(self):
         header, threads = ((HERE / name).read_text() for name in ("device.h", "threads.cpp"))
-        self.folder = Path(tempfile.gettempdir(), f"dask-ot-mock-{os.getuid()}-{_digest(header + threads)}")
+        version = _digest(" ".join([header, threads, *_FLAGS]))
+        self.folder = Path(tempfile.gettempdir(), f"dask-ot-mock-{os.getuid()}-{version}")
         (self.folder / "cupy").mkdir(parents=True, exist_ok=True, mode=0o700)
         for name in ("complex.cuh", "atomics.cuh"):  # these need the CUDA toolkit, and we use neither
             (self.folder / "cupy" / name).touch()
@@ -70,33 +84,37 @@ class Kernels:
     def compile(self, source, *_, **__):
         import cupy
 
-        SOURCES.add(source)
         text = re.sub(r"extern __shared__ (?:__align__\S+ )?(.*?) (\w+)\[\]", r"\1* \2 = (\1*)mock_shared", source)
         for name in re.findall(r"__global__\s+void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)", source):
             text += f'\nextern "C" void call_{name}(void** arguments) {{ mock_call({name}, arguments); }}'
         includes = [f"-I{self.folder}", f"-I{Path(cupy.__file__).parent}/_core/include", "-include", "device.h"]
         library = _build(text, self.folder / f"{_digest(text)}.so", *_SHARED, *includes, "-x", "c++")
-        self.modules.append(
-            (ctypes.CDLL(library), b"mock_barrier" in (code := library.read_bytes()) or b"mock_exchange" in code)
-        )
+        has_barriers = b"mock_barrier" in (code := library.read_bytes()) or b"mock_exchange" in code
+        self.modules.append((ctypes.CDLL(library), has_barriers, SOURCES.setdefault(source, [])))
         module = cupy.cuda.function.Module()
         module.load(str(len(self.modules) - 1).encode())
         return module
 
     def function(self, module, name):
-        library, has_barriers = self.modules[module]
-        self.functions.append((name, ctypes.cast(library[f"call_{name}"], ctypes.c_void_p), has_barriers))
+        library, has_barriers, taken = self.modules[module]
+        taken.append(Function(name, ctypes.cast(library[f"call_{name}"], ctypes.c_void_p), has_barriers))
+        self.functions.append(taken[-1])
         return len(self.functions) - 1
 
+    def allow_shared(self, function, _, size):
+        self.functions[function].allowed_bytes = size
+
     def launch(self, function, blocks, rows, layers, threads, height, depth, shared, stream, arguments, extra):
-        name, pointer, has_barriers = self.functions[function]
+        own = self.functions[function]
+        name = own.name
         is_sound = rows == layers == height == depth == 1 and 0 < threads <= 1024 and 0 < blocks < 2**31
-        if not is_sound or shared > CARD["sharedMemPerBlockOptin"]:
+        if not is_sound or shared > own.allowed_bytes:
             FAULTS.append(f"{name} was launched with {blocks} blocks, {threads} threads and {shared} shared bytes")
             return
         COUNTS["launches"] += 1
         BLOCKS[name] = max(BLOCKS[name], blocks)
-        if fault := self.run(pointer, arguments, blocks, threads, shared, has_barriers):
+        own.most_threads = max(own.most_threads, threads)
+        if fault := self.run(own.pointer, arguments, blocks, threads, shared, own.has_barriers):
             FAULTS.append(name + (" has a warp whose lanes part ways", " writes beyond its shared memory")[fault - 1])
 
 
@@ -114,13 +132,36 @@ def _digest(text):
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
+@contextlib.contextmanager
+def fenced():
+    """Meanwhile, each new array ends just before a page that must not be touched."""
+    import cupy
+
+    Memory.is_fenced = True
+    try:
+        with cupy.cuda.using_allocator(None):
+            yield
+    finally:
+        Memory.is_fenced = False
+
+
+def _before_a_fence(size):
+    length = -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
+    pages = np.frombuffer(mmap.mmap(-1, length + mmap.PAGESIZE), np.uint8)
+    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(pages.ctypes.data + length), mmap.PAGESIZE, 0) == 0
+    return pages[length - size : length]
+
+
 class Memory:
+    is_fenced = False
+
     def __init__(self):
         self.blocks = {}
 
     def allocate(self, size, *_):
-        block = np.full(size + 512, 0xFF, np.uint8)  # NaN, so that reading what was never written shows
-        address = block.ctypes.data + -block.ctypes.data % 512
+        block = _before_a_fence(size) if self.is_fenced else np.empty(size + 512, np.uint8)
+        block[:] = 0xFF  # NaN, so that reading what was never written shows
+        address = block.ctypes.data + (0 if self.is_fenced else -block.ctypes.data % 512)
         self.blocks[address] = block
         return address
 
@@ -234,7 +275,7 @@ def install():
         | {"getDeviceProperties": _answer(CARD)},
     )
     loading = {"moduleLoadData": int, "moduleGetFunction": kernels.function, "moduleUnload": _answer(None)}
-    _replace(driver, loading | {"launchKernel": kernels.launch, "funcSetAttribute": _answer(None)})
+    _replace(driver, loading | {"launchKernel": kernels.launch, "funcSetAttribute": kernels.allow_shared})
 
     cublas = libs.cublas = sys.modules[f"{libs.__name__}.cublas"] = types.ModuleType("cublas")
     vars(cublas).update(create=_answer(1), destroy=_answer(None), gemmEx=_product, gemmStridedBatchedEx=_products)

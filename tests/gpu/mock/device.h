@@ -25,9 +25,9 @@ void mock_barrier(bool whole_block);
 const char (*mock_exchange(const void* value, size_t size))[32];
 }
 
-struct uint2 { unsigned x, y; };
+struct alignas(8) uint2 { unsigned x, y; };
 struct alignas(16) uint4 { unsigned x, y, z, w; };
-struct ushort2 { unsigned short x, y; };
+struct alignas(4) ushort2 { unsigned short x, y; };
 struct alignas(8) float2 { float x, y; };
 struct alignas(16) double2 { double x, y; };
 inline uint2 make_uint2(unsigned x, unsigned y) { return {x, y}; }
