@@ -1,5 +1,7 @@
 """Bytes as text."""
 
+import io
+
 
 def decoded(data: bytes, encoding: str | None = None) -> tuple[str, str]:
     """Return the text with plain line ends, and the name of its encoding.
@@ -15,4 +17,5 @@ def decoded(data: bytes, encoding: str | None = None) -> tuple[str, str]:
         text, encoding = found.unicode_markup or "", found.original_encoding or "utf-8"
     if "\0" in text:
         raise ValueError("it holds zero bytes, so it is no text, or UTF-16 without a mark. For that, give --encoding.")
-    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), encoding.upper()
+    text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
+    return text.removeprefix("\ufeff").rstrip("\x1a"), encoding.upper()
