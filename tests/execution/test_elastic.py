@@ -1,5 +1,6 @@
 """Clusters that are shared, that adapt, and whose workers come and go."""
 
+import asyncio
 import os
 import subprocess
 import sys
@@ -154,12 +155,18 @@ def test_workers_that_pause_retire_and_join_change_nothing(chunks, general_solve
     options = {"reg": 4, "tol": 1e-7, "chunks": chunks}
     marks = {}
 
+    async def pause(worker):
+        """The job waits for the tasks that a paused worker already has, so the worker must wake by the clock."""
+        worker.status = Status.paused
+        await asyncio.sleep(1)
+        worker.status = Status.running
+
     def disturb(report):
         first, *_ = client.cluster.workers.values()
         if report["iteration"] == 2:
-            first.status = Status.paused
+            first.loop.add_callback(pause, first)
         elif report["iteration"] == 4:
-            first.status = Status.running
+            wait_until(lambda: first.status == Status.running)
             client.cluster.scale(3)
             client.wait_for_workers(3)
             time.sleep(0.6)  # until the job next looks

@@ -1,6 +1,7 @@
 """The calls behind the stores that are kept as fixtures. A fixture resumes only under the call that made it."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -60,9 +61,9 @@ FORMAT_1 = {
 PICTURES = np.add.outer(np.arange(3), np.add.outer(np.arange(24) ** 2, np.arange(20))) % 7 + 0.5
 PLANES = [dot.Cloud(np.c_[np.arange(size) * 7 % 31, np.arange(size) * 11 % 17] + size / 100) for size in (60, 50, 40)]
 SPARSE = dot.Matrix(sparse.csr_array(np.triu(np.tril(np.add.outer(np.arange(6.0), np.arange(1, 7)), 4), -4)))
-SHAPES = [
-    dot.Shape(cloud.points ** (1 + number / 4), features=cloud.points[:, 0]) for number, cloud in enumerate(PLANES)
-]
+# The planes to the powers 1, 1.25 and 1.5. They are in a file, since the last bit of a power depends on the processor.
+with np.load(Path(__file__).with_name("shapes.npz")) as saved:
+    SHAPES = [dot.Shape(own, features=cloud.points[:, 0]) for own, cloud in zip(saved.values(), PLANES, strict=True)]
 FIELDS = xr.DataArray(
     (PICTURES[:, :3, :6] - 3) * [[[1]], [[2]], [[3]]], {"time": xr.date_range("2001-01-01", periods=3), "x": range(6)},
     ("time", "member", "x"), attrs={"units": "K"},
