@@ -93,4 +93,7 @@ def columns_in(
     if short := [row.number - 1 for own in others.values() for row in own]:
         places = np.concatenate([np.delete(np.arange(len(table) + len(short)), short), short])
         table = pyarrow.concat_tables(tables).take(np.argsort(places))
-    return [np.require(column.to_numpy(), requirements="W") for column in table.columns]
+    columns = [np.require(column.to_numpy(), requirements="W") for column in table.columns]
+    del table, tables
+    pyarrow.default_memory_pool().release_unused()  # or it would keep as much as the table took
+    return columns
