@@ -85,11 +85,11 @@ def many_measures():
 
 
 def small_workers(side=160):
-    """Two volumes of 33 MB on four workers of 300 MB, of which the process itself takes 200."""
+    """Two volumes of 33 MB on four workers of 500 MB, of which the process itself takes half."""
     with tempfile.TemporaryDirectory() as folder:
         stored = zarr.create_array(f"{folder}/in", data=rings(2, (side,) * 3, SEED), chunks=(1, 8, side, side))
         job = partial(dot.barycenter, stored, tol=1e-3)
-        split = _measure(partial(job, store=f"{folder}/out"), partial(dot.barycenter, rings(8), chunks=1), "300MB", 4)
+        split = _measure(partial(job, store=f"{folder}/out"), partial(dot.barycenter, rings(8), chunks=1), "500MB", 4)
         say("L1 distance from one process", f"{np.abs(split.barycenter - job().barycenter).sum():.2g}")
 
 

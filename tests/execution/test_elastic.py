@@ -1,6 +1,7 @@
 """Clusters that are shared, that adapt, and whose workers come and go."""
 
 import asyncio
+import contextlib
 import os
 import subprocess
 import sys
@@ -12,11 +13,11 @@ from functools import partial
 import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster, Status
+from distributed import Client, Event, LocalCluster, Status
 
 import dot
 from dot.execution.workers import allocator
-from dot.execution.workers.cluster import connect_to
+from dot.execution.workers.cluster import Cluster, connect_to
 from tests.chaos import Traffic, free_port, small_cluster, wait_for_no_tasks, wait_until
 
 IMAGES = dot.read("sample:rings", count=6, resize=12).load()
@@ -184,6 +185,44 @@ def test_workers_that_pause_retire_and_join_change_nothing(chunks, general_solve
     expected = dot.barycenter(IMAGES, **options)
     assert found.iterations == expected.iterations > 7 and len(marks["busy"]) == 3
     np.testing.assert_allclose(found.barycenter, expected.barycenter, atol=1e-12)
+
+
+@contextlib.contextmanager
+def two_workers_that_stand_still():
+    with (
+        dask.config.set({"distributed.worker.memory.pause": False}),
+        small_cluster(2) as client,
+        pytest.raises(dot.JobError, match=r"Nothing has run for 0\.5 seconds.*paused the worker.*more memory"),
+    ):
+        yield client
+
+
+def pause_for_good(worker):
+    worker.loop.add_callback(setattr, worker, "status", Status.paused)
+    wait_until(lambda: worker.status == Status.paused)
+
+
+@pytest.mark.parametrize(("job", "chunks"), [(dot.barycenter, 1), (dot.barycenter, {"bins": 2}), (dot.pairwise, 1)])
+def test_workers_that_never_wake_are_a_clear_error_and_the_store_goes_on(job, chunks, general_solver, tmp_path):
+    def disturb(_):
+        for worker in client.cluster.workers.values():
+            pause_for_good(worker)
+
+    job = partial(job, IMAGES, reg=4, tol=1e-5, chunks=chunks)
+    with two_workers_that_stand_still() as client:
+        job(client=client, store=tmp_path, progress=disturb, worker_timeout=0.5)
+    assert job(store=tmp_path).cost == pytest.approx(job().cost, rel=1e-4)
+
+
+def test_one_paused_worker_that_holds_a_task_is_a_clear_error():
+    with two_workers_that_stand_still() as client:
+        worker = client.cluster.workers[0]
+        gate = Event(client=client)
+        futures = client.map(lambda _, gate: gate.wait(), range(2), gate=gate, workers=[worker.address])
+        wait_until(lambda: worker.state.executing and worker.state.ready)
+        pause_for_good(worker)
+        gate.set()
+        Cluster(client, patience=0.5, until=np.inf).gather(futures)
 
 
 def test_two_jobs_share_a_cluster():

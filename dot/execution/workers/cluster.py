@@ -21,7 +21,7 @@ from dot.arrays.memory import machine_memory
 from dot.errors import InputError, JobError
 from dot.execution.workers.executor import Task, Worker, WorkersLost, culled, is_dask, usable_memory
 from dot.execution.workers.tasks import Call, explained, random_word, same
-from dot.execution.workers.waiting import Wait, scheduler_lost
+from dot.execution.workers.waiting import Standstill, Wait, scheduler_lost
 from dot.parallel import limits
 
 _TRIES = 3
@@ -47,6 +47,7 @@ class Cluster:
         self._until = until
         self._has_started = False  # from then on there is work to lose, so it waits longer
         self._workers: list[Worker] = []
+        self._standstill = Standstill(patience, until)
         self._looked = -math.inf
         self._fewest_threads = math.inf
         self._wanted: list[Future] = []
@@ -95,6 +96,7 @@ class Cluster:
             for address, info in sorted(workers.items())
             if info.get("status", "running") in ("running", "paused")
         ]
+        self._standstill.see(workers)
         self._looked = time.monotonic()
         self._fewest_threads = min(self._fewest_threads, sum(worker.threads for worker in self._workers))
         return self._workers
@@ -190,6 +192,8 @@ class Cluster:
                 break
             self.recent_workers()
             limits.check()
+            self._standstill.check()
+        self._standstill.end()
         if isinstance(found, BaseException):
             self._present()  # a lost scheduler would explain it better
             with explained():
@@ -264,6 +268,7 @@ class Cluster:
                 try:
                     future = finished.get(timeout=_LOOK_SECONDS)
                 except queue.Empty:
+                    self._standstill.check()
                     continue
                 finally:
                     limits.check()
