@@ -60,7 +60,7 @@ def _from_a_file(folder):
 
 def long_ensembles():
     """From Zarr into a store, each in a process of its own."""
-    for times in (100, 1000):
+    for times in (100, 1000, 3000):
         with tempfile.TemporaryDirectory() as folder:
             ensemble(times, 50, 10).to_zarr(Path(folder, "rain.zarr"))
             subprocess.run([sys.executable, "-m", __name__, folder], check=True)
