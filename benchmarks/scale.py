@@ -85,7 +85,7 @@ def many_measures():
 
 
 def small_workers(side=160):
-    """Two volumes of 33 MB on four workers of 500 MB, of which the process itself takes half."""
+    """Two volumes of 33 MB on four workers of 500 MB, of which the process itself takes 200."""
     with tempfile.TemporaryDirectory() as folder:
         stored = zarr.create_array(f"{folder}/in", data=rings(2, (side,) * 3, SEED), chunks=(1, 8, side, side))
         job = partial(dot.barycenter, stored, tol=1e-3)
